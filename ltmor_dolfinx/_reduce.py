@@ -1,0 +1,87 @@
+"""The entry to the offline stage."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+from ._checks import positive_integer, positive_number
+from ._rule import MobiusRule
+from .fem.problem import ParabolicProblem, system_of
+from .offline.full_system import FullSystem
+from .offline.parallel import one_thread
+from .offline.progress import Progress
+from .offline.reduction import Request, build_model
+from .offline.sparse import SparseMatrix
+from .online.model import ReducedModel
+from .online.report import AccuracyWarning
+
+
+def reduce(
+    problem: ParabolicProblem,
+    t_end: float,
+    *,
+    tol: float = 1e-6,
+    rank: int | None = None,
+    sampling: MobiusRule | None = None,
+    product: Any = None,
+    any_input: bool = False,
+    groups: int | None = None,
+    petsc_options: Mapping[str, Any] | None = None,
+    petsc_options_prefix: str = "ltmor_",
+    progress: bool | None = None,
+) -> ReducedModel:
+    """Build a small model whose relative error on `(0, t_end)` is proved to be at most `tol`.
+
+    Call it on all ranks of the problem.
+
+    Args:
+        problem: The problem.
+        t_end: The end time.
+        tol: The tolerance, between 0 and 1.
+        rank: A fixed size in place of `tol`; fewer if fewer modes hold the solution to rounding.
+            Solves then warn when their bound is over twice the one that this rank reached.
+        sampling: A `MobiusRule` in place of the adaptive Laplace points.
+        product: The inner product of the POD, a bilinear form (or matrix). The default is the
+            energy of the error norm.
+        any_input: Build for every signal on each named input, not just the given ones.
+        groups: Into how many groups to split the ranks, each solving its own Laplace points.
+            More than there are ranks means one for each.
+        petsc_options: Options for the solves of `s M + A`, on top of the chosen ones.
+        petsc_options_prefix: Their prefix, by which PETSc's own database reaches them too.
+        progress: Whether to show a progress bar. By default: on a terminal.
+
+    Warns:
+        AccuracyWarning: If the model does not reach `tol`, with its bound and the cause.
+    """
+    system = system_of(problem)
+    if positive_number(tol, "tol") >= 1:
+        raise ValueError(f"tol is a relative error, so it must be below 1, but is {tol:g}.")
+    if not isinstance(sampling, MobiusRule | None):
+        raise TypeError(f"sampling must be a MobiusRule or None, not {type(sampling).__name__}.")
+    if sampling is not None and (any_input or system.parameters.names):
+        raise ValueError("A MobiusRule serves neither any_input nor parameters. Leave out sampling=.")
+    request = Request(
+        t_end=positive_number(t_end, "t_end"),
+        tol=float(tol),
+        rank=None if rank is None else positive_integer(rank, "rank"),
+        rule=sampling,
+        product=None if product is None else _free_product(system, product),
+        any_input=bool(any_input),
+        groups=None if groups is None else positive_integer(groups, "groups"),
+        petsc_options=petsc_options,
+        prefix=petsc_options_prefix,
+    )
+    reporter = Progress(system.layout.comm, progress)
+    with one_thread():
+        model, shortfall = build_model(system, request, reporter)
+    reporter.log("%s", model)
+    if shortfall:
+        warnings.warn(shortfall, AccuracyWarning, stacklevel=2)
+    return model
+
+
+def _free_product(system: FullSystem, product: Any) -> SparseMatrix:
+    matrix = system.assemble(product)
+    if not matrix.is_symmetric() or system.layout.any(matrix.diagonal < 0):
+        raise ValueError("product is not an inner product: it must be symmetric and positive.")
+    return matrix.restricted(~system.fixed, system.free.layout)

@@ -1,0 +1,1 @@
+"""From UFL forms to matrices, and from coefficients back to fields (private)."""

@@ -1,0 +1,140 @@
+"""The full system of a problem stated in UFL."""
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from .._checks import Array, listing, real_number
+from .._data import Flux, Load, Parameter, Probe
+from ..offline.full_system import FullSystem, Input, Output, Pencil
+from ..signals.signal import Signal
+from .arguments import input_label, parameter_ranges, vector_of
+from .assembly import Assembler, check_form
+from .dirichlet import Dirichlet
+from .initial import constants_in, initial_state
+from .probes import Prober
+from .space import FemSpace
+from .state import arrays_in, storage
+from .updates import Updates
+
+_OPERATOR = (
+    "the mesh, or a coefficient of m or a: the operator depends on time, which this method cannot "
+    "handle. Use a time loop for this problem."
+)
+
+
+def system_from_forms(
+    m: Any,
+    a: Any,
+    loads: Sequence[Load],
+    bcs: Sequence[Any],
+    u0: Any,
+    outputs: Mapping[str, Any],
+    parameters: Mapping[str, Parameter],
+    options: dict[str, Any],
+) -> FullSystem:
+    """Compile and assemble everything."""
+    space = FemSpace(check_form(m, 2, "m"))
+    defaults = _parameter_defaults(parameters)
+    builder = _Builder(space, Assembler(space.whole, parameters, options), bcs)
+    assembler, dirichlet, updates = builder.assembler, builder.dirichlet, builder.updates
+    pencil = Pencil(assembler.layout, assembler.matrices(m, "m"), assembler.matrices(a, "a"))
+    updates.forbid([*arrays_in(m), *arrays_in(a), space.whole.mesh.geometry.x], _OPERATOR)
+    inputs = [builder.load(load, position) for position, load in enumerate(loads)]
+    inputs += [builder.boundary(position) for position in range(len(dirichlet.boundaries))]
+    rows = {name: builder.output(output, f"The output {name!r}") for name, output in outputs.items()}
+
+    for position, (name, parameter) in enumerate(parameters.items()):
+        constant = parameter.constant
+        in_bcs = any(b.bc.g is constant._cpp_object for b in dirichlet.boundaries)
+        if in_bcs or any(constant is other for other in constants_in(u0)):
+            raise ValueError(
+                f"The parameter {name!r} stands in {'a DirichletBC' if in_bcs else 'u0'}, but may "
+                "stand only in forms. For boundary values, use a named Boundary and solve(inputs=...)."
+            )
+        if not any(monomial[position] for monomial in assembler.monomials):
+            raise ValueError(f"The Constant of the parameter {name!r} stands in none of the forms.")
+        updates.forbid([constant.value], f"the parameter {name!r}, which must not depend on time.")
+    updates.seal()
+    return FullSystem(
+        pencil=pencil,
+        parameters=parameter_ranges(parameters, defaults, np.array(assembler.monomials)),
+        initial=initial_state(space, u0),
+        fixed=dirichlet.owner >= 0,
+        inputs=tuple(inputs),
+        outputs=rows,
+        dimension=space.whole.mesh.topology.dim,
+        space=space,
+        assemble=partial(assembler.whole_matrix, label="product"),
+    )
+
+
+def _parameter_defaults(parameters: Mapping[str, Parameter]) -> Array:
+    for name, parameter in parameters.items():
+        if not isinstance(parameter.constant, fem.Constant) or parameter.constant.ufl_shape:
+            raise TypeError(f"The parameter {name!r} needs constant=, a scalar dolfinx.fem.Constant.")
+        twins = [other for other, p in parameters.items() if p.constant is parameter.constant]
+        if len(twins) > 1:
+            raise ValueError(f"The parameters {listing(twins)} share one Constant. Keep one of them.")
+    return np.array([real_number(p.constant.value, f"The parameter {n!r}") for n, p in parameters.items()])
+
+
+class _Builder:
+    """Turns the user's loads, boundaries and outputs into vectors."""
+
+    def __init__(self, space: FemSpace, assembler: Assembler, bcs: Sequence[Any]) -> None:
+        self.space, self.assembler = space, assembler
+        self.dirichlet = Dirichlet(space, assembler, bcs)
+        self.updates = Updates(space.comm)
+        self._prober = Prober(space, assembler)
+
+    def load(self, load: Load, position: int) -> Input:
+        label = input_label(load.name, f"loads[{position}]")
+        if isinstance(load.L, Probe | np.ndarray | list | tuple):
+            if load.update is not None:
+                raise ValueError(f"{label} has update=, so its L must be a form.")
+            constant = {0: self._plain_load(load.L, f"The load {label}")}
+            return self._input(load, label, False, lambda: constant, [])
+        vectors = self.assembler.vectors(load.L, f"The load {label}")
+        return self._input(load, label, False, vectors, arrays_in(load.L))
+
+    def _plain_load(self, given: Any, label: str) -> Array:
+        if not isinstance(given, Probe):
+            sizes = self.assembler.layout.local_size, self.space.local_size
+            return self.space.owned(vector_of(given, sizes, label, self.space.comm))
+        rows = self._prober.rows(given, label)
+        if len(rows) > 1:
+            raise ValueError(f"{label} is a source in a space of {len(rows)} components. Give its Probe component=.")
+        return rows[0]
+
+    def boundary(self, position: int) -> Input:
+        boundary = self.dirichlet.boundaries[position]
+        label = input_label(boundary.name, f"bcs[{position}]")
+        values = partial(self.dirichlet.values, position, f"The Dirichlet data of {label}")
+        return self._input(boundary, label, True, values, [storage(boundary.bc.g)])
+
+    def _input(self, given: Any, label: str, is_boundary: bool, vectors: Any, arrays: list[Array]) -> Input:
+        sampling = None
+        if given.update is None:
+            message = f"the data of {label}, which has no update of its own. Give it update= too."
+            self.updates.forbid(arrays, message)
+        else:
+            sampling = self.updates.add(given.update, arrays, vectors)
+        return Input(given.name, is_boundary, vectors(), Signal.of(given.signal, label), sampling)
+
+    def output(self, output: Any, label: str) -> Output:
+        if isinstance(output, Flux):
+            return Output(indicator=self.dirichlet.indicator(output.bc, label))
+        if isinstance(output, Probe):
+            rows = self._prober.rows(output, label)
+            is_scalar = output.component is not None or not self.space.whole.value_shape
+            return Output(() if is_scalar else (len(rows),), {0: rows})
+        if not isinstance(output, ufl.Form):
+            raise TypeError(f"{label} must be a linear form, a Probe or a Flux, not {type(output).__name__}.")
+        message = f"a coefficient of {label[0].lower()}{label[1:]}. Outputs must not depend on time."
+        self.updates.forbid(arrays_in(output), message)
+        return Output(rows={q: v[None] for q, v in self.assembler.vectors(output, label)().items()})

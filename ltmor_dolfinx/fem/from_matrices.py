@@ -1,0 +1,97 @@
+"""The full system of a problem stated as SciPy matrices."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from mpi4py import MPI
+
+from .._checks import Array, real_array, real_number
+from .._data import Load, Parameter
+from ..offline.full_system import FullSystem, Input, Output, Pencil
+from ..offline.parallel import Layout, together
+from ..offline.sparse import SparseMatrix, weighted_sum
+from ..signals.signal import Signal
+from .arguments import input_label, parameter_ranges, vector_of
+from .space import VectorSpace
+
+
+def system_from_matrices(
+    mass: Any,
+    stiffness: Any,
+    loads: Sequence[Load],
+    u0: Any,
+    outputs: Mapping[str, Any],
+    parameters: Mapping[str, Parameter],
+    comm: MPI.Intracomm,
+) -> FullSystem:
+    """Every rank gives the whole matrices, and keeps its range of rows."""
+    size = _checked(mass, "M", None).shape[0]
+    layout = Layout.even(comm, size)
+
+    def matrix(given: Any, label: str) -> SparseMatrix:
+        with together(comm):
+            return SparseMatrix(layout, _checked(given, label, size)[layout.owned])
+
+    def vector(given: Any, label: str) -> Array:
+        return vector_of(given, [size], label, comm)[layout.owned]
+
+    pencil = Pencil(layout, {0: matrix(mass, "M")}, {0: matrix(stiffness, "A")})
+    for term, (name, parameter) in enumerate(parameters.items(), 1):
+        if parameter.constant is not None:
+            raise ValueError(f"With matrices, the parameter {name!r} takes stiffness= or mass=.")
+        for terms, kind in ((pencil.mass, "mass"), (pencil.stiffness, "stiffness")):
+            if getattr(parameter, kind) is not None:
+                terms[term] = matrix(getattr(parameter, kind), f"The {kind} of the parameter {name!r}")
+    count = len(parameters)
+    ranges = parameter_ranges(parameters, np.zeros(count), np.eye(count + 1, count, -1))
+
+    inputs = []
+    for position, load in enumerate(loads):
+        label = input_label(load.name, f"loads[{position}]")
+        if load.update is not None:
+            raise ValueError(f"{label} has update=, which needs forms. Give it a signal.")
+        vectors = {0: vector(load.L, f"The load {label}")}
+        inputs.append(Input(load.name, False, vectors, Signal.of(load.signal, label)))
+    if np.ndim(u0) == 0:
+        u0 = np.full(size, real_number(u0, "u0"))
+    return FullSystem(
+        pencil=pencil,
+        parameters=replace(ranges, default=ranges.at(0.5)),
+        initial=vector(u0, "u0"),
+        fixed=np.zeros(layout.local_size, bool),
+        inputs=tuple(inputs),
+        outputs={n: Output(rows={0: vector(row, f"The output {n!r}")[None]}) for n, row in outputs.items()},
+        dimension=_dimension(pencil),
+        space=VectorSpace(layout),
+        assemble=lambda given: matrix(given, "product"),
+    )
+
+
+def _checked(given: Any, label: str, size: int | None) -> Any:
+    if not (scipy.sparse.issparse(given) or isinstance(given, np.ndarray)) or given.ndim != 2:
+        raise TypeError(f"{label} must be a SciPy sparse matrix or a 2D array, not {type(given).__name__}.")
+    if given.shape != (size or given.shape[0],) * 2 or not given.shape[0]:
+        raise ValueError(f"{label} must be square and of the size of M, but has shape {given.shape}.")
+    rows = scipy.sparse.csr_array(given, copy=True)
+    rows.data = real_array(rows.data, label)
+    return rows
+
+
+def _dimension(pencil: Pencil) -> int:
+    """2 if the graph has separators as small as those of a surface mesh, else 3."""
+    from scipy.sparse.csgraph import breadth_first_order
+
+    ones = np.ones(1 + max(*pencil.mass, *pencil.stiffness))
+    whole = weighted_sum(pencil.mass, ones) + weighted_sum(pencil.stiffness, ones)
+    graph = abs(whole.rows[:, pencil.layout.owned])
+    is_solid = False
+    if graph.shape[0]:
+        order, parents = breadth_first_order(graph, 0, directed=False)
+        depth, node = 1, order[-1]
+        while node != 0:
+            depth, node = depth + 1, parents[node]
+        is_solid = len(order) > 8 * depth**2
+    return 3 if pencil.layout.any(np.array(is_solid)) else 2

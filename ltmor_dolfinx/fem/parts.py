@@ -1,0 +1,40 @@
+"""A function space as its unmixed parts."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+
+from .._checks import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """A scalar, vector or tensor space.
+
+    Attributes:
+        dofs: Where its entries, ghosts included, stand in those of the whole.
+        components: Where its values stand among the flattened values of the whole.
+    """
+
+    space: Any
+    dofs: Array | slice
+    components: slice
+
+
+def parts_of(space: fem.FunctionSpace) -> list[Part]:
+    """The parts of a mixed space, or else the space itself. Collective."""
+    if not space.ufl_element().is_mixed:
+        return [Part(space, slice(None), slice(0, space.value_size))]
+    parts: list[Part] = []
+    waiting = [space]
+    while waiting:
+        current = waiting.pop(0)
+        if current.ufl_element().is_mixed:
+            waiting[:0] = [current.sub(i) for i in range(current.num_sub_spaces)]
+            continue
+        collapsed, (dofs,) = current.collapse()
+        first = parts[-1].components.stop if parts else 0
+        parts.append(Part(collapsed, np.asarray(dofs, int), slice(first, first + collapsed.value_size)))
+    return parts

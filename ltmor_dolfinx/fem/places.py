@@ -1,0 +1,66 @@
+"""Names for the unknowns that do not depend on the partition, to carry a basis through a file."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from dolfinx import la
+
+from .._checks import Array
+from .parts import Part
+
+_PULL = 0.1234567  # Part of the file format.
+
+
+def describe(parts: Sequence[Part]) -> str:
+    """The element, in words that no library's version changes."""
+    elements = [(part.space.ufl_element(), part.space.value_shape) for part in parts]
+    names = [
+        f"{'discontinuous ' * e.discontinuous}{e.family_name} {e.degree} {list(shape) or 'scalar'}"
+        for e, shape in elements
+    ]
+    return f"{' + '.join(names)} on {parts[0].space.mesh.topology.cell_name()}"
+
+
+def places(parts: Sequence[Part], size: int) -> Array:
+    """Four numbers for each unknown, ghosts included: a point and a component. Collective.
+
+    The point is the unknown's own, pulled towards the mean midpoint of its cells. That tells apart
+    the unknowns of a discontinuous space, and meshes that differ only in their connections.
+    Unknowns that are not point values depend on the orientation of the cells, and so on the
+    partition: their component is their global number, which matches on that partition alone.
+    """
+    result, first = np.zeros((size, 4)), 0
+    domain = parts[0].space.mesh
+    tdim = domain.topology.dim
+    cells = np.arange(domain.topology.index_map(tdim).size_local, dtype=np.int32)
+    centres = np.ones((len(cells), 4))
+    centres[:, :3] = domain.geometry.x[domain.geometry.dofmaps[0][cells]].mean(axis=1)
+    for part in parts:
+        dofmap = part.space.dofmap
+        totals = la.vector(dofmap.index_map, 4)
+        sums = totals.array.reshape(-1, 4)
+        for dofs in dofmap.list[cells].T:
+            np.add.at(sums, dofs, centres)
+        totals.scatter_reverse(la.InsertMode.add)
+        totals.scatter_forward()
+        points = sums[:, :3] / np.maximum(sums[:, 3:], 1)
+        components = first + np.tile(np.arange(dofmap.bs), len(points))
+        if part.space.element.interpolation_ident:
+            points = (1 - _PULL) * part.space.tabulate_dof_coordinates() + _PULL * points
+        else:
+            numbers = dofmap.index_map.local_to_global(np.arange(len(points), dtype=np.int32))
+            components = components + 1000 * np.repeat(numbers + 1, dofmap.bs)
+        result[part.dofs] = np.column_stack([np.repeat(points, dofmap.bs, axis=0), components])
+        first += dofmap.bs
+    return result
+
+
+def match(saved: Array, wanted: Array) -> Array | None:
+    """The row of `saved` for each row of `wanted`, or None if one has no partner."""
+    from scipy.spatial import KDTree
+
+    extent = np.ptp(saved[:, :3], axis=0).max() or 1.0
+    scale = np.array([extent, extent, extent, 1])
+    gaps, rows = KDTree(saved / scale).query(wanted / scale)
+    rounding = 1e-9 + 1e-14 * np.abs(saved[:, :3]).max() / extent
+    return rows if (gaps <= rounding).all() and len(np.unique(rows)) == len(rows) else None

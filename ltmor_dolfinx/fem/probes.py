@@ -1,0 +1,87 @@
+"""The values of the basis functions at a point."""
+
+from functools import cached_property
+from typing import Any
+
+import basix
+import numpy as np
+from dolfinx import fem, geometry
+
+from .._checks import Array
+from .._data import Probe
+from .assembly import Assembler
+from .space import FemSpace
+
+_TOLERANCE = 1e-7  # In the reference cell, so that units do not matter.
+
+
+class Prober:
+    """Turns probes into rows."""
+
+    def __init__(self, space: FemSpace, assembler: Assembler) -> None:
+        self._space, self._assembler, self._mesh = space, assembler, space.whole.mesh
+
+    def rows(self, probe: Probe, label: str) -> Array:
+        """One row on the owned unknowns for each component that the probe reads. Collective."""
+        space, count = self._space, self._space.whole.value_size
+        if probe.component is not None and not 0 <= probe.component < count:
+            raise ValueError(f"{label} asks for component {probe.component} of {count}, from 0.")
+        dimension = self._mesh.geometry.dim
+        point = np.pad(probe.point, (0, 3 - len(probe.point)))
+        if len(probe.point) < dimension:
+            raise ValueError(f"{label} needs {dimension} coordinates, but has {len(probe.point)}.")
+        found = self._find(point)
+        owner, best = min(enumerate(space.comm.allgather(found)), key=lambda entry: entry[1])
+        if best[0] > _TOLERANCE:
+            raise ValueError(
+                f"{label} at {probe.point} is outside the mesh. Check its units; on a curved "
+                "boundary, move it inside the flat faces of the cells."
+            )
+        rows = np.zeros((count, space.local_size))
+        for part, function in zip(space.parts, self._functions, strict=True):
+            if space.comm.rank == owner:
+                dofmap, numbers = part.space.dofmap, np.arange(space.local_size)[part.dofs]
+                for dof in (dofmap.bs * dofmap.cell_dofs(found[2])[:, None] + np.arange(dofmap.bs)).flat:
+                    function.x.array[dof] = 1
+                    values = function.eval(point, np.array([found[2]], np.int32), tol=1e-9, maxit=50)
+                    rows[part.components, numbers[dof]] = np.ravel(values)
+                    function.x.array[dof] = 0
+        chosen = rows if probe.component is None else rows[[probe.component]]
+        return np.array([self._assembler.owned_sum(lambda a, r=row: np.copyto(a, r)) for row in chosen])  # type: ignore[misc]
+
+    @cached_property
+    def _functions(self) -> list[Any]:
+        return [fem.Function(part.space, dtype=np.float64) for part in self._space.parts]
+
+    @cached_property
+    def _tree(self) -> Any:
+        mesh, tdim = self._mesh, self._mesh.topology.dim
+        cells = np.arange(mesh.topology.index_map(tdim).size_local, dtype=np.int32)
+        bulge = 0.25 if mesh.geometry.cmaps[0].degree > 1 else 10 * _TOLERANCE
+        return geometry.bb_tree(mesh, tdim, padding=bulge * mesh.h(tdim, cells).max(initial=0), entities=cells)
+
+    def _find(self, point: Array) -> tuple[float, int, int]:
+        """How far outside the best cell here the point is, with its original and local numbers.
+
+        DOLFINx's own collision test has an absolute tolerance, which fails on a mesh in micrometres.
+        """
+        mesh, best = self._mesh, (np.inf, 0, 0)
+        shape, dimension = mesh.basix_cell(), mesh.geometry.dim
+        corners, normals = basix.geometry(shape), basix.cell.facet_outward_normals(shape)
+        offsets = [n @ corners[f[0]] for n, f in zip(normals, basix.topology(shape)[-2], strict=True)]
+        mapping = mesh.geometry.cmaps[0]
+        for cell in geometry.compute_collisions_points(self._tree, point[None]).array:
+            nodes = mesh.geometry.x[mesh.geometry.dofmaps[0][cell]]
+            size = np.ptp(nodes, axis=0).max()
+            nodes, target = (nodes - nodes[0]) / size, (point - nodes[0]) / size
+            nodes = np.ascontiguousarray(nodes[:, :dimension])
+            try:
+                reference = mapping.pull_back(target[None, :dimension], nodes, tol=1e-10, maxit=50)
+            except RuntimeError:  # Newton's method fails only well outside the cell.
+                continue
+            target[:dimension] -= mapping.push_forward(reference, nodes)[0]
+            gap = max((normals @ reference[0] - offsets).max(), np.abs(target).max())
+            # Among cells that hold the point, the choice must not depend on the partition.
+            number = int(mesh.topology.original_cell_index[cell])
+            best = min(best, (float(gap) if gap > 1e-10 else 0.0, number, int(cell)))
+        return best

@@ -1,0 +1,1 @@
+"""Laplace points, shifted solves, groups of ranks and POD (private)."""

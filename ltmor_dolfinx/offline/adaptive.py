@@ -1,0 +1,134 @@
+"""The default sampling: Laplace points and parameters chosen greedily by the bound."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from .._checks import Array
+from .full_system import FullSystem
+from .groups import Groups, Point
+from .orthonormal import padded
+from .parallel import spread
+from .points import PointChooser
+from .progress import Progress
+from .review import ROUNDING, SOLVES, Review, Reviewer
+from .space import TrialSpace
+
+MAX_DIMENSION = 2000
+_PATIENCE = 12
+
+
+@dataclass(eq=False)
+class _Task:
+    """One value of the parameters that is being worked on."""
+
+    values: Array
+    trail: list[tuple[int, float]] = field(default_factory=list)  # Size of the space, and excess.
+
+
+def solve_accuracy(exact: bool, target: float, error: float) -> float:
+    """The relative accuracy that a vector needs when it corrects a relative `error`."""
+    if exact:
+        return max(1e-4 * target, 1e-14)
+    return float(np.clip(0.03 * target / error, 1e-14, 1e-2))
+
+
+class Greedy:
+    """Enriches a trial space.
+
+    Attributes:
+        obstacle: Why a target was missed, if one was.
+    """
+
+    def __init__(
+        self,
+        system: FullSystem,
+        space: TrialSpace,
+        groups: Groups,
+        reviewer: Reviewer,
+        chooser: PointChooser,
+        progress: Progress,
+    ) -> None:
+        self._system, self._space, self._groups = system, space, groups
+        self._reviewer, self._chooser, self._progress = reviewer, chooser, progress
+        self.obstacle: str | None = None
+
+    def cover(self, sample: Sequence[Array], target: float) -> None:
+        """Enrich until the bound meets `target` at every value in `sample`, the worst first."""
+        pending = list(sample)
+        while pending:
+            if len(pending) > 1:
+                reviews = self._review(pending, target, advise=False)
+                order = np.argsort([-review.excess for review in reviews], kind="stable")
+                pending = [pending[i] for i in order if not self._settle(reviews[i])]
+            count = self._groups.count
+            self._work([_Task(values) for values in pending[:count]], target)
+            pending = pending[count:]
+
+    def _review(self, sample: Sequence[Array], target: float, advise: bool) -> list[Review]:
+        projected = self._space.project()
+        return spread(
+            self._system.layout.comm,
+            lambda values: self._reviewer.review(projected, values, target, advise),
+            sample,
+        )
+
+    def _settle(self, review: Review) -> bool:
+        self.obstacle = review.obstacle or self.obstacle
+        return review.settled
+
+    def _work(self, tasks: list[_Task], target: float) -> None:
+        space = self._space
+        while tasks:
+            reviews = self._review([task.values for task in tasks], target, advise=True)
+            work = [(t, r) for t, r in zip(tasks, reviews, strict=True) if not self._settle(r)]
+            tasks, before = [task for task, _ in work], space.size
+            error = max(review.error for review in reviews)
+            self._progress.log("space of %d: bound %.2e", before, error, level=logging.DEBUG)
+            factors = [review.tighten for _, review in work if review.tighten is not None]
+            if factors:
+                if not space.tighten(np.min(factors, axis=0), space.project()):
+                    self.obstacle = SOLVES
+                    return
+            elif work:
+                if before >= MAX_DIMENSION:
+                    self.obstacle = f"the trial space reached its limit of {MAX_DIMENSION} vectors"
+                    return
+                self._enrich(work, target)
+                self._progress.count(space.size - before, f"bound {error:.1e}")
+                if space.size == before or all(map(_has_stalled, tasks)) and error < 1e-7:
+                    self.obstacle = ROUNDING
+                    return
+
+    def _enrich(self, work: list[tuple[_Task, Review]], target: float) -> None:
+        """Solve at the next points, with the residual as the right-hand side."""
+        space, basis = self._space, self._space.basis
+        excess = max(review.excess for _, review in work)
+        error = max(review.error for _, review in work)
+        accuracy = solve_accuracy(basis.solver.ksp.exact, target, max(error, min(excess * target, 1)))
+        jobs: list[tuple[Point, Array]] = []
+        at_hand = []
+        for task, review in work:
+            assert review.directions is not None
+            assert review.spectrum is not None
+            task.trail.append((space.size, review.excess))
+            directions = padded(review.directions, basis.size)
+            weights = self._system.parameters.weights(task.values)
+            count = max(self._groups.count // len(work), 1)
+            for point in self._chooser.choose(weights, review.spectrum, task.trail, count):
+                if point is None:  # The solve with E that gave the dual norm is the next vector.
+                    at_hand.append(directions)
+                else:
+                    jobs.append((point, basis.energy(directions.T @ basis.rows)))
+        if jobs:
+            solutions = self._groups.solve(jobs, accuracy)
+            parts = [part for x in solutions for part in (x.real, x.imag)[: 1 + np.iscomplexobj(x)]]
+            at_hand.append(basis.extend(np.vstack(parts), 1e-13)[0])
+        space.promote(np.hstack([padded(part, basis.size) for part in at_hand]), accuracy)
+
+
+def _has_stalled(task: _Task) -> bool:
+    excesses = [excess for _, excess in task.trail]
+    return len(excesses) > _PATIENCE and min(excesses[-_PATIENCE:]) > 0.7 * min(excesses[:-_PATIENCE])

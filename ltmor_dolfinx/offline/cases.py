@@ -1,0 +1,64 @@
+"""The parameters and signals for which a model is built."""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._checks import Array
+from ..online.inputs import Channel, as_pieces
+from ..online.parameters import Parameters
+from ..signals.piecewise import Piecewise, stack
+from ..signals.signal import Signal
+
+_MAX_CORNERS = 128
+_STEP_MARGIN = 0.03
+_STEP_FLOOR = 1e-10
+
+
+@dataclass(frozen=True, eq=False)
+class Drive:
+    """Signals, and the share of the tolerance that their bound may take."""
+
+    signal: Piecewise
+    share: float = 1.0
+
+
+def drives(channels: Sequence[Channel], t_end: float, tol: float, any_input: bool) -> list[Drive]:
+    """The problem's own signals and, for `any_input`, the parts of every other response.
+
+    Those are the response with the named inputs at their offsets, and a unit step on each. The
+    error for a signal is at most its total variation times that of the step, hence the margin.
+    """
+    result = [Drive(as_pieces(channels, t_end, tol))]
+    if any_input:
+        share = min(1, max(_STEP_MARGIN, _STEP_FLOOR / tol))
+        idle = [
+            replace(c, signal=Signal.of(c.offset, "")) if c.replaceable else c for c in channels
+        ]
+        result.append(Drive(as_pieces(idle, t_end, tol), share))
+        firsts = np.cumsum([0, *(channel.columns for channel in channels)])
+        for channel, first in zip(channels, firsts, strict=False):
+            if channel.replaceable:
+                step = Piecewise.constant(1.0 * (np.arange(firsts[-1]) == first))
+                result.append(Drive(stack([step], t_end), share))
+    return result
+
+
+def corners(parameters: Parameters) -> list[Array]:
+    """The corners of the ranges, or a seeded choice of them when they are too many."""
+    count = len(parameters.names)
+    if 2**count <= _MAX_CORNERS:
+        picks = np.array(list(itertools.product([False, True], repeat=count)), bool)
+    else:
+        picks = np.random.default_rng(0).random((_MAX_CORNERS, count)) < 0.5
+    return [np.where(pick, parameters.high, parameters.low) for pick in picks]
+
+
+def fresh_points(parameters: Parameters, seed: int, count: int = 48) -> list[Array]:
+    """A Latin hypercube, a little too large and clipped so that it samples faces and edges too."""
+    random = np.random.default_rng(seed)
+    strata = np.array([random.permutation(count) for _ in parameters.names]).T
+    fractions = (strata + random.random(strata.shape)) / count
+    return list(parameters.at(np.clip(1.3 * fractions - 0.15, 0, 1)))

@@ -1,0 +1,135 @@
+"""Groups of ranks that each solve their own Laplace points."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from petsc4py import PETSc
+
+from .._checks import Array
+from .full_system import Pencil
+from .parallel import Layout, together
+from .solvers import Solver, Workshop
+from .sparse import SparseMatrix, weighted_sum
+
+_MASS_DOMINATES = 300  # Up to this ratio of the diagonals, an incomplete factorisation is enough.
+
+
+@dataclass(frozen=True)
+class Point:
+    """The matrix `shift * M + A` at some weights of the terms."""
+
+    weights: tuple[float, ...]
+    shift: complex
+
+
+class Groups:
+    """Each group holds a copy of the pencil, spread over its own ranks. A context manager.
+
+    Attributes:
+        held: The points whose solvers each group keeps, the oldest first. All ranks know all.
+        points: Every shift solved so far.
+    """
+
+    def __init__(
+        self, workshop: Workshop, pencil: Pencil, symmetric: bool, count: int, keep: int
+    ) -> None:
+        self.count, self.points = count, list[complex]()
+        self.held: list[list[Point]] = [[] for _ in range(count)]
+        self._outer, self._symmetric, self._keep = workshop, symmetric, keep
+        self._solvers: dict[Point, Solver] = {}
+        self._world, self._workshop, self._pencil = pencil.layout, workshop, pencil
+        comm = pencil.layout.comm
+        self._colours = np.arange(comm.size) * count // comm.size
+        self._mine = int(self._colours[comm.rank])
+        if count == 1:
+            return
+        layout = Layout.even(comm.Split(self._mine, comm.rank), pencil.layout.size)  # type: ignore[arg-type]
+        self._ranges = comm.allgather(layout.owned)
+        self._workshop = Workshop(
+            layout.comm, workshop.direct, workshop.dimension, workshop.options, workshop.prefix
+        )
+
+        def copies(terms: dict[int, SparseMatrix]) -> dict[int, SparseMatrix]:
+            blocks = {
+                term: comm.alltoall([a.rows[_overlap(self._world.owned, r)] for r in self._ranges])
+                for term, a in terms.items()
+            }
+            return {q: SparseMatrix(layout, scipy.sparse.vstack(b, "csr")) for q, b in blocks.items()}
+
+        self._pencil = Pencil(layout, copies(pencil.mass), copies(pencil.stiffness))
+
+    def __enter__(self) -> "Groups":
+        return self
+
+    def __exit__(self, error_type: Any, *_: object) -> None:
+        while self._solvers:
+            self._solvers.popitem()[1].close()
+        if self.count > 1:
+            comm = self._workshop.comm
+            PETSc.garbage_cleanup(comm)
+            if error_type is None:
+                work = np.array([self._workshop.factorisations, self._workshop.solves])
+                factorisations, solves = self._world.sum(work * (comm.rank == 0)).tolist()
+                self._outer.factorisations += factorisations
+                self._outer.solves += solves
+            comm.Free()
+
+    def solve(self, jobs: Sequence[tuple[Point, Array]], rtol: float) -> list[Array]:
+        """Solve at most `count` points at once, each for a block of rows on the problem's layout."""
+        owners = self._assign([point for point, _ in jobs])
+        if self.count == 1:
+            return [self._solver(point).solve(rows, rtol) for point, rows in jobs]
+        world, job_of = self._world, dict(zip(owners, jobs, strict=True))
+        parts = world.comm.alltoall(
+            [
+                job_of[colour][1][:, _overlap(world.owned, target)] if colour in job_of else None
+                for colour, target in zip(self._colours, self._ranges, strict=True)
+            ]
+        )
+        replies: list[Array | None] = [None] * world.comm.size
+        with together(world.comm):
+            if self._mine in job_of:
+                solution = self._solver(job_of[self._mine][0]).solve(np.hstack(parts), rtol)
+                targets = map(slice, world.starts[:-1], world.starts[1:])
+                replies = [solution[:, _overlap(self._pencil.layout.owned, t)] for t in targets]
+        parts = world.comm.alltoall(replies)
+        return [np.hstack([parts[r] for r in np.flatnonzero(self._colours == g)]) for g in owners]
+
+    def _assign(self, points: Sequence[Point]) -> list[int]:
+        """A group for each point: the one that holds it, where possible."""
+        holders = {point: group for group, held in enumerate(self.held) for point in held}
+        owners: dict[int, int] = {}
+        for job, point in enumerate(points):
+            if point in holders and holders[point] not in owners.values():
+                owners[job] = holders[point]
+        idle = sorted(set(range(self.count)) - set(owners.values()), key=lambda g: len(self.held[g]))
+        for job, point in enumerate(points):
+            if job not in owners:
+                owners[job] = idle.pop(0)
+            held = self.held[owners[job]]
+            held[:] = [*(other for other in held if other != point), point][-self._keep :]
+            if point not in holders:
+                self.points.append(point.shift)
+        return [owners[job] for job in range(len(points))]
+
+    def _solver(self, point: Point) -> Solver:
+        for stale in [other for other in self._solvers if other not in self.held[self._mine]]:
+            self._solvers.pop(stale).close()
+        if point not in self._solvers:
+            pencil, weights = self._pencil, np.array(point.weights)
+            matrix = pencil.shifted(weights, point.shift if point.shift.imag else point.shift.real)
+            mass = weighted_sum({q: m.diagonal for q, m in pencil.mass.items()}, weights)
+            stiff = np.abs(matrix.diagonal) > _MASS_DOMINATES * abs(point.shift) * mass
+            self._solvers[point] = self._workshop.solver(
+                matrix, self._symmetric, mass_dominates=pencil.layout.sum(stiff.sum()) < 0.1 * pencil.layout.size
+            )
+        return self._solvers[point]
+
+
+def _overlap(held: slice, wanted: slice) -> slice:
+    """The rows of `wanted` that lie in `held`, counted from the start of `held`."""
+    start, stop = np.clip([wanted.start, wanted.stop], held.start, held.stop) - held.start
+    return slice(int(start), int(stop))

@@ -1,0 +1,72 @@
+"""Where on the Laplace line to solve next, and whether a new factorisation pays."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._checks import Array
+from .full_system import FullSystem
+from .groups import Groups, Point
+
+
+class PointChooser:
+    """Picks points from the spectrum of the residual.
+
+    A symmetric problem has real poles, so the real point `s = |omega|` serves the frequency
+    `omega` and keeps the arithmetic real. Any other gets the point `1 / T + i omega` itself.
+
+    Args:
+        system: The problem.
+        groups: The solvers.
+        frequencies: Those of the spectra; the first is `1 / T`.
+        set_up_cost: What a new point costs, in vectors.
+    """
+
+    def __init__(
+        self, system: FullSystem, groups: Groups, frequencies: Array, set_up_cost: float
+    ) -> None:
+        self._groups, self._frequencies, self._set_up_cost = groups, frequencies, set_up_cost
+        self._symmetric = system.symmetric
+        self._operators = sorted({*system.free.mass, *system.free.stiffness})
+        self._reference = self._key(system.reference)
+        self._reach = 4.0 if system.symmetric else 1.8
+
+    def _key(self, weights: Array) -> tuple[float, ...]:
+        """The weights without those of terms that only the loads have."""
+        return tuple(float(w) if q in self._operators else 0.0 for q, w in enumerate(weights))
+
+    def choose(
+        self, weights: Array, spectrum: Array, trail: Sequence[tuple[int, float]], count: int
+    ) -> list[Point | None]:
+        """Up to `count` points; None stands for the matrix `E`, which needs no further solve."""
+        key, frequencies = self._key(weights), self._frequencies
+        held: list[Point | None] = [p for ps in self._groups.held for p in ps if p.weights == key]
+        if self._symmetric and key == self._reference:
+            held.append(None)
+        chosen: list[Point | None] = []
+        spectrum = spectrum.copy()
+        while len(chosen) < count and spectrum.max() > 0:
+            frequency = frequencies[spectrum.argmax()]
+            spectrum[np.abs(np.log(frequencies / frequency)) < np.log(2 * self._reach)] = 0
+            if not chosen and trail[-1][0] == 0:
+                frequency = frequencies[0]
+            gaps = [abs(np.log(abs(p.shift if p else frequencies[0]) / frequency)) for p in held]
+            if gaps and (min(gaps) < np.log(self._reach) or not self._pays(trail)):
+                point = held[int(np.argmin(gaps))]
+            elif self._symmetric or frequency == frequencies[0]:
+                point = Point(key, complex(frequency))
+            else:
+                point = Point(key, complex(frequencies[0], frequency))
+            if point not in chosen:
+                chosen.append(point)
+        return chosen or [Point(key, complex(frequencies[0]))]
+
+    def _pays(self, trail: Sequence[tuple[int, float]]) -> bool:
+        """Whether, at the recent rate, more vectors remain to be found than a new point costs."""
+        if self._set_up_cost == 0:
+            return True
+        if len(trail) < 4:
+            return False
+        (earlier_size, earlier), (size, excess) = trail[-4:][1], trail[-1]
+        gained = np.log(earlier / excess)
+        return bool((size - earlier_size) * np.log(excess) > self._set_up_cost * gained)

@@ -1,0 +1,90 @@
+"""Dual norms: Riesz representatives in one basis that is orthonormal in the energy."""
+
+import numpy as np
+
+from .._checks import Array
+from . import recipes
+from .definiteness import is_dominant, is_positive_definite, spectral_floor
+from .orthonormal import OrthonormalBasis, padded
+from .solvers import ExhaustedError, Solver, Workshop
+from .sparse import SparseMatrix
+
+
+class RieszBasis(OrthonormalBasis):
+    """A basis `X` in which functionals are `E X c`, up to a defect of known dual norm.
+
+    Raises:
+        ValueError: If `E` is not positive definite.
+    """
+
+    def __init__(self, workshop: Workshop, energy: SparseMatrix) -> None:
+        super().__init__(energy.layout, energy.layout.local_size, energy)
+        self._workshop, self.energy = workshop, energy
+        self._gauge: tuple[Solver, float] | None = None
+        if energy.layout.any(energy.diagonal <= 0):
+            raise _unstable()
+        dominant = is_dominant(energy)
+        self.solver = workshop.solver(energy, True, count_pivots=not dominant)
+        try:
+            exact = self.solver.ksp.exact
+        except ExhaustedError:
+            if is_positive_definite(workshop, energy):
+                raise
+            raise _unstable() from None
+        if not exact:
+            self._set_gauge(self.solver if not workshop.options else None)
+        if self._gauge is None and not dominant:
+            negative = self.solver.ksp.negative_pivots()
+            if negative or (negative is None and not is_positive_definite(workshop, energy)):
+                raise _unstable()
+
+    def _set_gauge(self, solver: Solver | None) -> None:
+        """Find a preconditioner `P` and a floor with `E >= floor * P`, or else solve directly."""
+        workshop, energy = self._workshop, self.energy
+        solver = solver or workshop.own_solver(energy, recipes.iterative(energy, True, False))
+        floor = spectral_floor(solver)
+        workshop.solves += 1
+        if floor == 0:
+            raise _unstable()
+        if floor is not None:
+            self._gauge, self._gauged = (solver, floor), solver.ksp
+        else:
+            self._gauge = None
+            if not self.solver.ksp.exact:
+                chain = recipes.direct(energy, True, workshop.dimension, True)
+                self.solver = workshop.own_solver(energy, chain)
+
+    def represent(self, functionals: Array, relative: float) -> tuple[Array, Array]:
+        """Coordinates, by basis vector and row, and defects of about `relative` times each norm."""
+        if self._gauge is None:
+            return self.extend(self.solver.solve(functionals, 0), relative)
+        known = self.test(functionals)
+        rest = functionals - self.energy(known.T @ self.rows) if self.size else functionals
+        sizes = self._preconditioned_norms(rest)
+        goals = relative * np.hypot(np.linalg.norm(known, axis=0), sizes)
+        defects = sizes / np.sqrt(self._gauge[1])
+        open_rows = np.flatnonzero(defects > goals)
+        if not len(open_rows):
+            return known, defects
+        rest, goals = rest[open_rows], goals[open_rows]
+        solved = self.solver.solve(rest, float((goals / defects[open_rows]).min()))
+        if self._gauge[0].ksp is not self._gauged:  # The solver fell back on another.
+            self._set_gauge(self._gauge[0])
+            return self.represent(functionals, relative)
+        fresh, left_out = self.extend(solved, 0, 0.1 * goals)
+        misfit = self._preconditioned_norms(rest - self.energy(solved))
+        defects[open_rows] = left_out + misfit / np.sqrt(self._gauge[1])
+        known = padded(known, self.size)
+        known[:, open_rows] += fresh
+        return known, defects
+
+    def _preconditioned_norms(self, functionals: Array) -> Array:
+        return self._norms(functionals, self._gauged.precondition(functionals))
+
+
+def _unstable() -> ValueError:
+    return ValueError(
+        "The problem cannot be certified: a(v, v) + m(v, v) / t_end is not positive for every v, so "
+        "solutions may grow faster than exp(t / t_end). Check the signs in a, and that an inflow "
+        "boundary has a Dirichlet or Robin condition. If the growth is real, shorten t_end."
+    )

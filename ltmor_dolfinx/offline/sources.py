@@ -1,0 +1,81 @@
+"""All that does not depend on the trial space: liftings, right-hand sides and output rows."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._checks import Array
+from .columns import Columns
+from .full_system import FullSystem
+from .lifting import lift, parametric_liftings
+from .solvers import Workshop
+
+
+class Sources:
+    """The known fields (`u0` and the liftings) and the right-hand sides on the free unknowns.
+
+    Attributes:
+        fields: The known fields, on all unknowns.
+        loads: By term: the right-hand side of each column and each lifting.
+        mass_images: By term: `M` times the known fields, on all unknowns.
+        stiffness_images: The same for the symmetric part of `A`.
+    """
+
+    def __init__(self, system: FullSystem, workshop: Workshop, columns: Columns) -> None:
+        self.columns, layout, free = columns, system.layout, ~system.fixed
+        pairs = list(zip(columns.vectors, columns.is_boundary, strict=True))
+        values = [vectors[0] for vectors, is_boundary in pairs if is_boundary]
+        liftings, self.lifting_residual = parametric_liftings(
+            system, workshop, np.reshape(values, (len(values), layout.local_size))
+        )
+        self.fields = np.vstack([columns.initial, liftings])
+        self.traced = np.append(layout.any(columns.initial[system.fixed]), np.ones(len(liftings), bool))
+        self.mass_images = {q: matrix(self.fields) for q, matrix in system.pencil.mass.items()}
+        self.stiffness_images = {}
+        self.loads = np.zeros((len(system.reference), len(pairs) + len(liftings), int(free.sum())))
+        for term, matrix in system.pencil.stiffness.items():
+            image = matrix(self.fields)
+            image[0] = columns.reaction[term]
+            self.loads[term, len(pairs) :] = -image[1:, free]
+            if not system.symmetric:
+                image = (image + matrix.transposed(self.fields)) / 2
+            self.stiffness_images[term] = image
+        for column, (vectors, is_boundary) in enumerate(pairs):
+            if not is_boundary:
+                for term, vector in (vectors if column else columns.net_load).items():
+                    self.loads[term, column] = vector[free]
+
+
+@dataclass(frozen=True, eq=False)
+class OutputRows:
+    """By term and row: what multiplies the field, its rate of change, and the signals."""
+
+    fields: Array
+    rates: Array
+    loads: Array
+
+
+def output_rows(system: FullSystem, workshop: Workshop, columns: Columns) -> OutputRows:
+    """The outputs as rows on all unknowns.
+
+    A flux is the residual tested with any field that is 1 on its boundary. The lifting of that 1
+    keeps the rate of the free part, which the bound does not control, out of it.
+    """
+    counts = [int(np.prod(output.shape)) for output in system.outputs.values()]
+    shape = (len(system.reference), sum(counts))
+    fields, rates = np.zeros((2, *shape, system.layout.local_size))
+    loads = np.zeros((*shape, len(columns.vectors)))
+    for output, last, count in zip(system.outputs.values(), np.cumsum(counts), counts, strict=True):
+        for term, rows in output.rows.items():
+            fields[term, last - count : last] = rows
+        if output.indicator is None:
+            continue
+        test = lift(system, workshop, output.indicator[None], system.reference)[0]
+        for term, matrix in system.pencil.stiffness.items():
+            fields[term, last - 1] = (matrix if system.symmetric else matrix.transposed)(test)
+        for term, matrix in system.pencil.mass.items():
+            rates[term, last - 1] = matrix(test)
+        for column, vectors in enumerate(columns.vectors):
+            for term, vector in {} if columns.is_boundary[column] else vectors.items():
+                loads[term, last - 1, column] = -test @ vector
+    return OutputRows(fields, rates, system.layout.sum(loads))

@@ -1,0 +1,204 @@
+"""The trial space `W`, and the problem projected on it."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .._checks import Array
+from ..online.system import ProjectedSystem
+from .full_system import FullSystem
+from .generators import Generators
+from .limits import term_limits
+from .orthonormal import padded
+from .parallel import agreed
+from .riesz import RieszBasis
+from .solvers import Workshop
+from .sources import OutputRows, Sources
+from .sparse import SparseMatrix, weighted_sum
+
+_COUPLING_ACCURACY = 1e-4  # The couplings enter the bound at second order.
+
+
+class TrialSpace:
+    """A growing space inside the Riesz basis `X`, which holds all the long vectors.
+
+    Attributes:
+        basis: `X`.
+        size: The dimension of `W`.
+    """
+
+    def __init__(
+        self, system: FullSystem, workshop: Workshop, sources: Sources, t_end: float, accuracy: float
+    ) -> None:
+        self._system, self._sources, self._t_end = system, sources, t_end
+        self._free = ~system.fixed
+        energy = system.energy_terms(system.free, 1 / t_end)
+        self.basis = RieszBasis(workshop, weighted_sum(energy, system.reference))
+        self._limits = [
+            term_limits(workshop, terms, system.parameters, is_mass=is_mass)
+            for terms, is_mass in ((energy, False), (system.free.mass, True))
+        ]
+        terms = len(system.reference)
+        # Then `A w = E w - M w / T`, and `w` represents `E w`: `A` needs no solves of its own.
+        self._energy_is_operator = system.symmetric and set(energy) == {0}
+        self._loads, self._couplings, self._stiffness_images, self._mass_images = (
+            Generators(self.basis, terms) for _ in range(4)
+        )
+        self._loads.append(sources.loads.shape[1], dict(enumerate(sources.loads)), accuracy)
+        self._couplings.append(len(sources.fields), self._coupling_terms(), _COUPLING_ACCURACY)
+
+        self._in_basis = np.zeros((0, 0))
+        self._mass, self._stiffness = np.zeros((2, terms, *[len(sources.fields)] * 2))
+        for matrix, images in ((self._mass, sources.mass_images), (self._stiffness, sources.stiffness_images)):
+            for term, image in images.items():
+                matrix[term] = system.layout.sum(sources.fields @ image.T)
+                matrix[term, :, 0] = matrix[term, 0] = matrix[term, :, 0]
+        self._tested_loads = np.zeros((terms, 0, sources.loads.shape[1]))
+
+    @property
+    def size(self) -> int:
+        """The dimension of `W`."""
+        return int(self._in_basis.shape[1])
+
+    @property
+    def in_basis(self) -> Array:
+        """`W` in coordinates of `X`."""
+        return padded(self._in_basis, self.basis.size)
+
+    def vectors(self, coordinates: Array) -> Array:
+        """Rows on the free unknowns, from columns of coordinates in `W`."""
+        return (self.in_basis @ coordinates).T @ self.basis.rows
+
+    def _coupling_terms(self) -> dict[int, Array]:
+        """`E` times the known fields with Dirichlet values, but for those that are loads already."""
+        sources = self._sources
+        wanted = sources.traced.copy()
+        wanted[1:] &= not self._system.symmetric
+        terms = {q: image * wanted[:, None] for q, image in sources.stiffness_images.items()}
+        for term, image in sources.mass_images.items():  # Those of the liftings add up to zero.
+            terms.setdefault(term, 0 * image)[0] += wanted[0] * image[0] / self._t_end
+        return {term: image[:, self._free] for term, image in terms.items()}
+
+    def add(self, vectors: Array, accuracy: float) -> Array:
+        """Extend `W` by rows on the free unknowns, and return their coordinates in `X`."""
+        coordinates, _ = self.basis.extend(vectors, 1e-13)
+        self.promote(coordinates, accuracy)
+        return padded(coordinates, self.basis.size)
+
+    def promote(self, directions: Array, accuracy: float) -> None:
+        """Extend `W` by columns of coordinates in `X`."""
+        system, sources, before = self._system, self._sources, self.size
+        layout, old = system.free.layout, self.in_basis
+        new = agreed(layout.comm, lambda: _complement(old, padded(directions, len(old))))
+        if not new.size:
+            return
+        self._in_basis = np.hstack([old, new])
+        vectors = new.T @ self.basis.rows
+        mass = {term: matrix(vectors) for term, matrix in system.free.mass.items()}
+        stiffness = {term: matrix(vectors) for term, matrix in system.free.stiffness.items()}
+        mirrored = stiffness
+        if not system.symmetric:
+            mirrored = {q: matrix.transposed(vectors) for q, matrix in system.free.stiffness.items()}
+
+        known, embedded = len(sources.fields), system.embedded(vectors)
+        grow = [(0, 0), (0, len(vectors)), (0, len(vectors))]
+        self._mass, self._stiffness = np.pad(self._mass, grow), np.pad(self._stiffness, grow)
+        for matrix, images, flipped, known_images in (
+            (self._mass, mass, mass, sources.mass_images),
+            (self._stiffness, stiffness, mirrored, sources.stiffness_images),
+        ):
+            for term, image in images.items():
+                across = layout.sum(known_images[term] @ embedded.T)
+                column = row = self._in_basis.T @ self.basis.test(image)
+                if flipped is not images:
+                    row = self._in_basis.T @ self.basis.test(flipped[term])
+                matrix[term, known + before :, :] = np.vstack([across, row]).T
+                matrix[term, :, known + before :] = np.vstack([across, column])
+        tested = layout.sum(sources.loads @ vectors.T).transpose(0, 2, 1)
+        self._tested_loads = np.concatenate([self._tested_loads, tested], axis=1)
+
+        self._mass_images.append(len(vectors), mass, accuracy)
+        self._stiffness_images.append(len(vectors), {} if self._energy_is_operator else stiffness, accuracy)
+
+    def tighten(self, factors: Array, system: ProjectedSystem) -> bool:
+        """Shrink the defect of each generator by its factor. Returns whether any could shrink."""
+        loads, _, stiffness, mass = (factors[part] for part in system.generators)
+        if self._energy_is_operator:
+            mass = np.minimum(mass, stiffness)
+
+        def images(terms: dict[int, SparseMatrix]) -> Callable[[Array], dict[int, Array]]:
+            def of(indices: Array) -> dict[int, Array]:
+                vectors = self.vectors(np.eye(self.size)[:, indices])
+                return {term: matrix(vectors) for term, matrix in terms.items()}
+
+            return of
+
+        free, shrunk = self._system.free, False
+        for generators, wanted, functionals in (
+            (self._loads, loads, lambda i: dict(enumerate(self._sources.loads[:, i]))),
+            (self._stiffness_images, stiffness, images(free.stiffness)),
+            (self._mass_images, mass, images(free.mass)),
+        ):
+            indices = np.flatnonzero((wanted < 1) & generators.defects.any(axis=0))
+            goals = generators.accuracy(indices) * wanted[indices]
+            decades = np.floor(np.log10(np.maximum(goals, 1e-15)))
+            before = generators.defects[:, indices].sum(axis=0)
+            for decade in np.unique(decades):
+                chosen = indices[decades == decade]
+                generators.store(chosen, functionals(chosen), 10.0**decade)
+            shrunk |= bool((generators.defects[:, indices].sum(axis=0) < 0.5 * before).any())
+        return shrunk
+
+    def project(self, outputs: OutputRows | None = None) -> ProjectedSystem:
+        """The small matrices of `W` as it is now."""
+        system, sources = self._system, self._sources
+        parts = self._loads, self._couplings, self._stiffness_images, self._mass_images
+        coordinates, defects = [p.coordinates.copy() for p in parts], [p.defects.copy() for p in parts]
+        liftings = slice(len(sources.columns.vectors), None)
+        if system.symmetric:
+            coordinates[1][..., 1:] = -coordinates[0][..., liftings]
+            defects[1][:, 1:] = defects[0][:, liftings]
+        if self._energy_is_operator:
+            coordinates[2][0] = self.in_basis - coordinates[3][0] / self._t_end
+            defects[2] = defects[3] / self._t_end
+
+        terms, fields = self._mass.shape[:2]
+        rows = [np.zeros((terms, 0, n)) for n in (fields, fields, len(sources.columns.vectors))]
+        if outputs is not None:
+            rows = [self._on_fields(outputs.fields), self._on_fields(outputs.rates), outputs.loads]
+        return ProjectedSystem(
+            t_end=self._t_end,
+            parameters=system.parameters,
+            symmetric=system.symmetric,
+            boundary_columns=np.array(sources.columns.is_boundary),
+            traced=sources.traced,
+            mass=self._mass,
+            stiffness=self._stiffness,
+            loads=self._tested_loads,
+            residual=np.concatenate(coordinates, axis=2),
+            defects=np.concatenate(defects, axis=1),
+            lifting_residual=sources.lifting_residual,
+            energy_limits=self._limits[0],
+            mass_limits=self._limits[1],
+            output_fields=rows[0],
+            output_rates=rows[1],
+            output_loads=rows[2],
+            shed=np.zeros(self.size),
+        )
+
+    def _on_fields(self, rows: Array) -> Array:
+        on_space = rows[..., self._free] @ self.basis.rows.T @ self.in_basis
+        return self._system.layout.sum(np.concatenate([rows @ self._sources.fields.T, on_space], axis=2))
+
+
+def _complement(basis: Array, columns: Array) -> Array:
+    """Orthonormal columns for what `columns` add to the orthonormal `basis`."""
+    lengths = np.linalg.norm(columns, axis=0)
+    columns = columns[:, lengths > 0] / lengths[lengths > 0]
+    for floor in (1e-12, 0.5):
+        if not columns.size:
+            break
+        columns = columns - basis @ (basis.T @ columns)
+        vectors, values, _ = np.linalg.svd(columns, full_matrices=False)
+        columns = vectors[:, values > floor]
+    return columns

@@ -1,0 +1,51 @@
+"""Choices made for the user. They rest on sizes, never on timings, so all ranks and runs agree."""
+
+import numpy as np
+
+from .._rule import MobiusRule
+from .full_system import FullSystem
+from .sparse import weighted_sum
+
+_DIRECT_3D = 30_000
+_DIRECT_3D_MANY_SOLVES = 120_000
+_GROUP_UNKNOWNS = {True: 500_000, False: 1_000_000}  # A rank's share in a group, direct or not.
+
+
+def prefers_direct(system: FullSystem, columns: int) -> bool:
+    """Whether to factorise: always in 1D and 2D, and in 3D while the factor repays its cost."""
+    many = columns > 4 or bool(system.parameters.names)
+    limit = _DIRECT_3D_MANY_SOLVES if many else _DIRECT_3D
+    return system.dimension < 3 or system.free.layout.size <= limit
+
+
+def set_up_cost(system: FullSystem, direct: bool) -> float:
+    """What a new Laplace point costs, counted in vectors."""
+    if not direct or system.free.layout.size < 8_000:
+        return 0
+    return 10 if system.dimension < 3 else 25
+
+
+def solvers_to_keep(system: FullSystem) -> int:
+    """How many Laplace points a group keeps ready."""
+    return 8 if system.free.layout.size < 100_000 else 2
+
+
+def group_count(system: FullSystem, rule: MobiusRule | None, asked: int | None, direct: bool) -> int:
+    """The number of groups: at most one for each rank, and for each point of a rule."""
+    ranks = system.layout.comm.size
+    if asked is not None:
+        return min(asked, ranks)
+    if rule is None and not system.parameters.names:
+        return 1  # Each adaptive point builds on the last, so one at a time needs the fewest.
+    ranks_per_group = -(-system.free.layout.size // _GROUP_UNKNOWNS[direct])
+    most = 4 if rule is None else rule.points // 2
+    return max(1, min(ranks // max(ranks_per_group, 1), most))
+
+
+def fastest_rate(system: FullSystem) -> float:
+    """About the largest eigenvalue of the pencil."""
+    weights, pencil = np.abs(system.reference), system.free
+    mass = weighted_sum({q: np.abs(m.diagonal) for q, m in pencil.mass.items()}, weights)
+    ones = np.ones(len(mass))
+    stiffness = weighted_sum({q: a.magnitude(ones) for q, a in pencil.stiffness.items()}, weights)
+    return 2 * float(pencil.layout.max((stiffness / mass).max(initial=0)))

@@ -1,0 +1,1 @@
+"""The reduced model, its integrators, its bound and its file (private)."""

@@ -1,0 +1,143 @@
+"""The error bound. The manual's page on the bound has the proof."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._checks import Array
+from .dynamics import Dynamics, SmallModel
+from .history import ROUNDING, History
+
+
+@dataclass(frozen=True, eq=False)
+class Certificate:
+    """A bound on the error of the solution on `W`, in parts that add up.
+
+    Attributes:
+        residual: The part from the residual, which a larger `W` lowers.
+        defects: The part from inexact linear solves, for each generator.
+        data: The part from the approximation of the signals.
+        rounding: How much of `residual` is an allowance for rounding.
+        gain: The factor from the dual norm of the residual to its part.
+        size: The smaller of the norms of `u` and `u - u0` on `W`.
+        scale: A lower bound on the same for the finite element solution.
+    """
+
+    residual: float
+    defects: Array
+    data: float
+    rounding: float
+    gain: float
+    size: float
+    scale: float
+
+    @property
+    def error(self) -> float:
+        """The absolute bound."""
+        return self.residual + float(self.defects.sum()) + self.data
+
+    def relative(self, distance: float = 0.0) -> float:
+        """The relative bound for a field at `distance` from the solution on `W`."""
+        error = self.error + distance
+        if error == 0:
+            return 0.0
+        return error / self.scale if self.scale > 0 and np.isfinite(error) else np.inf
+
+
+def certify(dynamics: Dynamics, history: History) -> Certificate:
+    """Bound the error of the solution on `W`."""
+    shift = _shift(dynamics, history)
+    if dynamics.coercivity == 0 or not np.isfinite(history.growth(shift)):
+        return Certificate(np.inf, np.zeros(0), 0.0, 0.0, np.inf, 0.0, 0.0)
+    gain = history.growth(shift) / float(np.sqrt(dynamics.coercivity))
+    energy = dynamics.energy(shift)
+    integrals = _integrals(dynamics, history, energy)
+    size = float(np.sqrt(min(max(e, shift * m, 0) for e, m in integrals)))
+
+    residual = gain * history.norm(dynamics.residual, 1e-3 * dynamics.tol * size / gain)
+    defects = gain * _defects(dynamics, history)
+    sources = dynamics.system.generators[0]
+    loads = np.linalg.norm(dynamics.source_residual, axis=0)
+    loads += dynamics.defects[sources] @ np.abs(dynamics.sources)
+    lifted = slice(dynamics.free.start)
+    liftings = np.abs(energy.diagonal()[lifted]) + shift * dynamics.mass.diagonal()[lifted]
+    data = float((gain * loads + np.sqrt(liftings) @ np.abs(dynamics.known)) @ history.signal_errors)
+
+    error = residual + float(defects.sum()) + data
+    scale = min(
+        _lower_norm(*pair, _deficit(dynamics, history, first), error, shift, history)
+        for first, pair in enumerate(integrals)
+    )
+    rounding = gain * history.rounding(dynamics.residual)
+    return Certificate(residual, defects, data, rounding, gain, size, scale)
+
+
+def small_model_bound(small: SmallModel, history: History) -> float:
+    """The relative bound of the small model: that of `W` plus the distance between the two."""
+    certificate = certify(small.dynamics, history)
+    return certificate.relative(distance(small, history, certificate))
+
+
+def distance(small: SmallModel, history: History, certificate: Certificate) -> float:
+    """The distance of the small model from the solution on `W`."""
+    gap = small.distance(_shift(small.dynamics, history))
+    return history.norm(gap, 1e-2 * small.dynamics.tol * certificate.size)
+
+
+def _shift(dynamics: Dynamics, history: History) -> float:
+    """The norm of `a_sym + shift * m` is at least the model's, and at least the promised one."""
+    return max(dynamics.shift, 1 / history.end)
+
+
+def _integrals(dynamics: Dynamics, history: History, energy: Array) -> list[tuple[float, float]]:
+    """Lower bounds on the integrals of the energy and the mass, for `u` and for `u - u0`."""
+    fields = dynamics.fields
+    used = slice(fields.shape[1])
+    covariance = (fields @ history.inner_covariance[used, used] @ fields.conj().T).real
+    magnitudes = history.magnitudes(fields)
+
+    def integral(form: Array, part: slice) -> float:
+        doubt = ROUNDING * (np.sqrt(np.abs(form.diagonal()[part])) @ magnitudes[part]) ** 2
+        return float(np.einsum("ij,ij->", form[part, part], covariance[part, part]) - doubt)
+
+    parts = slice(0, None), slice(1, None)
+    return [(integral(energy, part), max(integral(dynamics.mass, part), 0)) for part in parts]
+
+
+def _defects(dynamics: Dynamics, history: History) -> Array:
+    sources, _, stiffness, mass = dynamics.system.generators
+    if not dynamics.defects.any():
+        return dynamics.defects
+    sizes = np.zeros(len(dynamics.defects))
+    sizes[sources] = history.row_norms(dynamics.sources)
+    sizes[stiffness] = history.row_norms(dynamics.fields[dynamics.free])
+    sizes[mass] = history.row_norms(dynamics.rates)
+    return dynamics.defects * sizes
+
+
+def _deficit(dynamics: Dynamics, history: History, first: int) -> float:
+    """How far below zero the energy can be among the fields with the solution's Dirichlet data."""
+    traced = first + np.flatnonzero(dynamics.system.traced[first:])
+    if not len(traced):
+        return 0.0
+    known, couplings = dynamics.known[traced], dynamics.system.generators[1].start + traced
+    coupling = history.norm(dynamics.generators[:, couplings] @ known, np.inf)
+    coupling += dynamics.defects[couplings] @ history.row_norms(known)
+    used = slice(known.shape[1])
+    form = known.T @ dynamics.energy(dynamics.shift)[np.ix_(traced, traced)] @ known
+    own = np.sum(form * history.covariance[used, used].real)
+    return max(float(coupling**2 / dynamics.coercivity - own), 0.0)
+
+
+def _lower_norm(
+    energy: float, mass: float, deficit: float, error: float, shift: float, history: History
+) -> float:
+    """A lower bound on the promised norm of a field within `error` of the one on `W`."""
+    by_energy = max(np.sqrt(max(energy + deficit, 0)) - error, 0) ** 2 - deficit
+    room = 1 - shift * history.longest_step
+    if room <= 0:
+        return float(np.sqrt(max(by_energy, 0)))
+    mass_error = error * np.sqrt(history.end / room)
+    if shift > 1 / history.end:
+        by_energy -= (shift - 1 / history.end) * (np.sqrt(mass) + mass_error) ** 2
+    return float(np.sqrt(max(by_energy, max(np.sqrt(mass) - mass_error, 0) ** 2 / history.end)))

@@ -1,0 +1,63 @@
+"""Everything in a model but its fields."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._checks import Array
+from .bound import small_model_bound
+from .dynamics import Dynamics, SmallModel
+from .inputs import Channel, as_pieces
+from .report import Report
+from .system import ProjectedSystem
+
+
+@dataclass(frozen=True, eq=False)
+class Contents:
+    """The part of a model whose size does not depend on the mesh.
+
+    Attributes:
+        modes: The basis of the small model, in coordinates of `W`.
+        outputs: The shape of each output at one time. Their rows follow each other in this order.
+        unknowns: The number of free unknowns of the full problem.
+    """
+
+    system: ProjectedSystem
+    modes: Array
+    singular_values: Array
+    channels: tuple[Channel, ...]
+    outputs: dict[str, tuple[int, ...]]
+    tol: float
+    unknowns: int
+    report: Report
+
+    def truncated(self, rank: int) -> "Contents":
+        """On the first `rank` modes, with the bound that they reach at the default parameters."""
+        system, modes = self.system, self.modes[:, :rank]
+        small = SmallModel(Dynamics(system, system.parameters.default, self.tol), modes)
+        history = small.history(as_pieces(self.channels, system.t_end, self.tol))
+        report = replace(
+            self.report,
+            error_bound=small_model_bound(small, history),
+            parameter_samples=min(self.report.parameter_samples, 1),
+        )
+        return replace(self, modes=modes, report=report)
+
+
+def split_outputs(shapes: dict[str, tuple[int, ...]], values: Array) -> dict[str, Array]:
+    """Values by time and row, as one array for each output."""
+    outputs, first = {}, 0
+    for name, shape in shapes.items():
+        last = first + int(np.prod(shape))
+        outputs[name] = values[:, first:last].reshape(len(values), *shape).copy()
+        first = last
+    return outputs
+
+
+def row_names(shapes: dict[str, tuple[int, ...]]) -> list[str]:
+    """One name for each row of the outputs."""
+    return [
+        f"{name}[{i}]" if shape else name
+        for name, shape in shapes.items()
+        for i in range(int(np.prod(shape)))
+    ]

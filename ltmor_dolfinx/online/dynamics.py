@@ -1,0 +1,162 @@
+"""The projected system, and the small model inside it, at one value of the parameters."""
+
+from functools import cached_property
+
+import numpy as np
+
+from .._checks import Array
+from ..signals.piecewise import Piecewise
+from .exact import ExactHistory
+from .modes import Modes, decompose
+from .parameters import stability
+from .response import Response
+from .system import ProjectedSystem
+
+_LIFTING_ACCURACY = 1e-11
+
+
+def combine(weights: Array, terms: Array) -> Array:
+    """The weighted sum over the first axis."""
+    if len(weights) == 1:
+        return terms[0]
+    return (weights @ terms.reshape(len(terms), terms[0].size)).reshape(terms.shape[1:])
+
+
+def lifting_coefficients(mass: Array, count: int) -> Array:
+    """The first `count` liftings, made orthogonal in `mass` to the others, in terms of all."""
+    correction = np.linalg.solve(mass[count:, count:], mass[count:, :count])
+    return np.vstack([np.eye(count), -correction])
+
+
+def lifting_misfit(residual: Array, mass: Array, count: int) -> float:
+    """How far those liftings are from being orthogonal in `m` to all free fields."""
+    if not residual.size:
+        return 0.0
+    squares = np.sum((residual @ lifting_coefficients(mass, count)) ** 2, axis=0)
+    return float(np.sqrt(squares / np.maximum(mass.diagonal()[:count], 1e-300)).max())
+
+
+class Dynamics:
+    """The Galerkin system on `W`, in modes `z`. Its operators act on `s = [b; z]`.
+
+    Attributes:
+        known: The coefficients of `u0` and the liftings, as a matrix on the signals `b`.
+        coercivity: A lower bound on `E` as a multiple of the reference `E`; 0 if there is none.
+        residual: From `s` to the coordinates of the residual.
+    """
+
+    def __init__(self, system: ProjectedSystem, values: Array, tol: float) -> None:
+        self.system, self.values, self.tol = system, values, tol
+        self.weights = weights = system.parameters.weights(values)
+        self.shift = 1 / system.t_end
+        self.mass = combine(weights, system.mass)
+        self.stiffness = combine(weights, system.stiffness)
+        self.free = free = slice(len(system.traced), None)
+        lifted = slice(1, free.start)
+        identity = np.eye(len(system.boundary_columns))
+        count = int(system.boundary_columns.sum())
+        try:
+            liftings = lifting_coefficients(self.mass[lifted, lifted], count)
+            self.known = np.vstack([identity[:1], liftings @ identity[system.boundary_columns]])
+            self.sources = np.vstack([identity, self.known[1:]])
+            self.load = combine(weights, system.loads) @ self.sources
+            self.modes = self.decompose(self.mass[free, free], self.stiffness[free, free], self.load)
+        except np.linalg.LinAlgError:
+            raise ValueError(
+                f"The problem is unstable or singular at {system.parameters.describe(values)}. "
+                "Stay within the ranges of the parameters."
+            ) from None
+
+        self.coercivity = max(stability(system.energy_limits, weights), 0)
+        misfit = lifting_misfit(combine(weights, system.lifting_residual), self.mass[lifted, lifted], count)
+        if stability(system.mass_limits, weights) <= 0 or misfit > _LIFTING_ACCURACY:
+            self.coercivity = 0
+
+        self.generators = combine(weights, system.residual)
+        self.defects = combine(np.abs(weights), system.defects)
+        sources, _, stiffness, mass = (self.generators[:, part] for part in system.generators)
+        modes = self.modes
+        self.source_residual = sources @ self.sources
+        inertia = mass @ modes.shapes
+        self.residual = np.hstack(
+            [
+                self.source_residual - inertia @ modes.gains,
+                inertia * modes.rates - stiffness @ modes.shapes,
+            ]
+        )
+        self._responses: dict[tuple[float, int], Response] = {}
+
+    def decompose(self, mass: Array, stiffness: Array, load: Array) -> Modes:
+        """Modes that are accurate enough for the tolerance."""
+        return decompose(mass, stiffness, load, self.shift, self.system.symmetric, 1e-3 * self.tol)
+
+    @cached_property
+    def fields(self) -> Array:
+        """From `s` to the coefficients of the fields."""
+        (known, columns), shapes = self.known.shape, self.modes.shapes
+        fields = np.zeros((known + len(shapes), columns + shapes.shape[1]), shapes.dtype)
+        fields[:known, :columns], fields[known:, columns:] = self.known, shapes
+        return fields
+
+    @cached_property
+    def rates(self) -> Array:
+        """From `s` to `y'`."""
+        modes = self.modes
+        return np.hstack([modes.shapes @ modes.gains, -modes.shapes * modes.rates])
+
+    def energy(self, shift: float) -> Array:
+        """`a_sym + shift * m` between the fields."""
+        return (self.stiffness + self.stiffness.T) / 2 + shift * self.mass
+
+    def history(self, signal: Piecewise) -> ExactHistory:
+        """The solution on `W`."""
+        return ExactHistory(self.modes.rates, self.modes.gains, signal, self._responses)
+
+
+class SmallModel:
+    """The Galerkin system on `W @ basis`: `y = offset + basis @ xi`, with `xi(0) = 0`.
+
+    Its modes follow those of `W`, so that one history holds both.
+    """
+
+    def __init__(self, dynamics: Dynamics, basis: Array) -> None:
+        self.dynamics, self.basis = dynamics, basis
+        free, shed = dynamics.free, dynamics.system.shed
+        mass, stiffness = dynamics.mass[free, free], dynamics.stiffness[free, free]
+        self.mass, self.stiffness = basis.T @ mass @ basis, basis.T @ stiffness @ basis
+        self.start = np.zeros(basis.shape[1])
+        if shed.any():
+            self.start = np.linalg.solve(self.mass, basis.T @ (mass @ shed))
+        self.offset = basis @ self.start - shed
+        self.load = basis.T @ dynamics.load
+        self.load[:, 0] -= basis.T @ (stiffness @ self.offset)
+        self.modes = dynamics.decompose(self.mass, self.stiffness, self.load)
+        self.own = slice(len(dynamics.modes.rates), None)
+        self.rates = np.concatenate([dynamics.modes.rates, self.modes.rates])
+        self.gains = np.vstack([dynamics.modes.gains, self.modes.gains])
+        self._responses: dict[tuple[float, int], Response] = {}
+        self._distance: tuple[float, Array] | None = None
+
+    def history(self, signal: Piecewise) -> ExactHistory:
+        """The solutions on `W` and of the small model."""
+        return ExactHistory(self.rates, self.gains, signal, self._responses)
+
+    def distance(self, shift: float) -> Array:
+        """From `s` to the gap between the two solutions, orthonormal in `a_sym + shift * m`."""
+        cached = self._distance
+        if cached is None or cached[0] != shift:
+            dynamics = self.dynamics
+            forced = np.zeros_like(dynamics.load)
+            forced[:, 0] = -self.offset
+            gap = np.hstack([forced, dynamics.modes.shapes, -self.basis @ self.modes.shapes])
+            root = np.linalg.cholesky(dynamics.energy(shift)[dynamics.free, dynamics.free])
+            self._distance = cached = (shift, root.T @ gap)
+        return cached[1]
+
+    def readout(self, matrices: Array) -> tuple[Array, Array]:
+        """Rows given by term and field, as rows on the signals `b` and on `xi`."""
+        dynamics = self.dynamics
+        rows = combine(dynamics.weights, matrices)
+        on_signals = rows[:, : dynamics.free.start] @ dynamics.known
+        on_signals[:, 0] += rows[:, dynamics.free] @ self.offset
+        return on_signals, rows[:, dynamics.free] @ self.basis

@@ -1,0 +1,134 @@
+"""What the integrators share: time integrals of quadratic forms of `s = [b; z]`."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+import scipy.linalg
+
+from .._checks import EPS, Array
+
+ROUNDING = 8 * EPS
+
+
+class History(ABC):
+    """The signals `b(t)` and the modes `z(t)` that they drive.
+
+    An operator with fewer columns than `s` has entries acts on the leading ones.
+
+    Attributes:
+        end: The last time.
+        longest_step: Zero for exact integration.
+        signal_errors: The norm in time of the error of each signal.
+    """
+
+    end: float
+    longest_step: float = 0.0
+    signal_errors: Array
+
+    @abstractmethod
+    def growth(self, shift: float) -> float:
+        """The constant of the stability estimate in the norm of `a + shift * m`."""
+
+    @abstractmethod
+    def read(self, times: Array, modes: slice, readout: Array) -> Array:
+        """The real part of `readout @ z[modes]`, by time and row."""
+
+    @abstractmethod
+    def _samples(self) -> Iterator[Array]:
+        """Blocks `S` whose `S S^H` add up to the covariance."""
+
+    @cached_property
+    def covariance(self) -> Array:
+        """The integral of `s s^H`, or a matrix just above it."""
+        return self._covariance()
+
+    def _covariance(self) -> Array:
+        return np.asarray(sum(outer_square(block) for block in self._samples()))
+
+    @property
+    def inner_covariance(self) -> Array:
+        """The same over all of the time or a little less, for lower bounds."""
+        return self.covariance
+
+    @cached_property
+    def factor(self) -> Array:
+        """A square root of the covariance, as accurate as the samples themselves."""
+        blocks: list[Array] = []
+        for block in self._samples():
+            blocks.append(block)
+            if sum(part.shape[1] for part in blocks) > max(4 * len(block), 2048):
+                blocks = [compress(np.hstack(blocks))]
+        return compress(np.hstack(blocks))
+
+    @cached_property
+    def sizes(self) -> Array:
+        """The norm in time of each entry of `s`."""
+        return np.sqrt(np.abs(self.covariance.diagonal()))
+
+    def magnitudes(self, operator: Array) -> Array:
+        """The norm of each row of `operator @ s` if nothing cancelled: the scale of its rounding."""
+        return np.abs(operator) @ self.sizes[: operator.shape[1]]
+
+    def rounding(self, operator: Array) -> float:
+        """The level of rounding error in the norm of `operator @ s`."""
+        return ROUNDING * float(np.linalg.norm(self.magnitudes(operator)))
+
+    def norm(self, operator: Array, slack: float) -> float:
+        """An upper bound on the norm in time of `operator @ s`, tight to 2% or to `slack`."""
+        used = slice(operator.shape[1])
+        rounding = self.rounding(operator)
+        square = abs(np.vdot(operator, operator @ self.covariance[used, used]).real)
+        doubt = rounding**2 / ROUNDING
+        if doubt <= max(0.04 * square, slack**2 + 2 * slack * np.sqrt(square)):
+            return float(np.sqrt(square + doubt))
+        return float(np.linalg.norm(operator @ self.factor[used])) + rounding
+
+    def row_norms(self, operator: Array) -> Array:
+        """Upper bounds on the norm in time of each row of `operator @ s`."""
+        used = slice(operator.shape[1])
+        squares = np.einsum("ij,ij->i", operator @ self.covariance[used, used], operator.conj())
+        return np.sqrt(np.abs(squares) + ROUNDING * self.magnitudes(operator) ** 2)
+
+    def root(self, operator: Array, slack: float) -> Array:
+        """A real `Y` whose `Y Y^T` is the covariance of `operator @ s`, to within `slack`."""
+        used = slice(operator.shape[1])
+        if self.rounding(operator) ** 2 / ROUNDING > slack**2:
+            root = operator @ self.factor[used]
+        else:
+            root = operator @ gram_root(self.covariance[used, used])
+        return root if np.isrealobj(root) else np.hstack([root.real, root.imag])
+
+
+def outer_square(block: Array) -> Array:
+    """`block @ block^H`."""
+    return block @ (block.T if np.isrealobj(block) else block.conj().T)
+
+
+def compress(block: Array) -> Array:
+    """A block with the same `outer_square` and no more columns than rows."""
+    if block.shape[1] <= len(block):
+        return block
+    return np.linalg.qr(block.T, mode="r").T
+
+
+def gram_root(gram: Array) -> Array:
+    """A narrow `Y` with `Y Y^H = gram`, up to rounding of the Gram matrix."""
+    scale = np.sqrt(np.abs(gram.diagonal()))
+    safe = np.where(scale > 0, scale, 1)
+    pivoted_cholesky = scipy.linalg.get_lapack_funcs("pstrf", (gram,))
+    factor, pivots, rank, _ = pivoted_cholesky(gram / safe / safe[:, None], tol=EPS, lower=1)
+    return scale[:, None] * np.tril(factor)[np.argsort(pivots), :rank]
+
+
+def recur(factors: Array, increments: Array, start: Array) -> Array:
+    """`z[:, j + 1] = factors[:, j] * z[:, j] + increments[:, j]`, as one bidiagonal solve."""
+    states = np.concatenate([start[:, None], increments], axis=1)
+    if states.size == 0:
+        return states
+    band = np.zeros((*states.shape, 2), states.dtype)
+    band[:, :-1, 1] = -factors
+    solve = scipy.linalg.get_blas_funcs("tbsv", (states,))
+    flat = solve(1, band.reshape(-1, 2).T, states.ravel(), lower=1, diag=1, overwrite_x=1)
+    return flat.reshape(states.shape)

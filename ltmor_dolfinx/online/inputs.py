@@ -1,0 +1,89 @@
+"""The inputs of a model: which signals drive which columns."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .._checks import Array, known_names
+from ..signals.piecewise import Piecewise, stack
+from ..signals.signal import Signal
+
+
+@dataclass(frozen=True, eq=False)
+class Channel:
+    """One input. The first channel of a model is the constant 1.
+
+    Attributes:
+        name: The user's name for it.
+        signal: Its signal, with its pieces prepared.
+        offset: The part of the signal that is counted in the constant channels.
+        sampled: Whether it came from an `update` function, and so has no signal to replace.
+    """
+
+    name: str | None
+    signal: Signal
+    offset: float = 0.0
+    sampled: bool = False
+
+    @property
+    def columns(self) -> int:
+        """The number of columns that it drives."""
+        return 1 if self.signal.pieces is None else self.signal.pieces.columns
+
+    @property
+    def replaceable(self) -> bool:
+        """Whether `solve(inputs=...)` can give it another signal."""
+        return self.name is not None and not self.sampled
+
+
+def with_signals(channels: Sequence[Any], inputs: Mapping[str, Any] | None) -> list[Any]:
+    """`channels` (anything with `name`, `signal` and `sampled`) with the signals in `inputs`."""
+    given = known_names(inputs, [c.name for c in channels if c.name is not None], "input")
+    for channel in channels:
+        if channel.sampled and channel.name in given:
+            raise ValueError(
+                f"The input {channel.name!r} is set by an update function, so it has no signal to "
+                "replace. Make a new problem with the other function."
+            )
+    return [
+        replace(c, signal=Signal.of(given[c.name], f"input {c.name!r}")) if c.name in given else c
+        for c in channels
+    ]
+
+
+def values_at(channels: Sequence[Channel], times: Array) -> list[Array]:
+    """Each channel's signal at `times`."""
+    return [channel.signal.values(times) for channel in channels]
+
+
+def less_offsets(channels: Sequence[Channel], values: Sequence[Array]) -> Array:
+    """The columns `b`, by time."""
+    return np.hstack([v - channel.offset for channel, v in zip(channels, values, strict=True)])
+
+
+def as_pieces(
+    channels: Sequence[Channel],
+    end: float,
+    tol: float,
+    seen: tuple[Array, Sequence[Array]] | None = None,
+) -> Piecewise:
+    """The columns `b` on (0, end), in agreement with the times and values in `seen`."""
+    parts = [
+        c.signal.approximation(end, tol, seen and (seen[0], seen[1][i])).minus(c.offset)
+        for i, c in enumerate(channels)
+    ]
+    return stack(parts, end)
+
+
+def errors_at(channels: Sequence[Channel], times: Array) -> Array:
+    """The error of `values_at`, by time and column."""
+    return np.hstack(
+        [
+            np.zeros((len(times), 1))
+            if signal.function is not None or signal.pieces is None
+            else signal.pieces.errors[signal.pieces.locate(times)]
+            for signal in (channel.signal for channel in channels)
+        ]
+    )

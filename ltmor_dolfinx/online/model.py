@@ -1,0 +1,168 @@
+"""The reduced model."""
+
+import os
+import warnings
+from collections.abc import Mapping
+from contextlib import nullcontext
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._checks import Array, listing, output_times, positive_integer
+from . import storage
+from .contents import Contents, split_outputs
+from .dynamics import Dynamics, SmallModel
+from .fields import FieldBasis, FieldSpace
+from .inputs import with_signals
+from .report import AccuracyWarning, Report
+from .run import Run
+from .solution import Solution
+from .stepping import check_scheme
+
+
+class ReducedModel:
+    """A small model with an error bound, made by `reduce` or `load`. It never changes."""
+
+    def __init__(self, contents: Contents, basis: FieldBasis | None) -> None:
+        self._contents, self._basis = contents, basis
+        self._latest: SmallModel | None = None
+
+    @property
+    def rank(self) -> int:
+        """The number of unknowns of the small system."""
+        return int(self._contents.modes.shape[1])
+
+    @property
+    def singular_values(self) -> Array:
+        """The singular values of the POD, the dropped ones included."""
+        return self._contents.singular_values.copy()
+
+    @property
+    def report(self) -> Report:
+        """Laplace points, factorisations, solves and seconds by stage."""
+        return self._contents.report
+
+    def solve(
+        self,
+        times: Any,
+        *,
+        inputs: Mapping[str, Any] | None = None,
+        parameters: Mapping[str, float] | None = None,
+        scheme: str = "exact",
+    ) -> Solution:
+        """Run the model from t = 0. It does not communicate, so each rank may run its own case.
+
+        Args:
+            times: Ascending times; they need not hold 0.
+            inputs: Other signals for named loads and boundaries.
+            parameters: Values by name. Those left out keep the problem's values.
+            scheme: `"exact"` has no step error. With `"backward-euler"` and `"crank-nicolson"`,
+                `times` are the steps, and the bound is against the full problem under that scheme.
+
+        Warns:
+            AccuracyWarning: If the bound is above the model's tolerance, or a parameter is
+                outside its range.
+        """
+        contents = self._contents
+        with nullcontext() if self._basis is None else self._basis.space.local_work():
+            times = output_times(times)
+            check_scheme(scheme, allow_exact=True)
+            channels = with_signals(contents.channels, inputs)
+            small = self._small_model(parameters)
+            steps = times if times[0] == 0 else np.append(0.0, times)
+            run, asked = Run(small, channels, steps, scheme), slice(-len(times), None)
+            outputs = split_outputs(contents.outputs, run.outputs()[asked])
+        if not run.bound <= contents.tol:
+            cause = self._cause(times[-1], bool(inputs), scheme)
+            message = f"The error bound {run.bound:.2e} is above tol = {contents.tol:.2e}. {cause}"
+            warnings.warn(message, AccuracyWarning, stacklevel=2)
+        return Solution(times, outputs, run.bound, lambda: run.coefficients()[asked], self._basis)
+
+    def truncate(self, rank: int) -> "ReducedModel":
+        """The model on the first `rank` modes. It keeps the tolerance, and warns if it misses it."""
+        rank = positive_integer(rank, "rank")
+        if rank > self.rank:
+            raise ValueError(
+                f"The model has rank {self.rank}, so it cannot be truncated to {rank}. "
+                f"Build a larger one with reduce(..., rank={rank})."
+            )
+        if rank == self.rank:
+            return self
+        basis = self._basis and replace(self._basis, fields=self._basis.fields[: rank - self.rank])
+        return ReducedModel(self._contents.truncated(rank), basis)
+
+    def save(self, path: str | os.PathLike[str], *, basis: bool = True) -> None:
+        """Write the model to one `.npz` file, atomically. Call it on all ranks.
+
+        Args:
+            path: The file, named exactly so.
+            basis: Whether to keep the fields. Without them the file gives outputs and bounds.
+        """
+        storage.save(path, self._contents, self._basis, keep_basis=basis)
+
+    def to_state_space(self, *, parameters: Mapping[str, float] | None = None) -> Any:
+        """The model as a `scipy.signal.StateSpace`, which carries no error bound.
+
+        Started at its `initial_state` and driven by the signals, its outputs plus its
+        `output_offset` are those of `solve` for t > 0. It also has `input_names`, `output_names`
+        and `input_signals`, the model's own signals as functions of an array of times.
+
+        Args:
+            parameters: As for `solve`.
+        """
+        from .state_space import state_space
+
+        return state_space(self._small_model(parameters), self._contents)
+
+    def _small_model(self, parameters: Mapping[str, float] | None) -> SmallModel:
+        contents, small = self._contents, self._latest
+        values = contents.system.parameters.resolve(parameters)
+        if outside := contents.system.parameters.outside(values):
+            message = f"The model was not built for this: {'; '.join(outside)}. Widen the range."
+            warnings.warn(message, AccuracyWarning, stacklevel=3)
+        if small is None or (small.dynamics.values != values).any():
+            dynamics = Dynamics(contents.system, values, contents.tol)
+            self._latest = small = SmallModel(dynamics, contents.modes)
+        return small
+
+    def _cause(self, end: float, other_inputs: bool, scheme: str) -> str:
+        contents = self._contents
+        t_end = contents.system.t_end
+        if self.report.error_bound > contents.tol:
+            return f"Rank {self.rank} does not reach it for the model's own signals either."
+        if end > t_end * (1 + 1e-9):
+            return f"The model was built up to t = {t_end:g}. Reduce again with t_end={end:g}."
+        if other_inputs:
+            return "It was built for other signals. Reduce with any_input=True, or a smaller tol."
+        if end < t_end * (1 - 1e-9):
+            return f"It is relative to the solution up to t = {end:g}. Reduce with that t_end."
+        if scheme != "exact":
+            return "The model was built for exact integration. Use shorter steps or a smaller tol."
+        return "The parameters or the signals differ from those sampled. Reduce with a smaller tol."
+
+    def __repr__(self) -> str:
+        contents, report = self._contents, self.report
+        space = contents.system.parameters
+        bound = f"{report.error_bound:.2e} (tol {contents.tol:.2e})"
+        lines = {
+            "error bound": bound,
+            "inputs": listing(c.name for c in contents.channels if c.name is not None),
+            "outputs": listing(contents.outputs),
+            "built from": f"{len(report.laplace_points)} Laplace points, {report.factorisations} "
+            f"factorisations and {report.solves} solves in {sum(report.seconds.values()):.2f} s",
+        }
+        if space.names:
+            lines["error bound"] += f", the worst on a sample of {report.parameter_samples} points"
+            ranges = zip(space.names, space.low, space.high, space.default, strict=True)
+            lines["parameters"] = ", ".join("{} in [{:g}, {:g}] ({:g})".format(*r) for r in ranges)
+        head = (
+            f"ReducedModel of rank {self.rank} for {contents.unknowns:,} unknowns, "
+            f"up to t = {contents.system.t_end:g}"
+        )
+        return "\n".join([head, *(f"  {key:12} {text}" for key, text in lines.items())])
+
+
+def load_model(path: str | os.PathLike[str], space: FieldSpace | None) -> ReducedModel:
+    """The model in a file, with its fields on `space`."""
+    return ReducedModel(*storage.load(path, space))

@@ -1,0 +1,77 @@
+"""Parameters, and the coefficients that they give to the terms of the operators."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._checks import Array, known_names, real_number
+
+_WIDE = 3.0
+
+
+@dataclass(frozen=True, eq=False)
+class Parameters:
+    """Named ranges, and one monomial in them for each term.
+
+    Attributes:
+        exponents: By term and parameter. Term 0 is the constant one.
+    """
+
+    names: tuple[str, ...]
+    low: Array
+    high: Array
+    default: Array
+    exponents: Array
+
+    def weights(self, values: Array) -> Array:
+        """The coefficient of each term."""
+        with np.errstate(all="ignore"):
+            weights = np.prod(values**self.exponents, axis=1)
+        if not np.isfinite(weights).all():
+            raise ValueError(
+                f"The forms are not finite at {self.describe(values)}: they divide by a parameter "
+                "or take its root. Keep that parameter positive."
+            )
+        return weights
+
+    def resolve(self, given: Mapping[str, float] | None) -> Array:
+        """All values, with the default for those left out."""
+        values = self.default.copy()
+        for name, value in known_names(given, self.names, "parameter").items():
+            values[self.names.index(name)] = real_number(value, f"The parameter {name!r}")
+        return values
+
+    def outside(self, values: Array) -> list[str]:
+        """A description of each value that is not in its range."""
+        return [
+            f"{name} = {value:g} is outside [{low:g}, {high:g}]"
+            for name, value, low, high in zip(self.names, values, self.low, self.high, strict=True)
+            if not low - 1e-12 * abs(low) <= value <= high + 1e-12 * abs(high)
+        ]
+
+    def at(self, fractions: Array | float) -> Array:
+        """The values at fractions of the ranges, on a log scale where a range is wide."""
+        wide = (self.low > 0) & (self.high > _WIDE * self.low)
+        ratio = np.divide(self.high, self.low, out=np.ones(len(wide)), where=wide)
+        linear = self.low + (self.high - self.low) * fractions
+        return np.where(wide, self.low * ratio**fractions, linear)
+
+    def describe(self, values: Array) -> str:
+        """`values` for a message."""
+        return ", ".join(f"{n} = {v:.4g}" for n, v in zip(self.names, values, strict=True))
+
+
+def stability(limits: Array, weights: Array) -> float:
+    """A lower bound on an operator at `weights`, as a multiple of the reference operator.
+
+    Args:
+        limits: Three rows: the reference weights, and for each term a lower and an upper bound on
+            it as a multiple of the reference operator.
+        weights: The coefficient of each term.
+    """
+    reference, lowest, highest = limits
+    # For any c: operator = c * reference + sum (weight - c * reference weight) * term.
+    scales = np.append(weights[reference != 0] / reference[reference != 0], 0)
+    excess = weights - scales[:, None] * reference
+    return float((scales + np.minimum(excess * lowest, excess * highest).sum(axis=1)).max())

@@ -1,0 +1,80 @@
+"""The result of a solve."""
+
+import operator
+import os
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+from .._checks import Array
+from .fields import FieldBasis
+
+
+class Solution:
+    """Outputs and fields at the requested times, made by `ReducedModel.solve` or `solve_full`.
+
+    It holds a few coefficients for each time, and builds a field only when asked for one.
+
+    Attributes:
+        times: The times.
+        outputs: Each output by name, with one entry (or row of components) for each time.
+        error_bound: A bound on the relative error of the field over `(0, times[-1])`.
+            It is 0 for `solve_full`, which is the reference.
+    """
+
+    def __init__(
+        self,
+        times: Array,
+        outputs: dict[str, Array],
+        error_bound: float,
+        coefficients: Callable[[], Array],
+        basis: FieldBasis | None,
+        origin: Any = None,
+    ) -> None:
+        self.times, self.outputs, self.error_bound = times, outputs, error_bound
+        self._find_coefficients, self._optional_basis, self._origin = coefficients, basis, origin
+
+    @cached_property
+    def _coefficients(self) -> Array:
+        return self._find_coefficients()
+
+    @property
+    def _basis(self) -> FieldBasis:
+        return require_basis(self._optional_basis)
+
+    def array(self, i: int) -> Array:
+        """The field at `times[i]`: real, and laid out as `Function.x.array`."""
+        fields, index = self._basis.fields, operator.index(i)
+        if not -len(self.times) <= index < len(self.times):
+            raise IndexError(f"There are {len(self.times)} times, so no index {index}.")
+        return self._coefficients[index] @ fields
+
+    def function(self, i: int) -> Any:
+        """The field at `times[i]` as a new `dolfinx.fem.Function`. Call it on all ranks."""
+        return self._basis.space.function(self.array(i), "u")
+
+    def write(self, path: str | os.PathLike[str], *, name: str = "u") -> None:
+        """Write the field at all times for ParaView, one time at a time. Call it on all ranks.
+
+        Args:
+            path: Ends in `.bp` (any degree, as it is) or `.xdmf` (values at the mesh's nodes).
+            name: The field's name. The parts of a mixed space get `name_0`, `name_1` and so on.
+        """
+        frames = ((float(t), self.array(i)) for i, t in enumerate(self.times))
+        self._basis.space.write(path, frames, name)
+
+    def __repr__(self) -> str:
+        return (
+            f"<Solution at {len(self.times)} times up to {self.times[-1]:g}, "
+            f"error bound {self.error_bound:.2e}, outputs {list(self.outputs)}>"
+        )
+
+
+def require_basis(basis: FieldBasis | None) -> FieldBasis:
+    """`basis`, or an error that says how to get one."""
+    if basis is None:
+        raise ValueError(
+            "This model was loaded without a function space, so it has outputs but no fields. "
+            "Use ltmor.load(path, V)."
+        )
+    return basis

@@ -1,0 +1,182 @@
+"""The model file. The manual documents its format, which later releases must go on reading."""
+
+import json
+import os
+from dataclasses import asdict, fields
+from typing import Any
+
+import numpy as np
+
+from .._checks import Array, ascending, positive_number
+from .._files import replacing
+from ..signals.piecewise import Piecewise
+from ..signals.signal import Signal
+from .archive import Archive, DamagedError, open_archive
+from .contents import Contents
+from .fields import FieldBasis, FieldSpace
+from .inputs import Channel
+from .parameters import Parameters
+from .report import Report
+from .system import ProjectedSystem
+
+_FORMAT = "ltmor_dolfinx model"
+_VERSION = 1
+
+
+def save(
+    path: str | os.PathLike[str], contents: Contents, basis: FieldBasis | None, *, keep_basis: bool
+) -> None:
+    """Write a model."""
+    system, space = contents.system, None
+    arrays = {"modes": contents.modes, "singular_values": contents.singular_values}
+    arrays |= _arrays(system, "") | _arrays(system.parameters, "parameter_")
+    for number, channel in enumerate(contents.channels):
+        arrays |= _arrays(channel.signal.pieces, f"signal{number}_")
+    if basis is not None and keep_basis:
+        space, exported = basis.space.export(basis.fields)
+        arrays |= exported
+    report = asdict(contents.report)
+    report["laplace_points"] = [[s.real, s.imag] for s in contents.report.laplace_points]
+    header = {
+        "format": _FORMAT,
+        "version": _VERSION,
+        "t_end": system.t_end,
+        "tol": contents.tol,
+        "unknowns": contents.unknowns,
+        "symmetric": system.symmetric,
+        "parameters": system.parameters.names,
+        "inputs": [
+            {"name": c.name, "label": c.signal.label, "offset": c.offset, "sampled": c.sampled}
+            for c in contents.channels
+        ],
+        "outputs": list(contents.outputs.items()),
+        "report": report,
+        "space": space,
+    }
+    arrays["header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
+
+    def write() -> None:
+        with replacing(path) as stream:
+            np.savez(stream, **arrays)  # type: ignore[arg-type]
+
+    if basis is None:
+        write()
+    else:
+        basis.space.on_first_rank(write)
+
+
+def _arrays(record: Any, prefix: str) -> dict[str, Array]:
+    members = {field.name: getattr(record, field.name) for field in fields(record)}
+    return {prefix + name: a for name, a in members.items() if isinstance(a, np.ndarray)}
+
+
+def load(path: str | os.PathLike[str], space: FieldSpace | None) -> tuple[Contents, FieldBasis | None]:
+    """Read a model, and its fields if there is a `space` for them."""
+    with open_archive(path) as archive:
+        header = _header(archive, path)
+        try:
+            contents = _contents(archive, header)
+            description = header["space"]
+        except (KeyError, TypeError, ValueError) as error:
+            raise DamagedError(f"its header does not describe a model ({error})") from error
+        if space is None:
+            return contents, None
+        if description is None:
+            raise ValueError(
+                f"{os.fspath(path)} was saved without its basis, so it has no fields. "
+                "Load it without V, or save the model again with basis=True."
+            )
+        count = len(contents.system.traced) + 1 + contents.modes.shape[1]
+        if not isinstance(description, dict) or "size" not in description:
+            raise DamagedError("its header does not describe a space")
+        shapes = {"basis": (count, description["size"]), "places": (4, description["size"])}
+        adopted = space.adopt(description, lambda name: archive.read(name, shapes[name]))
+        return contents, FieldBasis(space, adopted)
+
+
+def _header(archive: Archive, path: str | os.PathLike[str]) -> dict[str, Any]:
+    try:
+        header = json.loads(archive.read("header", (None,), "u").tobytes())
+    except (ValueError, RecursionError) as error:
+        raise DamagedError("its header is not JSON") from error
+    if not isinstance(header, dict) or header.get("format") != _FORMAT:
+        raise DamagedError("its header names another format")
+    version = header.get("version")
+    if not isinstance(version, int) or version < 1:
+        raise DamagedError("its header has no format version")
+    if version > _VERSION:
+        raise ValueError(
+            f"{os.fspath(path)} has format version {version}, which is newer than the version "
+            f"{_VERSION} that this release reads. Upgrade ltmor_dolfinx."
+        )
+    return header
+
+
+def _contents(archive: Archive, header: dict[str, Any]) -> Contents:
+    channels = tuple(
+        Channel(
+            entry["name"],
+            Signal(entry["label"], pieces=_pieces(archive, f"signal{number}_")),
+            float(entry["offset"]),
+            bool(entry["sampled"]),
+        )
+        for number, entry in enumerate(header["inputs"])
+    )
+    outputs = {str(name): tuple(map(int, shape)) for name, shape in header["outputs"]}
+    rows = sum(int(np.prod(shape)) for shape in outputs.values())
+    system = _system(archive, header, sum(channel.columns for channel in channels), rows)
+    points = tuple(complex(*pair) for pair in header["report"]["laplace_points"])
+    return Contents(
+        system,
+        archive.read("modes", (system.dimension, None)),
+        archive.read("singular_values", (None,)),
+        channels,
+        outputs,
+        float(header["tol"]),
+        int(header["unknowns"]),
+        Report(**{**header["report"], "laplace_points": points}),
+    )
+
+
+def _pieces(archive: Archive, prefix: str) -> Piecewise:
+    breaks = ascending(archive.read(prefix + "breaks", (None,)), "breaks")
+    errors = archive.read(prefix + "errors", (len(breaks) - 1, None))
+    shape = (len(errors), None, errors.shape[1])
+    return Piecewise(breaks, archive.read(prefix + "coefficients", shape), errors)
+
+
+def _system(archive: Archive, header: dict[str, Any], columns: int, rows: int) -> ProjectedSystem:
+    names = tuple(header["parameters"])
+    parameters = Parameters(
+        names,
+        low=archive.read("parameter_low", (len(names),)),
+        high=archive.read("parameter_high", (len(names),)),
+        default=archive.read("parameter_default", (len(names),)),
+        exponents=archive.read("parameter_exponents", (None, len(names))),
+    )
+    traced, shed = archive.read("traced", (None,), "b"), archive.read("shed", (None,))
+    terms, known, size = len(parameters.exponents), len(traced), len(shed)
+    sources = columns + known - 1
+    generators = sources + known + 2 * size
+    shapes = {
+        "mass": (terms, known + size, known + size),
+        "stiffness": (terms, known + size, known + size),
+        "loads": (terms, size, sources),
+        "residual": (terms, None, generators),
+        "defects": (terms, generators),
+        "lifting_residual": (terms, None, known - 1),
+        "energy_limits": (3, terms),
+        "mass_limits": (3, terms),
+        "output_fields": (terms, rows, known + size),
+        "output_rates": (terms, rows, known + size),
+        "output_loads": (terms, rows, columns),
+    }
+    return ProjectedSystem(
+        t_end=positive_number(header["t_end"], "t_end"),
+        parameters=parameters,
+        symmetric=bool(header["symmetric"]),
+        boundary_columns=archive.read("boundary_columns", (columns,), "b"),
+        traced=traced,
+        shed=shed,
+        **{name: archive.read(name, shape) for name, shape in shapes.items()},
+    )

@@ -1,0 +1,1 @@
+"""Functions of time: tables, callables and their piecewise polynomials (private)."""

@@ -1,0 +1,147 @@
+"""Adaptive approximation of a black-box function of time by polynomial pieces."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .._checks import EPS, Array
+from . import legendre
+from .piecewise import Piecewise
+
+Sampler = Callable[[Array], Array]
+"""Times to values by time and column. Later calls may return more columns than earlier ones."""
+
+_DEGREE = 16
+_NODES = (1 - np.cos(np.linspace(0, np.pi, 25))) / 2  # More than the degree needs: they test the fit.
+_BASIS = legendre.values(_NODES, _DEGREE)
+_LEAST_SQUARES = np.linalg.pinv(_BASIS)
+_BETWEEN_NODES = 3.0  # Allowance for the error between the nodes.
+
+
+def fit(
+    sample: Sampler, breaks: Array, accuracy: float, *, noise: float, max_pieces: int, floor: Callable[[], float] = float,
+) -> Piecewise:
+    """Refine `breaks` until every piece fits, then join the pieces that can be joined.
+
+    Args:
+        sample: The function.
+        breaks: The first pieces. What no node of these sees is missed.
+        accuracy: The aim, relative to the function's variation.
+        noise: A relative error to settle for when refinement spreads everywhere.
+        max_pieces: Where to stop. What is left over is recorded in the errors.
+        floor: The absolute error of the samples so far; zero by default.
+    """
+    left, right = breaks[:-1], breaks[1:]
+    parent_error = np.full(len(left), np.inf)
+    done: list[tuple[Array, Array, Array]] = []
+    variation = size = 0.0
+    while len(left):
+        times = left[:, None] + (right - left)[:, None] * _NODES
+        times = np.minimum(times, np.nextafter(right, left)[:, None])
+        values = sample(times.ravel()).reshape(*times.shape, -1)
+        variation = max(variation, np.ptp(values, axis=(0, 1)).max())
+        size = max(size, np.abs(values).max())
+        threshold = accuracy * variation + 8 * EPS * size + 4 * floor()
+        coefficients, errors = _fit_nodes(values)
+        error = errors.max(axis=1)
+
+        # Rounding of the times moves a steep signal by more than any threshold.
+        slope = np.median(np.abs(np.diff(values, axis=1)).max(axis=2) / np.diff(_NODES), axis=1)
+        accept = error <= threshold + 8 * EPS * right * slope / (right - left)
+        accept |= right - left < 1e-18 * breaks[-1]
+        if np.count_nonzero(~accept) > max_pieces // 16:
+            accept |= error <= noise * variation
+        if sum(len(part[0]) for part in done) + len(left) + np.sum(~accept) > max_pieces:
+            accept[:] = True
+        done.append((left[accept], coefficients[accept], _BETWEEN_NODES * errors[accept]))
+
+        # Halving hardly helps at a jump or a kink, and the other half is then smooth.
+        other_half = np.roll(error, len(error) // 2)
+        singular = ((error > parent_error / 64) & (other_half < 1e-3 * error))[~accept]
+        left, right, error = left[~accept], right[~accept], error[~accept]
+        middle = (left + right) / 2
+        if singular.any():
+            middle[singular] = _locate_edges(sample, left[singular], right[singular])
+        middle = np.clip(middle, np.nextafter(left, right), np.nextafter(right, left))
+        left, right = np.concatenate([left, middle]), np.concatenate([middle, right])
+        parent_error = np.tile(np.where(singular, np.inf, error), 2)
+
+    starts = np.concatenate([part[0] for part in done])
+    order = np.argsort(starts)
+    columns = done[-1][1].shape[-1]
+    coefficients, errors = (
+        np.concatenate([_widen(part[i], columns) for part in done])[order] for i in (1, 2)
+    )
+    pieces = Piecewise(np.append(starts[order], breaks[-1]), coefficients, errors)
+    return _lower_degree(_join(pieces, threshold), threshold)
+
+
+def _widen(array: Array, columns: int) -> Array:
+    if array.shape[-1] == columns:
+        return array
+    return np.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, columns - array.shape[-1])])
+
+
+def _fit_nodes(values: Array) -> tuple[Array, Array]:
+    """Coefficients and misfits. A constant comes out exactly."""
+    change = values - values[:, :1]
+    coefficients = _LEAST_SQUARES @ change
+    errors = np.abs(_BASIS @ coefficients - change).max(axis=1)
+    coefficients[:, 0] += values[:, 0]
+    return coefficients, errors
+
+
+def _locate_edges(sample: Sampler, left: Array, right: Array) -> Array:
+    """The first float past the jump or kink in each interval, by following second differences."""
+    rows = np.arange(len(left))[:, None]
+    times = np.linspace(left, np.nextafter(right, left), 3, axis=1)
+    values = sample(times.ravel()).reshape(*times.shape, -1)
+    for _ in range(64):
+        if (times[:, 2] <= np.nextafter(times[:, 0], np.inf)).all():
+            break
+        between = (times[:, 1:] + times[:, :-1]) / 2
+        fresh = sample(between.ravel()).reshape(*between.shape, -1)
+        weave = [0, 3, 1, 4, 2]
+        times = np.concatenate([times, between], axis=1)[:, weave]
+        values = np.concatenate([_widen(values, fresh.shape[-1]), fresh], axis=1)[:, weave]
+        bend = np.abs(values[:, :-2] - 2 * values[:, 1:-1] + values[:, 2:]).max(axis=2)
+        window = bend.argmax(axis=1)[:, None] + np.arange(3)
+        times, values = times[rows, window], values[rows, window]
+    return times[:, 2]
+
+
+def _join(pieces: Piecewise, threshold: float) -> Piecewise:
+    """Replace pairs of neighbours by one piece, for as long as that stays within `threshold`."""
+    parity = idle = 0
+    while idle < 2 and len(pieces.breaks) > 2:
+        breaks, coefficients, errors = pieces.breaks, pieces.coefficients, pieces.errors
+        first = np.arange(parity, len(breaks) - 2, 2)
+        length = breaks[first + 2] - breaks[first]
+        times = breaks[first, None] + length[:, None] * _NODES
+        times = np.minimum(times, np.nextafter(breaks[first + 2], 0)[:, None])
+        joined, _ = _fit_nodes(pieces(times.ravel()).reshape(*times.shape, pieces.columns))
+        cut = (breaks[first + 1] - breaks[first]) / length
+        halves = [(first, 0 * cut, cut), (first + 1, cut, 0 * cut + 1)]
+        change = np.maximum(
+            *(
+                np.abs(legendre.reexpand(joined, start, stop) - coefficients[half]).sum(axis=1)
+                for half, start, stop in halves
+            )
+        )
+        good = change.max(axis=1) <= threshold
+        if good.any():
+            first, idle = first[good], 0
+            coefficients[first] = joined[good]
+            errors[first] = np.maximum(errors[first], errors[first + 1]) + change[good]
+            pieces = Piecewise(*(np.delete(a, first + 1, 0) for a in (breaks, coefficients, errors)))
+        else:
+            parity, idle = 1 - parity, idle + 1
+    return pieces
+
+
+def _lower_degree(pieces: Piecewise, threshold: float) -> Piecewise:
+    tails = np.cumsum(np.abs(pieces.coefficients[:, ::-1]), axis=1)[:, ::-1]
+    kept = max(1, int(np.count_nonzero(tails.max(axis=(0, 2)) > threshold)))
+    if kept > _DEGREE:
+        return pieces
+    return Piecewise(pieces.breaks, pieces.coefficients[:, :kept], pieces.errors + tails[:, kept])

@@ -1,0 +1,106 @@
+"""Piecewise polynomials of time with a known error."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._checks import Array
+from . import legendre
+
+_FOREVER = 1e300
+_END_SLACK = 1e-12  # Sums of time steps overshoot their end by rounding.
+
+
+@dataclass(frozen=True, eq=False)
+class Piecewise:
+    """Several signals ("columns") on common pieces, each piece closed on the left.
+
+    Attributes:
+        breaks: The ends of the pieces.
+        coefficients: Legendre coefficients, by piece, degree and column.
+        errors: The largest distance from the true signal, by piece and column.
+    """
+
+    breaks: Array
+    coefficients: Array
+    errors: Array
+
+    @classmethod
+    def constant(cls, values: Array) -> "Piecewise":
+        """Columns that hold `values` for all time."""
+        return cls(np.array([0.0, _FOREVER]), values[None, None, :], np.zeros((1, len(values))))
+
+    @property
+    def degree(self) -> int:
+        """The degree of the pieces."""
+        return self.coefficients.shape[1] - 1
+
+    @property
+    def columns(self) -> int:
+        """The number of signals."""
+        return self.coefficients.shape[2]
+
+    def covers(self, end: float) -> bool:
+        """Whether the pieces reach `end`."""
+        return bool(end <= self.breaks[-1] * (1 + _END_SLACK))
+
+    def locate(self, times: Array) -> Array:
+        """The piece that holds each time."""
+        return np.searchsorted(self.breaks[1:-1], times, side="right")
+
+    def __call__(self, times: Array) -> Array:
+        """Values by time and column."""
+        if self.degree == 0:
+            return self.coefficients[self.locate(times), 0]
+        result = np.empty((len(times), self.columns))
+        step = max(1, 2**19 // self.coefficients[0].size)
+        for first in range(0, len(times), step):
+            chunk = times[first : first + step]
+            piece = self.locate(chunk)
+            left, right = self.breaks[piece], self.breaks[piece + 1]
+            basis = legendre.values(np.clip((chunk - left) / (right - left), 0, 1), self.degree)
+            result[first : first + step] = np.einsum("tk,tkc->tc", basis, self.coefficients[piece])
+        return result
+
+    def minus(self, offset: float) -> "Piecewise":
+        """The signals less a constant."""
+        if offset == 0:
+            return self
+        coefficients = self.coefficients.copy()
+        coefficients[:, 0] -= offset
+        return replace(self, coefficients=coefficients)
+
+    def derivative(self) -> "Piecewise":
+        """The derivative inside the pieces."""
+        slopes = legendre.derivative(self.degree) @ self.coefficients
+        return replace(self, coefficients=slopes / np.diff(self.breaks)[:, None, None])
+
+    def on(self, breaks: Array) -> "Piecewise":
+        """The same signals on pieces that each lie within one of the present ones."""
+        piece = self.locate(breaks[:-1])
+        coefficients = self.coefficients[piece]
+        left, right = self.breaks[piece], self.breaks[piece + 1]
+        cut = (left != breaks[:-1]) | (right != breaks[1:])
+        if self.degree and cut.any():
+            start, stop = (breaks[:-1] - left) / (right - left), (breaks[1:] - left) / (right - left)
+            coefficients[cut] = legendre.reexpand(
+                coefficients[cut], start[cut], np.minimum(stop[cut], 1)
+            )
+        return Piecewise(breaks, coefficients, self.errors[piece])
+
+
+def stack(parts: Sequence[Piecewise], end: float) -> Piecewise:
+    """All columns of `parts` on common pieces from 0 to `end`."""
+    breaks = np.unique(np.concatenate([part.breaks for part in parts]))
+    breaks = np.concatenate([[0.0], breaks[(breaks > 0) & (breaks < end)], [end]])
+    columns = sum(part.columns for part in parts)
+    coefficients = np.zeros((len(breaks) - 1, max(part.degree for part in parts) + 1, columns))
+    errors = np.empty((len(breaks) - 1, columns))
+    first = 0
+    for part in parts:
+        refined = part.on(breaks)
+        coefficients[:, : part.degree + 1, first : first + part.columns] = refined.coefficients
+        errors[:, first : first + part.columns] = refined.errors
+        first += part.columns
+    return Piecewise(breaks, coefficients, errors)

@@ -1,0 +1,130 @@
+"""One interface over the things that users may give as a signal."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .._checks import EPS, Array, real_array, real_number
+from .analytic import Analytic
+from .fitting import fit
+from .piecewise import Piecewise
+from .table import Table
+
+_FIRST_PIECES = 128
+_MAX_PIECES = 2**15
+_ACCURACY = 1e-13
+
+
+@dataclass(frozen=True, eq=False)
+class Signal:
+    """A function of time, its polynomial pieces, or both.
+
+    Attributes:
+        label: What error messages call it.
+        function: The user's callable, if there is one.
+        pieces: The signal itself or, beside a callable, its approximation.
+    """
+
+    label: str
+    function: Callable[[Any], Any] | None = None
+    pieces: Piecewise | None = None
+
+    @classmethod
+    def of(cls, given: Any, label: str) -> "Signal":
+        """From a number, a callable, an `Analytic` or a `Table`."""
+        if isinstance(given, Table):
+            if given.times[0] > 0:
+                raise ValueError(
+                    f"The table for {label} starts at t = {given.times[0]:g}. "
+                    "Add a row for t = 0, or subtract the first time from all of them."
+                )
+            return cls(label, pieces=given._pieces())
+        if hasattr(given, "ufl_shape") or not (callable(given) or np.ndim(given) == 0):
+            raise TypeError(
+                f"The signal of {label} must be a number, a function of t or a Table, not "
+                f"{type(given).__name__}. For data set inside the forms, use update=."
+            )
+        if callable(given):
+            return cls(label, function=given)
+        value = real_number(given, f"The signal of {label}")
+        return cls(label, pieces=Piecewise.constant(np.array([value])))
+
+    @property
+    def laplace(self) -> Callable[[complex], complex] | None:
+        """The Laplace transform, where the user gave it."""
+        return self.function.laplace if isinstance(self.function, Analytic) else None
+
+    def values(self, times: Array) -> Array:
+        """Values by time and column."""
+        if self.function is None:
+            return self._stored(times[-1])(times)
+        values = _call(self.function, times)
+        if values.shape != times.shape or values.dtype.kind not in "biufc":
+            raise TypeError(f"The signal of {self.label} must return one real number for a time.")
+        if not np.isfinite(values).all():
+            raise ValueError(
+                f"The signal of {self.label} is not finite (NaN or infinity) at "
+                f"t = {times[~np.isfinite(values)][0]:g}. Define it for all times from 0 on."
+            )
+        return real_array(values, f"The signal of {self.label}")[:, None]
+
+    def approximation(
+        self, end: float, tol: float, seen: tuple[Array, Array] | None = None
+    ) -> Piecewise:
+        """Pieces that cover (0, end), and that agree with the (times, values) in `seen`."""
+        if self.function is None:
+            return self._stored(end)
+        breaks = np.linspace(0, end, _FIRST_PIECES + 1)
+        pieces = self.pieces
+        if pieces is None or not pieces.covers(end):
+            pieces = self._fit(breaks, tol)
+        if seen is None:
+            return pieces
+        times, values = seen[0][seen[0] < end], seen[1][seen[0] < end]
+        rounding = 1e3 * EPS * np.abs(values).max(initial=0)
+        while True:
+            allowed = 10 * pieces.errors[pieces.locate(times)] + rounding
+            missed = times[(np.abs(pieces(times) - values) > allowed)[:, 0]]
+            # A piece that starts at a missed time has a node there.
+            starts = np.setdiff1d(missed, breaks)
+            if not len(starts):
+                return pieces
+            breaks = np.union1d(breaks, starts[:: 1 + len(starts) // 1024])
+            pieces = self._fit(breaks, tol)
+
+    def prepared(self, end: float, tol: float) -> "Signal":
+        """The same signal, with its approximation on (0, end) kept for later solves."""
+        return replace(self, pieces=self.approximation(end, tol))
+
+    def _fit(self, breaks: Array, tol: float) -> Piecewise:
+        return fit(self.values, breaks, _ACCURACY, noise=1e-3 * tol, max_pieces=_MAX_PIECES)
+
+    def _stored(self, end: float) -> Piecewise:
+        assert self.pieces is not None
+        if not self.pieces.covers(end):
+            raise ValueError(
+                f"The table or stored signal for {self.label} ends at t = "
+                f"{self.pieces.breaks[-1]:.12g}, before the last time {end:.12g}. "
+                "Give a signal that reaches that time, or stop earlier."
+            )
+        return self.pieces
+
+
+def _call(function: Callable[[Any], Any], times: Array) -> Array:
+    """`function` at all `times`: in one call if it proves to be vectorised, else one by one."""
+    if len(times) > 3:
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                values = np.asarray(function(times.copy()))
+            spots = [0, len(times) // 3, len(times) - 1]
+            singly = np.array([function(float(t)) for t in times[spots]])
+            agree = np.abs(1.0 * values[spots] - singly) <= 1e-12 * np.abs(values).max()
+            if values.shape == times.shape and agree.all():
+                return values
+        except Exception:  # A real fault comes up again below, with a plain time.
+            pass
+    return np.array([function(t) for t in times.tolist()])

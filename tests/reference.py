@@ -1,0 +1,220 @@
+"""An independent solution, exact in time: 12-stage Radau collocation on graded steps."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+from mpi4py import MPI
+
+import numpy as np
+import scipy.sparse as sp
+from dolfinx import default_scalar_type, fem, la
+from numpy.polynomial import legendre
+from scipy.sparse.linalg import splu
+
+import ltmor_dolfinx as ltmor
+
+STAGES = 12
+
+
+def radau():
+    nodes = np.sort(legendre.legroots([0] * (STAGES - 1) + [-1, 1]).real)
+    nodes[-1] = 1
+    integrals = legendre.legval(nodes, legendre.legint(np.eye(STAGES), lbnd=-1)).T
+    butcher = integrals @ np.linalg.inv(legendre.legvander(nodes, STAGES - 1)) / 2
+    return (nodes + 1) / 2, butcher[-1], np.linalg.inv(butcher)
+
+
+def graded_steps(breaks, longest, fastest_rate):
+    """(start, length) of steps that double every second step after each break."""
+    for left, right in zip(breaks[:-1], breaks[1:], strict=True):
+        count = max(int(np.ceil((right - left) / longest)), 3)
+        full = (right - left) / count
+        levels = int(np.ceil(np.log2(max(full * fastest_rate, 1))))
+        lengths = [2.0**-levels] * 2 + [2.0**-n for n in range(levels, 0, -1) for _ in "ab"]
+        lengths = full * np.array(lengths + [1.0] * (count - 2))
+        yield from zip(left + np.cumsum(lengths) - lengths, lengths, strict=True)
+
+
+def constant(value):
+    return lambda t: value
+
+
+@dataclass
+class Exact:
+    """M u' + A u = load(t), with u = boundary(t) on `fixed`.
+
+    `offset` is a constant that the caller has taken out of all the data, to keep its rounding out.
+    """
+
+    M: sp.csr_array
+    A: sp.csr_array
+    load: object
+    u0: np.ndarray
+    t_end: float
+    fixed: np.ndarray = None
+    boundary: object = None
+    breaks: tuple = ()
+    steps: int = 16
+    offset: float = 0.0
+
+    def __post_init__(self):
+        M, A, size = sp.csr_array(self.M), sp.csr_array(self.A), len(self.u0)
+        nodes, weights, inverse = radau()
+        fixed = np.zeros(size, bool) if self.fixed is None else self.fixed
+        free_rows, fixed_rows = sp.diags_array(1.0 * ~fixed), sp.diags_array(1.0 * fixed)
+        fastest = 10 * (abs(A).sum(axis=1) / M.diagonal()).max()
+        breaks = [0, *self.breaks, self.t_end]
+        state, factors, times, lengths, states = self.u0, {}, [], [], []
+        for start, h in graded_steps(breaks, self.t_end / self.steps, fastest):
+            scale = np.repeat(np.where(fixed, 1, 1 / (M.diagonal() / h + abs(A.diagonal()))), STAGES)
+            if h not in factors:
+                matrix = sp.kron(free_rows @ M, inverse / h)
+                matrix = matrix + sp.kron(free_rows @ A + fixed_rows, np.eye(STAGES))
+                matrix = (sp.diags_array(scale) @ matrix).tocsc()
+                factors = {h: (matrix, splu(matrix, permc_spec="MMD_AT_PLUS_A"))}
+            stage_times = start + h * nodes
+            stage_times[-1] -= 1e-15 * stage_times[-1] * 8  # Stay before a jump at the break.
+            rows = np.array([self.load(t) - A @ state for t in stage_times])
+            if fixed.any():
+                rows[:, fixed] = [(self.boundary(t) - state)[fixed] for t in stage_times]
+            matrix, factor = factors[h]
+            rows = scale * rows.T.ravel()
+            change = factor.solve(rows)
+            change += factor.solve(rows - matrix @ change)
+            states.append(state + change.reshape(size, STAGES).T)
+            state = states[-1][-1]
+            times.append(stage_times)
+            lengths.append(h * weights)
+        self.times, self.weights = np.concatenate(times), np.concatenate(lengths)
+        self.states = np.vstack(states)
+
+    def norm(self, fields, plus=0.0):
+        """The promised norm of `fields + plus`, for a number `plus`."""
+        stiffness = np.einsum("ti,ti->t", fields, (self.A @ fields.T).T)
+        ones = np.ones(fields.shape[1])
+        stiffness += plus * fields @ ((self.A + self.A.T) @ ones) + plus**2 * ones @ self.A @ ones
+        mass = np.einsum("ti,ti->t", fields + plus, (self.M @ (fields + plus).T).T)
+        return np.sqrt(self.weights @ (np.maximum(stiffness, 0) + mass / self.t_end))
+
+    @cached_property
+    def scale(self):
+        return min(self.norm(self.states, self.offset), self.norm(self.states - self.u0))
+
+    def error(self, fields):
+        return self.norm(fields - self.offset - self.states) / self.scale
+
+    @cached_property
+    def tails(self):
+        """The least error of any basis, by its rank."""
+        energy = ((self.A + self.A.T) / 2 + self.M / self.t_end).toarray()
+        values, vectors = np.linalg.eigh(energy)
+        weighted = np.sqrt(self.weights)[:, None] * (self.states - self.u0)
+        singular = np.linalg.svd(weighted @ vectors * np.sqrt(np.abs(values)), compute_uv=False)
+        return np.sqrt(np.cumsum(singular[::-1] ** 2))[::-1] / self.scale
+
+    def best_rank(self, tol):
+        return int(np.count_nonzero(self.tails > tol))
+
+
+def gathered(V, arrays):
+    """The whole of arrays laid out on V, in global order."""
+    owned = V.dofmap.index_map.size_local * V.dofmap.index_map_bs
+    return np.concatenate(V.mesh.comm.allgather(np.real(arrays)[..., :owned]), axis=-1)
+
+
+def fields_of(solution, V=None):
+    fields = np.array([solution.array(i) for i in range(len(solution.times))])
+    return fields if V is None else gathered(V, fields)
+
+
+def whole_matrix(form):
+    matrix = fem.assemble_matrix(fem.form(form))
+    matrix.scatter_reverse()
+    rows, columns, size = matrix.to_scipy().tocsr().real, matrix.index_map(1), matrix.block_size[1]
+    blocks = np.append(np.arange(*columns.local_range), columns.ghosts)
+    numbers = (size * blocks[:, None] + np.arange(size)).ravel()
+    shape = (rows.shape[0], size * columns.size_global)
+    rows = sp.csr_array((rows.data.copy(), numbers[rows.indices], rows.indptr), shape)
+    return sp.vstack(columns.comm.allgather(rows), "csr")
+
+
+def whole_vector(form):
+    vector = fem.assemble_vector(fem.form(form))
+    vector.scatter_reverse(la.InsertMode.add)
+    return gathered(form.arguments()[0].ufl_function_space(), vector.array)
+
+
+@dataclass
+class Case:
+    """A problem in the user's terms, solved both by the library and by `Exact`."""
+
+    m: object
+    a: object
+    t_end: float
+    loads: list = field(default_factory=list)
+    bcs: list = field(default_factory=list)
+    u0: object = 0.0
+    breaks: tuple = ()
+    steps: int = 16
+    options: dict = field(default_factory=dict)
+
+    @property
+    def V(self):
+        return self.m.arguments()[0].ufl_function_space()
+
+    @cached_property
+    def problem(self):
+        return ltmor.ParabolicProblem(
+            self.m, self.a, loads=self.loads, bcs=self.bcs, u0=self.u0, **self.options
+        )
+
+    def initial(self):
+        function = fem.Function(self.V)
+        if callable(self.u0) and not isinstance(self.u0, fem.Function):
+            function.interpolate(self.u0)
+        else:
+            function.x.array[:] = self.u0.x.array if callable(self.u0) else self.u0
+        return gathered(self.V, function.x.array)
+
+    @cached_property
+    def exact(self):
+        return self.exact_for({})
+
+    def exact_for(self, inputs, **changes):
+        V, u0 = self.V, self.initial()
+        boundaries = [b if isinstance(b, ltmor.Boundary) else ltmor.Boundary(b) for b in self.bcs]
+        vectors = [whole_vector(load.L) for load in self.loads]
+        fixed = np.zeros(len(fem.Function(V).x.array), bool)
+        for boundary in boundaries:
+            fixed[boundary.bc.dof_indices()[0]] = True
+
+        def signal(part, t):
+            if part.update:
+                part.update(t)
+            given = inputs.get(part.name, part.signal)
+            return given(t) if callable(given) else given
+
+        def load(t):
+            pairs = zip(self.loads, vectors, strict=True)
+            terms = (signal(p, t) * (whole_vector(p.L) if p.update else v) for p, v in pairs)
+            return sum(terms, np.zeros(len(u0)))
+
+        def boundary(t):
+            values = np.zeros(len(fixed), default_scalar_type)
+            for part in boundaries:
+                part.bc.set(values, alpha=signal(part, t))
+            return gathered(V, values)
+
+        settings = {"t_end": self.t_end, "breaks": self.breaks, "steps": self.steps} | changes
+        M, A = whole_matrix(self.m), whole_matrix(self.a)
+        return Exact(M, A, load, u0, fixed=gathered(V, fixed), boundary=boundary, **settings)
+
+
+def true_error(model, exact, V=None, **options):
+    """The true error and the bound of a model, over the whole of the exact solution's time."""
+    times, rows = np.unique(exact.times, return_inverse=True)
+    solution = model.solve(np.append(times[times < exact.t_end], exact.t_end), **options)
+    return exact.error(fields_of(solution, V)[rows]), solution.error_bound
+
+
+WORLD = MPI.COMM_WORLD
