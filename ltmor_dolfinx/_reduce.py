@@ -10,7 +10,8 @@ from .fem.problem import ParabolicProblem, system_of
 from .offline.full_system import FullSystem
 from .offline.parallel import one_thread
 from .offline.progress import Progress
-from .offline.reduction import Request, build_model
+from .offline.builder import Request
+from .offline.reduction import build_model
 from .offline.sparse import SparseMatrix
 from .online.model import ReducedModel
 from .online.report import AccuracyWarning

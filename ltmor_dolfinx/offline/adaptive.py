@@ -28,11 +28,9 @@ class _Task:
     trail: list[tuple[int, float]] = field(default_factory=list)  # Size of the space, and excess.
 
 
-def solve_accuracy(exact: bool, target: float, error: float) -> float:
+def solve_accuracy(target: float, error: float) -> float:
     """The relative accuracy that a vector needs when it corrects a relative `error`."""
-    if exact:
-        return max(1e-4 * target, 1e-14)
-    return float(np.clip(0.03 * target / error, 1e-14, 1e-2))
+    return float(np.clip(0.03 * target / error, 1e-14, 3e-2))
 
 
 class Greedy:
@@ -106,10 +104,11 @@ class Greedy:
         """Solve at the next points, with the residual as the right-hand side."""
         space, basis = self._space, self._space.basis
         excess = max(review.excess for _, review in work)
-        error = max(review.error for _, review in work)
-        accuracy = solve_accuracy(basis.solver.ksp.exact, target, max(error, min(excess * target, 1)))
+        error = max(min(excess * target, 1), *(review.error for _, review in work))
+        exact = basis.solver.ksp.exact
+        accuracy = solve_accuracy(target, 1 if exact else error)
         jobs: list[tuple[Point, Array]] = []
-        at_hand = []
+        at_hand, width = [], 0
         for task, review in work:
             assert review.directions is not None
             assert review.spectrum is not None
@@ -118,15 +117,25 @@ class Greedy:
             weights = self._system.parameters.weights(task.values)
             count = max(self._groups.count // len(work), 1)
             for point in self._chooser.choose(weights, review.spectrum, task.trail, count):
+                width += directions.shape[1]
                 if point is None:  # The solve with E that gave the dual norm is the next vector.
                     at_hand.append(directions)
                 else:
                     jobs.append((point, basis.energy(directions.T @ basis.rows)))
+
+        # Far from the target, a few steps at each point cost less than a review after each.
+        depth = int(np.clip(min(np.log10(excess) + 0.5, 6 / width), 1, 3)) if exact else 1
         if jobs:
-            solutions = self._groups.solve(jobs, accuracy)
+            solutions = self._groups.solve(jobs, accuracy, depth)
             parts = [part for x in solutions for part in (x.real, x.imag)[: 1 + np.iscomplexobj(x)]]
-            at_hand.append(basis.extend(np.vstack(parts), 1e-13)[0])
-        space.promote(np.hstack([padded(part, basis.size) for part in at_hand]), accuracy)
+            solved = basis.extend(np.vstack(parts), 1e-13)[0]
+            space.promote(np.hstack([solved, *(padded(d, basis.size) for d in at_hand)]), accuracy, not at_hand)
+            return
+        directions = np.hstack(at_hand)
+        for _ in range(depth):
+            first = space.size
+            space.promote(directions, accuracy)
+            directions = space.continuation(first)
 
 
 def _has_stalled(task: _Task) -> bool:

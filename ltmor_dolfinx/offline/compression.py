@@ -1,7 +1,8 @@
 """From the trial space to the small basis: the POD of its trajectories, and the rank."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 from mpi4py import MPI
@@ -14,6 +15,7 @@ from ..online.system import ProjectedSystem
 from .cases import Drive
 from .parallel import agreed, spread
 from .pod import pod
+from .search import least_size
 
 
 @dataclass(frozen=True)
@@ -64,39 +66,37 @@ class Compressor:
         """The bounds of the model on all of `modes`."""
         return spread(self._comm, lambda v: self._outcome(self._dynamics(v), modes), sample)
 
-    def smallest_rank(
-        self, sample: Sequence[Array], modes: Array, goal: float, start: int
-    ) -> list[Outcome]:
+    def smallest_rank(self, sample: Sequence[Array], modes: Array, goal: float, start: int) -> list[Outcome]:
         """The bounds at the least rank from `start` that meets `goal`, or nears that of the space."""
-        rank = min(max(start, 1), modes.shape[1])
-        outcomes: dict[int, Outcome] = {}
-        # The error of a Galerkin model need not fall with its rank, so all must pass at one rank.
-        while stale := [i for i in range(len(sample)) if i not in outcomes or outcomes[i].rank < rank]:
-            batch = sorted(stale, key=lambda i: i in outcomes)[: self._comm.size]
-            found = spread(
-                self._comm, lambda i, first=rank: self._search(sample[i], modes, goal, first), batch  # type: ignore[misc]
-            )
-            outcomes.update(zip(batch, found, strict=True))
-            rank = max(outcome.rank for outcome in found)
-        return [outcomes[i] for i in range(len(sample))]
 
-    def _search(self, values: Array, modes: Array, goal: float, rank: int) -> Outcome:
-        dynamics = self._dynamics(values)
+        def at(values: Array) -> Callable[[int], tuple[bool, Outcome]]:
+            dynamics = self._dynamics(values)
 
-        def attempt(rank: int) -> tuple[Outcome, bool]:
-            outcome = self._outcome(dynamics, modes[:, :rank])
-            enough = goal if outcome.space < 0.9 * goal else 1.1 * outcome.space
-            return outcome, outcome.worst <= enough or rank == modes.shape[1]
+            def attempt(rank: int) -> tuple[bool, Outcome]:
+                outcome = self._outcome(dynamics, modes[:, :rank])
+                enough = goal if outcome.space < 0.9 * goal else 1.1 * outcome.space
+                return outcome.worst <= enough, outcome
 
-        (best, passed), step = attempt(rank), 1 + rank // 16
-        failed = rank - 1
-        while not passed:
-            failed, rank, step = rank, min(rank + step, modes.shape[1]), 2 * step
-            best, passed = attempt(rank)
-        while best.rank - failed > 1 + best.rank // 32:
-            outcome, passed = attempt((best.rank + failed) // 2)
-            best, failed = (outcome, failed) if passed else (best, outcome.rank)
-        return best
+            return attempt
+
+        return least_size(self._comm, sample, at, start, modes.shape[1])[1]
+
+    def smallest_space(self, sample: Sequence[Array], modes: Array, goal: float, start: int) -> Array:
+        """The fewest leading `modes` that, as the trial space, still meet `goal`."""
+
+        @lru_cache(8)
+        def on(size: int) -> "Compressor":
+            return Compressor(self._comm, self._system.on(modes[:, :size]), self._drives, self._tol)
+
+        def at(values: Array) -> Callable[[int], tuple[bool, None]]:
+            def attempt(size: int) -> tuple[bool, None]:
+                dynamics = on(size)._dynamics(values)
+                bounds = (certify(dynamics, dynamics.history(d.signal)).relative() / d.share for d in self._drives)
+                return all(bound <= goal for bound in bounds), None
+
+            return attempt
+
+        return modes[:, : least_size(self._comm, sample, at, start, modes.shape[1])[0]]
 
     def _outcome(self, dynamics: Dynamics, modes: Array) -> Outcome:
         small, bounds = SmallModel(dynamics, modes), []
@@ -107,3 +107,16 @@ class Compressor:
             bounds.append([certificate.relative(gap) / drive.share, certificate.relative() / drive.share])
         worst, space = np.max(bounds, axis=0)
         return Outcome(modes.shape[1], bounds[0][0], float(worst), float(space))
+
+
+def with_fewer_rows(system: ProjectedSystem, accuracy: float) -> ProjectedSystem:
+    """The same residuals in fewer coordinates. What is dropped joins the defects."""
+    generators = np.hstack(list(system.residual))
+    norms = np.linalg.norm(generators, axis=0)
+    if not norms.any():
+        return system
+    axes, values, _ = np.linalg.svd(generators[:, norms > 0] / norms[norms > 0], full_matrices=False)
+    kept = axes[:, values > accuracy]
+    residual = kept.T @ system.residual
+    dropped = np.linalg.norm(system.residual - kept @ residual, axis=1)
+    return replace(system, residual=residual, defects=system.defects + dropped)

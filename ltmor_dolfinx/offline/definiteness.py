@@ -28,7 +28,8 @@ def is_positive_definite(workshop: Workshop, matrix: SparseMatrix, *, is_mass: b
         return False
     if is_dominant(matrix):
         return True
-    pivots_at_hand = workshop.direct and (not COMPLEX_BUILD or matrix.layout.comm.size == 1)
+    serial_and_cheap = matrix.layout.comm.size == 1 and workshop.dimension < 3
+    pivots_at_hand = workshop.direct and (not COMPLEX_BUILD or serial_and_cheap)
     if is_mass or not pivots_at_hand:
         chain = [recipes.jacobi(matrix)] if is_mass else recipes.iterative(matrix, True, False)
         with closing(workshop.own_solver(matrix, chain)) as solver:
@@ -83,7 +84,8 @@ def spectral_floor(solver: Solver) -> float | None:
 def _has_positive_pivots(workshop: Workshop, matrix: SparseMatrix) -> bool:
     comm = matrix.layout.comm
     for options in recipes.direct(matrix, True, workshop.dimension, count_pivots=True):
-        if options["pc_type"] == "cholesky" and not (COMPLEX_BUILD and "mumps" in options.values()):
+        is_mumps = "mumps" in options.values()
+        if options["pc_type"] in ("cholesky", "superlu") and not (COMPLEX_BUILD and is_mumps):
             with closing(workshop.own_solver(matrix, [options])) as solver:
                 try:
                     return solver.ksp.negative_pivots() == 0

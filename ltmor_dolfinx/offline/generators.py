@@ -3,6 +3,7 @@
 import numpy as np
 
 from .._checks import Array
+from .orthonormal import padded
 from .riesz import RieszBasis
 
 
@@ -22,19 +23,18 @@ class Generators:
     @property
     def coordinates(self) -> Array:
         """By term, basis vector and functional."""
-        missing = self._basis.size - self._coordinates.shape[1]
-        if missing:
-            self._coordinates = np.pad(self._coordinates, [(0, 0), (0, missing), (0, 0)])
+        if self._basis.size > self._coordinates.shape[1]:
+            self._coordinates = padded(self._coordinates, len(self.defects), self._basis.size)
         return self._coordinates
 
-    def append(self, count: int, functionals: dict[int, Array], relative: float) -> None:
+    def append(self, count: int, functionals: dict[int, Array], relative: float, likely_known: bool = False) -> None:
         """Add `count` functionals, given by term, to a relative accuracy."""
-        first = self.defects.shape[1]
-        self._coordinates = np.pad(self._coordinates, [(0, 0), (0, 0), (0, count)])
-        self.defects = np.pad(self.defects, [(0, 0), (0, count)])
-        self.store(np.arange(first, first + count), functionals, relative)
+        terms, first = self.defects.shape
+        self._coordinates = padded(self._coordinates, terms, self._basis.size, first + count)
+        self.defects = padded(self.defects, terms, first + count)
+        self.store(np.arange(first, first + count), functionals, relative, likely_known)
 
-    def store(self, indices: Array, functionals: dict[int, Array], relative: float) -> None:
+    def store(self, indices: Array, functionals: dict[int, Array], relative: float, likely_known: bool = False) -> None:
         """Represent the functionals at `indices`, all terms in one block solve."""
         if not functionals or not len(indices):
             return
@@ -43,7 +43,7 @@ class Generators:
         if nonzero.any():
             terms = np.repeat(list(functionals), len(indices))[nonzero]
             where = np.tile(indices, len(functionals))[nonzero]
-            coordinates, self.defects[terms, where] = self._basis.represent(block[nonzero], relative)
+            coordinates, self.defects[terms, where] = self._basis.represent(block[nonzero], relative, likely_known)
             self.coordinates[terms, :, where] = coordinates.T
 
     def accuracy(self, indices: Array) -> Array:

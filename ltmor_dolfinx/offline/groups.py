@@ -77,11 +77,14 @@ class Groups:
                 self._outer.solves += solves
             comm.Free()
 
-    def solve(self, jobs: Sequence[tuple[Point, Array]], rtol: float) -> list[Array]:
-        """Solve at most `count` points at once, each for a block of rows on the problem's layout."""
+    def solve(self, jobs: Sequence[tuple[Point, Array]], rtol: float, depth: int = 1) -> list[Array]:
+        """Solve at most `count` points at once, each for a block of rows on the problem's layout.
+
+        Each result has `depth` blocks: the solution, then its derivatives in `s` up to a factor.
+        """
         owners = self._assign([point for point, _ in jobs])
         if self.count == 1:
-            return [self._solver(point).solve(rows, rtol) for point, rows in jobs]
+            return [self._solve(point, rows, rtol, depth) for point, rows in jobs]
         world, job_of = self._world, dict(zip(owners, jobs, strict=True))
         parts = world.comm.alltoall(
             [
@@ -92,11 +95,19 @@ class Groups:
         replies: list[Array | None] = [None] * world.comm.size
         with together(world.comm):
             if self._mine in job_of:
-                solution = self._solver(job_of[self._mine][0]).solve(np.hstack(parts), rtol)
+                solution = self._solve(job_of[self._mine][0], np.hstack(parts), rtol, depth)
                 targets = map(slice, world.starts[:-1], world.starts[1:])
                 replies = [solution[:, _overlap(self._pencil.layout.owned, t)] for t in targets]
         parts = world.comm.alltoall(replies)
         return [np.hstack([parts[r] for r in np.flatnonzero(self._colours == g)]) for g in owners]
+
+    def _solve(self, point: Point, rows: Array, rtol: float, depth: int) -> Array:
+        solver = self._solver(point)
+        blocks = [solver.solve(rows, rtol)]
+        for _ in range(1, depth):
+            images = {term: matrix(blocks[-1]) for term, matrix in self._pencil.mass.items()}
+            blocks.append(solver.solve(weighted_sum(images, abs(point.shift) * np.array(point.weights)), rtol))
+        return np.vstack(blocks)
 
     def _assign(self, points: Sequence[Point]) -> list[int]:
         """A group for each point: the one that holds it, where possible."""

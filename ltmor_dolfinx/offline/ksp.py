@@ -55,7 +55,10 @@ class Ksp:
         self._scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1))
         self._objects = ExitStack()
         try:
-            self._set_up(matrix.scaled(self._scale).rows, symmetric and not self._blocked)
+            scaled = matrix.scaled(self._scale)
+            may_thin = options.get("ksp_type") == "cg" and options["pc_type"] in ("bjacobi", "gamg")
+            thinned = scaled.thinned() if may_thin and not self._is_complex else None
+            self._set_up(scaled.rows, thinned, symmetric and not self._blocked)
         except BaseException:
             self.close()
             raise
@@ -64,23 +67,28 @@ class Ksp:
         self._objects.callback(petsc_object.destroy)
         return petsc_object
 
-    def _set_up(self, rows: Any, symmetric: bool) -> None:
+    def _petsc_matrix(self, rows: Any, symmetric: bool) -> Any:
+        csr = [a.astype(PETSc.IntType, copy=False) for a in (rows.indptr, rows.indices)]
+        csr.append(rows.data.astype(PETSc.ScalarType, copy=False))
+        size, comm = (rows.shape, rows.shape), self._layout.comm
+        matrix = self._own(PETSc.Mat().createAIJ(size, 1 + self._blocked, csr=csr, comm=comm))
+        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)
+        return matrix
+
+    def _set_up(self, rows: Any, thinned: SparseMatrix | None, symmetric: bool) -> None:
         comm = self._layout.comm
         if self._blocked:
             turn = np.array([[0.0, -1.0], [1.0, 0.0]])
             blocks = rows.data.real[:, None, None] * np.eye(2) + rows.data.imag[:, None, None] * turn
             shape = tuple(2 * n for n in rows.shape)
             rows = scipy.sparse.bsr_array((blocks, rows.indices, rows.indptr), shape=shape).tocsr()
-        csr = [rows.indptr, rows.indices]
-        csr = [a.astype(PETSc.IntType, copy=False) for a in csr] + [rows.data.astype(PETSc.ScalarType)]
-        operator = self._own(
-            PETSc.Mat().createAIJ((rows.shape, rows.shape), 1 + self._blocked, csr=csr, comm=comm)
-        )
-        operator.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)
+        operator = preconditioning = self._petsc_matrix(rows, symmetric)
+        if thinned is not None:
+            preconditioning = self._petsc_matrix(thinned.rows, symmetric)
         self._x, self._b = map(self._own, operator.createVecs())
         self._ksp = ksp = self._own(PETSc.KSP().create(comm))
         ksp.setOptionsPrefix(self._prefix)
-        ksp.setOperators(operator)
+        ksp.setOperators(operator, preconditioning)
         self._pc = self._own(ksp.getPC())
         with temporary_options(self._prefix, self._options):
             try:

@@ -13,13 +13,11 @@ from .parallel import Layout
 _BLOCK = 32
 
 
-class OrthonormalBasis:
-    """Rows that are orthonormal in the inner product of a matrix, or in the Euclidean one."""
+class Rows:
+    """A growing list of distributed vectors."""
 
-    def __init__(
-        self, layout: Layout, width: int, metric: Callable[[Array], Array] | None = None
-    ) -> None:
-        self._layout, self._metric = layout, metric or (lambda rows: rows)
+    def __init__(self, layout: Layout, width: int) -> None:
+        self._layout = layout
         self._storage = np.empty((64, width))  # Pages take no memory until they are written.
         self.size = 0
 
@@ -31,6 +29,25 @@ class OrthonormalBasis:
     def test(self, functionals: Array) -> Array:
         """The products with other rows, by basis vector and row."""
         return self._layout.sum(self.rows @ functionals.T)
+
+    def append(self, block: Array) -> None:
+        """Add rows as they are."""
+        if self.size + len(block) > len(self._storage):
+            grown = np.empty((2 * len(self._storage) + len(block), self._storage.shape[1]))
+            grown[: self.size] = self.rows
+            self._storage = grown
+        self._storage[self.size : self.size + len(block)] = block
+        self.size += len(block)
+
+
+class OrthonormalBasis(Rows):
+    """Rows that are orthonormal in the inner product of a matrix, or in the Euclidean one."""
+
+    def __init__(
+        self, layout: Layout, width: int, metric: Callable[[Array], Array] | None = None
+    ) -> None:
+        super().__init__(layout, width)
+        self._metric = metric or (lambda rows: rows)
 
     def extend(
         self, block: Array, relative: float, absolute: Array | float = 0.0
@@ -68,12 +85,7 @@ class OrthonormalBasis:
             if shrink > 0.5:
                 break
             images = self._metric(block)
-        if self.size + len(block) > len(self._storage):
-            grown = np.empty((2 * len(self._storage) + len(block), self._storage.shape[1]))
-            grown[: self.size] = self.rows
-            self._storage = grown
-        self._storage[self.size : self.size + len(block)] = block
-        self.size += len(block)
+        self.append(block)
         return np.vstack([coordinates, mixture]), left_out
 
     def _within(
@@ -103,8 +115,8 @@ class OrthonormalBasis:
         return np.sqrt(np.abs(self._layout.sum(np.einsum("...i,...i->...", rows, images))))
 
 
-def padded(coordinates: Array, size: int) -> Array:
-    """Coordinates in a basis that has since grown to `size`."""
-    result = np.zeros((size, *coordinates.shape[1:]))
-    result[: len(coordinates)] = coordinates
+def padded(array: Array, *shape: int) -> Array:
+    """`array` with zeros up to `shape` on its first axes: coordinates in a basis that has grown."""
+    result = np.zeros((*shape, *array.shape[len(shape) :]))
+    result[tuple(map(slice, array.shape))] = array
     return result

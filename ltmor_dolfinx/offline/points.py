@@ -65,8 +65,10 @@ class PointChooser:
         """Whether, at the recent rate, more vectors remain to be found than a new point costs."""
         if self._set_up_cost == 0:
             return True
-        if len(trail) < 4:
+        sizes, excesses = np.array(trail).T
+        earlier = np.flatnonzero(sizes <= sizes[-1] - 3)
+        if len(trail) < 3 or not len(earlier):
             return False
-        (earlier_size, earlier), (size, excess) = trail[-4:][1], trail[-1]
-        gained = np.log(earlier / excess)
-        return bool((size - earlier_size) * np.log(excess) > self._set_up_cost * gained)
+        best = np.minimum.accumulate(excesses)  # A Galerkin residual does not fall steadily.
+        gained = np.log(best[earlier[-1]] / best[-1])
+        return bool((sizes[-1] - sizes[earlier[-1]]) * np.log(best[-1]) > self._set_up_cost * gained)

@@ -6,13 +6,15 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
+from . import superlu
 from .ksp import COMPLEX_BUILD, FACTORISATIONS
 from .sparse import SparseMatrix
 
 Options = dict[str, Any]
 
-_SMALL = 5_000  # Below this, the overhead of MUMPS outweighs its dense kernels.
-_MULTIGRID = 150_000  # Above this, multigrid repays its set-up within a few solves.
+_SMALL = 12_000  # Below this, the overhead of MUMPS outweighs its dense kernels.
+_MINIMUM_FILL = 100_000  # Above this, a 3D factor repays a slower, better ordering.
+_MULTIGRID = 25_000  # Above this, multigrid repays its set-up within a few solves.
 
 
 def _is_symmetric_in_petsc(matrix: SparseMatrix, symmetric: bool) -> bool:
@@ -27,14 +29,16 @@ def direct(matrix: SparseMatrix, symmetric: bool, dimension: int, count_pivots: 
     recipes = [own if serial else {"pc_type": "redundant"}]
     if PETSc.Sys.hasExternalPackage("mumps"):
         mumps: Options = {"pc_type": kind, "pc_factor_mat_solver_type": "mumps"}
+        mumps["mat_mumps_icntl_8"] = 0  # The matrix is scaled already.
         mumps["mat_mumps_icntl_14"] = 50  # Spare workspace, in percent.
-        if dimension < 3:
+        if dimension < 3 or matrix.layout.size < _MINIMUM_FILL:
             mumps["mat_mumps_icntl_7"] = 2  # Approximate minimum fill: the quickest ordering.
         if count_pivots:
             mumps["mat_mumps_icntl_13"] = 1
-        small = matrix.layout.size < _SMALL
-        own_first = serial and (small or (count_pivots and COMPLEX_BUILD and dimension < 3))
-        recipes.insert(int(own_first), mumps)
+        recipes.insert(int(serial and matrix.layout.size < (_SMALL if dimension < 3 else _SMALL // 8)), mumps)
+    superlu_wins = dimension < 3 and (COMPLEX_BUILD or matrix.layout.size < _SMALL)
+    if superlu_wins and serial and symmetric and np.isrealobj(matrix.rows.data):
+        recipes.insert(0, superlu.RECIPE)
     return [{"ksp_type": "preonly", **recipe} for recipe in recipes]
 
 
@@ -57,7 +61,7 @@ def iterative(matrix: SparseMatrix, symmetric: bool, mass_dominates: bool) -> li
     incomplete["sub_pc_type"] = "icc" if krylov["ksp_type"] == "cg" else "ilu"
     multigrid = {**krylov, "pc_type": "gamg"}
     multigrid |= {"mg_levels_ksp_type": "richardson", "mg_levels_pc_type": "sor"}
-    multigrid["mg_levels_ksp_max_it"] = 1
+    multigrid |= {"mg_levels_ksp_max_it": 1, "pc_use_amat": False}
     if symmetric and not mass_dominates and matrix.layout.size > _MULTIGRID:
         return [multigrid, incomplete]
     return [incomplete, multigrid]
@@ -68,7 +72,7 @@ def overridden(default: Options, user: Mapping[str, Any], matrix: SparseMatrix, 
     if user.get("pc_type", default["pc_type"]) != default["pc_type"]:
         default = _krylov(matrix, symmetric) | {"ksp_max_it": 10_000}
         if user["pc_type"] in FACTORISATIONS:
-            default = direct(matrix, symmetric, 3, False)[0]
+            default = direct(matrix, symmetric, 3, False)[0] | {"pc_type": user["pc_type"]}
     if user.get("ksp_type", default["ksp_type"]) != default["ksp_type"]:
         default = {"ksp_rtol": 0.1} | {k: v for k, v in default.items() if not k.startswith("ksp_")}
     return {**default, **user}

@@ -1,5 +1,7 @@
 """Dual norms: Riesz representatives in one basis that is orthonormal in the energy."""
 
+from functools import cached_property
+
 import numpy as np
 
 from .._checks import Array
@@ -8,6 +10,8 @@ from .definiteness import is_dominant, is_positive_definite, spectral_floor
 from .orthonormal import OrthonormalBasis, padded
 from .solvers import ExhaustedError, Solver, Workshop
 from .sparse import SparseMatrix
+
+_DIRECT_SHARE = 1e-2  # Of the accuracy: after a direct solve, more of it costs only memory.
 
 
 class RieszBasis(OrthonormalBasis):
@@ -54,12 +58,20 @@ class RieszBasis(OrthonormalBasis):
                 chain = recipes.direct(energy, True, workshop.dimension, True)
                 self.solver = workshop.own_solver(energy, chain)
 
-    def represent(self, functionals: Array, relative: float) -> tuple[Array, Array]:
-        """Coordinates, by basis vector and row, and defects of about `relative` times each norm."""
-        if self._gauge is None:
-            return self.extend(self.solver.solve(functionals, 0), relative)
+    def represent(self, functionals: Array, relative: float, likely_known: bool = False) -> tuple[Array, Array]:
+        """Coordinates, by basis vector and row, and defects of about `relative` times each norm.
+
+        `likely_known` says that the basis should hold them already, which may spare the solves.
+        """
+        if self._gauge is None and not likely_known:
+            return self.extend(self.solver.solve(functionals, 0), _DIRECT_SHARE * relative)
         known = self.test(functionals)
         rest = functionals - self.energy(known.T @ self.rows) if self.size else functionals
+        if self._gauge is None:
+            defects = self._inverse_norm * self._layout.norms(rest / np.sqrt(self.energy.diagonal))
+            if (defects <= relative * np.linalg.norm(known, axis=0)).all():
+                return known, defects
+            return self.represent(functionals, relative)
         sizes = self._preconditioned_norms(rest)
         goals = relative * np.hypot(np.linalg.norm(known, axis=0), sizes)
         defects = sizes / np.sqrt(self._gauge[1])
@@ -77,6 +89,14 @@ class RieszBasis(OrthonormalBasis):
         known = padded(known, self.size)
         known[:, open_rows] += fresh
         return known, defects
+
+    @cached_property
+    def _inverse_norm(self) -> float:
+        """A bound on `|g|_* / |D^-1/2 g|` from two power steps; it fails once in a million."""
+        roots, probe = np.sqrt(self.energy.diagonal), self._layout.random(1)
+        for _ in range(2):
+            probe = roots * self.solver.solve(roots * probe, 0)
+        return float(1e6 * self._layout.norms(probe[0])) ** 0.25
 
     def _preconditioned_norms(self, functionals: Array) -> Array:
         return self._norms(functionals, self._gauged.precondition(functionals))

@@ -9,7 +9,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from .._checks import EPS, Array
-from . import recipes
+from . import recipes, superlu
 from .ksp import Ksp, SolveError
 from .recipes import Options
 from .sparse import SparseMatrix
@@ -65,7 +65,8 @@ class Workshop:
             chain = recipes.iterative(matrix, symmetric, mass_dominates) + chain
         attempts = [(options, PRIVATE_PREFIX) for options in chain]
         if self.options:
-            first = recipes.overridden(chain[0], self.options, matrix, symmetric)
+            default = next(options for options in chain if options != superlu.RECIPE)
+            first = recipes.overridden(default, self.options, matrix, symmetric)
             attempts.insert(0, (first, self.prefix))
         return Solver(self, matrix, symmetric, attempts)
 
@@ -91,14 +92,14 @@ class Solver:
     ) -> None:
         self.matrix = matrix
         self._workshop, self._symmetric, self._attempts = workshop, symmetric, attempts
-        self._ksp: Ksp | None = None
+        self._ksp: Any = None
         self._failures: list[str] = []
         diagonal = np.abs(matrix.diagonal)
         self._root = np.sqrt(np.where(diagonal > 0, diagonal, 1))
         workshop.open.append(self)
 
     @property
-    def ksp(self) -> Ksp:
+    def ksp(self) -> Any:
         """The solver in use, set up on first need."""
         while self._ksp is None:
             if not self._attempts:
@@ -108,7 +109,10 @@ class Solver:
                 )
             options, prefix = self._attempts[0]
             try:
-                self._ksp = Ksp(self.matrix, self._symmetric, options, prefix)
+                if options == superlu.RECIPE:
+                    self._ksp = superlu.SuperLU(self.matrix)
+                else:
+                    self._ksp = Ksp(self.matrix, self._symmetric, options, prefix)
                 self._workshop.factorisations += options["pc_type"] != "jacobi"
             except SolveError as error:
                 self.give_up(error)

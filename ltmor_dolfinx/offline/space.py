@@ -5,11 +5,12 @@ from collections.abc import Callable
 import numpy as np
 
 from .._checks import Array
+from ..online.dynamics import combine
 from ..online.system import ProjectedSystem
 from .full_system import FullSystem
 from .generators import Generators
 from .limits import term_limits
-from .orthonormal import padded
+from .orthonormal import Rows, padded
 from .parallel import agreed
 from .riesz import RieszBasis
 from .solvers import Workshop
@@ -20,7 +21,7 @@ _COUPLING_ACCURACY = 1e-4  # The couplings enter the bound at second order.
 
 
 class TrialSpace:
-    """A growing space inside the Riesz basis `X`, which holds all the long vectors.
+    """A growing space inside the Riesz basis `X`.
 
     Attributes:
         basis: `X`.
@@ -48,6 +49,7 @@ class TrialSpace:
         self._couplings.append(len(sources.fields), self._coupling_terms(), _COUPLING_ACCURACY)
 
         self._in_basis = np.zeros((0, 0))
+        self._vectors = Rows(system.free.layout, system.free.layout.local_size)
         self._mass, self._stiffness = np.zeros((2, terms, *[len(sources.fields)] * 2))
         for matrix, images in ((self._mass, sources.mass_images), (self._stiffness, sources.stiffness_images)):
             for term, image in images.items():
@@ -67,7 +69,7 @@ class TrialSpace:
 
     def vectors(self, coordinates: Array) -> Array:
         """Rows on the free unknowns, from columns of coordinates in `W`."""
-        return (self.in_basis @ coordinates).T @ self.basis.rows
+        return coordinates.T @ self._vectors.rows
 
     def _coupling_terms(self) -> dict[int, Array]:
         """`E` times the known fields with Dirichlet values, but for those that are loads already."""
@@ -85,8 +87,16 @@ class TrialSpace:
         self.promote(coordinates, accuracy)
         return padded(coordinates, self.basis.size)
 
-    def promote(self, directions: Array, accuracy: float) -> None:
-        """Extend `W` by columns of coordinates in `X`."""
+    def continuation(self, first: int) -> Array:
+        """The next Krylov vectors at `s = 1 / T` after those of `W` from `first` on, in `X`."""
+        return combine(self._system.reference, self._mass_images.coordinates[:, :, first:])
+
+    def promote(self, directions: Array, accuracy: float, from_residual: bool = False) -> None:
+        """Extend `W` by columns of coordinates in `X`.
+
+        If they solve `(s M + A) x = r` for residuals `r`, then `M x` is a mix of `E x` and `r`, whose
+        representatives `X` holds: `from_residual` says so.
+        """
         system, sources, before = self._system, self._sources, self.size
         layout, old = system.free.layout, self.in_basis
         new = agreed(layout.comm, lambda: _complement(old, padded(directions, len(old))))
@@ -94,6 +104,7 @@ class TrialSpace:
             return
         self._in_basis = np.hstack([old, new])
         vectors = new.T @ self.basis.rows
+        self._vectors.append(vectors)
         mass = {term: matrix(vectors) for term, matrix in system.free.mass.items()}
         stiffness = {term: matrix(vectors) for term, matrix in system.free.stiffness.items()}
         mirrored = stiffness
@@ -101,23 +112,23 @@ class TrialSpace:
             mirrored = {q: matrix.transposed(vectors) for q, matrix in system.free.stiffness.items()}
 
         known, embedded = len(sources.fields), system.embedded(vectors)
-        grow = [(0, 0), (0, len(vectors)), (0, len(vectors))]
-        self._mass, self._stiffness = np.pad(self._mass, grow), np.pad(self._stiffness, grow)
+        shape = (len(self._mass), known + self.size, known + self.size)
+        self._mass, self._stiffness = padded(self._mass, *shape), padded(self._stiffness, *shape)
         for matrix, images, flipped, known_images in (
             (self._mass, mass, mass, sources.mass_images),
             (self._stiffness, stiffness, mirrored, sources.stiffness_images),
         ):
             for term, image in images.items():
                 across = layout.sum(known_images[term] @ embedded.T)
-                column = row = self._in_basis.T @ self.basis.test(image)
+                column = row = self._vectors.test(image)
                 if flipped is not images:
-                    row = self._in_basis.T @ self.basis.test(flipped[term])
+                    row = self._vectors.test(flipped[term])
                 matrix[term, known + before :, :] = np.vstack([across, row]).T
                 matrix[term, :, known + before :] = np.vstack([across, column])
         tested = layout.sum(sources.loads @ vectors.T).transpose(0, 2, 1)
         self._tested_loads = np.concatenate([self._tested_loads, tested], axis=1)
 
-        self._mass_images.append(len(vectors), mass, accuracy)
+        self._mass_images.append(len(vectors), mass, accuracy, from_residual and self._energy_is_operator)
         self._stiffness_images.append(len(vectors), {} if self._energy_is_operator else stiffness, accuracy)
 
     def tighten(self, factors: Array, system: ProjectedSystem) -> bool:
@@ -153,14 +164,16 @@ class TrialSpace:
         """The small matrices of `W` as it is now."""
         system, sources = self._system, self._sources
         parts = self._loads, self._couplings, self._stiffness_images, self._mass_images
-        coordinates, defects = [p.coordinates.copy() for p in parts], [p.defects.copy() for p in parts]
-        liftings = slice(len(sources.columns.vectors), None)
+        residual = np.concatenate([part.coordinates for part in parts], axis=2)
+        defects = np.concatenate([part.defects for part in parts], axis=1)
+        loads, couplings, stiffness, _ = np.cumsum([part.defects.shape[1] for part in parts])
         if system.symmetric:
-            coordinates[1][..., 1:] = -coordinates[0][..., liftings]
-            defects[1][:, 1:] = defects[0][:, liftings]
+            liftings = slice(len(sources.columns.vectors), loads)
+            residual[..., loads + 1 : couplings] = -residual[..., liftings]
+            defects[:, loads + 1 : couplings] = defects[:, liftings]
         if self._energy_is_operator:
-            coordinates[2][0] = self.in_basis - coordinates[3][0] / self._t_end
-            defects[2] = defects[3] / self._t_end
+            residual[0, :, couplings:stiffness] = self.in_basis - residual[0, :, stiffness:] / self._t_end
+            defects[:, couplings:stiffness] = defects[:, stiffness:] / self._t_end
 
         terms, fields = self._mass.shape[:2]
         rows = [np.zeros((terms, 0, n)) for n in (fields, fields, len(sources.columns.vectors))]
@@ -175,8 +188,8 @@ class TrialSpace:
             mass=self._mass,
             stiffness=self._stiffness,
             loads=self._tested_loads,
-            residual=np.concatenate(coordinates, axis=2),
-            defects=np.concatenate(defects, axis=1),
+            residual=residual,
+            defects=defects,
             lifting_residual=sources.lifting_residual,
             energy_limits=self._limits[0],
             mass_limits=self._limits[1],
@@ -187,7 +200,7 @@ class TrialSpace:
         )
 
     def _on_fields(self, rows: Array) -> Array:
-        on_space = rows[..., self._free] @ self.basis.rows.T @ self.in_basis
+        on_space = rows[..., self._free] @ self._vectors.rows.T
         return self._system.layout.sum(np.concatenate([rows @ self._sources.fields.T, on_space], axis=2))
 
 

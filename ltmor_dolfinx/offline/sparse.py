@@ -10,6 +10,8 @@ import scipy.sparse
 from .._checks import EPS, Array
 from .parallel import Layout
 
+_SMALL = 3e-3  # Beside the diagonal.
+
 
 class SparseMatrix:
     """This rank's rows of a square matrix, with global column numbers."""
@@ -47,6 +49,24 @@ class SparseMatrix:
         data = rows.data * self._with_halo(scale)[self._local.indices]
         data *= np.repeat(scale, np.diff(rows.indptr))
         return SparseMatrix(self.layout, _like(rows, data, rows.indices, self.layout.size))
+
+    def thinned(self) -> "SparseMatrix | None":
+        """With its small positive entries moved to the diagonal, if they are many.
+
+        They are the mass where the stiffness has no entry. A preconditioner is as good without them.
+        """
+        rows, roots = self.rows, np.sqrt(np.abs(self.diagonal))
+        relative = rows.data / self._with_halo(roots)[self._local.indices]
+        small = (rows.data > 0) & (relative < np.repeat(_SMALL * roots, np.diff(rows.indptr)))
+        if self.layout.sum(np.count_nonzero(small) - 0.2 * rows.nnz) <= 0:
+            return None
+        moved = _like(rows, rows.data * small, rows.indices, self.layout.size).sum(axis=1)
+        kept = np.flatnonzero(~small)
+        starts = np.searchsorted(kept, rows.indptr).astype(rows.indptr.dtype)
+        result = scipy.sparse.csr_array((rows.data[kept], rows.indices[kept], starts), rows.shape)
+        numbers = np.arange(self.layout.owned.start, self.layout.owned.stop)
+        result.data[result.indices == np.repeat(numbers, np.diff(starts))] += moved
+        return SparseMatrix(self.layout, result)
 
     def restricted(self, kept: Array, layout: Layout) -> "SparseMatrix":
         """The rows and columns of a mask, on `layout`."""

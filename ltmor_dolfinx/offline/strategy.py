@@ -20,9 +20,12 @@ def prefers_direct(system: FullSystem, columns: int) -> bool:
 
 def set_up_cost(system: FullSystem, direct: bool) -> float:
     """What a new Laplace point costs, counted in vectors."""
-    if not direct or system.free.layout.size < 8_000:
+    size = system.free.layout.size
+    if size < 1_500:
         return 0
-    return 10 if system.dimension < 3 else 25
+    if size < 12_000 or not direct:
+        return 2
+    return 8 if system.dimension < 3 else size / 1_500
 
 
 def solvers_to_keep(system: FullSystem) -> int:

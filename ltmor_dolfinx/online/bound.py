@@ -55,7 +55,7 @@ def certify(dynamics: Dynamics, history: History) -> Certificate:
     size = float(np.sqrt(min(max(e, shift * m, 0) for e, m in integrals)))
 
     residual = gain * history.norm(dynamics.residual, 1e-3 * dynamics.tol * size / gain)
-    defects = gain * _defects(dynamics, history)
+    defects = gain * _defects(dynamics, history, 1e-2 * residual / gain)
     sources = dynamics.system.generators[0]
     loads = np.linalg.norm(dynamics.source_residual, axis=0)
     loads += dynamics.defects[sources] @ np.abs(dynamics.sources)
@@ -104,15 +104,16 @@ def _integrals(dynamics: Dynamics, history: History, energy: Array) -> list[tupl
     return [(integral(energy, part), max(integral(dynamics.mass, part), 0)) for part in parts]
 
 
-def _defects(dynamics: Dynamics, history: History) -> Array:
+def _defects(dynamics: Dynamics, history: History, slack: float) -> Array:
+    """Each generator's defect times the norm of its coefficient, tight to `slack` in all."""
     sources, _, stiffness, mass = dynamics.system.generators
-    if not dynamics.defects.any():
-        return dynamics.defects
-    sizes = np.zeros(len(dynamics.defects))
-    sizes[sources] = history.row_norms(dynamics.sources)
-    sizes[stiffness] = history.row_norms(dynamics.fields[dynamics.free])
-    sizes[mass] = history.row_norms(dynamics.rates)
-    return dynamics.defects * sizes
+    result = np.zeros(len(dynamics.defects))
+    coefficients = dynamics.sources, dynamics.fields[dynamics.free], dynamics.rates
+    for part, operator in zip((sources, stiffness, mass), coefficients, strict=True):
+        result[part] = dynamics.defects[part] * history.magnitudes(operator)
+        if result[part].sum() > slack:
+            result[part] = dynamics.defects[part] * history.row_norms(operator)
+    return result
 
 
 def _deficit(dynamics: Dynamics, history: History, first: int) -> float:

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import scipy.sparse
 
 from .._checks import EPS, Array
 from ..signals import legendre
@@ -32,6 +31,10 @@ class Lengths:
     def __init__(self, signal: Piecewise) -> None:
         self.signal = signal
         self.lengths = lengths = np.diff(signal.breaks)
+        if np.ptp(lengths) <= min(4 * EPS * signal.breaks[-1], 0.01 * lengths[0]):
+            self.bin, self.even = np.zeros(len(lengths), int), np.ones(1, bool)
+            self.longest = self.shortest = np.array([np.ptp(signal.breaks) / len(lengths)])
+            return
         keys, self.bin = np.unique(np.floor(8 * np.log2(lengths) + 0.37), return_inverse=True)
         self.longest, self.shortest = np.zeros(len(keys)), np.full(len(keys), np.inf)
         np.maximum.at(self.longest, self.bin, lengths)
@@ -44,7 +47,7 @@ class Lengths:
     def groups(self, first: int, last: int) -> Iterator[tuple[int, Array]]:
         """Each bin with those of its pieces that lie in a range."""
         bins = self.bin[first:last]
-        for index in np.unique(bins):
+        for index in np.flatnonzero(np.bincount(bins)):
             yield index, first + np.flatnonzero(bins == index)
 
     def continued(self, index: int, pieces: Array, length: float) -> tuple[Array, Array]:
@@ -98,18 +101,28 @@ class ExactHistory(History):
         state = np.zeros(len(self._rates), np.result_type(self._rates, self._gains))
         for first in range(0, len(lengths.bin), self._step):
             last = min(first + self._step, len(lengths.bin))
-            factors, increments = np.empty((2, len(state), last - first), state.dtype)
-            parts = []
+            parts, factors, increments = [], [], []
             for index, pieces in lengths.groups(first, last):
                 response = self._response(lengths.longest[index])
                 signal, ends = lengths.continued(index, pieces, response.length)
                 at_end = response.at(ends)
-                forcing = self._forcing(signal, response.length)
+                if len(ends) == 1:  # One product does it all.
+                    kernel = (response.length * self._gains)[:, :, None] * at_end[:, None, :-1, 0]
+                    flat = signal.reshape(-1, len(pieces))
+                    increments.append(kernel.reshape(len(state), len(flat)) @ flat)
+                else:
+                    forcing = self._forcing(signal, response.length)
+                    increments.append(np.einsum("mkp,mkp->mp", at_end[:, :-1], forcing))
+                factors.append(at_end[:, -1])
                 where = slice(None) if len(pieces) == last - first else pieces - first
-                factors[:, where] = at_end[:, -1]
-                increments[:, where] = np.einsum("mkp,mkp->mp", at_end[:, :-1], forcing)
                 parts.append((response, pieces, signal, where))
-            states = recur(factors, increments, state)
+            if len(parts) == 1:
+                states = recur(factors[0], increments[0], state)
+            else:
+                merged = np.empty((2, len(state), last - first), state.dtype)
+                for (*_, where), factor, increment in zip(parts, factors, increments, strict=True):
+                    merged[0][:, where], merged[1][:, where] = factor, increment
+                states = recur(merged[0], merged[1], state)
             state = states[:, -1]
             for response, pieces, signal, where in parts:
                 yield _Batch(response, pieces, signal, states[:, :-1][:, where])
@@ -178,30 +191,20 @@ class ExactHistory(History):
         firsts = np.searchsorted(times, self._signal.breaks)
         firsts[-1] = len(times)
         for batch in self._batches():
-            response, data = batch.response, self._data(batch, modes)
             counts = firsts[batch.pieces + 1] - firsts[batch.pieces]
-            owners = np.repeat(np.arange(len(counts)), counts)
-            rows = (firsts[batch.pieces] - np.cumsum(counts) + counts)[owners] + np.arange(len(owners))
-            terms = response.order + 1
-            step = int(np.clip(_CHUNK // (terms * max(len(data), 1)), 256, 8192))
+            used = np.flatnonzero(counts)
+            owners = np.repeat(np.arange(len(used)), counts[used])
+            rows = (firsts[batch.pieces] - np.cumsum(counts) + counts)[used][owners]
+            rows += np.arange(len(owners))
+            size = max(readout.shape[1], (batch.response.order + 1) * len(readout))
+            step = int(np.clip(_CHUNK // 16 // size, 256, 4096))
             for first in range(0, len(rows), step):
-                chunk = rows[first : first + step]
-                used, owner = np.unique(owners[first : first + step], return_inverse=True)
-                starts = self._signal.breaks[batch.pieces[used]]
-                points = (times[chunk] - starts[owner]) / response.length
-                selected = data[:, :, used]
-                smooth = np.tensordot(response.polynomial[modes] @ selected, readout, (0, 1)).real
-                basis = scipy.sparse.csr_array(
-                    (
-                        legendre.values(points, response.order).ravel(),
-                        (owner[:, None] + len(used) * np.arange(terms)).ravel(),
-                        terms * np.arange(len(chunk) + 1),
-                    ),
-                    shape=(len(chunk), terms * len(used)),
-                )
-                transient = response.decay(points, modes)
-                amplitudes = np.einsum("mk,mkp->mp", response.transient[modes], selected)
-                transient = transient * np.repeat(amplitudes, np.bincount(owner), axis=1)
-                result[chunk] = basis @ smooth.reshape(basis.shape[1], len(readout))
-                result[chunk] += (readout @ transient).real.T
+                chunk, owner = rows[first : first + step], owners[first : first + step]
+                pieces = used[owner[0] : owner[-1] + 1]
+                owner = owner - owner[0]
+                offsets = times[chunk] - self._signal.breaks[batch.pieces[pieces]][owner]
+                if pieces[-1] - pieces[0] == len(pieces) - 1:
+                    pieces = slice(pieces[0], pieces[-1] + 1)
+                part = _Batch(batch.response, batch.pieces, batch.signal[..., pieces], batch.starts[:, pieces])
+                result[chunk] = batch.response.read(modes, self._data(part, modes), readout, owner, offsets)
         return result

@@ -123,12 +123,17 @@ def gram_root(gram: Array) -> Array:
 
 
 def recur(factors: Array, increments: Array, start: Array) -> Array:
-    """`z[:, j + 1] = factors[:, j] * z[:, j] + increments[:, j]`, as one bidiagonal solve."""
+    """`z[:, j + 1] = factors[:, j] * z[:, j] + increments[:, j]`, as one bidiagonal solve.
+
+    One column of factors stands for all.
+    """
     states = np.concatenate([start[:, None], increments], axis=1)
-    if states.size == 0:
-        return states
-    band = np.zeros((*states.shape, 2), states.dtype)
-    band[:, :-1, 1] = -factors
-    solve = scipy.linalg.get_blas_funcs("tbsv", (states,))
-    flat = solve(1, band.reshape(-1, 2).T, states.ravel(), lower=1, diag=1, overwrite_x=1)
-    return flat.reshape(states.shape)
+    remembers = np.abs(factors).max(axis=1) > 1e-3 * EPS  # Stiff modes forget within one piece.
+    if remembers.any():
+        rows = states[remembers]
+        band = np.zeros((*rows.shape, 2), states.dtype)
+        band[:, :-1, 1] = -factors[remembers]
+        solve = scipy.linalg.get_blas_funcs("tbsv", (states,))
+        flat = solve(1, band.reshape(-1, 2).T, rows.ravel(), lower=1, diag=1, overwrite_x=1)
+        states[remembers] = flat.reshape(rows.shape)
+    return states

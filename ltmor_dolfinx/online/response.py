@@ -1,8 +1,9 @@
 """The closed-form response of scalar modes on one piece of time."""
 
-from functools import cache, cached_property
+from functools import cache, cached_property, lru_cache
 
 import numpy as np
+import scipy.sparse
 
 from .._checks import Array
 from ..signals import legendre
@@ -51,8 +52,42 @@ class Response:
 
     def at(self, points: Array) -> Array:
         """The modes at `points`, by mode, datum and point."""
-        smooth = self.polynomial.transpose(0, 2, 1) @ legendre.values(points, self.order).T
+        if len(points) == 1 and points[0] == 1:
+            smooth = self.polynomial.sum(axis=1)[..., None]
+        else:
+            smooth = self.polynomial.transpose(0, 2, 1) @ legendre.values(points, self.order).T
         return smooth + self.transient[:, :, None] * self.decay(points)[:, None, :]
+
+    def read(self, modes: slice, data: Array, readout: Array, pieces: Array, offsets: Array) -> Array:
+        """The real part of `readout @ z[modes]`, by time and row.
+
+        Args:
+            modes: Which modes.
+            data: Theirs, by mode, datum and piece.
+            readout: The rows.
+            pieces: For each time, its piece; ascending.
+            offsets: For each time, how far it is into its piece.
+        """
+        points, terms, count = offsets / self.length, self.order + 1, data.shape[2]
+        if len(readout) * data.shape[1] < count:
+            kernel = self.polynomial[modes].transpose(0, 2, 1)[..., None] * readout.T[:, None, None]
+            smooth = data.reshape(-1, count).T @ kernel.reshape(-1, terms * len(readout))
+        else:
+            smooth = np.tensordot((self.polynomial[modes] @ data).T, readout, (2, 1))
+        basis = scipy.sparse.csr_array(
+            (
+                legendre.values(points, self.order).ravel(),
+                (terms * pieces[:, None] + np.arange(terms)).ravel(),
+                terms * np.arange(len(points) + 1),
+            ),
+            shape=(len(points), terms * count),
+        )
+        # Only the transients that are still alive at some of these times need an exponential.
+        alive = self._fast[modes] & (self.exponents[modes].real * points.min() < _DECAYED)
+        amplitudes = np.einsum("mk,mkp->mp", self.transient[modes][alive], data[alive])
+        transients = np.repeat(amplitudes, np.bincount(pieces), axis=1)
+        transients *= self.decay(points, np.arange(len(self.exponents))[modes][alive])
+        return basis @ smooth.real.reshape(-1, len(readout)) + (readout[:, alive] @ transients).real.T
 
     @cached_property
     def orthogonal(self) -> tuple[Array, Array]:
@@ -62,11 +97,10 @@ class Response:
             The polynomial part, including the transient's share, by mode, coefficient and datum;
             and the rest of a unit transient, by mode and weighted quadrature point.
         """
-        points, weights = _graded_rule(self.exponents[self._fast], max(24, self.order + 1))
+        points, roots, basis = _quadrature(_panels(self.exponents[self._fast]), self.order)
         norms = 1 / np.sqrt(2 * np.arange(self.order + 1) + 1)
-        basis = legendre.values(points, self.order) / norms * np.sqrt(weights)[:, None]
         tails = np.zeros((len(self.exponents), len(points)), self.exponents.dtype)
-        tails[self._fast] = self.decay(points, self._fast) * np.sqrt(weights)
+        tails[self._fast] = self.decay(points, self._fast) * roots
         share = tails @ basis
         tails -= share @ basis.T
         smooth = self.polynomial * norms[:, None] + share[:, :, None] * self.transient[:, None, :]
@@ -79,18 +113,22 @@ def _alternating_derivatives(degree: int) -> Array:
     return np.array([np.linalg.matrix_power(-derivative, n) for n in range(degree + 1)])
 
 
-def _graded_rule(exponents: Array, count: int) -> tuple[Array, Array]:
-    """Gauss panels on which every `exp(-x tau)` is a polynomial to rounding."""
+def _panels(exponents: Array) -> tuple[float, ...]:
+    """The ends of Gauss panels on which every `exp(-x tau)` is a polynomial to rounding."""
     if np.isrealobj(exponents) and exponents.min(initial=0) > -_RESOLVED:
-        exponents = exponents.max(initial=1.0, keepdims=True)
-        levels = np.ceil(np.log(max(exponents[0] / _RESOLVED, 1)) / np.log(3))
-        edges = np.append(0, 3.0 ** np.arange(-levels, 1))
-    else:
-        size, damping, ends = np.abs(exponents), np.maximum(exponents.real, 0), [0.0]
-        while ends[-1] < 1:
-            widths = np.maximum(_RESOLVED, 2 * ends[-1] * damping**2 / size) / size
-            ends.append(min(1, ends[-1] + widths[damping * ends[-1] < _DECAYED].min(initial=1)))
-        edges = np.array(ends)
-    points, weights = legendre.gauss(count)
-    widths = np.diff(edges)[:, None]
-    return (edges[:-1, None] + widths * points).ravel(), (widths * weights).ravel()
+        levels = int(np.ceil(np.log(exponents.max(initial=_RESOLVED) / _RESOLVED) / np.log(3)))
+        return (0.0, *(3.0**-level for level in range(levels, -1, -1)))
+    size, damping, ends = np.abs(exponents), np.maximum(exponents.real, 0), [0.0]
+    while ends[-1] < 1:
+        widths = np.maximum(_RESOLVED, 2 * ends[-1] * damping**2 / size) / size
+        ends.append(min(1.0, ends[-1] + widths[damping * ends[-1] < _DECAYED].min(initial=1)))
+    return tuple(ends)
+
+
+@lru_cache(64)
+def _quadrature(ends: tuple[float, ...], order: int) -> tuple[Array, Array, Array]:
+    """Points, roots of the weights, and the weighted orthonormal polynomials at the points."""
+    points, weights = legendre.gauss(max(24, order + 1))
+    widths = np.diff(ends)[:, None]
+    points, roots = (np.array(ends[:-1])[:, None] + widths * points).ravel(), np.sqrt(widths * weights).ravel()
+    return points, roots, legendre.values(points, order) * np.sqrt(2 * np.arange(order + 1) + 1) * roots[:, None]

@@ -1,6 +1,6 @@
 """The problem projected on the trial space: all that a solve and its bound need."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -64,3 +64,26 @@ class ProjectedSystem:
         ends = np.cumsum([0, self.loads.shape[2], len(self.traced), self.dimension, self.dimension])
         sources, couplings, stiffness, mass = map(slice, ends[:-1], ends[1:])
         return sources, couplings, stiffness, mass
+
+    def on(self, subspace: Array) -> "ProjectedSystem":
+        """The system on `W @ subspace`, whose columns are orthonormal."""
+        known = len(self.traced)
+        fields = np.zeros((known + len(subspace), known + subspace.shape[1]))
+        fields[:known, :known], fields[known:, known:] = np.eye(known), subspace
+        _, couplings, stiffness, mass = self.generators
+
+        def mixed(array: Array, matrix: Array) -> Array:
+            parts = [array[..., stiffness] @ matrix, array[..., mass] @ matrix]
+            return np.concatenate([array[..., : couplings.stop], *parts], axis=-1)
+
+        return replace(
+            self,
+            mass=fields.T @ self.mass @ fields,
+            stiffness=fields.T @ self.stiffness @ fields,
+            loads=subspace.T @ self.loads,
+            residual=mixed(self.residual, subspace),
+            defects=mixed(self.defects, np.abs(subspace)),
+            output_fields=self.output_fields @ fields,
+            output_rates=self.output_rates @ fields,
+            shed=self.shed @ subspace,
+        )

@@ -1,0 +1,221 @@
+"""The benchmark problems. All but the paper's and the thermal block read public data."""
+
+import os
+import sys
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from mpi4py import MPI
+
+import basix.ufl
+import numpy as np
+import scipy.io
+import ufl
+from dolfinx import default_scalar_type, fem, io, mesh
+from ufl import dx, grad, inner
+
+import ltmor_dolfinx as ltmor
+
+sys.path.append(str(Path(__file__).parents[1] / "demos"))
+import paper_problems
+
+
+@dataclass
+class Benchmark:
+    problem: ltmor.ParabolicProblem
+    t_end: float
+    steps: int
+    shift: float = 0.0  # Near the best single shift for a Krylov basis.
+    other_inputs: dict = field(default_factory=dict)
+
+    @property
+    def times(self):
+        return np.linspace(0, self.t_end, self.steps + 1)
+
+
+def data(*parts):
+    return Path(os.environ["LTMOR_DATA"], *parts)
+
+
+def square():
+    paper = paper_problems.square()
+    return Benchmark(paper.problem, paper_problems.T_END, paper.steps, 30.0)
+
+
+def cube(cells=37):
+    paper = paper_problems.cube(cells)
+    return Benchmark(paper.problem, paper_problems.T_END, paper.steps, 30.0)
+
+
+def rail_matrices(size):
+    """Mass, stiffness, and the loads of the seven ambient temperatures."""
+    file = scipy.io.loadmat(data("rail", f"ODE_unit_matrices_{size}.mat"))
+    loads = [file[f"B_{k}"] for k in range(7)]
+    loads = [7.0164 * np.ravel(b.toarray() if hasattr(b, "toarray") else b) for b in loads]
+    return 7620 * 654 * file["M"], 26.4 * file["S"] + 7.0164 * file["M_GAMMA"], loads
+
+
+def rail(size=5177):
+    """A steel profile at 1000 degrees, whose seven faces see seven temperatures."""
+    mass, stiffness, vectors = rail_matrices(size)
+    loads = [ltmor.Load(b, 20.0 + 40 * k, name=f"face {k}") for k, b in enumerate(vectors)]
+    problem = ltmor.ParabolicProblem.from_matrices(mass, stiffness, loads=loads, u0=1000.0)
+    return Benchmark(problem, 4500.0, 10_000, 0.02)
+
+
+def pulses(period, t_end, height):
+    times = np.arange(0, t_end + period / 4, period / 2)
+    return ltmor.Table(times, height * (np.arange(len(times)) % 2 == 0), interpolation="previous")
+
+
+def by_tag(domain, tags, values):
+    function = fem.Function(fem.functionspace(domain, ("DG", 0)))
+    for tag, value in values.items():
+        function.x.array[tags.find(tag)] = value
+    return function
+
+
+def monoblock():
+    """Tungsten, copper and CuCrZr under five pulses of 10 MW/m2, cooled by water at 323 K."""
+    with io.XDMFFile(MPI.COMM_WORLD, data("monoblock", "mesh_domains.xdmf"), "r") as file:
+        domain = file.read_mesh(name="Grid")
+        cells = file.read_meshtags(domain, name="Grid")
+    domain.topology.create_connectivity(2, 3)
+    with io.XDMFFile(MPI.COMM_WORLD, data("monoblock", "mesh_boundaries.xdmf"), "r") as file:
+        ds = ufl.Measure("ds", domain, subdomain_data=file.read_meshtags(domain, name="Grid"))
+    V = fem.functionspace(domain, ("Lagrange", 1))
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    k = by_tag(domain, cells, {6: 100, 7: 350, 8: 350})
+    rho_c = by_tag(domain, cells, {6: 2.6e6, 7: 3.45e6, 8: 3.45e6})
+    problem = ltmor.ParabolicProblem(
+        inner(rho_c * u, v) * dx,
+        inner(k * grad(u), grad(v)) * dx + inner(7e4 * u, v) * ds(10),
+        loads=[
+            ltmor.Load(inner(1.0, v) * ds(9), pulses(4.0, 20.0, 1e7), name="flux"),
+            ltmor.Load(inner(7e4 * 323, v) * ds(10)),
+        ],
+        u0=323.0,
+        outputs={"water": inner(7e4, v) * ds(10)},
+    )
+    return Benchmark(problem, 20.0, 10_000, 10.0, {"flux": pulses(2.5, 20.0, 7e6)})
+
+
+def floor(refinements=4):
+    """A concrete floor with a heating pipe, between a room and a year of outdoor air."""
+    import meshio
+
+    file = meshio.read(data("floor", "plancher.msh"))
+    element = ufl.Mesh(basix.ufl.element("Lagrange", "triangle", 1, shape=(2,)))
+    triangles = file.cells_dict["triangle"].astype(np.int64)
+    domain = mesh.create_mesh(MPI.COMM_SELF, triangles, element, file.points[:, :2])
+    domain.topology.create_connectivity(1, 2)
+    tagged = file.cells_dict["line"], file.cell_data_dict["gmsh:physical"]["line"]
+    lines, values = io.distribute_entity_data(domain, 1, tagged[0].astype(np.int64), tagged[1].astype(np.int32))
+    from dolfinx.graph import adjacencylist
+
+    tags = mesh.meshtags_from_entities(domain, 1, adjacencylist(lines), values)
+    for _ in range(refinements):
+        option = mesh.RefinementOption.parent_cell_and_facet
+        domain, parent_cells, parent_facets = mesh.refine(domain, partitioner=None, option=option)
+        domain.topology.create_connectivity(1, 2)
+        tags = mesh.transfer_meshtag(tags, domain, parent_cells, parent_facets)
+    ds = ufl.Measure("ds", domain, subdomain_data=tags)
+    V = fem.functionspace(domain, ("Lagrange", 1))
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    weather = data("weather", "723170TYA.CSV")
+    outdoor, dew = (ltmor.Table.read_csv(weather, name) for name in ("Dry-bulb", "Dew-point"))
+    films = {10: 20.0, 11: 8.0, 12: 500.0}
+    problem = ltmor.ParabolicProblem(
+        inner(2.3e6 * u, v) * dx,
+        inner(1.75 * grad(u), grad(v)) * dx + sum(inner(h * u, v) * ds(i) for i, h in films.items()),
+        loads=[
+            ltmor.Load(inner(films[10], v) * ds(10), outdoor, name="outdoor"),
+            ltmor.Load(inner(films[11], v) * ds(11), 20.0),
+            ltmor.Load(inner(films[12], v) * ds(12), 30.0),
+        ],
+        u0=20.0,
+        outputs={"surface": inner(10.0, v) * ds(11)},
+    )
+    return Benchmark(problem, outdoor.times[-1], 10_000, other_inputs={"outdoor": dew})
+
+
+def chip(cells=128):
+    """A silicon die of 30 blocks under their power trace, cooled through one face to 318 K."""
+    plan = np.genfromtxt(data("chip", "ev6.flp"), dtype=None, encoding="ascii")
+    thickness = 1.5e-4
+    corners = [[0, 0, 0], [0.016, 0.016, thickness]]
+    domain = mesh.create_box(MPI.COMM_WORLD, corners, [cells, cells, 2], mesh.CellType.hexahedron)
+    V, Q = (fem.functionspace(domain, element) for element in (("Lagrange", 1), ("DG", 0)))
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    top = mesh.locate_entities_boundary(domain, 2, lambda x: x[2] > 0.99 * thickness)
+    ds = ufl.Measure("ds", domain, subdomain_data=mesh.meshtags(domain, 2, np.sort(top), 1))
+    centres, half = Q.tabulate_dof_coordinates()[:, :2], 0.008 / cells
+    loads, outputs, others = [], {}, {}
+    for name, *box in plan.tolist():
+        size, low = np.reshape(box, (2, 2))
+        overlap = np.minimum(centres + half, low + size) - np.maximum(centres - half, low)
+        density = fem.Function(Q)
+        density.x.array[:] = np.prod(overlap.clip(0) / (2 * half * size), axis=1) / thickness
+        trace = data("chip", "gcc.ptrace")
+        power = ltmor.Table.read_csv(trace, name, step=0.01, interpolation="previous")
+        loads.append(ltmor.Load(inner(density, v) * dx, power, name=name))
+        outputs[name] = inner(density, v) * dx
+        others[name] = ltmor.Table(power.times, power.values[::-1], interpolation="previous")
+    problem = ltmor.ParabolicProblem(
+        inner(1.6303e6 * u, v) * dx,
+        inner(130 * grad(u), grad(v)) * dx + inner(2e4 * u, v) * ds(1),
+        loads=[*loads, ltmor.Load(inner(2e4 * 318, v) * ds(1))],
+        u0=318.0,
+        outputs=outputs,
+    )
+    return Benchmark(problem, 0.99, 9_900, other_inputs=others)
+
+
+def thermal_block(cells=200):
+    """Four conductivities between 0.1 and 1, a unit source and cold walls."""
+    domain = mesh.create_unit_square(MPI.COMM_WORLD, cells, cells)
+    V = fem.functionspace(domain, ("Lagrange", 1))
+    u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(domain)
+    k = [fem.Constant(domain, default_scalar_type(0.3)) for _ in range(4)]
+    rows = [ufl.conditional(x[0] < 0.5, k[i], k[i + 1]) for i in (0, 2)]
+    walls = fem.locate_dofs_geometrical(V, lambda x: np.isclose(np.abs(x[:2] - 0.5).max(axis=0), 0.5))
+    problem = ltmor.ParabolicProblem(
+        inner(u, v) * dx,
+        inner(ufl.conditional(x[1] < 0.5, *rows) * grad(u), grad(v)) * dx,
+        loads=[ltmor.Load(inner(1.0, v) * dx)],
+        bcs=[fem.dirichletbc(default_scalar_type(0), walls, V)],
+        outputs={"mean": inner(1.0, v) * dx},
+        parameters={f"k{i}": ltmor.Parameter(0.1, 1.0, constant=c) for i, c in enumerate(k)},
+    )
+    return Benchmark(problem, 1.0, 1_000)
+
+
+def laser(width=0.05, cells=128):
+    """A Gaussian spot that crosses a plate. The narrower it is, the more terms it needs."""
+    domain = mesh.create_unit_square(MPI.COMM_WORLD, cells, cells)
+    V = fem.functionspace(domain, ("Lagrange", 1))
+    u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(domain)
+    position = fem.Constant(domain, default_scalar_type(0))
+    spot = ufl.exp(-((x[0] - position) ** 2 + (x[1] - 0.5) ** 2) / (2 * width**2))
+
+    def move(t):
+        position.value = 0.1 + 0.8 * t
+
+    load = ltmor.Load(inner(spot, v) * dx(degree=2), update=move)
+    problem = ltmor.ParabolicProblem(inner(u, v) * dx, inner(0.01 * grad(u), grad(v)) * dx, loads=[load])
+    return Benchmark(problem, 1.0, 10_000)
+
+
+def transport(cells=40):
+    """A warm inflow carried through a box at a Peclet number of 100."""
+    domain = mesh.create_unit_cube(MPI.COMM_WORLD, cells, cells, cells)
+    V = fem.functionspace(domain, ("Lagrange", 1))
+    u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(domain)
+    inlet = fem.locate_dofs_geometrical(V, lambda x: np.isclose(x[0], 0))
+    bc = fem.dirichletbc(default_scalar_type(1), inlet, V)
+    problem = ltmor.ParabolicProblem(
+        inner(u, v) * dx,
+        inner(0.01 * grad(u), grad(v)) * dx + inner(4 * x[1] * (1 - x[1]) * u.dx(0), v) * dx,
+        bcs=[ltmor.Boundary(bc, lambda t: np.sin(2 * t) ** 2)],
+    )
+    return Benchmark(problem, 2.0, 10_000)
