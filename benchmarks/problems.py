@@ -49,7 +49,7 @@ def cube(cells=37):
 
 def rail_matrices(size):
     """Mass, stiffness, and the loads of the seven ambient temperatures."""
-    file = scipy.io.loadmat(data("rail", f"ODE_unit_matrices_{size}.mat"))
+    file = scipy.io.loadmat(data("rail", f"ODE_unit_matrices_{size}.mat"), spmatrix=False)
     loads = [file[f"B_{k}"] for k in range(7)]
     loads = [7.0164 * np.ravel(b.toarray() if hasattr(b, "toarray") else b) for b in loads]
     return 7620 * 654 * file["M"], 26.4 * file["S"] + 7.0164 * file["M_GAMMA"], loads
@@ -110,7 +110,9 @@ def floor(refinements=4):
     domain = mesh.create_mesh(MPI.COMM_SELF, triangles, element, file.points[:, :2])
     domain.topology.create_connectivity(1, 2)
     tagged = file.cells_dict["line"], file.cell_data_dict["gmsh:physical"]["line"]
-    lines, values = io.distribute_entity_data(domain, 1, tagged[0].astype(np.int64), tagged[1].astype(np.int32))
+    lines, values = io.distribute_entity_data(
+        domain, 1, tagged[0].astype(np.int64), tagged[1].astype(np.int32)
+    )
     from dolfinx.graph import adjacencylist
 
     tags = mesh.meshtags_from_entities(domain, 1, adjacencylist(lines), values)
@@ -127,7 +129,8 @@ def floor(refinements=4):
     films = {10: 20.0, 11: 8.0, 12: 500.0}
     problem = ltmor.ParabolicProblem(
         inner(2.3e6 * u, v) * dx,
-        inner(1.75 * grad(u), grad(v)) * dx + sum(inner(h * u, v) * ds(i) for i, h in films.items()),
+        inner(1.75 * grad(u), grad(v)) * dx
+        + sum(inner(h * u, v) * ds(i) for i, h in films.items()),
         loads=[
             ltmor.Load(inner(films[10], v) * ds(10), outdoor, name="outdoor"),
             ltmor.Load(inner(films[11], v) * ds(11), 20.0),
@@ -178,7 +181,9 @@ def thermal_block(cells=200):
     u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(domain)
     k = [fem.Constant(domain, default_scalar_type(0.3)) for _ in range(4)]
     rows = [ufl.conditional(x[0] < 0.5, k[i], k[i + 1]) for i in (0, 2)]
-    walls = fem.locate_dofs_geometrical(V, lambda x: np.isclose(np.abs(x[:2] - 0.5).max(axis=0), 0.5))
+    walls = fem.locate_dofs_geometrical(
+        V, lambda x: np.isclose(np.abs(x[:2] - 0.5).max(axis=0), 0.5)
+    )
     problem = ltmor.ParabolicProblem(
         inner(u, v) * dx,
         inner(ufl.conditional(x[1] < 0.5, *rows) * grad(u), grad(v)) * dx,
@@ -202,7 +207,9 @@ def laser(width=0.05, cells=128):
         position.value = 0.1 + 0.8 * t
 
     load = ltmor.Load(inner(spot, v) * dx(degree=2), update=move)
-    problem = ltmor.ParabolicProblem(inner(u, v) * dx, inner(0.01 * grad(u), grad(v)) * dx, loads=[load])
+    problem = ltmor.ParabolicProblem(
+        inner(u, v) * dx, inner(0.01 * grad(u), grad(v)) * dx, loads=[load]
+    )
     return Benchmark(problem, 1.0, 10_000)
 
 

@@ -46,7 +46,9 @@ def parser() -> argparse.ArgumentParser:
     add("--end", type=float, help="the last time (default: the table's, or the model's)")
     add("--points", type=int, help="this many equally spaced output times")
     add("--interpolation", choices=["linear", "previous"], default="linear")
-    add("--time", action="append", metavar="COLUMN", help="the time column; twice for date and time")
+    add(
+        "--time", action="append", metavar="COLUMN", help="the time column; twice for date and time"
+    )
     add("--step", type=float, help="the spacing of the rows, if there is no time column")
     add("--encoding", help="the table's encoding")
     add("--delimiter", help="its separator")

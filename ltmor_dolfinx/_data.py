@@ -15,7 +15,9 @@ def _check_input(kind: str, signal: Any, name: Any, update: Any) -> None:
     if update is not None and not callable(update):
         raise TypeError(f"update must be a function of t, not {type(update).__name__}.")
     if update is not None and not (isinstance(signal, int | float) and signal == 1):
-        raise ValueError(f"A {kind} takes a signal or update, not both. Apply the signal in update.")
+        raise ValueError(
+            f"A {kind} takes a signal or update, not both. Apply the signal in update."
+        )
 
 
 @dataclass(frozen=True, eq=False)

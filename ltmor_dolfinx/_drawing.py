@@ -28,7 +28,9 @@ class Canvas:
         if self._dimension == 1:
             return
         if (self._dimension, count) not in _FACES:
-            raise ValueError("Cells of this shape cannot be drawn. Use solution.write and ParaView.")
+            raise ValueError(
+                "Cells of this shape cannot be drawn. Use solution.write and ParaView."
+            )
         cells = np.arange(len(points))
         if self._dimension == 3:
             middle = (points[..., 1].min() + points[..., 1].max()) / 2
@@ -42,7 +44,9 @@ class Canvas:
     def draw(self, ax: Any, values: Array, **style: Any) -> None:
         """Draw values by cell and corner, with a colour bar where there are colours."""
         if self._dimension == 1:
-            ax.add_collection(LineCollection(list(np.stack([self._points[..., 0], values], axis=2))))
+            ax.add_collection(
+                LineCollection(list(np.stack([self._points[..., 0], values], axis=2)))
+            )
             ax.autoscale()
             return
         points, values, corners = self._points.reshape(-1, 3), values.ravel(), self._corners
@@ -50,7 +54,9 @@ class Canvas:
             fans = np.vstack([corners[:, [0, i - 1, i]] for i in range(2, corners.shape[1])])
             artist = ax.tripcolor(*points.T[:2], fans, values, shading="gouraud", **style)
         else:
-            artist = Poly3DCollection(points[corners], array=values[corners].mean(axis=1), antialiased=False, **style)
+            artist = Poly3DCollection(
+                points[corners], array=values[corners].mean(axis=1), antialiased=False, **style
+            )
             ax.add_collection3d(artist)
             for axis in (ax.xaxis, ax.yaxis, ax.zaxis):
                 axis.set_major_locator(MaxNLocator(3))

@@ -27,7 +27,9 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
         os.replace(partial, target)
     except OSError as error:
         reason = error.strerror or str(error)
-        raise type(error)(error.errno, f"Cannot write the file: {reason}", os.fspath(path)) from error
+        raise type(error)(
+            error.errno, f"Cannot write the file: {reason}", os.fspath(path)
+        ) from error
     finally:
         if partial.exists():
             partial.unlink()

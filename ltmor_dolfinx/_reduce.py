@@ -7,10 +7,10 @@ from typing import Any
 from ._checks import positive_integer, positive_number
 from ._rule import MobiusRule
 from .fem.problem import ParabolicProblem, system_of
+from .offline.builder import Request
 from .offline.full_system import FullSystem
 from .offline.parallel import one_thread
 from .offline.progress import Progress
-from .offline.builder import Request
 from .offline.reduction import build_model
 from .offline.sparse import SparseMatrix
 from .online.model import ReducedModel
@@ -60,7 +60,9 @@ def reduce(
     if not isinstance(sampling, MobiusRule | None):
         raise TypeError(f"sampling must be a MobiusRule or None, not {type(sampling).__name__}.")
     if sampling is not None and (any_input or system.parameters.names):
-        raise ValueError("A MobiusRule serves neither any_input nor parameters. Leave out sampling=.")
+        raise ValueError(
+            "A MobiusRule serves neither any_input nor parameters. Leave out sampling=."
+        )
     request = Request(
         t_end=positive_number(t_end, "t_end"),
         tol=float(tol),

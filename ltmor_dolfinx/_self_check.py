@@ -21,12 +21,13 @@ def self_check() -> int:
     """Print the findings on the first rank, and return the exit code."""
     comm = MPI.COMM_WORLD
     packages = ("mumps", "superlu_dist", "hypre")
+    library = " ".join(MPI.Get_library_version().splitlines()[0].split())
     findings = {
         "ltmor_dolfinx": __version__,
         "DOLFINx": dolfinx.__version__,
         "PETSc, SLEPc": ", ".join(".".join(map(str, m.Sys.getVersion())) for m in (PETSc, SLEPc)),
         "scalar type": np.dtype(PETSc.ScalarType).name,
-        "MPI": f"{' '.join(MPI.Get_library_version().splitlines()[0].split())}; {comm.size} rank(s)",
+        "MPI": f"{library}; {comm.size} rank(s)",
         "solvers": ", ".join(["petsc", "gamg", *filter(PETSc.Sys.hasExternalPackage, packages)]),
     }
     if comm.rank == 0:

@@ -5,6 +5,7 @@ import io
 import re
 from argparse import Namespace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -17,7 +18,8 @@ from .signals.table import Table
 
 _DEFAULT_POINTS = 1001
 _NOT_TEXT = re.compile(
-    r"[\t\r]|\s*([-=+@#.(0-9]|(true|false)\s*$|(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[- ]?\d)",
+    r"[\t\r]|\s*([-=+@#.(0-9]|(true|false)\s*$"
+    r"|(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[- ]?\d)",
     re.IGNORECASE,
 )
 
@@ -27,7 +29,11 @@ def simulate(model: ReducedModel, options: Namespace) -> str:
     contents = model._contents
     if not contents.outputs:
         raise ValueError("The model has no outputs. Build it again with outputs={name: ...}.")
-    paths = [Path(p).resolve() for p in (options.model, options.inputs, options.output, options.plot) if p]
+    paths = [
+        Path(p).resolve()
+        for p in (options.model, options.inputs, options.output, options.plot)
+        if p
+    ]
     if len(set(paths)) < len(paths):
         raise ValueError("The model, --inputs, --output and --plot must be different files.")
     if options.plot:
@@ -35,9 +41,13 @@ def simulate(model: ReducedModel, options: Namespace) -> str:
 
     names = [channel.name for channel in contents.channels if channel.replaceable]
     tables = _tables(list(map(str, names)), options)
-    times = _times(next(iter(tables.values())).times if tables else None, contents.system.t_end, options)
+    times = _times(
+        next(iter(tables.values())).times if tables else None, contents.system.t_end, options
+    )
     solution = model.solve(times, inputs=tables, parameters=_parameters(options.parameter))
-    _write_csv(options.output, ["time", *row_names(contents.outputs)], [times, *solution.outputs.values()])
+    _write_csv(
+        options.output, ["time", *row_names(contents.outputs)], [times, *solution.outputs.values()]
+    )
     if options.plot:
         from matplotlib.figure import Figure
 
@@ -58,7 +68,9 @@ def _tables(names: list[str], options: Namespace) -> dict[str, Table]:
             raise ValueError("--column, --time and --step describe a table. Give it with --inputs.")
         return {}
     delimiter = "\t" if options.delimiter in ("\\t", "tab") else options.delimiter
-    text = TextTable(options.inputs, encoding=options.encoding, delimiter=delimiter, decimal=options.decimal)
+    text = TextTable(
+        options.inputs, encoding=options.encoding, delimiter=delimiter, decimal=options.decimal
+    )
 
     def column(given: str) -> str | int:
         return int(given) if given.isdecimal() and not text.has(given) else given
@@ -70,7 +82,9 @@ def _tables(names: list[str], options: Namespace) -> dict[str, Table]:
             f"{text.listing()}. Match them with --column INPUT=COLUMN."
         )
     time = options.time and list(map(column, options.time))
-    times, values = text.read(list(columns.values()), time=time, step=options.step, dayfirst=options.dayfirst)
+    times, values = text.read(
+        list(columns.values()), time=time, step=options.step, dayfirst=options.dayfirst
+    )
     return {
         name: Table(times, signal, interpolation=options.interpolation)
         for name, signal in zip(columns, values, strict=True)
@@ -83,7 +97,9 @@ def _times(rows: Array | None, t_end: float, options: Namespace) -> Array:
         end = positive_number(options.end, "--end")
     if rows is not None and options.points is None:
         return np.append(rows[(rows >= 0) & (rows < end * (1 - 1e-12))], end)
-    count = _DEFAULT_POINTS if options.points is None else positive_integer(options.points, "--points")
+    count = (
+        _DEFAULT_POINTS if options.points is None else positive_integer(options.points, "--points")
+    )
     return np.linspace(0, end, count) if count > 1 else np.array([end])
 
 
@@ -99,9 +115,11 @@ def _write_csv(path: str, names: list[str], columns: list[Array]) -> None:
     cells = [f"'{name}" if _NOT_TEXT.match(name) else name for name in names]
     splits_elsewhere = re.search("[;\t\r]", "".join(names))
     header = io.StringIO()
-    quoting = csv.QUOTE_ALL if splits_elsewhere else csv.QUOTE_MINIMAL
+    quoting: Any = csv.QUOTE_ALL if splits_elsewhere else csv.QUOTE_MINIMAL
     csv.writer(header, lineterminator="\n", quoting=quoting).writerow(cells)
     table = np.column_stack(columns)
     with replacing(path) as stream:
-        stream.write(header.getvalue().encode("ascii" if header.getvalue().isascii() else "utf-8-sig"))
+        stream.write(
+            header.getvalue().encode("ascii" if header.getvalue().isascii() else "utf-8-sig")
+        )
         np.savetxt(stream, table, fmt="%.15g", delimiter=",")

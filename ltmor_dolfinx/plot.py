@@ -75,7 +75,10 @@ def field(solution: Solution, i: int = -1, *, component: int = 0, ax: Any = None
 
 def modes(model: ReducedModel, count: int = 6, *, component: int = 0) -> Any:
     """A new figure with the first `count` vectors of the basis, or all if there are fewer."""
-    basis, count = require_basis(model._basis), min(positive_integer(count, "count"), model.rank)
+    basis, count = (
+        require_basis(model._fields(model.rank)),
+        min(positive_integer(count, "count"), model.rank),
+    )
     if not count:
         raise ValueError("The model has no modes, because its problem is at rest.")
     numbers, points, values = basis.space.at_corners(basis.fields[-model.rank :][:count], component)
@@ -83,7 +86,10 @@ def modes(model: ReducedModel, count: int = 6, *, component: int = 0) -> Any:
     rows = -(-count // columns)
     figure = plt.figure(figsize=(4 * columns, 3.2 * rows), layout="constrained")
     for i in range(count):
-        ax, peak = figure.add_subplot(rows, columns, i + 1, projection=canvas.projection), np.abs(values[..., i]).max()
+        ax, peak = (
+            figure.add_subplot(rows, columns, i + 1, projection=canvas.projection),
+            np.abs(values[..., i]).max(),
+        )
         canvas.draw(ax, values[..., i], cmap="RdBu_r", clim=(-peak, peak))
         ax.set_title(f"mode {i + 1}")
     return figure

@@ -38,7 +38,9 @@ def wall(V, value=0.0, where=lambda x: x[0] == 0, sub=None):
     dofs = fem.locate_dofs_topological(target, dimension - 1, facets)
     if isinstance(value, fem.Function):
         return fem.dirichletbc(value, dofs)
-    return fem.dirichletbc(value if isinstance(value, fem.Constant) else number(V, value), dofs, target)
+    return fem.dirichletbc(
+        value if isinstance(value, fem.Constant) else number(V, value), dofs, target
+    )
 
 
 def everywhere(x):
@@ -142,7 +144,7 @@ def anisotropic_vector():
 
 
 def switched_walls():
-    """Steps, kinks and uneven tables on two walls that meet, and a start that agrees with neither."""
+    """Steps, kinks and uneven tables on two walls that meet, and a start that fits neither."""
     V = space(8)
     steps = ltmor.Table([0, 0.3, 0.35, 1], [1, -2, 0.5, 0.5], interpolation="previous")
     ramps = ltmor.Table([0, 0.1, 0.205, 0.6, 1], [0, 1, 0, 3, 3])
@@ -153,6 +155,30 @@ def switched_walls():
     load = unit_load(V, lambda t: 5.0 if t > 0.8 else abs(t - 0.7), name="heater")
     breaks = (0.1, 0.205, 0.3, 0.35, 0.6, 0.7, 0.8)
     return Case(*heat_forms(V), 1.0, [load], bcs, u0=lambda x: 0.5 + x[0], breaks=breaks)
+
+
+def moving_spot():
+    """A source that moves, and goes out for good at t = 0.75."""
+    V = space(8)
+    _, v, x = symbols(V)
+    position, power = number(V, 0.0), number(V, 1.0)
+
+    def move(t):
+        position.value, power.value = 0.2 + 0.6 * t, t < 0.75
+
+    spot = power * ufl.exp(-((x[0] - position) ** 2 + (x[1] - 0.5) ** 2) / 0.05)
+    load = ltmor.Load(inner(spot, v) * dx(degree=4), update=move, name="spot")
+    return Case(*heat_forms(V), 1.0, [load], [wall(V)], breaks=(0.75,))
+
+
+def travelling_wave():
+    V = space(8)
+    values = fem.Function(V)
+
+    def update(t):
+        values.interpolate(lambda x: 5 + np.tanh(4 * (x[1] - t)))
+
+    return Case(*heat_forms(V), 1.0, bcs=[ltmor.Boundary(wall(V, values), update=update)], u0=5.0)
 
 
 HARD = [

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import pairwise
 
 from mpi4py import MPI
 
@@ -26,7 +27,7 @@ def radau():
 
 def graded_steps(breaks, longest, fastest_rate):
     """(start, length) of steps that double every second step after each break."""
-    for left, right in zip(breaks[:-1], breaks[1:], strict=True):
+    for left, right in pairwise(breaks):
         count = max(int(np.ceil((right - left) / longest)), 3)
         full = (right - left) / count
         levels = int(np.ceil(np.log2(max(full * fastest_rate, 1))))
@@ -58,7 +59,8 @@ class Exact:
     offset: float = 0.0
 
     def __post_init__(self):
-        M, A, size = sp.csr_array(self.M), sp.csr_array(self.A), len(self.u0)
+        self.M, self.A = M, A = sp.csr_array(self.M), sp.csr_array(self.A)
+        size = len(self.u0)
         nodes, weights, inverse = radau()
         fixed = np.zeros(size, bool) if self.fixed is None else self.fixed
         free_rows, fixed_rows = sp.diags_array(1.0 * ~fixed), sp.diags_array(1.0 * fixed)
@@ -66,7 +68,9 @@ class Exact:
         breaks = [0, *self.breaks, self.t_end]
         state, factors, times, lengths, states = self.u0, {}, [], [], []
         for start, h in graded_steps(breaks, self.t_end / self.steps, fastest):
-            scale = np.repeat(np.where(fixed, 1, 1 / (M.diagonal() / h + abs(A.diagonal()))), STAGES)
+            scale = np.repeat(
+                np.where(fixed, 1, 1 / (M.diagonal() / h + abs(A.diagonal()))), STAGES
+            )
             if h not in factors:
                 matrix = sp.kron(free_rows @ M, inverse / h)
                 matrix = matrix + sp.kron(free_rows @ A + fixed_rows, np.eye(STAGES))

@@ -31,7 +31,9 @@ class SplitError(Exception):
         self.positions, self.operation = positions, operation
 
 
-def split(form: ufl.Form, constants: Sequence[Any], selector: Callable[[Monomial], Any]) -> ufl.Form:
+def split(
+    form: ufl.Form, constants: Sequence[Any], selector: Callable[[Monomial], Any]
+) -> ufl.Form:
     """`form` with each monomial in `constants` replaced by its `selector`.
 
     One form for all terms needs one compilation, and keeps the quadrature of the original.
@@ -49,7 +51,9 @@ def split(form: ufl.Form, constants: Sequence[Any], selector: Callable[[Monomial
             return {one: node}
         if (result := _combine(node, parts, varies)) is not None:
             return result
-        exponents = np.array([monomial for part in parts[isinstance(node, classes.Division) :] for monomial in part])
+        exponents = np.array(
+            [monomial for part in parts[isinstance(node, classes.Division) :] for monomial in part]
+        )
         raise SplitError(np.flatnonzero(exponents.any(axis=0)).tolist(), type(node).__name__)
 
     integrals = []
@@ -74,13 +78,15 @@ def _combine(node: Any, parts: list[Polynomial], varies: list[bool]) -> Polynomi
     if isinstance(node, classes.Power) and isinstance(operands[1], classes.RealValue):
         return _power(parts[0], float(operands[1]))
     fixed = int(isinstance(node, classes.Conditional))
-    if isinstance(node, classes.Sum | classes.ListTensor | classes.Conditional) and not any(varies[:fixed]):
+    if isinstance(node, classes.Sum | classes.ListTensor | classes.Conditional) and not any(
+        varies[:fixed]
+    ):
         zeros = [
             classes.Zero(o.ufl_shape, o.ufl_free_indices, o.ufl_index_dimensions)
             for o in operands[fixed:]
         ]
         return {
-            m: rebuild(*operands[:fixed], *map(lambda p, z: p.get(m, z), parts[fixed:], zeros))  # noqa: B023
+            m: rebuild(*operands[:fixed], *map(lambda p, z: p.get(m, z), parts[fixed:], zeros))
             for m in dict.fromkeys(m for part in parts[fixed:] for m in part)
         }
     return None

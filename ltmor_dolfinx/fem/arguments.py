@@ -3,9 +3,10 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 import scipy.sparse
-from mpi4py import MPI
 
 from .._checks import Array, listing, real_array
 from .._data import Load, Parameter
@@ -39,7 +40,9 @@ def mapping_of(given: Any, what: str, kind: type = object) -> dict[str, Any]:
         raise TypeError(f"{what} must be a dict whose keys are names.")
     for name, value in given.items():
         if not isinstance(value, kind):
-            raise TypeError(f"{what}[{name!r}] must be a {kind.__name__}, not {type(value).__name__}.")
+            raise TypeError(
+                f"{what}[{name!r}] must be a {kind.__name__}, not {type(value).__name__}."
+            )
     return dict(given)
 
 
@@ -51,18 +54,26 @@ def input_label(name: str | None, position: str) -> str:
 def vector_of(given: Any, sizes: Sequence[int], label: str, comm: MPI.Intracomm) -> Array:
     """A copy of a vector, a row or a column, whose length is one of `sizes`."""
     with together(comm):
-        vector = np.array(real_array(given.toarray() if scipy.sparse.issparse(given) else given, label))
+        vector = np.array(
+            real_array(given.toarray() if scipy.sparse.issparse(given) else given, label)
+        )
         if vector.size not in sizes or vector.size != max(vector.shape, default=1):
-            raise ValueError(f"{label} must be a vector of length {sizes[-1]}, but has shape {vector.shape}.")
+            raise ValueError(
+                f"{label} must be a vector of length {sizes[-1]}, but has shape {vector.shape}."
+            )
     return vector.ravel()
 
 
-def parameter_ranges(parameters: Mapping[str, Parameter], default: Array, exponents: Array) -> Parameters:
+def parameter_ranges(
+    parameters: Mapping[str, Parameter], default: Array, exponents: Array
+) -> Parameters:
     """The ranges, on which every term must be finite."""
     low, high = np.array([[p.low, p.high] for p in parameters.values()], float).reshape(-1, 2).T
     for name, powers, a, b in zip(parameters, exponents.T, low, high, strict=True):
         if ((powers < 0).any() and a <= 0 <= b) or ((powers % 1).any() and a < 0):
-            raise ValueError(f"The forms divide by {name!r} or take its root, so its range must be positive.")
+            raise ValueError(
+                f"The forms divide by {name!r} or take its root, so its range must be positive."
+            )
     return Parameters(tuple(parameters), low, high, default, exponents)
 
 

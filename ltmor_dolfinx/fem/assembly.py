@@ -15,7 +15,10 @@ from ..offline.sparse import SparseMatrix
 from .affine import Monomial, SplitError, split
 from .state import arrays_in, preserved
 
-_KINDS = {1: "linear form, with one test function", 2: "bilinear form, with a trial and a test function"}
+_KINDS = {
+    1: "linear form, with one test function",
+    2: "bilinear form, with a trial and a test function",
+}
 
 
 def is_zero(form: Any) -> bool:
@@ -129,7 +132,11 @@ class Assembler:
         blocks = np.append(np.arange(*columns.local_range), columns.ghosts)
         numbers = (size * blocks[:, None] + np.arange(size)).ravel()
         index = np.int32 if max(self.layout.size, rows.nnz) < 2**31 else np.int64
-        parts = np.array(self.real(rows.data, label)), numbers.astype(index)[rows.indices], rows.indptr.astype(index)
+        parts = (
+            np.array(self.real(rows.data, label)),
+            numbers.astype(index)[rows.indices],
+            rows.indptr.astype(index),
+        )
         result = scipy.sparse.csr_array(parts, shape=(self.layout.local_size, self.layout.size))
         result.eliminate_zeros()
         return SparseMatrix(self.layout, result)
@@ -138,9 +145,13 @@ class Assembler:
         values = self.owned_sum(lambda array: fem.assemble_vector(array, compiled), compiled.dtype)
         return self.real(values, label)
 
-    def _by_term(self, form: ufl.Form, label: str, assemble: Callable[[Any, str], Any]) -> Callable[[], dict[int, Any]]:
+    def _by_term(
+        self, form: ufl.Form, label: str, assemble: Callable[[Any, str], Any]
+    ) -> Callable[[], dict[int, Any]]:
         whole = self._compile(form, label)
-        present = [i for i, c in enumerate(self._constants) if any(c is d for d in form.constants())]
+        present = [
+            i for i, c in enumerate(self._constants) if any(c is d for d in form.constants())
+        ]
         if not present:
             return lambda: {0: assemble(whole, label)}
         selectors: dict[Monomial, fem.Constant] = {}
@@ -153,7 +164,9 @@ class Assembler:
         try:
             compiled = self._compile(split(form, self._constants, selector), label, whole.dtype)
         except SplitError as error:
-            raise self._unsplit(error.positions, label, f"it stands inside a {error.operation}") from None
+            raise self._unsplit(
+                error.positions, label, f"it stands inside a {error.operation}"
+            ) from None
         self.monomials += [monomial for monomial in selectors if monomial not in self.monomials]
 
         def terms() -> dict[int, Any]:

@@ -38,7 +38,9 @@ class Dirichlet:
                     "same space, or on V.sub(i) of it."
                 )
             if any(bc is other.bc for other in self.boundaries[:position]):
-                raise ValueError(f"bcs[{position}] is given twice. To add signals, add them in one.")
+                raise ValueError(
+                    f"bcs[{position}] is given twice. To add signals, add them in one."
+                )
             dofs, owned = bc.dof_indices()
             self.owner[dofs[:owned]] = position
 
@@ -47,11 +49,17 @@ class Dirichlet:
         bc = self.boundaries[position].bc
         values = np.zeros(self._space.local_size, storage(bc.g).dtype)
         bc.set(values)
-        return {0: self._assembler.real(np.where(self.owner == position, self._space.owned(values), 0), label)}
+        return {
+            0: self._assembler.real(
+                np.where(self.owner == position, self._space.owned(values), 0), label
+            )
+        }
 
     def indicator(self, bc: Any, label: str) -> Array:
         """One on the unknowns of a condition."""
         for position, boundary in enumerate(self.boundaries):
             if bc is boundary or bc is boundary.bc:
                 return 1.0 * (self.owner == position)
-        raise ValueError(f"{label} is the Flux through a boundary that is not in bcs. Add it there.")
+        raise ValueError(
+            f"{label} is the Flux through a boundary that is not in bcs. Add it there."
+        )

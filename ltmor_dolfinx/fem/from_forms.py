@@ -46,7 +46,9 @@ def system_from_forms(
     updates.forbid([*arrays_in(m), *arrays_in(a), space.whole.mesh.geometry.x], _OPERATOR)
     inputs = [builder.load(load, position) for position, load in enumerate(loads)]
     inputs += [builder.boundary(position) for position in range(len(dirichlet.boundaries))]
-    rows = {name: builder.output(output, f"The output {name!r}") for name, output in outputs.items()}
+    rows = {
+        name: builder.output(output, f"The output {name!r}") for name, output in outputs.items()
+    }
 
     for position, (name, parameter) in enumerate(parameters.items()):
         constant = parameter.constant
@@ -54,7 +56,7 @@ def system_from_forms(
         if in_bcs or any(constant is other for other in constants_in(u0)):
             raise ValueError(
                 f"The parameter {name!r} stands in {'a DirichletBC' if in_bcs else 'u0'}, but may "
-                "stand only in forms. For boundary values, use a named Boundary and solve(inputs=...)."
+                "stand only in forms. For boundary values, use a named Boundary and inputs=."
             )
         if not any(monomial[position] for monomial in assembler.monomials):
             raise ValueError(f"The Constant of the parameter {name!r} stands in none of the forms.")
@@ -76,11 +78,17 @@ def system_from_forms(
 def _parameter_defaults(parameters: Mapping[str, Parameter]) -> Array:
     for name, parameter in parameters.items():
         if not isinstance(parameter.constant, fem.Constant) or parameter.constant.ufl_shape:
-            raise TypeError(f"The parameter {name!r} needs constant=, a scalar dolfinx.fem.Constant.")
+            raise TypeError(
+                f"The parameter {name!r} needs constant=, a scalar dolfinx.fem.Constant."
+            )
         twins = [other for other, p in parameters.items() if p.constant is parameter.constant]
         if len(twins) > 1:
-            raise ValueError(f"The parameters {listing(twins)} share one Constant. Keep one of them.")
-    return np.array([real_number(p.constant.value, f"The parameter {n!r}") for n, p in parameters.items()])
+            raise ValueError(
+                f"The parameters {listing(twins)} share one Constant. Keep one of them."
+            )
+    return np.array(
+        [real_number(p.constant.value, f"The parameter {n!r}") for n, p in parameters.items()]
+    )
 
 
 class _Builder:
@@ -108,7 +116,9 @@ class _Builder:
             return self.space.owned(vector_of(given, sizes, label, self.space.comm))
         rows = self._prober.rows(given, label)
         if len(rows) > 1:
-            raise ValueError(f"{label} is a source in a space of {len(rows)} components. Give its Probe component=.")
+            raise ValueError(
+                f"{label} is in a space of {len(rows)} components. Give its Probe component=."
+            )
         return rows[0]
 
     def boundary(self, position: int) -> Input:
@@ -117,7 +127,9 @@ class _Builder:
         values = partial(self.dirichlet.values, position, f"The Dirichlet data of {label}")
         return self._input(boundary, label, True, values, [storage(boundary.bc.g)])
 
-    def _input(self, given: Any, label: str, is_boundary: bool, vectors: Any, arrays: list[Array]) -> Input:
+    def _input(
+        self, given: Any, label: str, is_boundary: bool, vectors: Any, arrays: list[Array]
+    ) -> Input:
         sampling = None
         if given.update is None:
             message = f"the data of {label}, which has no update of its own. Give it update= too."
@@ -134,7 +146,11 @@ class _Builder:
             is_scalar = output.component is not None or not self.space.whole.value_shape
             return Output(() if is_scalar else (len(rows),), {0: rows})
         if not isinstance(output, ufl.Form):
-            raise TypeError(f"{label} must be a linear form, a Probe or a Flux, not {type(output).__name__}.")
-        message = f"a coefficient of {label[0].lower()}{label[1:]}. Outputs must not depend on time."
+            raise TypeError(
+                f"{label} must be a linear form, a Probe or a Flux, not {type(output).__name__}."
+            )
+        message = (
+            f"a coefficient of {label[0].lower()}{label[1:]}. Outputs must not depend on time."
+        )
         self.updates.forbid(arrays_in(output), message)
         return Output(rows={q: v[None] for q, v in self.assembler.vectors(output, label)().items()})

@@ -4,9 +4,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 import scipy.sparse
-from mpi4py import MPI
 
 from .._checks import Array, real_array, real_number
 from .._data import Load, Parameter
@@ -44,7 +45,9 @@ def system_from_matrices(
             raise ValueError(f"With matrices, the parameter {name!r} takes stiffness= or mass=.")
         for terms, kind in ((pencil.mass, "mass"), (pencil.stiffness, "stiffness")):
             if getattr(parameter, kind) is not None:
-                terms[term] = matrix(getattr(parameter, kind), f"The {kind} of the parameter {name!r}")
+                terms[term] = matrix(
+                    getattr(parameter, kind), f"The {kind} of the parameter {name!r}"
+                )
     count = len(parameters)
     ranges = parameter_ranges(parameters, np.zeros(count), np.eye(count + 1, count, -1))
 
@@ -63,7 +66,10 @@ def system_from_matrices(
         initial=vector(u0, "u0"),
         fixed=np.zeros(layout.local_size, bool),
         inputs=tuple(inputs),
-        outputs={n: Output(rows={0: vector(row, f"The output {n!r}")[None]}) for n, row in outputs.items()},
+        outputs={
+            n: Output(rows={0: vector(row, f"The output {n!r}")[None]})
+            for n, row in outputs.items()
+        },
         dimension=_dimension(pencil),
         space=VectorSpace(layout),
         assemble=lambda given: matrix(given, "product"),
@@ -72,26 +78,28 @@ def system_from_matrices(
 
 def _checked(given: Any, label: str, size: int | None) -> Any:
     if not (scipy.sparse.issparse(given) or isinstance(given, np.ndarray)) or given.ndim != 2:
-        raise TypeError(f"{label} must be a SciPy sparse matrix or a 2D array, not {type(given).__name__}.")
+        raise TypeError(
+            f"{label} must be a SciPy sparse matrix or a 2D array, not {type(given).__name__}."
+        )
     if given.shape != (size or given.shape[0],) * 2 or not given.shape[0]:
-        raise ValueError(f"{label} must be square and of the size of M, but has shape {given.shape}.")
+        raise ValueError(
+            f"{label} must be square and of the size of M, but has shape {given.shape}."
+        )
     rows = scipy.sparse.csr_array(given, copy=True)
     rows.data = real_array(rows.data, label)
     return rows
 
 
 def _dimension(pencil: Pencil) -> int:
-    """2 if the graph has separators as small as those of a surface mesh, else 3."""
-    from scipy.sparse.csgraph import breadth_first_order
+    """3 if neighbourhoods in the graph grow faster than those of a surface mesh, else 2."""
+    from scipy.sparse.csgraph import dijkstra
 
     ones = np.ones(1 + max(*pencil.mass, *pencil.stiffness))
     whole = weighted_sum(pencil.mass, ones) + weighted_sum(pencil.stiffness, ones)
-    graph = abs(whole.rows[:, pencil.layout.owned])
-    is_solid = False
+    graph, exponent = abs(whole.rows[:, pencil.layout.owned]), 0.0
     if graph.shape[0]:
-        order, parents = breadth_first_order(graph, 0, directed=False)
-        depth, node = 1, order[-1]
-        while node != 0:
-            depth, node = depth + 1, parents[node]
-        is_solid = len(order) > 8 * depth**2
-    return 3 if pencil.layout.any(np.array(is_solid)) else 2
+        hops = dijkstra(graph, indices=0, unweighted=True)
+        far = max(hops[np.isfinite(hops)].max() // 2, 2)
+        counts = [np.count_nonzero(hops <= radius) for radius in (far // 2, far)]
+        exponent = np.log(counts[1] / counts[0]) / np.log((far + 1) / (far // 2 + 1))
+    return 3 if pencil.layout.max(exponent) > 2.3 else 2

@@ -42,7 +42,9 @@ def _interpolated(space: FemSpace, u0: Any) -> Array:
         if u0.ufl_shape != whole.value_shape:
             raise ValueError(f"u0 has shape {u0.ufl_shape}, but the space {whole.value_shape}.")
         if any(d is not whole.ufl_domain() for d in ufl.domain.extract_domains(u0)):
-            raise ValueError("u0 is on another mesh. Interpolate it into the problem's space first.")
+            raise ValueError(
+                "u0 is on another mesh. Interpolate it into the problem's space first."
+            )
         holders = [*ufl.algorithms.extract_coefficients(u0), *constants_in(u0)]
         dtype = holders[0].dtype if holders else dtype
     for part in space.parts:
@@ -52,6 +54,8 @@ def _interpolated(space: FemSpace, u0: Any) -> Array:
             if part.space is not whole:
                 entries = np.array([u0[i] for i in range(u0.ufl_shape[0])][part.components], object)
                 piece = ufl.as_tensor(entries.reshape(part.space.value_shape).tolist())
+            if not ufl.domain.extract_domains(piece):  # An Expression needs to know its mesh.
+                piece = fem.Constant(whole.mesh, np.ones((), dtype)) * piece
             points = part.space.element.interpolation_points
             function.interpolate(fem.Expression(piece, points, comm=space.comm, dtype=dtype))
         else:
@@ -77,6 +81,8 @@ def _components(u0: Callable[[Array], Any], count: int, wanted: slice) -> Callab
                 f"but returned {result.shape}."
             )
         shape = (count, x.shape[1])
-        return (result.reshape(shape) if result.ndim else np.full(shape, result))[wanted].astype(complex)
+        return (result.reshape(shape) if result.ndim else np.full(shape, result))[wanted].astype(
+            complex
+        )
 
     return values

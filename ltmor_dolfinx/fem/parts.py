@@ -36,5 +36,7 @@ def parts_of(space: fem.FunctionSpace) -> list[Part]:
             continue
         collapsed, (dofs,) = current.collapse()
         first = parts[-1].components.stop if parts else 0
-        parts.append(Part(collapsed, np.asarray(dofs, int), slice(first, first + collapsed.value_size)))
+        parts.append(
+            Part(collapsed, np.asarray(dofs, int), slice(first, first + collapsed.value_size))
+        )
     return parts

@@ -1,6 +1,6 @@
 """The values of the basis functions at a point."""
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import basix
@@ -41,13 +41,17 @@ class Prober:
         for part, function in zip(space.parts, self._functions, strict=True):
             if space.comm.rank == owner:
                 dofmap, numbers = part.space.dofmap, np.arange(space.local_size)[part.dofs]
-                for dof in (dofmap.bs * dofmap.cell_dofs(found[2])[:, None] + np.arange(dofmap.bs)).flat:
+                for dof in (
+                    dofmap.bs * dofmap.cell_dofs(found[2])[:, None] + np.arange(dofmap.bs)
+                ).flat:
                     function.x.array[dof] = 1
-                    values = function.eval(point, np.array([found[2]], np.int32), tol=1e-9, maxit=50)
+                    values = function.eval(
+                        point, np.array([found[2]], np.int32), tol=1e-9, maxit=50
+                    )
                     rows[part.components, numbers[dof]] = np.ravel(values)
                     function.x.array[dof] = 0
         chosen = rows if probe.component is None else rows[[probe.component]]
-        return np.array([self._assembler.owned_sum(lambda a, r=row: np.copyto(a, r)) for row in chosen])  # type: ignore[misc]
+        return np.array([self._assembler.owned_sum(partial(np.copyto, src=row)) for row in chosen])
 
     @cached_property
     def _functions(self) -> list[Any]:
@@ -58,23 +62,28 @@ class Prober:
         mesh, tdim = self._mesh, self._mesh.topology.dim
         cells = np.arange(mesh.topology.index_map(tdim).size_local, dtype=np.int32)
         bulge = 0.25 if mesh.geometry.cmaps[0].degree > 1 else 10 * _TOLERANCE
-        return geometry.bb_tree(mesh, tdim, padding=bulge * mesh.h(tdim, cells).max(initial=0), entities=cells)
+        return geometry.bb_tree(
+            mesh, tdim, padding=bulge * mesh.h(tdim, cells).max(initial=0), entities=cells
+        )
 
-    def _find(self, point: Array) -> tuple[float, int, int]:
-        """How far outside the best cell here the point is, with its original and local numbers.
+    def _find(self, point: Array) -> tuple[float, tuple[float, ...], int]:
+        """How far outside the best cell here the point is, with its centre and its number.
 
-        DOLFINx's own collision test has an absolute tolerance, which fails on a mesh in micrometres.
+        DOLFINx's own collision test has an absolute tolerance, which fails on a tiny mesh.
         """
-        mesh, best = self._mesh, (np.inf, 0, 0)
+        mesh = self._mesh
+        best: tuple[float, tuple[float, ...], int] = (np.inf, (), 0)
         shape, dimension = mesh.basix_cell(), mesh.geometry.dim
         corners, normals = basix.geometry(shape), basix.cell.facet_outward_normals(shape)
-        offsets = [n @ corners[f[0]] for n, f in zip(normals, basix.topology(shape)[-2], strict=True)]
+        offsets = [
+            n @ corners[f[0]] for n, f in zip(normals, basix.topology(shape)[-2], strict=True)
+        ]
         mapping = mesh.geometry.cmaps[0]
         for cell in geometry.compute_collisions_points(self._tree, point[None]).array:
             nodes = mesh.geometry.x[mesh.geometry.dofmaps[0][cell]]
             size = np.ptp(nodes, axis=0).max()
-            nodes, target = (nodes - nodes[0]) / size, (point - nodes[0]) / size
-            nodes = np.ascontiguousarray(nodes[:, :dimension])
+            nodes, target = np.ascontiguousarray((nodes - point)[:, :dimension] / size), np.zeros(3)
+            target[dimension:] = point[dimension:] / size
             try:
                 reference = mapping.pull_back(target[None, :dimension], nodes, tol=1e-10, maxit=50)
             except RuntimeError:  # Newton's method fails only well outside the cell.
@@ -82,6 +91,6 @@ class Prober:
             target[:dimension] -= mapping.push_forward(reference, nodes)[0]
             gap = max((normals @ reference[0] - offsets).max(), np.abs(target).max())
             # Among cells that hold the point, the choice must not depend on the partition.
-            number = int(mesh.topology.original_cell_index[cell])
-            best = min(best, (float(gap) if gap > 1e-10 else 0.0, number, int(cell)))
+            centre = tuple(nodes.mean(axis=0).round(6).tolist())
+            best = min(best, (float(gap) if gap > 1e-10 else 0.0, centre, int(cell)))
         return best

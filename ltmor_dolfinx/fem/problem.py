@@ -55,8 +55,14 @@ class ParabolicProblem:
         }
         with one_thread():
             self._system = system_from_forms(
-                m, a, loads_of(loads), sequence_of(bcs, "bcs"), u0,
-                mapping_of(outputs, "outputs"), mapping_of(parameters, "parameters", Parameter), options,
+                m,
+                a,
+                loads_of(loads),
+                sequence_of(bcs, "bcs"),
+                u0,
+                mapping_of(outputs, "outputs"),
+                mapping_of(parameters, "parameters", Parameter),
+                options,
             )
             check_system(self._system)
 
@@ -90,8 +96,13 @@ class ParabolicProblem:
         problem = cls.__new__(cls)
         with one_thread():
             problem._system = system_from_matrices(
-                M, A, loads_of(loads), u0, mapping_of(outputs, "outputs"),
-                mapping_of(parameters, "parameters", Parameter), MPI.COMM_SELF if comm is None else comm,
+                M,
+                A,
+                loads_of(loads),
+                u0,
+                mapping_of(outputs, "outputs"),
+                mapping_of(parameters, "parameters", Parameter),
+                MPI.COMM_SELF if comm is None else comm,
             )
             check_system(problem._system)
         return problem

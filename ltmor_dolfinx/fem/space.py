@@ -6,9 +6,10 @@ from contextlib import AbstractContextManager
 from functools import cached_property
 from typing import Any, NoReturn
 
+from mpi4py import MPI
+
 import numpy as np
 from dolfinx import default_scalar_type, fem, la
-from mpi4py import MPI
 
 from .._checks import Array
 from ..offline.parallel import Layout, agreed, alone, together
@@ -39,7 +40,9 @@ class FemSpace(_OnRanks):
         if whole.mesh.geometry.x.dtype != np.float64:
             raise TypeError("The mesh is in single precision. Make it with dtype=np.float64.")
         if len(whole.component()):
-            raise ValueError("The space is a view into a mixed space. Use the whole, or collapse it.")
+            raise ValueError(
+                "The space is a view into a mixed space. Use the whole, or collapse it."
+            )
         self.whole, self.comm = whole, whole.mesh.comm
         self._index_map, self._block = whole.dofmap.index_map, whole.dofmap.index_map_bs
         self._owned = self._index_map.size_local * self._block
@@ -60,7 +63,10 @@ class FemSpace(_OnRanks):
         """Fields with their ghosts."""
         if self.comm.size == 1:
             return rows
-        fields, buffer = np.empty((len(rows), self.local_size)), la.vector(self._index_map, self._block)
+        fields, buffer = (
+            np.empty((len(rows), self.local_size)),
+            la.vector(self._index_map, self._block),
+        )
         for row, field in zip(rows, fields, strict=True):
             buffer.array[: self._owned] = row
             buffer.scatter_forward()
@@ -77,7 +83,9 @@ class FemSpace(_OnRanks):
         function.x.array[:] = field
         return function
 
-    def write(self, path: str | os.PathLike[str], frames: Iterator[tuple[float, Array]], name: str) -> None:
+    def write(
+        self, path: str | os.PathLike[str], frames: Iterator[tuple[float, Array]], name: str
+    ) -> None:
         """Write a time series."""
         from .writers import write_series
 
@@ -86,9 +94,13 @@ class FemSpace(_OnRanks):
     def at_corners(self, fields: Array, component: int) -> tuple[Array, Array, Array]:
         """For all cells, on every rank: the numbers and points of the corners, and values there."""
         mesh = self.whole.mesh
-        part = next((p for p in self.parts if p.components.start <= component < p.components.stop), None)
+        part = next(
+            (p for p in self.parts if p.components.start <= component < p.components.stop), None
+        )
         if part is None:
-            raise ValueError(f"The space has {self.whole.value_size} components, so no {component}.")
+            raise ValueError(
+                f"The space has {self.whole.value_size} components, so no {component}."
+            )
         broken = fem.functionspace(mesh, ("DG", 1, part.space.value_shape or None))
         source, target = (fem.Function(V, dtype=np.float64) for V in (part.space, broken))
         cells = slice(mesh.topology.index_map(mesh.topology.dim).size_local)
@@ -97,7 +109,9 @@ class FemSpace(_OnRanks):
         for i, field in enumerate(fields):
             source.x.array[:] = field[part.dofs]
             target.interpolate(source)
-            values[..., i] = target.x.array[broken.dofmap.bs * dofs + component - part.components.start]
+            values[..., i] = target.x.array[
+                broken.dofmap.bs * dofs + component - part.components.start
+            ]
         nodes = mesh.geometry.dofmaps[0][cells, : dofs.shape[1]]
         pieces = mesh.geometry.input_global_indices[nodes], mesh.geometry.x[nodes], values
         numbers, points, values = (np.concatenate(self.comm.allgather(piece)) for piece in pieces)
@@ -131,7 +145,8 @@ class FemSpace(_OnRanks):
         if description != mine:
             raise ValueError(
                 f"The mesh differs: the model has {description.get('cells')} cells and "
-                f"{description.get('size')} unknowns, but V {mine['cells']} and {mine['size']}. {remedy}"
+                f"{description.get('size')} unknowns, but V {mine['cells']} and {mine['size']}. "
+                + remedy
             )
         rows = places.match(read("places").T, self.places)
         if rows is None:

@@ -56,7 +56,9 @@ class Updates:
         """Record the values with which the problem was made."""
         if self._functions:
             self._guards = [(Snapshot(arrays), message) for arrays, message in self._fixed]
-            self._as_made = Snapshot(self._moving + [a for arrays, _ in self._fixed for a in arrays])
+            self._as_made = Snapshot(
+                self._moving + [a for arrays, _ in self._fixed for a in arrays]
+            )
 
     def _run(self, t: float) -> None:
         with together(self._comm):

@@ -17,7 +17,10 @@ from .parts import Part
 
 
 def write_series(
-    parts: Sequence[Part], path: str | os.PathLike[str], frames: Iterator[tuple[float, Array]], name: str
+    parts: Sequence[Part],
+    path: str | os.PathLike[str],
+    frames: Iterator[tuple[float, Array]],
+    name: str,
 ) -> None:
     """Write real fields as they come. Collective."""
     path, mesh = Path(path), parts[0].space.mesh
@@ -58,16 +61,24 @@ def _check_writable(path: Path) -> None:
         path.parent.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=path if path.is_dir() else path.parent).close()
         for file in [path] if path.suffix == ".bp" else [path, path.with_suffix(".h5")]:
-            if file.exists() and (file.is_dir() != (path.suffix == ".bp") or not os.access(file, os.W_OK)):
+            if file.exists() and (
+                file.is_dir() != (path.suffix == ".bp") or not os.access(file, os.W_OK)
+            ):
                 raise FileExistsError(17, f"{file.name} is in the way; remove it")
     except OSError as error:
-        raise type(error)(error.errno, f"Cannot write there: {error.strerror}", str(path)) from error
+        raise type(error)(
+            error.errno, f"Cannot write there: {error.strerror}", str(path)
+        ) from error
 
 
 def _lagrange(part: Part, degree: int, discontinuous: bool, variant: Any) -> Any:
     return basix.ufl.element(
-        "Lagrange", part.space.mesh.basix_cell(), degree, lagrange_variant=variant,
-        discontinuous=discontinuous, shape=part.space.value_shape or None,
+        "Lagrange",
+        part.space.mesh.basix_cell(),
+        degree,
+        lagrange_variant=variant,
+        discontinuous=discontinuous,
+        shape=part.space.value_shape or None,
     )
 
 

@@ -96,7 +96,7 @@ class Greedy:
                     return
                 self._enrich(work, target)
                 self._progress.count(space.size - before, f"bound {error:.1e}")
-                if space.size == before or all(map(_has_stalled, tasks)) and error < 1e-7:
+                if space.size == before or (all(map(_has_stalled, tasks)) and error < 1e-7):
                     self.obstacle = ROUNDING
                     return
 
@@ -129,7 +129,11 @@ class Greedy:
             solutions = self._groups.solve(jobs, accuracy, depth)
             parts = [part for x in solutions for part in (x.real, x.imag)[: 1 + np.iscomplexobj(x)]]
             solved = basis.extend(np.vstack(parts), 1e-13)[0]
-            space.promote(np.hstack([solved, *(padded(d, basis.size) for d in at_hand)]), accuracy, not at_hand)
+            space.promote(
+                np.hstack([solved, *(padded(d, basis.size) for d in at_hand)]),
+                accuracy,
+                not at_hand,
+            )
             return
         directions = np.hstack(at_hand)
         for _ in range(depth):
@@ -140,4 +144,6 @@ class Greedy:
 
 def _has_stalled(task: _Task) -> bool:
     excesses = [excess for _, excess in task.trail]
-    return len(excesses) > _PATIENCE and min(excesses[-_PATIENCE:]) > 0.7 * min(excesses[:-_PATIENCE])
+    return len(excesses) > _PATIENCE and min(excesses[-_PATIENCE:]) > 0.7 * min(
+        excesses[:-_PATIENCE]
+    )

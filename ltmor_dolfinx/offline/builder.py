@@ -54,8 +54,8 @@ class SmallBasis:
 
     Attributes:
         system: The problem on the trial space that the model keeps.
-        modes: The small basis in its coordinates.
-        in_space: The shed part of `u0`, then the small basis, in coordinates of the whole space.
+        modes: In its coordinates: the small basis and, unless the rank was fixed, the other modes.
+        in_space: The shed part of `u0`, then `modes`, in coordinates of the whole space.
         outcomes: The bounds at each value of the parameters that was tried.
         obstacle: Why the tolerance was missed, if it was.
     """
@@ -90,7 +90,11 @@ class Builder:
         batches, share = [[parameters.default]], SPACE_SHARE
         if parameters.names:
             inside = np.clip(parameters.default, parameters.low, parameters.high)
-            batches = [[parameters.at(0.5)], cases.corners(parameters), [inside, *cases.fresh_points(parameters, 0)]]
+            batches = [
+                [parameters.reference],
+                cases.corners(parameters),
+                [inside, *cases.fresh_points(parameters, 0)],
+            ]
             share = _SAMPLED_SPACE_SHARE
         tol = request.tol if request.rank is None else 1e-2
 
@@ -100,7 +104,9 @@ class Builder:
                     greedy.cover(batch, share * tol)
             batches.append(cases.fresh_points(parameters, check) if parameters.names else [])
             with self.progress.stage("pod"):
-                basis = self._compress([v for batch in batches[:-1] for v in batch], batches[-1], tol)
+                basis = self._compress(
+                    [v for batch in batches[:-1] for v in batch], batches[-1], tol
+                )
             worst = max(outcome.worst for outcome in basis.outcomes)
             if request.rank is None:
                 done = worst <= tol or check >= _MAX_CHECKS
@@ -112,7 +118,11 @@ class Builder:
         return replace(basis, obstacle=greedy.obstacle)
 
     def _compress(self, sample: list[Array], fresh: list[Array], tol: float) -> SmallBasis:
-        request, comm, projected = self.request, self.system.layout.comm, self.space.project(self.outputs)
+        request, comm, projected = (
+            self.request,
+            self.system.layout.comm,
+            self.space.project(self.outputs),
+        )
         compressor = Compressor(comm, projected, self.drives, tol)
         values, modes = compressor.modes(sample, self._gram())
         # No model is better than the tail of the POD, spread over the trajectories.
@@ -126,9 +136,16 @@ class Builder:
             projected = agreed(comm, lambda: with_fewer_rows(projected.on(kept), accuracy))
             compressor, modes = Compressor(comm, projected, self.drives, tol), np.eye(kept.shape[1])
         outcomes = self._outcomes(compressor, sample, modes, _MODEL_SHARE * tol, start)
-        modes = modes[:, : outcomes[0].rank]
-        outcomes += compressor.outcomes(fresh, modes)
-        return SmallBasis(projected, values, modes, kept @ np.column_stack([projected.shed, modes]), outcomes, None)
+        outcomes += compressor.outcomes(fresh, modes[:, : outcomes[0].rank])
+        modes = modes[:, : request.rank]
+        return SmallBasis(
+            projected,
+            values,
+            modes,
+            kept @ np.column_stack([projected.shed, modes]),
+            outcomes,
+            None,
+        )
 
     def by_rule(self, workshop: Workshop, sources: Sources) -> SmallBasis:
         """Take the snapshots of the paper's rule."""
@@ -144,12 +161,26 @@ class Builder:
                 initial = initial - lift(system, workshop, initial * system.fixed, system.reference)
             signals = np.abs(self.drives[0].signal.coefficients).max(axis=(0, 1))
             signals = np.append(signals, signals[sources.columns.is_boundary])
-            start = initial[0, ~system.fixed] * system.layout.any(signals @ np.abs(sources.loads[0]))
+            if not system.layout.any(signals @ np.abs(sources.loads[0])):
+                projected, nothing = space.project(self.outputs), np.zeros((0, 0))
+                return SmallBasis(
+                    projected, np.zeros(0), nothing, np.zeros((0, 1)), [Outcome(0, 0, 0, 0)], None
+                )
+            start = initial[0, ~system.fixed]
             basis, columns = mobius.snapshots(
-                system, sources, self.groups, space.basis.energy, rule, start, request.t_end, self.progress
+                system,
+                sources,
+                self.groups,
+                space.basis.energy,
+                rule,
+                start,
+                request.t_end,
+                self.progress,
             )
         with self.progress.stage("pod"):
-            values, rows = mobius.leading_modes(basis, columns, request.product, request.rank or 0, system)
+            values, rows = mobius.leading_modes(
+                basis, columns, request.product, request.rank or 0, system
+            )
         with self.progress.stage("bound"):
             accuracy = solve_accuracy(0.1 * request.tol, 1)
             coordinates = space.add(np.vstack([rows, start]), accuracy)
@@ -159,9 +190,13 @@ class Builder:
             compressor = Compressor(system.layout.comm, projected, self.drives, request.tol)
             sample = [system.parameters.default]
             outcomes = self._outcomes(compressor, sample, modes, _MODEL_SHARE * request.tol, 1)
-        obstacle = "the points of the rule do not resolve the solution (the default sampling adapts)"
-        modes = modes[:, : outcomes[0].rank]
-        return SmallBasis(projected, values, modes, np.column_stack([projected.shed, modes]), outcomes, obstacle)
+        obstacle = (
+            "the points of the rule do not resolve the solution (the default sampling adapts)"
+        )
+        modes = modes[:, : request.rank]
+        return SmallBasis(
+            projected, values, modes, np.column_stack([projected.shed, modes]), outcomes, obstacle
+        )
 
     def _outcomes(
         self, compressor: Compressor, sample: list[Array], modes: Array, goal: float, start: int

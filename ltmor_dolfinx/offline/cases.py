@@ -25,7 +25,13 @@ class Drive:
     share: float = 1.0
 
 
-def drives(channels: Sequence[Channel], t_end: float, tol: float, any_input: bool) -> list[Drive]:
+def drives(
+    channels: Sequence[Channel],
+    is_boundary: Sequence[bool],
+    t_end: float,
+    tol: float,
+    any_input: bool,
+) -> list[Drive]:
     """The problem's own signals and, for `any_input`, the parts of every other response.
 
     Those are the response with the named inputs at their offsets, and a unit step on each. The
@@ -38,6 +44,10 @@ def drives(channels: Sequence[Channel], t_end: float, tol: float, any_input: boo
             replace(c, signal=Signal.of(c.offset, "")) if c.replaceable else c for c in channels
         ]
         result.append(Drive(as_pieces(idle, t_end, tol), share))
+        # Crank-Nicolson's first step parts the jump of the Dirichlet data from the rest.
+        jump = result[-1].signal(np.zeros(1))[0] * is_boundary
+        if jump.any():
+            result.append(Drive(stack([Piecewise.constant(jump)], t_end), share))
         firsts = np.cumsum([0, *(channel.columns for channel in channels)])
         for channel, first in zip(channels, firsts, strict=False):
             if channel.replaceable:

@@ -75,9 +75,9 @@ def gather_columns(system: FullSystem, t_end: float, tol: float, progress: Progr
     for source, signal, _ in varying:
         balance = boundary if source.is_boundary else load
         with together(layout.comm):
-            start = 0.0 if source.sampled else signal.values(np.zeros(1)).item()
-        start = layout.comm.bcast(start)
-        offsets.append(start if balance.add_if_it_cancels(source.vectors, start, layout) else 0.0)
+            first = 0.0 if source.sampled else signal.values(np.zeros(1)).item()
+        first = layout.comm.bcast(first)
+        offsets.append(first if balance.add_if_it_cancels(source.vectors, first, layout) else 0.0)
 
     result = Columns(initial, reaction, load.net())
     one = Channel(None, Signal.of(1.0, "the constant data"))
@@ -93,8 +93,11 @@ def gather_columns(system: FullSystem, t_end: float, tol: float, progress: Progr
 def _scale(system: FullSystem, source: Input, t_end: float) -> Array:
     """Weights that make the entries of an input's vectors comparable in the energy."""
     diagonal = sum(
-        factor * weighted_sum({q: np.abs(a.diagonal) for q, a in terms.items()}, np.abs(system.reference))
+        factor
+        * weighted_sum({q: np.abs(a.diagonal) for q, a in terms.items()}, np.abs(system.reference))
         for factor, terms in ((1 / t_end, system.pencil.mass), (1, system.pencil.stiffness))
     )
     weights = np.abs(system.reference[list(source.vectors)])
-    return np.outer(np.where(weights > 0, weights, 1), diagonal ** (0.5 if source.is_boundary else -0.5))
+    return np.outer(
+        np.where(weights > 0, weights, 1), diagonal ** (0.5 if source.is_boundary else -0.5)
+    )

@@ -4,8 +4,9 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
-import numpy as np
 from mpi4py import MPI
+
+import numpy as np
 
 from .._checks import Array
 from ..online.bound import certify, distance
@@ -36,7 +37,7 @@ class Outcome:
 
 
 class Compressor:
-    """Works on the small matrices alone, with the values of the parameters spread over the ranks."""
+    """Works on the small matrices alone, with the parameter values spread over the ranks."""
 
     def __init__(
         self, comm: MPI.Intracomm, system: ProjectedSystem, drives: Sequence[Drive], tol: float
@@ -66,8 +67,10 @@ class Compressor:
         """The bounds of the model on all of `modes`."""
         return spread(self._comm, lambda v: self._outcome(self._dynamics(v), modes), sample)
 
-    def smallest_rank(self, sample: Sequence[Array], modes: Array, goal: float, start: int) -> list[Outcome]:
-        """The bounds at the least rank from `start` that meets `goal`, or nears that of the space."""
+    def smallest_rank(
+        self, sample: Sequence[Array], modes: Array, goal: float, start: int
+    ) -> list[Outcome]:
+        """The bounds at the least rank from `start` that meets `goal`, or nears the space's."""
 
         def at(values: Array) -> Callable[[int], tuple[bool, Outcome]]:
             dynamics = self._dynamics(values)
@@ -81,7 +84,9 @@ class Compressor:
 
         return least_size(self._comm, sample, at, start, modes.shape[1])[1]
 
-    def smallest_space(self, sample: Sequence[Array], modes: Array, goal: float, start: int) -> Array:
+    def smallest_space(
+        self, sample: Sequence[Array], modes: Array, goal: float, start: int
+    ) -> Array:
         """The fewest leading `modes` that, as the trial space, still meet `goal`."""
 
         @lru_cache(8)
@@ -91,7 +96,10 @@ class Compressor:
         def at(values: Array) -> Callable[[int], tuple[bool, None]]:
             def attempt(size: int) -> tuple[bool, None]:
                 dynamics = on(size)._dynamics(values)
-                bounds = (certify(dynamics, dynamics.history(d.signal)).relative() / d.share for d in self._drives)
+                bounds = (
+                    certify(dynamics, dynamics.history(d.signal)).relative() / d.share
+                    for d in self._drives
+                )
                 return all(bound <= goal for bound in bounds), None
 
             return attempt
@@ -104,7 +112,9 @@ class Compressor:
             history = small.history(drive.signal)
             certificate = certify(dynamics, history)
             gap = distance(small, history, certificate)
-            bounds.append([certificate.relative(gap) / drive.share, certificate.relative() / drive.share])
+            bounds.append(
+                [certificate.relative(gap) / drive.share, certificate.relative() / drive.share]
+            )
         worst, space = np.max(bounds, axis=0)
         return Outcome(modes.shape[1], bounds[0][0], float(worst), float(space))
 
@@ -115,7 +125,9 @@ def with_fewer_rows(system: ProjectedSystem, accuracy: float) -> ProjectedSystem
     norms = np.linalg.norm(generators, axis=0)
     if not norms.any():
         return system
-    axes, values, _ = np.linalg.svd(generators[:, norms > 0] / norms[norms > 0], full_matrices=False)
+    axes, values, _ = np.linalg.svd(
+        generators[:, norms > 0] / norms[norms > 0], full_matrices=False
+    )
     kept = axes[:, values > accuracy]
     residual = kept.T @ system.residual
     dropped = np.linalg.norm(system.residual - kept @ residual, axis=1)

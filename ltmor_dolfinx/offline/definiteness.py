@@ -2,9 +2,10 @@
 
 from contextlib import closing
 
+from mpi4py import MPI
+
 import numpy as np
 import scipy.sparse
-from mpi4py import MPI
 
 from .._checks import EPS
 from . import recipes
@@ -22,7 +23,9 @@ def is_dominant(matrix: SparseMatrix) -> bool:
     return not matrix.layout.any(2 * matrix.diagonal <= (1 + 16 * EPS) * sums)
 
 
-def is_positive_definite(workshop: Workshop, matrix: SparseMatrix, *, is_mass: bool = False) -> bool:
+def is_positive_definite(
+    workshop: Workshop, matrix: SparseMatrix, *, is_mass: bool = False
+) -> bool:
     """Decide by dominance, by a probe with CG, or by the signs of the pivots."""
     if matrix.layout.any(matrix.diagonal <= 0):
         return False
@@ -65,7 +68,7 @@ def spectral_floor(solver: Solver) -> float | None:
         if ksp.exact:
             return None
         try:
-            size = matrix.layout.sum(np.vdot(load, ksp.precondition(load)))
+            size = float(matrix.layout.sum(np.vdot(load, ksp.precondition(load))))
             if not size > 0:
                 raise SolveError("the preconditioner is indefinite")
             ksp.solve(load, float(_PROBE_RESIDUAL / np.sqrt(max(size, 1))))

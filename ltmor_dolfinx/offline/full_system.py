@@ -34,7 +34,9 @@ class Input:
     is_boundary: bool
     vectors: dict[int, Array]
     signal: Signal
-    sampling: Callable[[], AbstractContextManager[Callable[[float], dict[int, Array]]]] | None = None
+    sampling: Callable[[], AbstractContextManager[Callable[[float], dict[int, Array]]]] | None = (
+        None
+    )
 
     @property
     def sampled(self) -> bool:
@@ -105,8 +107,8 @@ class FullSystem:
 
     @cached_property
     def reference(self) -> Array:
-        """The weights of the terms at the centre of the parameter ranges."""
-        return self.parameters.weights(self.parameters.at(0.5))
+        """The weights of the terms at the reference value of the parameters."""
+        return self.parameters.weights(self.parameters.reference)
 
     def symmetric_part(self, stiffness: SparseMatrix) -> SparseMatrix:
         """The symmetric part of a term of `A`."""

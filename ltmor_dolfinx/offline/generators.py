@@ -27,14 +27,22 @@ class Generators:
             self._coordinates = padded(self._coordinates, len(self.defects), self._basis.size)
         return self._coordinates
 
-    def append(self, count: int, functionals: dict[int, Array], relative: float, likely_known: bool = False) -> None:
+    def append(
+        self, count: int, functionals: dict[int, Array], relative: float, likely_known: bool = False
+    ) -> None:
         """Add `count` functionals, given by term, to a relative accuracy."""
         terms, first = self.defects.shape
         self._coordinates = padded(self._coordinates, terms, self._basis.size, first + count)
         self.defects = padded(self.defects, terms, first + count)
         self.store(np.arange(first, first + count), functionals, relative, likely_known)
 
-    def store(self, indices: Array, functionals: dict[int, Array], relative: float, likely_known: bool = False) -> None:
+    def store(
+        self,
+        indices: Array,
+        functionals: dict[int, Array],
+        relative: float,
+        likely_known: bool = False,
+    ) -> None:
         """Represent the functionals at `indices`, all terms in one block solve."""
         if not functionals or not len(indices):
             return
@@ -43,7 +51,9 @@ class Generators:
         if nonzero.any():
             terms = np.repeat(list(functionals), len(indices))[nonzero]
             where = np.tile(indices, len(functionals))[nonzero]
-            coordinates, self.defects[terms, where] = self._basis.represent(block[nonzero], relative, likely_known)
+            coordinates, self.defects[terms, where] = self._basis.represent(
+                block[nonzero], relative, likely_known
+            )
             self.coordinates[terms, :, where] = coordinates.T
 
     def accuracy(self, indices: Array) -> Array:

@@ -57,7 +57,9 @@ class Groups:
                 term: comm.alltoall([a.rows[_overlap(self._world.owned, r)] for r in self._ranges])
                 for term, a in terms.items()
             }
-            return {q: SparseMatrix(layout, scipy.sparse.vstack(b, "csr")) for q, b in blocks.items()}
+            return {
+                q: SparseMatrix(layout, scipy.sparse.vstack(b, "csr")) for q, b in blocks.items()
+            }
 
         self._pencil = Pencil(layout, copies(pencil.mass), copies(pencil.stiffness))
 
@@ -77,7 +79,9 @@ class Groups:
                 self._outer.solves += solves
             comm.Free()
 
-    def solve(self, jobs: Sequence[tuple[Point, Array]], rtol: float, depth: int = 1) -> list[Array]:
+    def solve(
+        self, jobs: Sequence[tuple[Point, Array]], rtol: float, depth: int = 1
+    ) -> list[Array]:
         """Solve at most `count` points at once, each for a block of rows on the problem's layout.
 
         Each result has `depth` blocks: the solution, then its derivatives in `s` up to a factor.
@@ -89,7 +93,7 @@ class Groups:
         parts = world.comm.alltoall(
             [
                 job_of[colour][1][:, _overlap(world.owned, target)] if colour in job_of else None
-                for colour, target in zip(self._colours, self._ranges, strict=True)
+                for colour, target in zip(self._colours.tolist(), self._ranges, strict=True)
             ]
         )
         replies: list[Array | None] = [None] * world.comm.size
@@ -106,7 +110,9 @@ class Groups:
         blocks = [solver.solve(rows, rtol)]
         for _ in range(1, depth):
             images = {term: matrix(blocks[-1]) for term, matrix in self._pencil.mass.items()}
-            blocks.append(solver.solve(weighted_sum(images, abs(point.shift) * np.array(point.weights)), rtol))
+            blocks.append(
+                solver.solve(weighted_sum(images, abs(point.shift) * np.array(point.weights)), rtol)
+            )
         return np.vstack(blocks)
 
     def _assign(self, points: Sequence[Point]) -> list[int]:
@@ -116,7 +122,9 @@ class Groups:
         for job, point in enumerate(points):
             if point in holders and holders[point] not in owners.values():
                 owners[job] = holders[point]
-        idle = sorted(set(range(self.count)) - set(owners.values()), key=lambda g: len(self.held[g]))
+        idle = sorted(
+            set(range(self.count)) - set(owners.values()), key=lambda g: len(self.held[g])
+        )
         for job, point in enumerate(points):
             if job not in owners:
                 owners[job] = idle.pop(0)
@@ -135,7 +143,9 @@ class Groups:
             mass = weighted_sum({q: m.diagonal for q, m in pencil.mass.items()}, weights)
             stiff = np.abs(matrix.diagonal) > _MASS_DOMINATES * abs(point.shift) * mass
             self._solvers[point] = self._workshop.solver(
-                matrix, self._symmetric, mass_dominates=pencil.layout.sum(stiff.sum()) < 0.1 * pencil.layout.size
+                matrix,
+                self._symmetric,
+                mass_dominates=int(pencil.layout.sum(stiff.sum())) < 0.1 * pencil.layout.size,
             )
         return self._solvers[point]
 

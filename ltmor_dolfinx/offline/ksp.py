@@ -79,7 +79,9 @@ class Ksp:
         comm = self._layout.comm
         if self._blocked:
             turn = np.array([[0.0, -1.0], [1.0, 0.0]])
-            blocks = rows.data.real[:, None, None] * np.eye(2) + rows.data.imag[:, None, None] * turn
+            blocks = (
+                rows.data.real[:, None, None] * np.eye(2) + rows.data.imag[:, None, None] * turn
+            )
             shape = tuple(2 * n for n in rows.shape)
             rows = scipy.sparse.bsr_array((blocks, rows.indices, rows.indptr), shape=shape).tocsr()
         operator = preconditioning = self._petsc_matrix(rows, symmetric)
@@ -158,10 +160,16 @@ class Ksp:
     def _solve(self, block: Array) -> Array:
         if self._package != "mumps" or len(block) == 1:
             return self._each(self._solve_one, block)
-        block, result = np.ascontiguousarray(block, PETSc.ScalarType), np.empty(block.shape, PETSc.ScalarType)
+        block, result = (
+            np.ascontiguousarray(block, PETSc.ScalarType),
+            np.empty(block.shape, PETSc.ScalarType),
+        )
         size = (self._x.getSizes(), (None, len(block)))
         with ExitStack() as stack:
-            dense = [PETSc.Mat().createDense(size, array=a.T, comm=self._layout.comm) for a in (block, result)]
+            dense = [
+                PETSc.Mat().createDense(size, array=a.T, comm=self._layout.comm)
+                for a in (block, result)
+            ]
             for matrix in dense:
                 stack.callback(matrix.destroy)
             self._ksp.matSolve(*dense)
@@ -172,7 +180,9 @@ class Ksp:
         reason, reasons = self._ksp.getConvergedReason(), PETSc.KSP.ConvergedReason
         if reason < 0:
             name = next((k for k, v in vars(reasons).items() if v == reason), reason)
-            raise SolveError(f"{self.name} ended with {name}", reason == reasons.DIVERGED_INDEFINITE_MAT)
+            raise SolveError(
+                f"{self.name} ended with {name}", reason == reasons.DIVERGED_INDEFINITE_MAT
+            )
 
     def _each(self, action: Any, block: Array) -> Array:
         result = np.empty(block.shape, PETSc.ScalarType)

@@ -29,7 +29,9 @@ def lift(system: FullSystem, workshop: Workshop, values: Array, weights: Array) 
         return values - system.embedded(solver.solve(loads, 1e-15))
 
 
-def parametric_liftings(system: FullSystem, workshop: Workshop, values: Array) -> tuple[Array, Array]:
+def parametric_liftings(
+    system: FullSystem, workshop: Workshop, values: Array
+) -> tuple[Array, Array]:
     """Liftings, then free fields that correct them to rounding for any mass in the ranges.
 
     Returns:
@@ -63,6 +65,11 @@ def parametric_liftings(system: FullSystem, workshop: Workshop, values: Array) -
         for worst in np.argsort(-errors)[:2]:
             if errors[worst] > _ACCURACY:
                 change = lift(system, workshop, values, sample[worst]) - liftings
-                corrections.extend(change, 0, 2e-14 * np.sqrt(layout.sum(np.einsum("ij,ij->i", liftings, reference(liftings)))))
+                corrections.extend(
+                    change,
+                    0,
+                    2e-14
+                    * np.sqrt(layout.sum(np.einsum("ij,ij->i", liftings, reference(liftings)))),
+                )
         if corrections.size == before:
             return fields, residual

@@ -11,6 +11,7 @@ from .sparse import SparseMatrix, weighted_sum
 
 _NEGLIGIBLE = 1e-7
 _LARGEST = 1e4
+_UNKNOWN = 1e100
 
 
 def term_limits(
@@ -21,7 +22,7 @@ def term_limits(
     Raises:
         ValueError: If they do not show it positive definite at every corner of the ranges.
     """
-    reference = parameters.weights(parameters.at(0.5))
+    reference = parameters.weights(parameters.reference)
     limits = np.zeros((3, len(reference)))
     present = list(terms)
     limits[0, present] = reference[present]
@@ -47,8 +48,8 @@ def _limits(
     is_mass: bool,
 ) -> Array:
     whole = weighted_sum(terms, reference)
-    largest = np.max([np.abs(parameters.weights(v)) for v in corners(parameters)], axis=0)
-    largest = np.where(largest > 0, largest, 1)
+    extremes = np.array([parameters.weights(values) for values in corners(parameters)])
+    largest = np.where(extremes.any(axis=0), np.abs(extremes).max(axis=0), 1)
 
     def depth(term: int, sign: int) -> float:
         """Nearly the least `c` for which `sign * term + c * whole` is positive definite."""
@@ -63,11 +64,17 @@ def _limits(
         for _ in range(10):
             middle = np.sqrt(low * high)
             low, high = (low, middle) if holds(middle) else (middle, high)
-        return float(high) if high < _LARGEST / largest[term] else 1e100
+        return float(high) if high < _LARGEST / largest[term] else _UNKNOWN
 
     present = list(terms)
     lowest = -np.array([depth(term, 1) for term in terms])
     weights = reference[present]
-    if (weights > 0).all() and (-lowest * largest[present] <= 1.01 * _NEGLIGIBLE).all():
-        return np.array([lowest, (1 - lowest @ weights) / weights])  # No term exceeds the sum.
+    if (extremes[:, present] >= 0).all() and (
+        -lowest * largest[present] <= 1.01 * _NEGLIGIBLE
+    ).all():
+        # No term exceeds the sum.
+        highest = np.divide(
+            1 - lowest @ weights, weights, out=np.full(len(weights), _UNKNOWN), where=weights > 0
+        )
+        return np.array([lowest, highest])
     return np.array([lowest, [depth(term, -1) for term in terms]])

@@ -118,7 +118,11 @@ def snapshots(
 
 
 def leading_modes(
-    basis: OrthonormalBasis, columns: Array, product: SparseMatrix | None, rank: int, system: FullSystem
+    basis: OrthonormalBasis,
+    columns: Array,
+    product: SparseMatrix | None,
+    rank: int,
+    system: FullSystem,
 ) -> tuple[Array, Array]:
     """The singular values, and as rows the modes above the noise of the solves, or `rank` modes."""
     gram = None if product is None else basis.test(product(basis.rows))

@@ -79,7 +79,9 @@ class OrthonormalBasis(Rows):
                 coordinates += overlap @ mixture
                 block = block - overlap.T @ self.rows
                 images = self._metric(block)
-            block, triangle, dropped, shrink = self._within(block.copy(), images.copy(), floors, before)
+            block, triangle, dropped, shrink = self._within(
+                block.copy(), images.copy(), floors, before
+            )
             left_out += dropped @ np.abs(mixture)
             mixture, floors = triangle @ mixture, np.full(len(block), 1e-8)
             if shrink > 0.5:

@@ -8,8 +8,9 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cache
 from typing import Any, TypeVar
 
-import numpy as np
 from mpi4py import MPI
+
+import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from .._checks import Array
@@ -122,7 +123,7 @@ def one_thread() -> AbstractContextManager[Any]:
 
 @contextmanager
 def alone(comm: MPI.Intracomm) -> Iterator[None]:
-    """For work with no communication: if its error is never caught, the job ends and cannot hang."""
+    """For work with no communication: an error that is never caught ends the whole job."""
     try:
         with one_thread():
             yield

@@ -2,8 +2,9 @@
 
 from contextlib import ExitStack
 
-import numpy as np
 from mpi4py import MPI
+
+import numpy as np
 from petsc4py import PETSc
 from slepc4py import SLEPc
 
@@ -30,7 +31,9 @@ def pod(snapshots: Array, product: Array | None = None) -> tuple[Array, Array]:
         # A seminorm will do: its null space gets a tiny weight.
         root = np.linalg.cholesky(product + 1e-13 * np.trace(product) * np.eye(size))
     except np.linalg.LinAlgError:
-        raise ValueError("product is not an inner product: it is negative for some field.") from None
+        raise ValueError(
+            "product is not an inner product: it is negative for some field."
+        ) from None
     values, vectors = _svd(root.T @ snapshots)
     return values, np.linalg.qr(np.linalg.solve(root.T, vectors))[0]
 

@@ -71,4 +71,6 @@ class PointChooser:
             return False
         best = np.minimum.accumulate(excesses)  # A Galerkin residual does not fall steadily.
         gained = np.log(best[earlier[-1]] / best[-1])
-        return bool((sizes[-1] - sizes[earlier[-1]]) * np.log(best[-1]) > self._set_up_cost * gained)
+        return bool(
+            (sizes[-1] - sizes[earlier[-1]]) * np.log(best[-1]) > self._set_up_cost * gained
+        )

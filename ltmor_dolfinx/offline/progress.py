@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from mpi4py import MPI
+
 from tqdm import tqdm
 
 logger = logging.getLogger("ltmor_dolfinx")
@@ -35,8 +36,12 @@ class Progress:
         if unit is not None and self._show is not False:
             forced = self._show is True
             self._bar = tqdm(
-                desc=name, unit=f" {unit}", total=total, leave=False,
-                disable=False if forced else None, delay=0 if forced else 1,
+                desc=name,
+                unit=f" {unit}",
+                total=total,
+                leave=False,
+                disable=False if forced else None,
+                delay=0 if forced else 1,
             )
         try:
             yield

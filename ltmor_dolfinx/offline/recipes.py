@@ -21,7 +21,9 @@ def _is_symmetric_in_petsc(matrix: SparseMatrix, symmetric: bool) -> bool:
     return symmetric and (COMPLEX_BUILD or np.isrealobj(matrix.rows.data))
 
 
-def direct(matrix: SparseMatrix, symmetric: bool, dimension: int, count_pivots: bool) -> list[Options]:
+def direct(
+    matrix: SparseMatrix, symmetric: bool, dimension: int, count_pivots: bool
+) -> list[Options]:
     """Factorisations, the fastest first."""
     kind = "cholesky" if _is_symmetric_in_petsc(matrix, symmetric) else "lu"
     serial = matrix.layout.comm.size == 1
@@ -35,7 +37,9 @@ def direct(matrix: SparseMatrix, symmetric: bool, dimension: int, count_pivots: 
             mumps["mat_mumps_icntl_7"] = 2  # Approximate minimum fill: the quickest ordering.
         if count_pivots:
             mumps["mat_mumps_icntl_13"] = 1
-        recipes.insert(int(serial and matrix.layout.size < (_SMALL if dimension < 3 else _SMALL // 8)), mumps)
+        recipes.insert(
+            int(serial and matrix.layout.size < (_SMALL if dimension < 3 else _SMALL // 8)), mumps
+        )
     superlu_wins = dimension < 3 and (COMPLEX_BUILD or matrix.layout.size < _SMALL)
     if superlu_wins and serial and symmetric and np.isrealobj(matrix.rows.data):
         recipes.insert(0, superlu.RECIPE)
@@ -67,7 +71,9 @@ def iterative(matrix: SparseMatrix, symmetric: bool, mass_dominates: bool) -> li
     return [incomplete, multigrid]
 
 
-def overridden(default: Options, user: Mapping[str, Any], matrix: SparseMatrix, symmetric: bool) -> Options:
+def overridden(
+    default: Options, user: Mapping[str, Any], matrix: SparseMatrix, symmetric: bool
+) -> Options:
     """The user's options on top of a recipe. Another preconditioner drops the recipe's settings."""
     if user.get("pc_type", default["pc_type"]) != default["pc_type"]:
         default = _krylov(matrix, symmetric) | {"ksp_max_it": 10_000}

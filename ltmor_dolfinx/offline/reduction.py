@@ -18,18 +18,24 @@ from .sources import Sources, output_rows
 from .space import TrialSpace
 
 
-def build_model(system: FullSystem, request: Request, progress: Progress) -> tuple[ReducedModel, str | None]:
+def build_model(
+    system: FullSystem, request: Request, progress: Progress
+) -> tuple[ReducedModel, str | None]:
     """The model and, if it misses the tolerance, a message that says by how much and why."""
     comm, t_end, tol = system.layout.comm, request.t_end, request.tol
     with progress.stage("inputs", "samples"):
         columns = gather_columns(system, t_end, tol, progress)
     direct = strategy.prefers_direct(system, len(columns.vectors))
     count = strategy.group_count(system, request.rule, request.groups, direct)
-    with Workshop(comm, direct, system.dimension, request.petsc_options, request.prefix) as workshop:
+    with Workshop(
+        comm, direct, system.dimension, request.petsc_options, request.prefix
+    ) as workshop:
         with progress.stage("inputs"):
             sources = Sources(system, workshop, columns)
             outputs = output_rows(system, workshop, columns)
-            drives = cases.drives(columns.channels, t_end, tol, request.any_input)
+            drives = cases.drives(
+                columns.channels, columns.is_boundary, t_end, tol, request.any_input
+            )
         with progress.stage("bound"):
             accuracy = solve_accuracy(SPACE_SHARE * tol * drives[-1].share, 1)
             space = TrialSpace(system, workshop, sources, t_end, accuracy)
@@ -44,7 +50,9 @@ def build_model(system: FullSystem, request: Request, progress: Progress) -> tup
         fields = system.space.from_owned(np.vstack([sources.fields, vectors]))
     bound, worst = (max(getattr(o, name) for o in basis.outcomes) for name in ("own", "worst"))
     report = Report(
-        laplace_points=tuple(dict.fromkeys([complex(1 / t_end)] * (not request.rule) + groups.points)),
+        laplace_points=tuple(
+            dict.fromkeys([complex(1 / t_end)] * (not request.rule) + groups.points)
+        ),
         factorisations=workshop.factorisations,
         solves=workshop.solves,
         seconds=comm.bcast(progress.seconds),
@@ -57,6 +65,7 @@ def build_model(system: FullSystem, request: Request, progress: Progress) -> tup
     contents = Contents(
         basis.system,
         basis.modes,
+        basis.outcomes[0].rank,
         basis.singular_values,
         tuple(columns.channels),
         {name: output.shape for name, output in system.outputs.items()},

@@ -20,7 +20,10 @@ def initial_with_exact_zeros(system: FullSystem) -> Array:
 def initial_reaction(system: FullSystem, initial: Array) -> dict[int, Array]:
     """`A u0` by term, in which an offset of 300 K leaves no noise."""
     layout = system.layout
-    high, low = layout.max([initial.max(initial=-np.inf), (-initial).max(initial=-np.inf)]) * [1, -1]
+    high, low = layout.max([initial.max(initial=-np.inf), (-initial).max(initial=-np.inf)]) * [
+        1,
+        -1,
+    ]
     offset = (high + low) / 2 if high * low > 0 else 0.0
     ones, variation = np.ones(len(initial)), initial - offset
     reaction = {}
@@ -77,5 +80,6 @@ class Balance:
         for term in sorted({*self.start, *self.added}):
             size = self.sizes.get(term, np.zeros(len(self.rows)))
             noise = np.minimum(self.noise.get(term, 0) + 8 * EPS * size, 1e-3 * size)
-            net[term] = self.rows * _flushed(self.start.get(term, 0) + self.added.get(term, 0), noise)
+            total = self.start.get(term, 0 * size) + self.added.get(term, 0 * size)
+            net[term] = self.rows * _flushed(total, noise)
         return net

@@ -81,7 +81,11 @@ class Reviewer:
             if not np.isfinite(certificate.error):
                 return Review(np.inf, 1.0, "the liftings or the stability constant are not certain")
             if defects > max(0.4 * allowed, 0.5 * certificate.residual):
-                share = 0.1 * allowed / np.count_nonzero(certificate.defects > 0.01 * allowed / len(factors))
+                share = (
+                    0.1
+                    * allowed
+                    / np.count_nonzero(certificate.defects > 0.01 * allowed / len(factors))
+                )
                 factors = np.minimum(factors, share / np.maximum(certificate.defects, share))
             elif certificate.data > max(0.8 * allowed, 3 * certificate.residual):
                 obstacle = DATA
@@ -93,7 +97,9 @@ class Reviewer:
             return Review(excess, error, tighten=factors)
         if not lacking or not advise:
             return Review(excess, error, None if lacking else obstacle)
-        spectrum = sum(self._spectrum(dynamics, drive) / allowed**2 for drive, *_, allowed in lacking)
+        spectrum = sum(
+            self._spectrum(dynamics, drive) / allowed**2 for drive, *_, allowed in lacking
+        )
         directions = _directions(dynamics, [entry[1:] for entry in lacking])
         return Review(excess, error, directions=directions, spectrum=np.asarray(spectrum))
 

@@ -58,7 +58,9 @@ class RieszBasis(OrthonormalBasis):
                 chain = recipes.direct(energy, True, workshop.dimension, True)
                 self.solver = workshop.own_solver(energy, chain)
 
-    def represent(self, functionals: Array, relative: float, likely_known: bool = False) -> tuple[Array, Array]:
+    def represent(
+        self, functionals: Array, relative: float, likely_known: bool = False
+    ) -> tuple[Array, Array]:
         """Coordinates, by basis vector and row, and defects of about `relative` times each norm.
 
         `likely_known` says that the basis should hold them already, which may spare the solves.
@@ -104,7 +106,7 @@ class RieszBasis(OrthonormalBasis):
 
 def _unstable() -> ValueError:
     return ValueError(
-        "The problem cannot be certified: a(v, v) + m(v, v) / t_end is not positive for every v, so "
-        "solutions may grow faster than exp(t / t_end). Check the signs in a, and that an inflow "
-        "boundary has a Dirichlet or Robin condition. If the growth is real, shorten t_end."
+        "The problem cannot be certified: a(v, v) + m(v, v) / t_end is not positive for every v, "
+        "so solutions may grow faster than exp(t / t_end). Check the signs in a, and that an "
+        "inflow boundary has a Dirichlet or Robin condition. If the growth is real, cut t_end."
     )

@@ -38,7 +38,9 @@ class _Coordinates:
         parts = [np.zeros((0, 0))] * ((len(times) + _BATCH - 1) // _BATCH)
         # Batches spread over all the times find the scale of the data at once.
         for i in range(len(parts)):
-            block = np.array([self._sample(t) for t in times[i :: len(parts)].tolist()]) - self.first
+            block = (
+                np.array([self._sample(t) for t in times[i :: len(parts)].tolist()]) - self.first
+            )
             self._progress.count(len(block))
             self.support |= block.any(axis=0)
             self.variation = max(self.variation, self._layout.norms(block).max())
@@ -85,10 +87,16 @@ def separate(
         samples = _Coordinates(sample, layout, accuracy, progress)
         breaks = np.linspace(0, t_end, _FIRST_PIECES + 1)
         pieces = fit(
-            samples, breaks, 4 * accuracy, noise=0, max_pieces=_MAX_PIECES,
+            samples,
+            breaks,
+            4 * accuracy,
+            noise=0,
+            max_pieces=_MAX_PIECES,
             floor=lambda: max(samples.rounding, samples.left_out),
         )
-        if layout.any(np.abs(sample(0.0) - samples.first) > 1e-9 * np.abs(samples.first).max(initial=0)):
+        if layout.any(
+            np.abs(sample(0.0) - samples.first) > 1e-9 * np.abs(samples.first).max(initial=0)
+        ):
             raise ValueError(
                 f"The update function of {source.signal.label} gave other data when called again "
                 "for t = 0. It is called in any order, so it must depend on t alone."

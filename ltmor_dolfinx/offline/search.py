@@ -14,7 +14,11 @@ Attempt = Callable[[int], tuple[bool, Result]]
 
 
 def least_size(
-    comm: MPI.Intracomm, sample: Sequence[Array], at: Callable[[Array], Attempt[Result]], start: int, most: int
+    comm: MPI.Intracomm,
+    sample: Sequence[Array],
+    at: Callable[[Array], Attempt[Result]],
+    start: int,
+    most: int,
 ) -> tuple[int, list[Result]]:
     """The size, from `start` and to within 3%, and each member's result at it.
 

@@ -29,7 +29,9 @@ class Sources:
             system, workshop, np.reshape(values, (len(values), layout.local_size))
         )
         self.fields = np.vstack([columns.initial, liftings])
-        self.traced = np.append(layout.any(columns.initial[system.fixed]), np.ones(len(liftings), bool))
+        self.traced = np.append(
+            layout.any(columns.initial[system.fixed]), np.ones(len(liftings), bool)
+        )
         self.mass_images = {q: matrix(self.fields) for q, matrix in system.pencil.mass.items()}
         self.stiffness_images = {}
         self.loads = np.zeros((len(system.reference), len(pairs) + len(liftings), int(free.sum())))

@@ -29,7 +29,12 @@ class TrialSpace:
     """
 
     def __init__(
-        self, system: FullSystem, workshop: Workshop, sources: Sources, t_end: float, accuracy: float
+        self,
+        system: FullSystem,
+        workshop: Workshop,
+        sources: Sources,
+        t_end: float,
+        accuracy: float,
     ) -> None:
         self._system, self._sources, self._t_end = system, sources, t_end
         self._free = ~system.fixed
@@ -51,7 +56,10 @@ class TrialSpace:
         self._in_basis = np.zeros((0, 0))
         self._vectors = Rows(system.free.layout, system.free.layout.local_size)
         self._mass, self._stiffness = np.zeros((2, terms, *[len(sources.fields)] * 2))
-        for matrix, images in ((self._mass, sources.mass_images), (self._stiffness, sources.stiffness_images)):
+        for matrix, images in (
+            (self._mass, sources.mass_images),
+            (self._stiffness, sources.stiffness_images),
+        ):
             for term, image in images.items():
                 matrix[term] = system.layout.sum(sources.fields @ image.T)
                 matrix[term, :, 0] = matrix[term, 0] = matrix[term, :, 0]
@@ -72,7 +80,7 @@ class TrialSpace:
         return coordinates.T @ self._vectors.rows
 
     def _coupling_terms(self) -> dict[int, Array]:
-        """`E` times the known fields with Dirichlet values, but for those that are loads already."""
+        """`E` times the known fields with Dirichlet values, unless they are loads already."""
         sources = self._sources
         wanted = sources.traced.copy()
         wanted[1:] &= not self._system.symmetric
@@ -94,8 +102,8 @@ class TrialSpace:
     def promote(self, directions: Array, accuracy: float, from_residual: bool = False) -> None:
         """Extend `W` by columns of coordinates in `X`.
 
-        If they solve `(s M + A) x = r` for residuals `r`, then `M x` is a mix of `E x` and `r`, whose
-        representatives `X` holds: `from_residual` says so.
+        If they solve `(s M + A) x = r` for residuals `r`, then `M x` is a mix of `E x` and `r`,
+        whose representatives `X` holds: `from_residual` says so.
         """
         system, sources, before = self._system, self._sources, self.size
         layout, old = system.free.layout, self.in_basis
@@ -109,7 +117,9 @@ class TrialSpace:
         stiffness = {term: matrix(vectors) for term, matrix in system.free.stiffness.items()}
         mirrored = stiffness
         if not system.symmetric:
-            mirrored = {q: matrix.transposed(vectors) for q, matrix in system.free.stiffness.items()}
+            mirrored = {
+                q: matrix.transposed(vectors) for q, matrix in system.free.stiffness.items()
+            }
 
         known, embedded = len(sources.fields), system.embedded(vectors)
         shape = (len(self._mass), known + self.size, known + self.size)
@@ -128,8 +138,12 @@ class TrialSpace:
         tested = layout.sum(sources.loads @ vectors.T).transpose(0, 2, 1)
         self._tested_loads = np.concatenate([self._tested_loads, tested], axis=1)
 
-        self._mass_images.append(len(vectors), mass, accuracy, from_residual and self._energy_is_operator)
-        self._stiffness_images.append(len(vectors), {} if self._energy_is_operator else stiffness, accuracy)
+        self._mass_images.append(
+            len(vectors), mass, accuracy, from_residual and self._energy_is_operator
+        )
+        self._stiffness_images.append(
+            len(vectors), {} if self._energy_is_operator else stiffness, accuracy
+        )
 
     def tighten(self, factors: Array, system: ProjectedSystem) -> bool:
         """Shrink the defect of each generator by its factor. Returns whether any could shrink."""
@@ -172,7 +186,9 @@ class TrialSpace:
             residual[..., loads + 1 : couplings] = -residual[..., liftings]
             defects[:, loads + 1 : couplings] = defects[:, liftings]
         if self._energy_is_operator:
-            residual[0, :, couplings:stiffness] = self.in_basis - residual[0, :, stiffness:] / self._t_end
+            residual[0, :, couplings:stiffness] = (
+                self.in_basis - residual[0, :, stiffness:] / self._t_end
+            )
             defects[:, couplings:stiffness] = defects[:, stiffness:] / self._t_end
 
         terms, fields = self._mass.shape[:2]
@@ -201,7 +217,9 @@ class TrialSpace:
 
     def _on_fields(self, rows: Array) -> Array:
         on_space = rows[..., self._free] @ self._vectors.rows.T
-        return self._system.layout.sum(np.concatenate([rows @ self._sources.fields.T, on_space], axis=2))
+        return self._system.layout.sum(
+            np.concatenate([rows @ self._sources.fields.T, on_space], axis=2)
+        )
 
 
 def _complement(basis: Array, columns: Array) -> Array:

@@ -53,7 +53,7 @@ class SparseMatrix:
     def thinned(self) -> "SparseMatrix | None":
         """With its small positive entries moved to the diagonal, if they are many.
 
-        They are the mass where the stiffness has no entry. A preconditioner is as good without them.
+        They are the mass where the stiffness has no entry, and a preconditioner needs none.
         """
         rows, roots = self.rows, np.sqrt(np.abs(self.diagonal))
         relative = rows.data / self._with_halo(roots)[self._local.indices]

@@ -33,7 +33,9 @@ def solvers_to_keep(system: FullSystem) -> int:
     return 8 if system.free.layout.size < 100_000 else 2
 
 
-def group_count(system: FullSystem, rule: MobiusRule | None, asked: int | None, direct: bool) -> int:
+def group_count(
+    system: FullSystem, rule: MobiusRule | None, asked: int | None, direct: bool
+) -> int:
     """The number of groups: at most one for each rank, and for each point of a rule."""
     ranks = system.layout.comm.size
     if asked is not None:

@@ -1,7 +1,7 @@
 """The full-order time loop, and the error of one solution against another."""
 
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from typing import Any
 
 import numpy as np
@@ -39,7 +39,10 @@ class _Recorder:
     def _flush(self) -> None:
         if self._waiting:
             norms, fields = self._system.layout.norms, np.array(self._waiting)
-            changes, sizes = (fields - self._system.initial) * self._scale, norms(fields * self._scale)
+            changes, sizes = (
+                (fields - self._system.initial) * self._scale,
+                norms(fields * self._scale),
+            )
             floor = _ACCURACY * np.minimum(norms(changes), sizes).max() + 16 * EPS * sizes
             self._parts.append(self._basis.extend(changes, 1e-14, floor)[0])
         self._waiting = []
@@ -48,7 +51,9 @@ class _Recorder:
         self._flush()
         system = self._system
         changes = np.hstack([padded(part, self._basis.size) for part in self._parts]).T
-        fields = system.space.from_owned(np.vstack([system.initial, self._basis.rows / self._scale]))
+        fields = system.space.from_owned(
+            np.vstack([system.initial, self._basis.rows / self._scale])
+        )
         return np.column_stack([np.ones(len(changes)), changes]), FieldBasis(system.space, fields)
 
 
@@ -84,12 +89,23 @@ def march(
     """The theta scheme, with `times` as its steps."""
     weights, layout, free = system.parameters.weights(values), system.layout, ~system.fixed
     steps = times if times[0] == 0 else np.append(0.0, times)
-    mass, stiffness = (weighted_sum(t, weights) for t in (system.pencil.mass, system.pencil.stiffness))
-    rows = [weighted_sum(o.rows, weights) if o.indicator is None else o.indicator for o in system.outputs.values()]
-    is_flux = [o.indicator is not None for o in system.outputs.values() for _ in range(int(np.prod(o.shape)))]
+    mass, stiffness = (
+        weighted_sum(t, weights) for t in (system.pencil.mass, system.pencil.stiffness)
+    )
+    rows = [
+        weighted_sum(o.rows, weights) if o.indicator is None else o.indicator
+        for o in system.outputs.values()
+    ]
+    is_flux = [
+        o.indicator is not None
+        for o in system.outputs.values()
+        for _ in range(int(np.prod(o.shape)))
+    ]
     readout = np.vstack([np.zeros((0, layout.local_size)), *rows])
     outputs = np.zeros((len(steps), len(readout)))
-    recorder = _Recorder(system, np.sqrt(np.abs(stiffness.diagonal) + mass.diagonal / (steps[-1] or 1)))
+    recorder = _Recorder(
+        system, np.sqrt(np.abs(stiffness.diagonal) + mass.diagonal / (steps[-1] or 1))
+    )
 
     with ExitStack() as stack:
         direct = strategy.prefers_direct(system, len(steps))
@@ -101,6 +117,9 @@ def march(
         solvers: dict[float, Solver] = {}
         field, load = system.initial, data(0)[0]
         reaction = stiffness(field) - load
+        if any(is_flux):  # At t = 0, the free unknowns change as they would under fixed walls.
+            with closing(workshop.mass_solver(weighted_sum(system.free.mass, weights))) as solver:
+                reaction -= mass(system.embedded(solver.solve(reaction[None, free], 1e-15)[0]))
         for n, length in enumerate(np.diff(steps, prepend=0)):
             if n:
                 # Steps that differ by the rounding of the times share a factorisation.
@@ -116,7 +135,9 @@ def march(
                 reaction = stiffness(field + theta * change) - forcing
                 if layout.any(change):
                     reaction += mass(change) / length
-                update = system.embedded(solvers[length].solve(-reaction[None, free] / theta, 1e-13)[0])
+                update = system.embedded(
+                    solvers[length].solve(-reaction[None, free] / theta, 1e-13)[0]
+                )
                 if any(is_flux):
                     reaction += mass(update) / length + theta * stiffness(update)
                 field = field + change + update
@@ -131,13 +152,17 @@ def march(
     return Solution(times, named, 0.0, lambda: coefficients, basis, (system, weights))
 
 
-def distance(system: FullSystem, reference: Solution, other: Solution, product: SparseMatrix) -> float:
+def distance(
+    system: FullSystem, reference: Solution, other: Solution, product: SparseMatrix
+) -> float:
     """The root of the summed squared differences, over that of the summed squares."""
     layout, scale = system.layout, np.sqrt(np.abs(product.diagonal))
     scale = np.where(scale > 0, scale, 1)
     # In one orthonormal basis the two cancel as coefficients, not inside a Gram matrix.
     basis = OrthonormalBasis(layout, layout.local_size)
-    mixings = [basis.extend(system.space.owned(s._basis.fields) * scale, 0)[0] for s in (reference, other)]
+    mixings = [
+        basis.extend(system.space.owned(s._basis.fields) * scale, 0)[0] for s in (reference, other)
+    ]
     exact, approximate = (
         s._coefficients @ padded(mixing, basis.size).T
         for s, mixing in zip((reference, other), mixings, strict=True)

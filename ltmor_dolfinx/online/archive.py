@@ -38,7 +38,9 @@ class Archive:
         if sum(sizes.values()) > 100 * file_size + 2**20:
             raise DamagedError("it would unpack to over 100 times its size, which is the limit")
 
-    def read(self, name: str, shape: tuple[int | None, ...] | None = None, kind: str = "f") -> Array:
+    def read(
+        self, name: str, shape: tuple[int | None, ...] | None = None, kind: str = "f"
+    ) -> Array:
         """One array of a dtype kind and a shape, in which None stands for any length."""
         if name not in self._members:
             raise DamagedError(f"it has no array {name!r}")

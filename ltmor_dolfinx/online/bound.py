@@ -61,7 +61,9 @@ def certify(dynamics: Dynamics, history: History) -> Certificate:
     loads += dynamics.defects[sources] @ np.abs(dynamics.sources)
     lifted = slice(dynamics.free.start)
     liftings = np.abs(energy.diagonal()[lifted]) + shift * dynamics.mass.diagonal()[lifted]
-    data = float((gain * loads + np.sqrt(liftings) @ np.abs(dynamics.known)) @ history.signal_errors)
+    data = float(
+        (gain * loads + np.sqrt(liftings) @ np.abs(dynamics.known)) @ history.signal_errors
+    )
 
     error = residual + float(defects.sum()) + data
     scale = min(

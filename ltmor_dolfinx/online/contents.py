@@ -17,13 +17,15 @@ class Contents:
     """The part of a model whose size does not depend on the mesh.
 
     Attributes:
-        modes: The basis of the small model, in coordinates of `W`.
+        modes: In coordinates of `W`: the basis of the small model, then any modes in reserve.
+        rank: How many of them the small model has.
         outputs: The shape of each output at one time. Their rows follow each other in this order.
         unknowns: The number of free unknowns of the full problem.
     """
 
     system: ProjectedSystem
     modes: Array
+    rank: int
     singular_values: Array
     channels: tuple[Channel, ...]
     outputs: dict[str, tuple[int, ...]]
@@ -41,7 +43,7 @@ class Contents:
             error_bound=small_model_bound(small, history),
             parameter_samples=min(self.report.parameter_samples, 1),
         )
-        return replace(self, modes=modes, report=report)
+        return replace(self, modes=modes, rank=rank, report=report)
 
 
 def split_outputs(shapes: dict[str, tuple[int, ...]], values: Array) -> dict[str, Array]:

@@ -60,7 +60,9 @@ class Dynamics:
             self.known = np.vstack([identity[:1], liftings @ identity[system.boundary_columns]])
             self.sources = np.vstack([identity, self.known[1:]])
             self.load = combine(weights, system.loads) @ self.sources
-            self.modes = self.decompose(self.mass[free, free], self.stiffness[free, free], self.load)
+            self.modes = self.decompose(
+                self.mass[free, free], self.stiffness[free, free], self.load
+            )
         except np.linalg.LinAlgError:
             raise ValueError(
                 f"The problem is unstable or singular at {system.parameters.describe(values)}. "
@@ -68,7 +70,9 @@ class Dynamics:
             ) from None
 
         self.coercivity = max(stability(system.energy_limits, weights), 0)
-        misfit = lifting_misfit(combine(weights, system.lifting_residual), self.mass[lifted, lifted], count)
+        misfit = lifting_misfit(
+            combine(weights, system.lifting_residual), self.mass[lifted, lifted], count
+        )
         if stability(system.mass_limits, weights) <= 0 or misfit > _LIFTING_ACCURACY:
             self.coercivity = 0
 

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -48,7 +49,7 @@ class Lengths:
         """Each bin with those of its pieces that lie in a range."""
         bins = self.bin[first:last]
         for index in np.flatnonzero(np.bincount(bins)):
-            yield index, first + np.flatnonzero(bins == index)
+            yield int(index), first + np.flatnonzero(bins == index)
 
     def continued(self, index: int, pieces: Array, length: float) -> tuple[Array, Array]:
         """The signal on `length` from the start of each piece, and where in it the piece ends."""
@@ -141,7 +142,7 @@ class ExactHistory(History):
         """Polynomial samples, transient amplitudes and unit tails of a batch."""
         columns, terms, count = batch.signal.shape
         if count > len(batch.starts) + columns * terms:
-            # The integrals are quadratic in the data, so a few mixtures of the pieces stand for all.
+            # The integrals are quadratic in the data, so a few mixtures of pieces stand for all.
             rows = np.vstack([batch.signal.reshape(-1, count), batch.starts])
             rows = compress(rows) if accurate else gram_root(outer_square(rows))
             count = rows.shape[1]
@@ -178,9 +179,10 @@ class ExactHistory(History):
             samples, amplitudes, tails = self._expand(batch, accurate=True)
             yield samples
             tails = compress(tails)
-            sizes = np.linalg.norm(tails, axis=1) / np.where(self.sizes, self.sizes, 1)[
-                self._signal.columns :
-            ]
+            sizes = (
+                np.linalg.norm(tails, axis=1)
+                / np.where(self.sizes, self.sizes, 1)[self._signal.columns :]
+            )
             for amplitude in compress(amplitudes).T:
                 if (np.abs(amplitude) * sizes).max(initial=0) > EPS:
                     yield np.pad(amplitude[:, None] * tails, [(self._signal.columns, 0), (0, 0)])
@@ -200,11 +202,15 @@ class ExactHistory(History):
             step = int(np.clip(_CHUNK // 16 // size, 256, 4096))
             for first in range(0, len(rows), step):
                 chunk, owner = rows[first : first + step], owners[first : first + step]
-                pieces = used[owner[0] : owner[-1] + 1]
+                pieces: Any = used[owner[0] : owner[-1] + 1]
                 owner = owner - owner[0]
                 offsets = times[chunk] - self._signal.breaks[batch.pieces[pieces]][owner]
                 if pieces[-1] - pieces[0] == len(pieces) - 1:
                     pieces = slice(pieces[0], pieces[-1] + 1)
-                part = _Batch(batch.response, batch.pieces, batch.signal[..., pieces], batch.starts[:, pieces])
-                result[chunk] = batch.response.read(modes, self._data(part, modes), readout, owner, offsets)
+                part = _Batch(
+                    batch.response, batch.pieces, batch.signal[..., pieces], batch.starts[:, pieces]
+                )
+                result[chunk] = batch.response.read(
+                    modes, self._data(part, modes), readout, owner, offsets
+                )
         return result

@@ -68,7 +68,7 @@ class History(ABC):
         return np.sqrt(np.abs(self.covariance.diagonal()))
 
     def magnitudes(self, operator: Array) -> Array:
-        """The norm of each row of `operator @ s` if nothing cancelled: the scale of its rounding."""
+        """The norm of each row of `operator @ s` if nothing cancelled: its scale of rounding."""
         return np.abs(operator) @ self.sizes[: operator.shape[1]]
 
     def rounding(self, operator: Array) -> float:
@@ -81,7 +81,7 @@ class History(ABC):
         rounding = self.rounding(operator)
         square = abs(np.vdot(operator, operator @ self.covariance[used, used]).real)
         doubt = rounding**2 / ROUNDING
-        if doubt <= max(0.04 * square, slack**2 + 2 * slack * np.sqrt(square)):
+        if doubt <= max(0.04 * square, slack * (slack + 2 * np.sqrt(square))):
             return float(np.sqrt(square + doubt))
         return float(np.linalg.norm(operator @ self.factor[used])) + rounding
 

@@ -31,7 +31,7 @@ class ReducedModel:
     @property
     def rank(self) -> int:
         """The number of unknowns of the small system."""
-        return int(self._contents.modes.shape[1])
+        return self._contents.rank
 
     @property
     def singular_values(self) -> Array:
@@ -59,6 +59,7 @@ class ReducedModel:
             parameters: Values by name. Those left out keep the problem's values.
             scheme: `"exact"` has no step error. With `"backward-euler"` and `"crank-nicolson"`,
                 `times` are the steps, and the bound is against the full problem under that scheme.
+                If `rank` modes then miss the tolerance, those that the POD dropped join them.
 
         Warns:
             AccuracyWarning: If the bound is above the model's tolerance, or a parameter is
@@ -72,25 +73,31 @@ class ReducedModel:
             small = self._small_model(parameters)
             steps = times if times[0] == 0 else np.append(0.0, times)
             run, asked = Run(small, channels, steps, scheme), slice(-len(times), None)
+            if (
+                scheme != "exact"
+                and run.bound > contents.tol
+                and self.rank < contents.modes.shape[1]
+            ):
+                # The error of the steps has shapes of its own, which the POD has not seen.
+                run = Run(SmallModel(small.dynamics, contents.modes), channels, steps, scheme)
             outputs = split_outputs(contents.outputs, run.outputs()[asked])
         if not run.bound <= contents.tol:
             cause = self._cause(times[-1], bool(inputs), scheme)
             message = f"The error bound {run.bound:.2e} is above tol = {contents.tol:.2e}. {cause}"
             warnings.warn(message, AccuracyWarning, stacklevel=2)
-        return Solution(times, outputs, run.bound, lambda: run.coefficients()[asked], self._basis)
+        return Solution(
+            times, outputs, run.bound, lambda: run.coefficients()[asked], self._fields(run.rank)
+        )
 
     def truncate(self, rank: int) -> "ReducedModel":
-        """The model on the first `rank` modes. It keeps the tolerance, and warns if it misses it."""
+        """The model on the first `rank` modes. It keeps the tolerance, and warns above it."""
         rank = positive_integer(rank, "rank")
         if rank > self.rank:
             raise ValueError(
                 f"The model has rank {self.rank}, so it cannot be truncated to {rank}. "
                 f"Build a larger one with reduce(..., rank={rank})."
             )
-        if rank == self.rank:
-            return self
-        basis = self._basis and replace(self._basis, fields=self._basis.fields[: rank - self.rank])
-        return ReducedModel(self._contents.truncated(rank), basis)
+        return ReducedModel(self._contents.truncated(rank), self._fields(rank))
 
     def save(self, path: str | os.PathLike[str], *, basis: bool = True) -> None:
         """Write the model to one `.npz` file, atomically. Call it on all ranks.
@@ -115,6 +122,13 @@ class ReducedModel:
 
         return state_space(self._small_model(parameters), self._contents)
 
+    def _fields(self, rank: int) -> FieldBasis | None:
+        """The known fields and the first `rank` modes."""
+        if self._basis is None:
+            return None
+        dropped = self._contents.modes.shape[1] - rank
+        return replace(self._basis, fields=self._basis.fields[: len(self._basis.fields) - dropped])
+
     def _small_model(self, parameters: Mapping[str, float] | None) -> SmallModel:
         contents, small = self._contents, self._latest
         values = contents.system.parameters.resolve(parameters)
@@ -123,7 +137,7 @@ class ReducedModel:
             warnings.warn(message, AccuracyWarning, stacklevel=3)
         if small is None or (small.dynamics.values != values).any():
             dynamics = Dynamics(contents.system, values, contents.tol)
-            self._latest = small = SmallModel(dynamics, contents.modes)
+            self._latest = small = SmallModel(dynamics, contents.modes[:, : self.rank])
         return small
 
     def _cause(self, end: float, other_inputs: bool, scheme: str) -> str:
@@ -138,7 +152,10 @@ class ReducedModel:
         if end < t_end * (1 - 1e-9):
             return f"It is relative to the solution up to t = {end:g}. Reduce with that t_end."
         if scheme != "exact":
-            return "The model was built for exact integration. Use shorter steps or a smaller tol."
+            return (
+                "The steps excite shapes that the exact solution lacks. Use scheme='exact' or "
+                "shorter steps, or reduce with any_input=True or a smaller tol."
+            )
         return "The parameters or the signals differ from those sampled. Reduce with a smaller tol."
 
     def __repr__(self) -> str:

@@ -57,6 +57,15 @@ class Parameters:
         linear = self.low + (self.high - self.low) * fractions
         return np.where(wide, self.low * ratio**fractions, linear)
 
+    @property
+    def reference(self) -> Array:
+        """Where the norms are taken: the middle, or 0 in a range that holds it.
+
+        A term that can vanish must not count in the reference operator, or no multiple of that
+        would stay below the true one.
+        """
+        return np.where((self.low <= 0) & (self.high >= 0), 0, self.at(0.5))
+
     def describe(self, values: Array) -> str:
         """`values` for a message."""
         return ", ".join(f"{n} = {v:.4g}" for n, v in zip(self.names, values, strict=True))

@@ -58,7 +58,9 @@ class Response:
             smooth = self.polynomial.transpose(0, 2, 1) @ legendre.values(points, self.order).T
         return smooth + self.transient[:, :, None] * self.decay(points)[:, None, :]
 
-    def read(self, modes: slice, data: Array, readout: Array, pieces: Array, offsets: Array) -> Array:
+    def read(
+        self, modes: slice, data: Array, readout: Array, pieces: Array, offsets: Array
+    ) -> Array:
         """The real part of `readout @ z[modes]`, by time and row.
 
         Args:
@@ -87,7 +89,9 @@ class Response:
         amplitudes = np.einsum("mk,mkp->mp", self.transient[modes][alive], data[alive])
         transients = np.repeat(amplitudes, np.bincount(pieces), axis=1)
         transients *= self.decay(points, np.arange(len(self.exponents))[modes][alive])
-        return basis @ smooth.real.reshape(-1, len(readout)) + (readout[:, alive] @ transients).real.T
+        return (
+            basis @ smooth.real.reshape(-1, len(readout)) + (readout[:, alive] @ transients).real.T
+        )
 
     @cached_property
     def orthogonal(self) -> tuple[Array, Array]:
@@ -130,5 +134,12 @@ def _quadrature(ends: tuple[float, ...], order: int) -> tuple[Array, Array, Arra
     """Points, roots of the weights, and the weighted orthonormal polynomials at the points."""
     points, weights = legendre.gauss(max(24, order + 1))
     widths = np.diff(ends)[:, None]
-    points, roots = (np.array(ends[:-1])[:, None] + widths * points).ravel(), np.sqrt(widths * weights).ravel()
-    return points, roots, legendre.values(points, order) * np.sqrt(2 * np.arange(order + 1) + 1) * roots[:, None]
+    points, roots = (
+        (np.array(ends[:-1])[:, None] + widths * points).ravel(),
+        np.sqrt(widths * weights).ravel(),
+    )
+    return (
+        points,
+        roots,
+        legendre.values(points, order) * np.sqrt(2 * np.arange(order + 1) + 1) * roots[:, None],
+    )

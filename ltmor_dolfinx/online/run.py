@@ -18,13 +18,14 @@ class Run:
 
     Attributes:
         bound: The relative error bound.
+        rank: That of the small model.
     """
 
     def __init__(
         self, small: SmallModel, channels: Sequence[Channel], times: Array, scheme: str
     ) -> None:
         self._small, self._times, self._weight = small, times, IMPLICIT_WEIGHT.get(scheme)
-        dynamics = small.dynamics
+        dynamics, self.rank = small.dynamics, small.basis.shape[1]
         values = inputs.values_at(channels, times)
         self._signals = inputs.less_offsets(channels, values)
         # At t = 0 the field is u0, whatever the Dirichlet data are.
@@ -81,7 +82,9 @@ class Run:
             values = values + self._signals @ on_signals.T
         else:
             both = self._read(np.vstack([on_states @ modes.shapes, rate_modes]))
-            values, stored = np.hsplit(both + self._signals @ np.vstack([on_signals, rate_signals]).T, 2)
+            values, stored = np.hsplit(
+                both + self._signals @ np.vstack([on_signals, rate_signals]).T, 2
+            )
             rates = np.diff(stored, axis=0) / np.diff(self._times)[:, None]
             fluxes = system.output_rates.any(axis=(0, 2))
             values[1:, fluxes] = blend(values[:, fluxes], self._weight)

@@ -29,7 +29,9 @@ def state_space(small: SmallModel, contents: Contents) -> Any:
     for number, channel in enumerate(contents.channels):
         pieces = channel.signal.pieces
         assert pieces is not None
-        steady = pieces.degree == 0 and (pieces.coefficients == pieces.coefficients[0]).all(axis=0)[0]
+        steady = (
+            pieces.degree == 0 and (pieces.coefficients == pieces.coefficients[0]).all(axis=0)[0]
+        )
         for j, is_steady in enumerate(np.broadcast_to(steady, channel.columns)):
             fixed[first + j] = -channel.offset
             if not channel.replaceable and (is_steady or not pieces.coefficients[..., j].any()):

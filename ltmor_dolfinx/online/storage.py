@@ -42,6 +42,7 @@ def save(
         "version": _VERSION,
         "t_end": system.t_end,
         "tol": contents.tol,
+        "rank": contents.rank,
         "unknowns": contents.unknowns,
         "symmetric": system.symmetric,
         "parameters": system.parameters.names,
@@ -70,7 +71,9 @@ def _arrays(record: Any, prefix: str) -> dict[str, Array]:
     return {prefix + name: a for name, a in members.items() if isinstance(a, np.ndarray)}
 
 
-def load(path: str | os.PathLike[str], space: FieldSpace | None) -> tuple[Contents, FieldBasis | None]:
+def load(
+    path: str | os.PathLike[str], space: FieldSpace | None
+) -> tuple[Contents, FieldBasis | None]:
     """Read a model, and its fields if there is a `space` for them."""
     with open_archive(path) as archive:
         header = _header(archive, path)
@@ -126,9 +129,11 @@ def _contents(archive: Archive, header: dict[str, Any]) -> Contents:
     rows = sum(int(np.prod(shape)) for shape in outputs.values())
     system = _system(archive, header, sum(channel.columns for channel in channels), rows)
     points = tuple(complex(*pair) for pair in header["report"]["laplace_points"])
+    modes = archive.read("modes", (system.dimension, None))
     return Contents(
         system,
-        archive.read("modes", (system.dimension, None)),
+        modes,
+        range(modes.shape[1] + 1).index(header["rank"]),
         archive.read("singular_values", (None,)),
         channels,
         outputs,

@@ -12,14 +12,22 @@ Sampler = Callable[[Array], Array]
 """Times to values by time and column. Later calls may return more columns than earlier ones."""
 
 _DEGREE = 16
-_NODES = (1 - np.cos(np.linspace(0, np.pi, 25))) / 2  # More than the degree needs: they test the fit.
+_NODES = (
+    1 - np.cos(np.linspace(0, np.pi, 25))
+) / 2  # More than the degree needs: they test the fit.
 _BASIS = legendre.values(_NODES, _DEGREE)
 _LEAST_SQUARES = np.linalg.pinv(_BASIS)
 _BETWEEN_NODES = 3.0  # Allowance for the error between the nodes.
 
 
 def fit(
-    sample: Sampler, breaks: Array, accuracy: float, *, noise: float, max_pieces: int, floor: Callable[[], float] = float,
+    sample: Sampler,
+    breaks: Array,
+    accuracy: float,
+    *,
+    noise: float,
+    max_pieces: int,
+    floor: Callable[[], float] = float,
 ) -> Piecewise:
     """Refine `breaks` until every piece fits, then join the pieces that can be joined.
 
@@ -133,7 +141,9 @@ def _join(pieces: Piecewise, threshold: float) -> Piecewise:
             first, idle = first[good], 0
             coefficients[first] = joined[good]
             errors[first] = np.maximum(errors[first], errors[first + 1]) + change[good]
-            pieces = Piecewise(*(np.delete(a, first + 1, 0) for a in (breaks, coefficients, errors)))
+            pieces = Piecewise(
+                *(np.delete(a, first + 1, 0) for a in (breaks, coefficients, errors))
+            )
         else:
             parity, idle = 1 - parity, idle + 1
     return pieces

@@ -83,7 +83,10 @@ class Piecewise:
         left, right = self.breaks[piece], self.breaks[piece + 1]
         cut = (left != breaks[:-1]) | (right != breaks[1:])
         if self.degree and cut.any():
-            start, stop = (breaks[:-1] - left) / (right - left), (breaks[1:] - left) / (right - left)
+            start, stop = (
+                (breaks[:-1] - left) / (right - left),
+                (breaks[1:] - left) / (right - left),
+            )
             coefficients[cut] = legendre.reexpand(
                 coefficients[cut], start[cut], np.minimum(stop[cut], 1)
             )

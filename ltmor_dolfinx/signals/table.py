@@ -28,7 +28,9 @@ class Table:
 
     def __init__(self, times: Any, values: Any, *, interpolation: str = "linear") -> None:
         if interpolation not in ("linear", "previous"):
-            raise ValueError(f"interpolation must be 'linear' or 'previous', not {interpolation!r}.")
+            raise ValueError(
+                f"interpolation must be 'linear' or 'previous', not {interpolation!r}."
+            )
         self.times = ascending(times, "A table's times")
         self.values = np.array(real_array(values, "A table's column of values"))
         self.interpolation = interpolation

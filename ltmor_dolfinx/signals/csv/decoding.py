@@ -51,7 +51,9 @@ def read_text(path: str | os.PathLike[str], encoding: str | None) -> tuple[str, 
         text, unknown = data.decode("latin-1"), True
     text = text.lstrip("\ufeff").rstrip("\x1a\0")
     if "\0" in text:
-        raise TableError("it holds zero bytes, so it is not text. Save it as CSV, or give encoding=.")
+        raise TableError(
+            "it holds zero bytes, so it is not text. Save it as CSV, or give encoding=."
+        )
     return text, unknown
 
 

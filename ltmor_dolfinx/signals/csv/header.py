@@ -58,7 +58,10 @@ class Header:
         full = [names for _, names in self._rows if len(names) >= self._layout.width][:2]
         if not full:
             return "It has no header row that fits its data: give positions from 0, or delimiter="
-        names = [repr(_decoded(name, self._code_pages[0])) for name in max(full, key=lambda n: len("".join(n)))]
+        names = [
+            repr(_decoded(name, self._code_pages[0]))
+            for name in max(full, key=lambda n: len("".join(n)))
+        ]
         hint = " (if they look wrong, give encoding=)" if self._code_pages[0] else ""
         return f"Its columns are {', '.join(names[:80])}{hint}"
 

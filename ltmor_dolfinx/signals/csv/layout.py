@@ -37,7 +37,9 @@ def rows_of(text: str, delimiter: str) -> Iterator[Row]:
             if cells:
                 yield number, cells
     except csv.Error as error:
-        raise TableError(f"{error}. Check the quotation marks, and delimiter=.", number + 1) from None
+        raise TableError(
+            f"{error}. Check the quotation marks, and delimiter=.", number + 1
+        ) from None
 
 
 def is_value(cell: str) -> bool:
@@ -47,7 +49,7 @@ def is_value(cell: str) -> bool:
 
 def is_comment(cells: list[str]) -> bool:
     """Whether a row is a comment, which an error code of a spreadsheet such as #N/A is not."""
-    return cells[0].startswith("#") and not re.fullmatch(r"#+|#[A-Z/0]+[!?]?", cells[0]) or cells == ["#"]
+    return cells[0].startswith("#") and not re.fullmatch(r"###+|#[A-Z/0]+[!?]?", cells[0])
 
 
 @dataclass(frozen=True)
@@ -79,7 +81,9 @@ class Layout:
             return names
         joined: list[str] = []
         for name in filter(None, names):
-            unclosed = joined and sum(map(joined[-1].count, "([")) > sum(map(joined[-1].count, ")]"))
+            unclosed = joined and sum(map(joined[-1].count, "([")) > sum(
+                map(joined[-1].count, ")]")
+            )
             if joined and (name[0] in "([" or unclosed):
                 joined[-1] += f" {name}"
             else:
@@ -95,7 +99,9 @@ def find_layout(text: str, delimiter: str | None) -> Layout:
     layouts, failure = [], TableError("it has no rows of numbers. Check the file, and delimiter=.")
     for candidate in delimiter or _DELIMITERS:
         try:
-            layouts.append(_layout(list(itertools.islice(rows_of(start, candidate), _SAMPLE)), candidate))
+            layouts.append(
+                _layout(list(itertools.islice(rows_of(start, candidate), _SAMPLE)), candidate)
+            )
         except TableError as error:
             failure = error
     if not any(layouts):
@@ -108,7 +114,9 @@ def _layout(rows: list[Row], delimiter: str) -> Layout | None:
         () if is_comment(cells) else tuple(i for i, cell in enumerate(cells) if is_value(cell))
         for _, cells in rows
     ]
-    counts = Counter(filter(None, patterns[-50:][::-1]))  # Late rows, since the preamble may be long.
+    counts = Counter(
+        filter(None, patterns[-50:][::-1])
+    )  # Late rows, since the preamble may be long.
     if not counts:
         return None
     positions = counts.most_common(1)[0][0]
@@ -123,4 +131,9 @@ def _fitness(layout: Layout) -> tuple[bool, bool, float, bool]:
     splits = layout.width > 1
     cells = [cell for _, row in layout.body[:50] for cell in row if cell]
     share = sum(map(is_value, cells)) / len(cells)
-    return splits and layout.delimiter in "\t;|", has_header or not layout.above, round(share, 1), splits
+    return (
+        splits and layout.delimiter in "\t;|",
+        has_header or not layout.above,
+        round(share, 1),
+        splits,
+    )

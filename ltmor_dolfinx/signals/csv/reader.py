@@ -1,8 +1,10 @@
 """Reading times and columns of values from a text table."""
 
 import os
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 
@@ -11,16 +13,24 @@ from .decoding import TableError, read_text
 from .header import Header
 from .layout import Row, find_layout, is_comment, rows_of
 from .numerals import certain_marks, parse_numbers, readings
-from .timestamps import CLOCK, DATE, parse_timestamps
+from .timestamps import CLOCK, DATE, STAMP, parse_timestamps
 
 Column = str | int
+
+_TIME_NAMES = ("time", "timestamp", "date", "datetime")
+_SERIAL_DATE = re.compile(r"[34]\d{4}([.,]\d+)?")  # The years 1982 to 2036.
 
 
 class TextTable:
     """A file whose layout is known. The arguments are those of `Table.read_csv`."""
 
     def __init__(
-        self, path: str | os.PathLike[str], *, encoding: str | None, delimiter: str | None, decimal: str | None
+        self,
+        path: str | os.PathLike[str],
+        *,
+        encoding: str | None,
+        delimiter: str | None,
+        decimal: str | None,
     ) -> None:
         if decimal not in (None, ".", ","):
             raise ValueError(f"decimal must be '.' or ',', not {decimal!r}.")
@@ -55,27 +65,59 @@ class TextTable:
         """The times, and the values of each column."""
         if time is not None and step is not None:
             raise ValueError("Give either time= or step=, not both.")
-        clock: list[Column] = []
-        if step is None:
-            clock = self._default_time() if time is None else [time] if np.ndim(time) == 0 else list(time)  # type: ignore[arg-type,list-item]
-            if not 1 <= len(clock) <= 2:
-                raise ValueError("time must be one column, or a date column and a time column.")
+        clock: list[Any] = []
+        if time is not None:
+            clock = list(time) if isinstance(time, list | tuple) else [time]
+        if time is not None and not 1 <= len(clock) <= 2:
+            raise ValueError("time must be one column, or a date column and a time column.")
         with self._naming_the_file():
+            if time is None and step is None:
+                clock = self._default_time()
             header, positions = self._locate([*columns, *clock])
             if set(positions[: len(columns)]) & set(positions[len(columns) :]) and time is None:
-                raise TableError("its first column cannot be both time and values. Give time= or step=.")
+                raise TableError(
+                    "its first column cannot be both time and values. Give time= or step=."
+                )
             numbers, cells = self._cells(header, positions, [*columns, *clock])
             if step is not None and self._layout.width == 1:
                 _refuse_empty_rows(numbers)
         with self._naming_the_file(numbers):
-            values = [parse_numbers(column, self._decimal, self._hints) for column in cells[: len(columns)]]
+            values = [
+                parse_numbers(column, self._decimal, self._hints)
+                for column in cells[: len(columns)]
+            ]
             if step is not None:
                 return positive_number(step, "step") * np.arange(len(numbers)), values
             return self._times(cells[len(columns) :], dayfirst), values
 
     def _default_time(self) -> list[Column]:
-        cells = self._layout.body[0][1]
-        return [0, 1] if len(cells) > 1 and DATE.fullmatch(cells[0]) and CLOCK.fullmatch(cells[1]) else [0]
+        """The first column, unless the file shows that this would be a misreading."""
+        number, cells = self._layout.body[0]
+        if len(cells) > 1 and DATE.fullmatch(cells[0]) and CLOCK.fullmatch(cells[1]):
+            return [0, 1]
+        if cells[0] and STAMP.fullmatch(cells[0]):
+            return [0]
+        named = {found[1] for name in _TIME_NAMES if (found := self._header.find(name))}
+        stamped = {
+            i for i, cell in enumerate(cells) if STAMP.fullmatch(cell) and not readings(cell)
+        }
+        if 0 not in named and (others := named | stamped) and not self._is_first("t"):
+            raise TableError(
+                f"its times seem to be in column {min(others)} (from 0), not in the first. "
+                "Name the time column with time=.",
+                number,
+            )
+        if any(map(self._is_first, _TIME_NAMES)) and _SERIAL_DATE.fullmatch(cells[0]):
+            raise TableError(
+                f"{cells[0]!r} may be a spreadsheet's date, which counts days. Format the column "
+                "as dates and save it; or name it with time= to take the numbers as they are.",
+                number,
+            )
+        return [0]
+
+    def _is_first(self, name: str) -> bool:
+        found = self._header.find(name)
+        return found is not None and found[1] == 0
 
     def _locate(self, columns: Sequence[Column]) -> tuple[Row | None, list[int]]:
         header, positions = None, []
@@ -118,7 +160,9 @@ class TextTable:
             numbers.append(number)
             for position, column, label in wanted:
                 if position >= len(cells) or not cells[position]:
-                    raise TableError(f"the column {label!r} has a gap. Fill it, or delete the row.", number)
+                    raise TableError(
+                        f"the column {label!r} has a gap. Fill it, or delete the row.", number
+                    )
                 column.append(cells[position])
         if len(numbers) < 2:
             raise TableError("it has fewer than two rows of data. Add rows.")
@@ -134,7 +178,7 @@ class TextTable:
             i = int(stalls[0]) + 1
             raise TableError(
                 f"time {'stands still' if times[i] == times[i - 1] else 'runs backwards'}, from "
-                f"{cells[i - 1]!r} to {cells[i]!r}. Sort the rows, name the time column with time=, "
+                f"{cells[i - 1]!r} to {cells[i]!r}. Sort the rows, name the right column in time=, "
                 "or give step= for equal spacing (as across a change of the clocks).",
                 i,
             )
@@ -155,6 +199,6 @@ def _refuse_empty_rows(numbers: list[int]) -> None:
     spacing = np.diff(numbers)
     if len(wider := np.flatnonzero(spacing > spacing.min())):
         raise TableError(
-            "the only column has a gap, which would shift all later times. Fill it, or delete the row.",
+            "the only column has a gap, which would shift all later times. Fill it in.",
             numbers[wider[0]] + 1,
         )

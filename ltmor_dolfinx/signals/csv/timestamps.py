@@ -32,7 +32,10 @@ def parse_timestamps(cells: Sequence[str], dayfirst: bool | None) -> Array:
     for i, cell in enumerate(cells):
         match = STAMP.fullmatch(cell.replace("\u2212", "-"))
         if not match:
-            raise TableError(f"{cell[:40]!r} is not a timestamp. Correct it, or delete the row.", i)
+            raise TableError(
+                f"{cell[:40]!r} is neither a number nor a timestamp. Correct or delete the row.",
+                i,
+            )
         date, hour, minute, second, half, zone = match.groups()
         kind = kind or (date is None, zone is None)
         if kind != (date is None, zone is None):

@@ -1,0 +1,32 @@
+# `make demo` and `make test` set up all they need. BUILD=real picks the real PETSc build.
+BUILD ?= complex
+FIND = $$(sh tools/find-python.sh $(BUILD) $(1))
+RUN = python=$(call FIND,$(1)) && PATH="$$(dirname "$$python"):$$PATH" PYTHONPATH="$(CURDIR)"
+MPIEXEC ?= mpiexec
+
+.PHONY: demo test lint test-code test-install bench docs
+
+demo:
+	$(call RUN,plot) "$$python" demos/square.py
+
+test: lint test-code
+
+lint:
+	$(call RUN,dev) "$$python" -m ruff check .
+	$(call RUN,dev) "$$python" -m ruff format --check .
+	$(call RUN,dev) "$$python" -m mypy
+	$(call RUN,dev) lint-imports
+
+test-code:
+	$(call RUN,dev) "$$python" -m pytest -q
+	$(call RUN,dev) timeout 900 $(MPIEXEC) -n 2 "$$python" -m mpi4py -m pytest -q -x -m parallel -p no:cacheprovider
+
+test-install:
+	sh tools/test-install.sh
+
+bench:
+	real=$$(sh tools/find-python.sh real bench) && complex=$$(sh tools/find-python.sh complex plot) && \
+	"$$real" benchmarks/run.py --real "$$real" --complex "$$complex" $(SECTIONS)
+
+docs:
+	$(call RUN,plot) "$$python" tools/api_reference.py > docs/api.md

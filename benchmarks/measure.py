@@ -1,0 +1,182 @@
+"""One measurement in a process of its own: `python measure.py TASK '{"argument": ...}'`."""
+
+import json
+import resource
+import sys
+import time
+import warnings
+
+from mpi4py import MPI
+
+import numpy as np
+import problems
+from plain import Plain, Reference
+
+import ltmor_dolfinx as ltmor
+from ltmor_dolfinx import reduce
+
+WORLD = MPI.COMM_WORLD
+
+
+def timed(action, repeats=1):
+    """The median seconds of an action, and the result of that run."""
+    runs = []
+    for _ in range(repeats):
+        WORLD.Barrier()
+        start = time.perf_counter()
+        result = action()
+        runs.append((WORLD.allreduce(time.perf_counter() - start, MPI.MAX), result))
+    return sorted(runs, key=lambda run: run[0])[repeats // 2]
+
+
+def gibibytes():
+    """The peak memory so far, summed over the ranks."""
+    return WORLD.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss) / 2**20
+
+
+def all_coefficients(model, times):
+    solution = model.solve(times)
+    solution.array(-1)  # Makes it compute the coefficients of every time.
+    return solution
+
+
+def ours(name, tol, arguments=(), repeats=3, points=None, groups=None):
+    """`reduce`, and `solve` at every step time."""
+    benchmark = getattr(problems, name)(*arguments)
+    options = {"tol": tol, "groups": groups}
+    if points:  # The paper's alpha = 1 and beta = 2 go with its end time of 10.
+        scale = 10 / benchmark.t_end
+        options |= {"sampling": ltmor.MobiusRule(scale, 2 * scale, points), "rank": 14}
+    offline, model = timed(lambda: reduce(benchmark.problem, benchmark.t_end, **options), repeats)
+    online, solution = timed(lambda: all_coefficients(model, benchmark.times))
+    result = {
+        "offline": offline,
+        "online": online,
+        "seconds": offline + online,
+        "memory": gibibytes(),
+    }
+    result |= {
+        "rank": model.rank,
+        "bound": solution.error_bound,
+        "unknowns": model._contents.unknowns,
+    }
+    result |= {
+        key: getattr(model.report, key) for key in ("factorisations", "solves", "solver", "groups")
+    }
+    return result | {
+        "stages": model.report.seconds,
+        "error": Reference(benchmark, tol).error(solution),
+    }
+
+
+def floor_of(name):
+    """One factorisation (or preconditioner) and one solve, by the library's own solver."""
+    from ltmor_dolfinx.offline import solvers, strategy
+
+    benchmark = getattr(problems, name)()
+    system = benchmark.problem._system
+    matrix = system.free.shifted(system.reference, 1 / benchmark.t_end)
+    with solvers.Workshop(WORLD, strategy.prefers_direct(system, 1), system.dimension) as workshop:
+        set_up, ksp = timed(lambda: workshop.solver(matrix, True).ksp, 3)
+        return {
+            "set_up": set_up,
+            "solve": timed(lambda: ksp.solve(matrix.layout.random(1), 1e-3), 5)[0],
+        }
+
+
+def further_inputs(name, tol):
+    """The outputs for other signals, from a model built for any input."""
+    benchmark = getattr(problems, name)()
+    offline, model = timed(
+        lambda: reduce(benchmark.problem, benchmark.t_end, tol=tol, any_input=True)
+    )
+    seconds, solution = timed(
+        lambda: model.solve(benchmark.times, inputs=benchmark.other_inputs), 9
+    )
+    return {
+        "offline": offline,
+        "seconds": seconds,
+        "bound": solution.error_bound,
+        "rank": model.rank,
+    }
+
+
+def peers(name, tol, which, arguments=()):
+    import steppers
+
+    benchmark = getattr(problems, name)(*arguments)
+    plain, reference, result = Plain(benchmark), Reference(benchmark, tol), {}
+    with warnings.catch_warnings():
+        warnings.simplefilter(
+            "ignore", ltmor.AccuracyWarning
+        )  # Short runs miss the reference's tol.
+        result["loop"] = steppers.tuned_loop(plain, reference, tol)
+        stepped = reference.model.solve(benchmark.times, scheme="backward-euler")
+        result["loop"]["error"] = reference.error(stepped)
+        if "high order" in which:
+            result["high order"] = steppers.best_high_order(plain, reference, tol)
+        if "pymor" in which:
+            import pymor_peers
+
+            result["pymor"] = pymor_peers.krylov(plain, benchmark, reference, tol)
+    return result
+
+
+def parameters(tol, with_pymor):
+    import pymor_peers
+    import steppers
+
+    benchmark, random = problems.thermal_block(), np.random.default_rng(2)
+    offline, model = timed(lambda: reduce(benchmark.problem, benchmark.t_end, tol=tol))
+    result = {
+        "offline": offline,
+        "memory": gibibytes(),
+        "rank": model.rank,
+        "bound": model.report.error_bound,
+    }
+
+    def new_parameter():
+        return model.solve(
+            benchmark.times, parameters={f"k{i}": 10 ** random.uniform(-1, 0) for i in range(4)}
+        )
+
+    def fields(values):
+        solution = model.solve(benchmark.times, parameters=values, scheme="backward-euler")
+        return solution._basis.fields[:, plain.free], solution._coefficients
+
+    plain = Plain(benchmark)
+    result |= {
+        "online": timed(new_parameter, 51)[0],
+        "loop": steppers.tuned_loop(plain, None, tol, 1000),
+    }
+    worst_error = pymor_peers.error_on_fresh_parameters(plain, benchmark)
+    result["error"] = worst_error(fields)
+    if with_pymor:
+        result["pymor"] = pymor_peers.pod_greedy(plain, benchmark, worst_error, result["error"])
+    return result
+
+
+def million_times():
+    """Outputs and coefficients at a million times from a model of rank 30."""
+    benchmark = problems.monoblock()
+    model = reduce(benchmark.problem, benchmark.t_end, rank=30)
+    seconds, _ = timed(lambda: all_coefficients(model, np.linspace(0, benchmark.t_end, 10**6)))
+    return {"seconds": seconds, "memory": gibibytes(), "rank": model.rank}
+
+
+def read_table(rows):
+    import tempfile
+
+    with tempfile.NamedTemporaryFile("w", suffix=".csv") as file:
+        file.write("time,power\n")
+        file.writelines(f"{np.datetime64(i, 's')},{i % 977 / 8}\n" for i in range(rows))
+        file.flush()
+        before = gibibytes()
+        seconds, _ = timed(lambda: ltmor.Table.read_csv(file.name, "power"))
+    return {"seconds": seconds, "memory": gibibytes() - before}
+
+
+if __name__ == "__main__":
+    outcome = globals()[sys.argv[1]](**json.loads(sys.argv[2]))
+    if WORLD.rank == 0:
+        print(json.dumps(outcome))

@@ -1,0 +1,86 @@
+"""A benchmark as plain matrices for the peers, and the error measure for everyone."""
+
+import numpy as np
+
+import ltmor_dolfinx as ltmor
+from ltmor_dolfinx.offline.sparse import weighted_sum
+from ltmor_dolfinx.offline.time_loop import distance
+
+
+class Plain:
+    """M w' + A w = sum of signal(t) * vector for w = u - u0, on the free unknowns of one rank."""
+
+    def __init__(self, benchmark, parameters=None):
+        system = benchmark.problem._system
+        weights = system.parameters.weights(system.parameters.resolve(parameters))
+        self.t_end, self.steps, self.dimension = benchmark.t_end, benchmark.steps, system.dimension
+        self.free, self.initial = ~system.fixed, system.initial
+        self.mass = weighted_sum(system.free.mass, weights).rows
+        self.stiffness = weighted_sum(system.free.stiffness, weights).rows
+        self.constant = -self.stiffness @ system.initial[self.free]
+        self.updated = [source for source in system.inputs if source.sampled]
+        self.signals, vectors, self.jumps = [], [], [0.0]
+        for source in system.inputs:
+            signal, vector = source.signal, source.vectors[0][self.free]
+            if source.is_boundary or source.sampled:
+                continue
+            if signal.function is None and signal.pieces.coefficients.size == 1:
+                self.constant += signal.pieces.coefficients.item() * vector
+                continue
+            self.signals.append(signal)
+            vectors.append(vector)
+            if signal.function is None and signal.pieces.degree == 0:
+                self.jumps += [t for t in signal.pieces.breaks if t < self.t_end]
+        if np.abs(self.constant).max() > 1e-9 * np.abs(vectors).max(initial=0):
+            self.signals.append(None)
+            vectors.append(self.constant)
+        self.vectors = np.reshape(vectors, (len(vectors), len(self.constant)))
+        self.jumps = sorted(set(self.jumps))
+
+    def coefficients(self, times):
+        """Those of the vectors, by time."""
+        columns = [
+            np.ones(len(times)) if s is None else s.values(times)[:, 0] for s in self.signals
+        ]
+        return np.reshape(columns, (len(columns), len(times))).T
+
+
+class Reference:
+    """A model a thousand times more accurate than the contestants, and errors against it.
+
+    An error is the promised relative one, summed over the contestant's own time steps.
+    """
+
+    def __init__(self, benchmark, tol):
+        self.system = system = benchmark.problem._system
+        self.model = ltmor.reduce(benchmark.problem, benchmark.t_end, tol=1e-3 * tol)
+        terms = system.energy_terms(system.pencil, 1 / benchmark.t_end)
+        self.energy = weighted_sum(terms, system.reference)
+
+    def gram(self, solution):
+        fields = self.system.space.owned(solution._basis.fields)
+        return self.system.layout.sum(fields @ self.energy(fields).T)
+
+    def norms(self, solution, weights=1.0):
+        """Those of u and of u - u0; the first field of a solution is u0."""
+        gram, whole = self.gram(solution), solution._coefficients * np.sqrt(weights)
+        change = whole[:, 1:]
+        return np.sqrt([np.vdot(whole @ gram, whole), np.vdot(change @ gram[1:, 1:], change)])
+
+    def error(self, solution):
+        exact = self.model.solve(solution.times)
+        norms = self.norms(exact)
+        return distance(self.system, exact, solution, self.energy) * norms[0] / norms.min()
+
+    def error_of_steps(self, plain, times, changes, scheme="exact"):
+        """For an iterator of u - u0 on the free unknowns at `times`, which do not hold 0."""
+        exact, weights, square = (
+            self.model.solve(times, scheme=scheme),
+            np.diff(times, prepend=0),
+            0,
+        )
+        for i, change in enumerate(changes):
+            gap = exact.array(i) - plain.initial
+            gap[plain.free] -= change
+            square += weights[i] * gap @ self.energy(gap)
+        return float(np.sqrt(square) / self.norms(exact, weights[:, None]).min())

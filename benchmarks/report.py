@@ -1,0 +1,237 @@
+"""The tables and the plot of the benchmarks, from their JSON files."""
+
+import json
+import math
+
+from matplotlib.figure import Figure
+
+
+def number(value):
+    return f"{float(f'{value:.3g}'):,.10g}"
+
+
+def table(header, rows):
+    lines = [header, ["---"] * len(header), *rows]
+    return "\n".join(f"| {' | '.join(map(str, line))} |" for line in lines) + "\n"
+
+
+def with_error(run):
+    return f"{number(run['seconds'])} ({run['error']:.0e})"
+
+
+def peers(results):
+    def row(label, cell):
+        return [label, *(cell(result) for result in results.values())]
+
+    def ratio(peer, build):
+        return lambda r: number(r[peer]["seconds"] / r[build]["seconds"])
+
+    def floor(r):
+        return r["floor"]["set_up"] + r["real"]["solves"] * r["floor"]["solve"]
+
+    header = ["", *results]
+    times = [
+        row("Unknowns", lambda r: f"{r['real']['unknowns']:,}"),
+        row("**ltmor, real build**", lambda r: with_error(r["real"])),
+        row("**ltmor, complex build**", lambda r: with_error(r["complex"])),
+        row("(a) Backward-Euler loop", lambda r: with_error(r["loop"])),
+        row("(b) High-order stepping", lambda r: with_error(r["high order"])),
+        row("(c) pyMOR", lambda r: with_error(r["pymor"])),
+        row("(d) The paper's rule, M = 50", lambda r: with_error(r["rule"])),
+        row("(a) over ltmor, real", ratio("loop", "real")),
+        row("(a) over ltmor, complex", ratio("loop", "complex")),
+        row("(b) over ltmor, real", ratio("high order", "real")),
+        row("(c) over ltmor, real", ratio("pymor", "real")),
+        row("(d) over ltmor, complex", ratio("rule", "complex")),
+        row(
+            "pyMOR offline + online",
+            lambda r: "{} + {}".format(*(number(r["pymor"][k]) for k in ("offline", "online"))),
+        ),
+        row(
+            "ltmor offline over pyMOR offline",
+            lambda r: number(r["real"]["offline"] / r["pymor"]["offline"]),
+        ),
+        row(
+            "Peak GiB, real and complex",
+            lambda r: f"{r['real']['memory']:.2f}, {r['complex']['memory']:.2f}",
+        ),
+    ]
+    details = [
+        row("(a)", lambda r: r["loop"]["method"]),
+        row("(b)", lambda r: r["high order"]["method"]),
+        row("(c)", lambda r: r["pymor"]["method"]),
+        row("ltmor: solver", lambda r: r["real"]["solver"].removeprefix("preonly+")),
+        row("Rank, bound", lambda r: f"{r['real']['rank']}, {r['real']['bound']:.1e}"),
+        row(
+            "Factorisations, solves",
+            lambda r: f"{r['real']['factorisations']}, {r['real']['solves']}",
+        ),
+        row("Floor: one factorisation and those solves", lambda r: number(floor(r))),
+        *(
+            row(f"Stage `{s}`", lambda r, s=s: number(r["real"]["stages"][s]))
+            for s in ("inputs", "bound", "laplace", "pod")
+        ),
+        row("`solve`", lambda r: number(r["real"]["online"])),
+    ]
+    return table(header, times) + "\n" + table(header, details)
+
+
+def data(results):
+    header = [
+        "",
+        "Unknowns",
+        "Loop",
+        "First answer",
+        "Ratio",
+        "Break-even steps",
+        "`any_input` build",
+        "Further inputs (bound)",
+        "Ratio",
+    ]
+    return table(
+        header,
+        [
+            [
+                name,
+                f"{r['first']['unknowns']:,}",
+                with_error(r["loop"]),
+                with_error(r["first"]),
+                number(r["loop"]["seconds"] / r["first"]["seconds"]),
+                round(r["first"]["seconds"] / r["loop"]["step"]),
+                number(r["further"]["offline"]),
+                f"{number(r['further']['seconds'])} ({r['further']['bound']:.0e})",
+                number(r["loop"]["seconds"] / r["further"]["seconds"]),
+            ]
+            for name, r in results.items()
+        ],
+    )
+
+
+def moving(results):
+    rows = [
+        [
+            width,
+            with_error(r["loop"]),
+            with_error(r["first"]),
+            number(r["first"]["stages"]["inputs"]),
+            r["first"]["rank"],
+            number(r["loop"]["seconds"] / r["first"]["seconds"]),
+            f"{r['first']['seconds'] / r['loop']['step']:,.0f}",
+        ]
+        for width, r in results.items()
+    ]
+    return table(
+        ["Spot width", "Loop", "ltmor", "Of which sampling", "Rank", "Ratio", "Break-even steps"],
+        rows,
+    )
+
+
+def ranks(results):
+    one, two = results["rule"]
+    pairs = {
+        "The paper's rule on the square, 2 groups": (one, two),
+        "The same in 1 group": (one, results["rule, one group"]),
+        **{
+            f"The default on the cube, {build} build": results[build]
+            for build in ("real", "complex")
+        },
+    }
+    rows = [
+        [label, *map(with_error, p), number(p[0]["seconds"] / p[1]["seconds"])]
+        for label, p in pairs.items()
+    ]
+    predicted = math.ceil(25 / 2) / 25 * one["stages"]["laplace"]
+    return table(["", "1 rank", "2 ranks", "Ratio"], rows) + (
+        f"\nThe cost model for `groups` predicts {number(predicted)} s for the Laplace stage in "
+        f"two groups; it took {number(two['stages']['laplace'])} s.\n"
+    )
+
+
+def scale(results):
+    base = results["cube"]
+    rows = [
+        [
+            label,
+            f"{r['unknowns']:,}",
+            with_error(r),
+            number(r["seconds"] / base["seconds"]),
+            f"{r['memory']:.2f}",
+            number(r["memory"] / base["memory"]),
+        ]
+        for label, r in results.items()
+    ]
+    return table(
+        ["", "Unknowns", "Seconds", "Over the cube", "Peak GiB, all ranks", "Over the cube"], rows
+    )
+
+
+def parameters(results):
+    def row(label, cell):
+        return [label, *(cell(r) for r in results.values())]
+
+    def pymor(cell):
+        return lambda r: cell(r) if "pymor" in r else "not run"
+
+    rows = [
+        row("Offline", lambda r: with_error({"seconds": r["offline"], "error": r["error"]})),
+        row("Rank, worst bound on the sample", lambda r: f"{r['rank']}, {r['bound']:.1e}"),
+        row("Peak GiB", lambda r: f"{r['memory']:.2f}"),
+        row(
+            "pyMOR's POD-greedy, offline",
+            pymor(lambda r: f"{with_error(r['pymor'])}, rank {r['pymor']['rank']}"),
+        ),
+        row("pyMOR over ltmor", pymor(lambda r: number(r["pymor"]["seconds"] / r["offline"]))),
+        row("Outputs and bound for a new parameter", lambda r: number(r["online"])),
+        row("The tuned loop", lambda r: number(r["loop"]["seconds"])),
+        row("Loop over ltmor", lambda r: number(r["loop"]["seconds"] / r["online"])),
+    ]
+    return table(["", *(f"`tol={tol}`" for tol in results)], rows)
+
+
+def scripts(results):
+    parts = list(next(iter(results.values())))
+    rows = [
+        [label, *(f"{r[p]:.2f}" for p in parts), f"{sum(r.values()):.2f}"]
+        for label, r in results.items()
+    ]
+    return table(["", *parts, "total"], rows)
+
+
+def sizes(results):
+    return table(
+        ["", "Seconds", "GiB"],
+        [[k, number(r["seconds"]), f"{r['memory']:.2f}"] for k, r in results.items()],
+    )
+
+
+def plot(results, path):
+    labels = {
+        "real": "ltmor, real",
+        "complex": "ltmor, complex",
+        "high order": "high-order stepping",
+        "pymor": "pyMOR",
+        "rule": "the paper's rule",
+        "loop": "backward Euler",
+    }
+    figure = Figure(figsize=(11, 2.9), layout="constrained")
+    axes = figure.subplots(1, len(results), sharey=True, sharex=True, squeeze=False)[0]
+    for ax, (name, r) in zip(axes, results.items(), strict=True):
+        seconds = [r[key]["seconds"] for key in labels]
+        bars = ax.barh(list(labels.values()), seconds, color=["#c0392b"] * 2 + ["#8fa3b0"] * 4)
+        ax.bar_label(bars, [with_error(r[key]) for key in labels], padding=3, fontsize=8)
+        ax.set(xscale="log", xlim=(0.03, 3e4), title=name, xlabel="seconds (error)")
+    axes[0].invert_yaxis()
+    figure.savefig(path, dpi=110)
+
+
+def write(folder, sections):
+    """Write `benchmarks.md` and `benchmarks.png` for the sections that have results."""
+    parts = []
+    for section in sections:
+        path = folder / f"{section}.json"
+        if results := path.exists() and json.loads(path.read_text()):
+            parts.append(f"## {section}\n\n{globals()[section](results)}")
+            if section == "peers":
+                plot(results, folder / "benchmarks.png")
+    (folder / "benchmarks.md").write_text("\n".join(parts))
+    return "\n".join(parts)

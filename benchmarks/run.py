@@ -1,0 +1,140 @@
+"""Run the benchmarks, each in its own process on one thread, and write the report."""
+
+import argparse
+import json
+import os
+import subprocess
+import tempfile
+from pathlib import Path
+
+import report
+
+HERE = Path(__file__).parent
+PEER_PROBLEMS = ["square", "cube", "rail", "monoblock"]
+DATA_PROBLEMS = ["monoblock", "floor", "chip"]
+PUBLIC_DATA = {"rail", *DATA_PROBLEMS}
+
+
+class Runner:
+    def __init__(self, pythons):
+        self.pythons = pythons
+        self.has_data = "LTMOR_DATA" in os.environ
+
+    def available(self, names):
+        return [name for name in names if self.has_data or name not in PUBLIC_DATA]
+
+    def script(self, arguments, build="real", ranks=1, **environment):
+        python = Path(self.pythons[build])
+        launcher = (
+            python.with_name("mpiexec") if python.with_name("mpiexec").exists() else "mpiexec"
+        )
+        command = [*([launcher, "-n", str(ranks)] if ranks > 1 else []), python, *arguments]
+        print(build, ranks, *arguments, flush=True)
+        environment |= {
+            "OMP_NUM_THREADS": "1",
+            "OPENBLAS_NUM_THREADS": "1",
+            "PYTHONPATH": str(HERE.parent),
+        }
+        done = subprocess.run(
+            command, env=os.environ | environment, stdout=subprocess.PIPE, check=True, timeout=3000
+        )
+        return json.loads(done.stdout.splitlines()[-1])
+
+    def __call__(self, task, build="real", ranks=1, **arguments):
+        return self.script([HERE / "measure.py", task, json.dumps(arguments)], build, ranks)
+
+
+def peers(run):
+    return {
+        name: {
+            **{build: run("ours", build, name=name, tol=1e-5, repeats=5) for build in run.pythons},
+            **run("peers", name=name, tol=1e-5, which=["high order", "pymor"]),
+            "rule": run("ours", "complex", name=name, tol=1e-5, points=50, repeats=1),
+            "floor": run("floor_of", name=name),
+        }
+        for name in run.available(PEER_PROBLEMS)
+    }
+
+
+def data(run):
+    return {
+        name: {
+            "first": run("ours", name=name, tol=1e-4),
+            "further": run("further_inputs", name=name, tol=1e-4),
+            **run("peers", name=name, tol=1e-4, which=[]),
+        }
+        for name in run.available(DATA_PROBLEMS)
+    }
+
+
+def moving(run):
+    return {
+        str(width): {
+            "first": run("ours", name="laser", tol=1e-3, arguments=[width], repeats=1),
+            **run("peers", name="laser", tol=1e-3, arguments=[width], which=[]),
+        }
+        for width in (0.05, 0.01)
+    }
+
+
+def ranks(run):
+    rule = {"name": "square", "tol": 1e-5, "points": 50}
+    results = {"rule": [run("ours", "complex", n, **rule) for n in (1, 2)]}
+    results["rule, one group"] = run("ours", "complex", 2, **rule, groups=1)
+    for build in run.pythons:
+        results[build] = [run("ours", build, n, name="cube", tol=1e-5, repeats=7) for n in (1, 2)]
+    return results
+
+
+def scale(run):
+    cube = {"name": "cube", "tol": 1e-5}
+    return {
+        "cube": run("ours", **cube, repeats=5),
+        "cube, 79 cells": run("ours", **cube, arguments=[79]),
+        "cube, 79 cells, 2 ranks": run("ours", ranks=2, **cube, arguments=[79]),
+        "cube, 101 cells, 2 ranks": run("ours", ranks=2, **cube, arguments=[101], repeats=1),
+        "3D transport": run("ours", name="transport", tol=1e-4, repeats=1),
+    }
+
+
+def parameters(run):
+    return {str(tol): run("parameters", tol=tol, with_pymor=tol == 1e-3) for tol in (1e-2, 1e-3)}
+
+
+def scripts(run):
+    results = {}
+    for name in ("square", "cube"):
+        with tempfile.TemporaryDirectory() as cache:
+            for label in (f"{name}, first run", f"{name}, forms cached"):
+                results[label] = run.script([HERE / "whole_script.py", name], XDG_CACHE_HOME=cache)
+    return results
+
+
+def sizes(run):
+    results = {
+        f"Reading {rows:,} rows of timestamps": run("read_table", rows=rows)
+        for rows in (10**5, 10**6)
+    }
+    if run.has_data:
+        results["A million output times at rank 30"] = run("million_times")
+    return results
+
+
+SECTIONS = {f.__name__: f for f in (peers, data, moving, ranks, scale, parameters, scripts, sizes)}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sections", nargs="*", help=f"some of: {', '.join(SECTIONS)}")
+    parser.add_argument("--real", required=True, help="the Python of a real build, with the peers")
+    parser.add_argument("--complex", required=True, help="the Python of a complex build")
+    parser.add_argument("--folder", type=Path, default=Path("results"))
+    options = parser.parse_args()
+    runner = Runner({"real": options.real, "complex": options.complex})
+    if not runner.has_data:
+        print("LTMOR_DATA is not set, so the problems on public data are left out.")
+    options.folder.mkdir(exist_ok=True)
+    for section in options.sections or SECTIONS:
+        (options.folder / f"{section}.json").write_text(
+            json.dumps(SECTIONS[section](runner), indent=1)
+        )
+    print(report.write(options.folder, SECTIONS))

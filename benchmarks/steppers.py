@@ -1,0 +1,195 @@
+"""Time stepping at its best: backward Euler, SDIRK4 and BDF5, in real arithmetic."""
+
+import time
+from contextlib import ExitStack
+
+import numpy as np
+from petsc4py import PETSc
+
+from ltmor_dolfinx.offline.ksp import temporary_options
+
+CHOLESKY = {"ksp_type": "preonly", "pc_type": "cholesky"}
+MUMPS = CHOLESKY | {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_7": 2}
+SDIRK4 = np.array(
+    [
+        [1 / 4, 0, 0, 0, 0],
+        [1 / 2, 1 / 4, 0, 0, 0],
+        [17 / 50, -1 / 25, 1 / 4, 0, 0],
+        [371 / 1360, -137 / 2720, 15 / 544, 1 / 4, 0],
+        [25 / 24, -49 / 48, 125 / 16, -85 / 12, 1 / 4],
+    ]
+)
+BDF5_LEAD, BDF5_HISTORY = 137 / 60, np.array([1 / 5, -5 / 4, 10 / 3, -5, 5])
+
+
+def solver_choices(plain, rtols):
+    """Names and options. CG comes with several tolerances, the loosest first."""
+    if plain.dimension < 3:
+        orders = ("nd", "metisnd")
+        return {f"Cholesky ({o})": [CHOLESKY | {"pc_factor_mat_ordering_type": o}] for o in orders}
+    cg = {"ksp_type": "cg", "pc_type": "icc", "ksp_initial_guess_nonzero": True}
+    return {"CG + ICC": [cg | {"ksp_rtol": rtol} for rtol in rtols], "MUMPS": [MUMPS]}
+
+
+def petsc_matrix(rows):
+    matrix = PETSc.Mat().createAIJ(rows.shape, csr=(rows.indptr, rows.indices, rows.data))
+    matrix.setOption(PETSc.Mat.Option.SPD, True)
+    return matrix
+
+
+class Shifted:
+    """Solves (shift M + A) x = shift M history + load, and keeps x as the next guess."""
+
+    def __init__(self, plain, shift, options):
+        self.ksp = PETSc.KSP().create()
+        self.ksp.setOptionsPrefix("peer_")
+        self.ksp.setOperators(petsc_matrix(shift * plain.mass + plain.stiffness))
+        with temporary_options("peer_", options):
+            self.ksp.setFromOptions()
+            self.ksp.setUp()
+        self.mass = petsc_matrix(shift * plain.mass)
+        self.x, self.b = self.mass.createVecs()
+        self.history = self.x.duplicate()
+
+    def __call__(self, history, load, guess=None):
+        self.history.array_w[:] = history
+        self.mass.mult(self.history, self.b)
+        self.b.array_w[:] = self.b.array_r + load
+        if guess is not None:
+            self.x.array_w[:] = guess
+        self.ksp.solve(self.b, self.x)
+        if self.ksp.getConvergedReason() < 0:
+            raise RuntimeError("A peer's solve did not converge.")
+        return self.x.array_r.copy()
+
+
+class Timed:
+    """An iterator that counts only its own seconds, and those up to its first item."""
+
+    def __init__(self, iterator):
+        self.iterator, self.seconds, self.first = iterator, 0.0, None
+
+    def __iter__(self):
+        return self
+
+    def __next__(self):
+        start = time.perf_counter()
+        item = next(self.iterator)
+        self.seconds += time.perf_counter() - start
+        self.first = self.first or self.seconds
+        return item
+
+
+def backward_euler(plain, times, options):
+    solve, state = Shifted(plain, 1 / times[0], options), np.zeros(len(plain.constant))
+    with ExitStack() as stack:
+        samplers = [stack.enter_context(source.sampling()) for source in plain.updated]
+        for t, coefficients in zip(times, plain.coefficients(times), strict=True):
+            load = sum(
+                (sample(t)[0][plain.free] for sample in samplers), coefficients @ plain.vectors
+            )
+            state = solve(state, load)
+            yield state
+
+
+def graded_lengths(plain, count, levels):
+    """Equal steps, but for `levels` of four times shorter ones after the start and each jump."""
+    step, lengths = plain.t_end / count, []
+    start = [step / 4**levels] + [step / 4**j for j in range(levels, 0, -1) for _ in range(3)]
+    for span in np.diff([*plain.jumps, plain.t_end]):
+        lengths += start + [step] * (round(span / step) - 1)
+    return np.array(lengths)
+
+
+def sdirk4(plain, lengths, options):
+    solvers, state = {}, np.zeros(len(plain.constant))
+    nodes = SDIRK4.sum(axis=1) - 1e-9 * (np.arange(5) == 4)  # The last stays before a jump.
+    stage_times = (np.cumsum(lengths) - lengths)[:, None] + np.outer(lengths, nodes)
+    coefficients = plain.coefficients(stage_times.ravel()).reshape(len(lengths), 5, -1)
+    slopes = np.zeros((5, len(state)))
+    for length, step_coefficients in zip(lengths, coefficients, strict=True):
+        if length not in solvers:
+            solvers[length] = Shifted(plain, 4 / length, options)
+        for i, row in enumerate(SDIRK4):
+            known = state + length * row[:i] @ slopes[:i]
+            guess = known + length / 4 * slopes[i - 1]
+            stage = solvers[length](known, step_coefficients[i] @ plain.vectors, guess)
+            slopes[i] = (stage - known) * (4 / length)
+        state = stage
+        yield state
+
+
+def bdf5(plain, lengths, options):
+    """For smooth signals: one solve a step, after four steps of SDIRK4."""
+    history = [np.zeros(len(plain.constant))]
+    for state in sdirk4(plain, lengths[:4], options):
+        history.append(state)
+        yield state
+    history, solve = np.array(history), Shifted(plain, BDF5_LEAD / lengths[0], options)
+    for n, coefficients in enumerate(plain.coefficients(np.cumsum(lengths))[4:]):
+        known, guess = np.roll([BDF5_HISTORY / BDF5_LEAD, [1, -5, 10, -10, 5]], n, axis=1) @ history
+        history[n % 5] = state = solve(known, coefficients @ plain.vectors, guess)
+        yield state
+
+
+def tuned_loop(plain, reference, tol, sample=600):
+    """The fastest solver whose own error is within `tol`, timed on the first steps and scaled."""
+    times, runs = plain.t_end / plain.steps * np.arange(1, min(sample, plain.steps) + 1), []
+    for name, choices in solver_choices(plain, [1e-5, 1e-6, 1e-7, 1e-8, 1e-9]).items():
+        for options in choices:
+            run = Timed(backward_euler(plain, times, options))
+            if reference is None:
+                sum(1 for _ in run)
+            elif (
+                reference.error_of_steps(plain, times, run, "backward-euler") > tol
+                and "ksp_rtol" in options
+            ):
+                continue
+            step = (run.seconds - run.first) / (len(times) - 1)
+            method = name + (f", rtol {options['ksp_rtol']:g}" if "ksp_rtol" in options else "")
+            runs.append(
+                {"seconds": run.first + step * (plain.steps - 1), "step": step, "method": method}
+            )
+            break
+    return min(runs, key=lambda run: run["seconds"])
+
+
+def best_high_order(plain, reference, tol):
+    """The fastest scheme, grading and solver, with nearly the fewest steps for `tol`."""
+    solvers = {name: choices[0] for name, choices in solver_choices(plain, [1e-8]).items()}
+    schemes = [(sdirk4, 2), (sdirk4, 3), (sdirk4, 1)]
+    if any(signal and signal.function for signal in plain.signals):
+        schemes = [(bdf5, 0), (sdirk4, 0), (sdirk4, 1)]
+    unit, best = 10 if len(plain.jumps) > 1 else 2, {"seconds": np.inf}
+
+    def attempt(scheme, levels, count, options):
+        lengths = graded_lengths(plain, count, levels)
+        run = Timed(scheme(plain, lengths, options))
+        error = reference.error_of_steps(plain, np.cumsum(lengths).clip(max=plain.t_end), run)
+        return {"seconds": run.seconds, "error": error, "steps": len(lengths)}
+
+    search_name, search = next(iter(solvers.items()))
+    for scheme, levels in schemes:
+        low, high, count, found = 0, None, 20, None
+        while high is None or high - low > max(unit, 0.15 * high):
+            result = attempt(scheme, levels, count, search)
+            if result["error"] <= tol:
+                high, found = count, result
+            elif result["seconds"] > min(best["seconds"], 30):
+                break
+            else:
+                low = count
+            growth = np.clip((result["error"] / tol) ** 0.22, 1.15, 4)
+            count = unit * int(
+                np.ceil((count * growth if high is None else (low + high) / 2) / unit)
+            )
+        if found and found["seconds"] < best["seconds"]:
+            best, winner = found | {"solver": search_name}, (scheme, levels, high)
+    for name, options in solvers.items():
+        result = attempt(*winner, options)
+        if result["error"] <= tol and result["seconds"] < best["seconds"]:
+            best = result | {"solver": name}
+    grading = ", graded" if winner[1] else ""
+    return best | {
+        "method": f"{winner[0].__name__.upper()}{grading}, {best['steps']} steps, {best['solver']}"
+    }

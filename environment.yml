@@ -1,0 +1,20 @@
+# conda env create -f environment.yml, from the root of the checkout.
+name: ltmor
+channels:
+  - conda-forge
+  - nodefaults
+dependencies:
+  - python>=3.12
+  - fenics-dolfinx=0.11
+  - mpich
+  - petsc=*=complex*
+  - petsc4py
+  - slepc4py
+  - matplotlib-base
+  - numpy
+  - scipy
+  - threadpoolctl
+  - tqdm
+  - pip
+  - pip:
+      - -e .

@@ -1,0 +1,26 @@
+import os
+from pathlib import Path
+
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+from mpi4py import MPI
+
+import pytest
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def data():
+    if "LTMOR_DATA" not in os.environ:
+        pytest.skip("LTMOR_DATA does not name the folder of public data")
+    return Path(os.environ["LTMOR_DATA"])
+
+
+@pytest.fixture
+def folder(tmp_path):
+    """One temporary folder for all ranks."""
+    yield MPI.COMM_WORLD.bcast(tmp_path)
+    MPI.COMM_WORLD.Barrier()

@@ -1,0 +1,26 @@
+"""Running scripts in processes of their own."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+ROOT = Path(__file__).parents[1]
+
+
+def run(*arguments, ranks=1, cwd=None, check=True, timeout=240):
+    folders = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+    launcher = [shutil.which("mpiexec", path=folders), "-n", str(ranks)] if ranks > 1 else []
+    paths = [str(ROOT), str(ROOT / "tests"), os.environ.get("PYTHONPATH", "")]
+    done = subprocess.run(
+        [*launcher, sys.executable, *map(str, arguments)],
+        cwd=cwd,
+        env=os.environ
+        | {"PYTHONPATH": os.pathsep.join(filter(None, paths)), "MPIEXEC_TIMEOUT": str(timeout)},
+        capture_output=True,
+        text=True,
+        timeout=timeout + 10,
+    )
+    assert not check or done.returncode == 0, done.stdout + done.stderr
+    return done

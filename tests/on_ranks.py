@@ -1,0 +1,164 @@
+"""Scenarios that `test_mpi.py` runs under mpiexec: `on_ranks.py SCENARIO`."""
+
+import gc
+import os
+import sys
+from pathlib import Path
+
+from mpi4py import MPI
+
+import cases
+import numpy as np
+import pytest
+import scipy.linalg
+import threadpoolctl
+from reference import WORLD
+from ufl import dx, inner
+
+import ltmor_dolfinx as ltmor
+from ltmor_dolfinx.offline import ksp
+
+LAST = WORLD.rank == WORLD.size - 1
+
+
+def outputs_on(comm, cells, parameters=False, **options):
+    case = cases.heated_plate(cells, comm=comm)
+    case.bcs = [ltmor.Boundary(cases.wall(case.V, 1.0), np.cos)]
+    case.options["outputs"] = {"p": ltmor.Probe((0.5, 0.5)), "q": ltmor.Flux(case.bcs[0])}
+    if parameters:
+        k = cases.number(case.V, 0.7)
+        case.a, case.options["parameters"] = k * case.a, {"k": ltmor.Parameter(0.5, 1, constant=k)}
+    model = ltmor.reduce(case.problem, 1.0, tol=1e-5, **options)
+    assert model.report.groups == min(options.get("groups") or model.report.groups, comm.size)
+    solution = model.solve(np.linspace(0.1, 1, 10))
+    assert len(set(comm.allgather((model.rank, solution.error_bound)))) == 1
+    return np.array(list(solution.outputs.values()))
+
+
+def same_outputs():
+    rule = ltmor.MobiusRule(3, 40, 24)
+    expected = outputs_on(MPI.COMM_SELF, 4)
+    for options in [
+        {},
+        {"groups": 2},
+        {"groups": 7},
+        {"sampling": rule},
+        {"sampling": rule, "groups": 2},
+    ]:
+        np.testing.assert_allclose(outputs_on(WORLD, 4, **options), expected, atol=1e-4)
+    # One square is two cells, so some ranks own none; and one point is fewer than the groups.
+    for options in [{}, {"sampling": ltmor.MobiusRule(1, 2, 3), "rank": 2, "groups": WORLD.size}]:
+        np.testing.assert_allclose(
+            outputs_on(WORLD, 1, **options), outputs_on(MPI.COMM_SELF, 1, **options), atol=1e-4
+        )
+    half = WORLD.Split(WORLD.rank % 2)
+    np.testing.assert_allclose(
+        outputs_on(half, 4, True), outputs_on(MPI.COMM_SELF, 4, True), atol=1e-4
+    )
+
+
+def errors_reach_every_rank():
+    class Unpicklable(Exception):
+        pass
+
+    def fails_on_the_last_rank(argument):
+        if LAST:
+            raise ZeroDivisionError("mine")
+        return 0 * np.sum(argument, axis=0) if np.ndim(argument) == 2 else 0 * argument
+
+    def local_error(t):
+        if LAST:
+            raise Unpicklable("mine")
+
+    V = cases.space(4)
+    forms, L = cases.heat_forms(V), inner(cases.number(V, 1.0), cases.symbols(V)[1]) * dx
+    rule = ltmor.MobiusRule(1, 2, 8)
+    for options in [
+        {"u0": fails_on_the_last_rank},
+        {"loads": [ltmor.Load(L, fails_on_the_last_rank)]},
+        {"loads": [ltmor.Load(L, update=local_error)]},
+        {"loads": [ltmor.Load(L, ltmor.Analytic(np.sin, fails_on_the_last_rank))]},
+    ]:
+        with pytest.raises(Exception, match="mine"):
+            ltmor.reduce(ltmor.ParabolicProblem(*forms, **options), 1.0, sampling=rule)
+
+    problem = ltmor.ParabolicProblem(
+        *forms, loads=[ltmor.Load(L, np.cos, name="b")], bcs=[cases.wall(V)]
+    )
+    with pytest.raises(ZeroDivisionError):
+        ltmor.solve_full(problem, [1.0], inputs={"b": fails_on_the_last_rank})
+    model = ltmor.reduce(problem, 1.0)
+    with pytest.raises(OSError, match="Cannot write"):
+        model.save(Path("no", "such", "folder.npz"))
+    model.save("model.npz")
+    with pytest.raises(FileNotFoundError):
+        ltmor.load("other.npz" if LAST else "model.npz", V)
+    with pytest.raises(OSError, match="Cannot write"):
+        model.solve([1.0]).write("model.npz/t.xdmf" if LAST else "t.xdmf")
+
+    def breaks_down(self, rows, rtol):
+        raise ksp.SolveError("mine")
+
+    with pytest.MonkeyPatch.context() as patch:
+        real_solve = ksp.Ksp.solve
+
+        def in_the_last_group(self, rows, rtol):
+            return (breaks_down if LAST and self._is_complex else real_solve)(self, rows, rtol)
+
+        patch.setattr(ksp.Ksp, "solve", in_the_last_group)
+        with pytest.raises(RuntimeError, match="No linear solver worked"):
+            ltmor.reduce(problem, 1.0, sampling=ltmor.MobiusRule(1, 2, 20), groups=WORLD.size)
+    assert ltmor.reduce(problem, 1.0).rank == model.rank
+
+
+def an_uncaught_error_in_solve():
+    model = ltmor.reduce(cases.heated_plate(4).problem, 1.0)
+    model.solve([1.0], inputs={"heater": lambda t: np.cos(6 * t) / (1 if not LAST else {}["mine"])})
+    WORLD.Barrier()
+
+
+def one_thread():
+    for name in ("OMP", "OPENBLAS", "MKL"):
+        os.environ.pop(f"{name}_NUM_THREADS", None)
+    seen = set()
+
+    def signal(t):
+        if np.ndim(t):
+            seen.update(pool["num_threads"] for pool in threadpoolctl.threadpool_info())
+        return np.cos(t)
+
+    V = cases.space(4)
+    with threadpoolctl.threadpool_limits(2):
+        ltmor.reduce(
+            ltmor.ParabolicProblem(*cases.heat_forms(V), loads=[cases.unit_load(V, signal)]), 1.0
+        ).solve(np.linspace(0, 1, 9))
+        assert max(pool["num_threads"] for pool in threadpoolctl.threadpool_info()) == 2
+    assert seen == {1}
+
+
+def no_leak():
+    def resident_mebibytes():
+        gc.collect()
+        return (
+            int(Path("/proc/self/statm").read_text().split()[1])
+            * os.sysconf("SC_PAGE_SIZE")
+            / 2**20
+        )
+
+    stiffness, u0 = np.diag([1.0, 1.0, 30.0, 30.0]), np.ones(4)
+    problem = ltmor.ParabolicProblem.from_matrices(np.eye(4), stiffness, u0=u0, comm=WORLD)
+    rule = ltmor.MobiusRule(1, 2, 4)
+    for call in range(2100):  # MPICH has 2,048 communicators.
+        if call == 100:
+            before = resident_mebibytes()
+        model = ltmor.reduce(problem, 1.0, groups=2, sampling=rule if call % 2 else None)
+    assert resident_mebibytes() - before < 5
+    np.testing.assert_allclose(
+        model.solve([1.0]).array(0), scipy.linalg.expm(-stiffness) @ u0, atol=1e-9
+    )
+
+
+if __name__ == "__main__":
+    globals()[sys.argv[1]]()
+    WORLD.Barrier()
+    print("done")

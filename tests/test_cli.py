@@ -1,0 +1,123 @@
+"""The `ltmor` command."""
+
+import csv
+
+import launch
+import numpy as np
+import pytest
+from test_model_file import VERSION_1
+
+import ltmor_dolfinx as ltmor
+from ltmor_dolfinx._cli import main
+
+
+@pytest.fixture
+def here(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    load = ltmor.Load([1.0], 0.0, name="Heater")
+    outputs = {"=SUM(A1)": [1.0], "1-2": [2.0], "é, plain": [3.0]}
+    problem = ltmor.ParabolicProblem.from_matrices(
+        np.eye(1), np.eye(1), loads=[load], outputs=outputs
+    )
+    ltmor.reduce(problem, 2.0, any_input=True).save("m.npz")
+    (tmp_path / "in.csv").write_text(
+        "Zeit;heater [W];other\n0;1,5;1\n0,5;1,5;1\n2;1,5;1\n", "utf-16"
+    )
+    return tmp_path
+
+
+def written():
+    with open("out.csv", encoding="utf-8-sig") as file:
+        header, *rows = csv.reader(file)
+    return header, np.array(rows, float)
+
+
+def test_info(capsys):
+    assert main(["info", str(VERSION_1)]) == 0
+    assert "k in [0.1, 10]" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("options", "height"),
+    [([], 1.5), (["--column", "Heater=other"], 1), (["--column", "Heater=2"], 1)],
+)
+def test_simulate(here, capsys, options, height):
+    assert (
+        main(
+            [
+                "simulate",
+                "m.npz",
+                "--inputs",
+                "in.csv",
+                "--output",
+                "out.csv",
+                "--plot",
+                "out.png",
+                *options,
+            ]
+        )
+        == 0
+    )
+    header, rows = written()
+    assert header == ["time", "'=SUM(A1)", "'1-2", "é, plain"]
+    np.testing.assert_allclose(rows[:, 1], height * -np.expm1([0, -0.5, -2]))
+    assert "error bound" in capsys.readouterr().out
+    assert (here / "out.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_parameters_and_inputs_that_keep_their_signal(here, capsys):
+    (here / "air.txt").write_text("air\n0\n1\n3\n")
+    arguments = "--inputs air.txt --step 0.5 --points 11 --parameter k=0.3 --output out.csv"
+    assert main(["simulate", str(VERSION_1), *arguments.split()]) == 0
+    inputs = {"air": ltmor.Table([0, 0.5, 1], [0, 1, 3])}
+    expected = ltmor.load(VERSION_1).solve(
+        np.linspace(0, 1, 11), inputs=inputs, parameters={"k": 0.3}
+    )
+    np.testing.assert_allclose(written()[1][:, 1], expected.outputs["loss"])
+    assert "own signal: 'wall'" in capsys.readouterr().out
+
+
+def test_a_missed_tolerance_is_a_warning(here, capsys):
+    assert main(["simulate", str(VERSION_1), "--output", "out.csv", "--parameter", "k=11"]) == 0
+    assert capsys.readouterr().err.startswith("ltmor: warning: The model was not built for this")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("info none.npz", "No such file"),
+        ("info in.csv", "not a whole ltmor_dolfinx model"),
+        ("simulate m.npz --inputs none.csv --output out.csv", "No such file"),
+        ("simulate m.npz --inputs in.csv --output in.csv", "different files"),
+        ("simulate m.npz --inputs in.csv --output none/out.csv", "Cannot write"),
+        (
+            "simulate m.npz --inputs in.csv --output out.csv --column x=other",
+            "known inputs are: 'Heater'",
+        ),
+        ("simulate m.npz --inputs in.csv --output out.csv --column Heater=x", "no column 'x'"),
+        ("simulate m.npz --inputs in.csv --output out.csv --end 3", "ends at t = 2"),
+        ("simulate m.npz --inputs dates.csv --output out.csv", "Give --dayfirst or --no-dayfirst"),
+        ("simulate m.npz --inputs names.csv --output out.csv", "--column INPUT=COLUMN"),
+        ("simulate m.npz --output out.csv --parameter k=x", "NAME=NUMBER"),
+    ],
+)
+def test_an_error_is_one_line(here, capsys, arguments, message):
+    (here / "dates.csv").write_text("date,heater\n01/02/2024,1\n01/03/2024,2\n")
+    (here / "names.csv").write_text("t,x\n0,1\n1,2\n")
+    assert main(arguments.split()) == 1
+    (line,) = capsys.readouterr().err.splitlines()
+    assert message in line
+    assert not (here / "out.csv").exists()
+
+
+def test_a_usage_error_is_one_line():
+    done = launch.run("-m", "ltmor_dolfinx", "simulate", "m.npz", check=False)
+    assert (done.returncode, done.stderr.count("\n")) == (2, 1)
+
+
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_check(ranks):
+    output = launch.run("-m", "ltmor_dolfinx", "check", ranks=ranks).stdout
+    assert f"{ranks} rank(s)" in output
+    assert output.count("scalar type") == 1
+    assert output.endswith("OK\n")

@@ -1,0 +1,220 @@
+"""Saving and loading."""
+
+import io
+import json
+import zipfile
+from pathlib import Path
+
+from mpi4py import MPI
+
+import basix.ufl
+import cases
+import launch
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem, mesh
+from reference import WORLD, true_error
+from test_parameters import exact_at, materials
+
+import ltmor_dolfinx as ltmor
+from ltmor_dolfinx.online import archive
+
+VERSION_1 = Path(__file__).parent / "files" / "version1.npz"
+TIMES = np.linspace(0, 1, 21)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("make", [cases.switched_walls, cases.moving_spot, cases.advection])
+@pytest.mark.parametrize("scheme", ["exact", "backward-euler"])
+def test_round_trip(folder, make, scheme):
+    case = make()
+    case.options["outputs"] = {"température": ltmor.Probe((0.3, 0.3))}
+    model, times = ltmor.reduce(case.problem, case.t_end), case.t_end * (TIMES + 1e-3) / 1.001
+    model.save(folder / "model")
+    expected = model.solve(times, scheme=scheme)
+    for V in (None, case.V):
+        loaded = ltmor.load(folder / "model", V)
+        solution = loaded.solve(times, scheme=scheme)
+        assert (str(loaded), loaded.report) == (str(model), model.report)
+        assert solution.error_bound == pytest.approx(expected.error_bound, rel=0.02)
+        np.testing.assert_allclose(
+            solution.outputs["température"], expected.outputs["température"], atol=1e-11
+        )
+    np.testing.assert_allclose(solution.array(7), expected.array(7), atol=1e-11)
+
+
+def shuffled_space(element, comm, seed):
+    """One mesh, with its cells and points in any order."""
+    domain = mesh.create_unit_cube(MPI.COMM_SELF, 2, 2, 3)
+    random = np.random.default_rng(seed)
+    order = random.permutation(len(domain.geometry.x))
+    cells = random.permutation(np.argsort(order)[domain.geometry.dofmaps[0]])
+    points, geometry = (
+        domain.geometry.x[order],
+        ufl.Mesh(basix.ufl.element("P", "tetrahedron", 1, shape=(3,))),
+    )
+    if comm.rank:
+        cells, points = cells[:0], points[:0]
+    return fem.functionspace(mesh.create_mesh(comm, cells, geometry, points), element)
+
+
+def scalar(family, degree, **options):
+    return basix.ufl.element(family, "tetrahedron", degree, **options)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize(
+    "element",
+    [
+        scalar("P", 4),
+        scalar("P", 3, shape=(3,)),
+        scalar("DG", 1),
+        basix.ufl.mixed_element([scalar("P", 2), scalar("P", 1)]),
+    ],
+)
+def test_fields_follow_another_numbering_and_partition(folder, element):
+    def u0(x):
+        return np.array(
+            [np.sin(x[0] + 2 * x[1] + (3 + i) * x[2]) for i in range(element.reference_value_size)]
+        )
+
+    for saved_on, loaded_on in [(WORLD, MPI.COMM_SELF), (MPI.COMM_SELF, WORLD)]:
+        u, v, _ = cases.symbols(shuffled_space(element, saved_on, 0))
+        form = ufl.inner(u, v) * ufl.dx
+        ltmor.reduce(ltmor.ParabolicProblem(form, form, u0=u0), 1.0).save(folder / "m.npz")
+        WORLD.Barrier()
+        V = shuffled_space(element, loaded_on, 1)
+        u, v, _ = cases.symbols(V)
+        expected = ltmor.ParabolicProblem(*[ufl.inner(u, v) * ufl.dx] * 2, u0=u0)
+        solution = ltmor.load(folder / "m.npz", V).solve([1.0])
+        np.testing.assert_allclose(
+            solution.array(0), ltmor.solve_full(expected, [0]).array(0) / np.e, atol=1e-10
+        )
+        WORLD.Barrier()
+
+
+@pytest.mark.parallel
+def test_another_space_is_refused_by_name(folder):
+    case, path = cases.heated_plate(4), folder / "m.npz"
+    model = ltmor.reduce(case.problem, 1.0)
+    model.save(path)
+    flipped = mesh.create_unit_square(WORLD, 4, 4, diagonal=mesh.DiagonalType.left)
+    for message, V in [
+        ("element differs.*P 1.*P 2", cases.space(4, degree=2)),
+        ("element differs", cases.space(4, shape=(2,))),
+        ("mesh differs.*32 cells", cases.space(5)),
+        ("mesh differs", cases.space(4, size=1.001)),
+        ("mesh differs", fem.functionspace(flipped, ("P", 1))),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            ltmor.load(path, V)
+    with pytest.raises(ValueError, match=r"load\(path, V\)"):
+        ltmor.load(path).solve([1.0]).array(0)
+    model.save(folder / "small.npz", basis=False)
+    assert (folder / "small.npz").stat().st_size < path.stat().st_size
+    with pytest.raises(ValueError, match="without its basis"):
+        ltmor.load(folder / "small.npz", case.V)
+
+
+@pytest.mark.parallel
+def test_a_file_of_version_1_opens_whole():
+    """The file holds `materials(2)` at tol=1e-2 with any_input, saved on two ranks."""
+    case = materials(2)
+    model = ltmor.load(VERSION_1, case.V)
+    values, inputs = {"k": 0.5, "h": 30.0, "c": 2.0}, {"air": lambda t: 1 - t}
+    for given in ({}, inputs):
+        error, bound = true_error(
+            model, exact_at(case, values, given), case.V, parameters=values, inputs=given
+        )
+        assert error <= bound <= 1e-2
+    expected = ltmor.solve_full(case.problem, TIMES).outputs
+    outputs = model.solve(TIMES, parameters=values, scheme="backward-euler").outputs
+    for name in ("loss", "flux"):
+        np.testing.assert_allclose(outputs[name][1:], expected[name][1:], rtol=1e-2)
+
+
+def test_a_model_runs_with_numpy_and_scipy_alone():
+    script = f"""
+import sys
+for name in "dolfinx ufl basix mpi4py petsc4py slepc4py matplotlib tqdm threadpoolctl".split():
+    sys.modules[name] = None
+import ltmor_dolfinx as ltmor
+print(ltmor.load({str(VERSION_1)!r}).solve([1.0]).outputs["loss"][0])
+ltmor.reduce
+"""
+    done = launch.run("-c", script, check=False)
+    assert float(done.stdout) == pytest.approx(
+        ltmor.load(VERSION_1).solve([1.0]).outputs["loss"][0]
+    )
+    assert "reduce needs DOLFINx" in done.stderr
+    assert "pip install '.[complex]'" in done.stderr
+
+
+def test_a_failed_save_leaves_the_old_file_whole(tmp_path, monkeypatch):
+    def full_disk(stream, **_):
+        stream.write(b"half")
+        raise OSError(28, "No space left on device")
+
+    path = tmp_path / "m.npz"
+    path.write_bytes(b"old")
+    monkeypatch.setattr(np, "savez", full_disk)
+    with pytest.raises(OSError, match="No space left.*m.npz"):
+        ltmor.load(VERSION_1).save(path)
+    assert [file.read_bytes() for file in tmp_path.iterdir()] == [b"old"]
+
+
+def rewritten(path, header=None, **changes):
+    arrays = dict(np.load(VERSION_1))
+    content = json.loads(arrays["header"].tobytes()) | (header or {})
+    arrays |= {"header": np.frombuffer(json.dumps(content).encode(), np.uint8)} | changes
+    np.savez(path, **{name: array for name, array in arrays.items() if array is not None})
+
+
+def claims_a_terabyte(path):
+    header = io.BytesIO()
+    np.lib.format.write_array_header_1_0(
+        header, {"descr": "|u1", "fortran_order": False, "shape": (2**40,)}
+    )
+    with zipfile.ZipFile(path, "w") as file:
+        file.writestr("header.npy", header.getvalue())
+
+
+@pytest.mark.parametrize(
+    ("message", "write"),
+    [
+        ("cut short", lambda path: path.write_bytes(VERSION_1.read_bytes()[:-100])),
+        ("cut short", lambda path: path.write_bytes(b"")),
+        ("not an .npz", lambda path: path.write_text("time,power\n0,1\n")),
+        ("no array 'header'", lambda path: np.savez(path, x=np.ones(3))),
+        ("another format", lambda path: rewritten(path, {"format": "other"})),
+        ("version 2.*Upgrade", lambda path: rewritten(path, {"version": 2})),
+        ("does not describe a model", lambda path: rewritten(path, {"inputs": 3})),
+        ("does not describe a model", lambda path: rewritten(path, {"rank": 10**6})),
+        ("no array 'mass'", lambda path: rewritten(path, mass=None)),
+        ("'modes'.*shape", lambda path: rewritten(path, modes=np.ones((1, 1)))),
+        ("'shed' is not finite", lambda path: rewritten(path, shed=np.array([np.nan]))),
+        ("'header' cannot be read", lambda path: np.savez(path, header=np.array([print]))),
+        ("does not match its size", claims_a_terabyte),
+        ("100 times its size", lambda path: np.savez_compressed(path, x=np.zeros(10**6))),
+    ],
+)
+def test_a_bad_file_gets_a_clear_error(tmp_path, message, write):
+    write(tmp_path / "m.npz")
+    with pytest.raises(ValueError, match=f"m.npz.*{message}"):
+        ltmor.load(tmp_path / "m.npz")
+
+
+def test_a_flipped_bit_is_noticed(tmp_path):
+    content = bytearray(VERSION_1.read_bytes())
+    content[content.index(b"stiffness.npy") + 500] ^= 1
+    (tmp_path / "m.npz").write_bytes(content)
+    with pytest.raises(ValueError, match="'stiffness' cannot be read"):
+        ltmor.load(tmp_path / "m.npz")
+
+
+def test_sizes_are_checked_before_unpacking(monkeypatch):
+    monkeypatch.setattr(archive, "MAX_OTHER_BYTES", 1000)
+    monkeypatch.setattr(zipfile.ZipFile, "open", None)
+    with pytest.raises(ValueError, match="over the limit of 1000"):
+        ltmor.load(VERSION_1)

@@ -1,0 +1,219 @@
+"""One model for ranges of parameters."""
+
+import itertools
+
+import cases
+import numpy as np
+import pytest
+import scipy.linalg
+import ufl
+from reference import WORLD, true_error, whole_matrix
+from ufl import ds, dx, grad, inner
+
+import ltmor_dolfinx as ltmor
+from ltmor_dolfinx.offline.sparse import weighted_sum
+
+pytestmark = pytest.mark.parallel
+
+RANGES = {"k": (0.1, 10.0), "h": (0.01, 100.0), "c": (0.5, 4.0)}
+
+
+def materials(cells=8):
+    """The capacity varies in a part that touches a wall whose temperature jumps."""
+    V = cases.space(cells)
+    u, v, x = cases.symbols(V)
+    k, h, c = constants = [cases.number(V, value) for value in (2.0, 5.0, 1.0)]
+    m = inner(ufl.conditional(x[1] < 0.5, c, 1.0) * u, v) * dx
+    a = inner(ufl.conditional(x[0] < 0.5, 1.0, k) * grad(u), grad(v)) * dx + inner(h * u, v) * ds
+    steps = ltmor.Table([0, 0.4, 1], [1, 3, 3], interpolation="previous")
+    wall = cases.wall(V, 1.0)
+    case = cases.Case(
+        m,
+        a,
+        1.0,
+        [ltmor.Load(inner(h * x[0], v) * ds, np.cos, name="air")],
+        [ltmor.Boundary(wall, steps, name="wall")],
+        u0=0.5,
+        breaks=(0.4,),
+        steps=6,
+    )
+    case.options["parameters"] = {
+        n: ltmor.Parameter(*RANGES[n], constant=p) for n, p in zip(RANGES, constants, strict=True)
+    }
+    case.options["outputs"] = {"loss": inner(h, v) * ds, "flux": ltmor.Flux(wall)}
+    return case
+
+
+def exact_at(case, values, inputs=None):
+    for name, value in values.items():
+        case.options["parameters"][name].constant.value = value
+    return case.exact_for(inputs or {})
+
+
+@pytest.fixture(scope="module")
+def built():
+    case = materials()
+    return case, ltmor.reduce(case.problem, 1.0, tol=1e-4)
+
+
+def test_corners_and_unseen_points(built):
+    case, model = built
+    low, high = np.array(list(RANGES.values())).T
+    unseen = low * (high / low) ** np.random.default_rng(7).random((6, 3))
+    for point in [*itertools.product(*RANGES.values()), *unseen]:
+        values = dict(zip(RANGES, point, strict=True))
+        error, bound = true_error(model, exact_at(case, values), case.V, parameters=values)
+        assert error <= bound <= 1e-4
+    assert "the worst on a sample of" in str(model)
+    assert model.report.parameter_samples > 50
+
+
+def test_left_out_parameters_keep_the_problems_values(built):
+    case, model = built
+    exact = exact_at(case, {"k": 2.0, "h": 0.3, "c": 1.0})
+    assert true_error(model, exact, case.V, parameters={"h": 0.3})[0] <= 1e-4
+
+
+def test_outside_the_range_it_warns_and_the_bound_holds(built):
+    case, model = built
+    values = {"k": 30.0, "h": 1.0, "c": 1.0}
+    with pytest.warns(ltmor.AccuracyWarning) as caught:
+        error, bound = true_error(model, exact_at(case, values), case.V, parameters=values)
+    assert "k = 30 is outside [0.1, 10]" in str(caught[0].message)
+    assert error <= bound < 0.1
+
+
+def test_outputs_depend_on_the_parameters(built):
+    case, model = built
+    times, options = (
+        np.linspace(0, 1, 101),
+        {"parameters": {"k": 0.3, "h": 20.0, "c": 3.0}, "scheme": "backward-euler"},
+    )
+    for name, value in options["parameters"].items():
+        case.options["parameters"][name].constant.value = value
+    plain = ltmor.ParabolicProblem(
+        case.m, case.a, loads=case.loads, bcs=case.bcs, u0=0.5, outputs=case.options["outputs"]
+    )
+    expected = ltmor.solve_full(plain, times).outputs
+    for solution in (
+        model.solve(times, **options),
+        ltmor.solve_full(case.problem, times, **options),
+    ):
+        for name, values in expected.items():
+            np.testing.assert_allclose(
+                solution.outputs[name][1:], values[1:], atol=1e-3 * np.abs(values).max()
+            )
+
+
+def test_with_any_input_and_an_update():
+    case = cases.moving_spot()
+    k, gain = cases.number(case.V, 1.0), cases.number(case.V, 2.0)
+    case.a = k * case.a
+    case.loads = [
+        ltmor.Load(gain * case.loads[0].L, update=case.loads[0].update),
+        cases.unit_load(case.V, 0.0, name="b"),
+    ]
+    case.options["parameters"] = {
+        "k": ltmor.Parameter(0.5, 2, constant=k),
+        "gain": ltmor.Parameter(1, 3, constant=gain),
+    }
+    model = ltmor.reduce(case.problem, 1.0, tol=1e-3, any_input=True)
+    values, inputs = {"k": 0.7, "gain": 2.5}, {"b": np.sin}
+    error, bound = true_error(
+        model, exact_at(case, values, inputs), case.V, parameters=values, inputs=inputs
+    )
+    assert error <= bound <= 1e-3
+
+
+def test_a_speed_and_a_reaction_that_changes_sign():
+    V = cases.space(30, 1)
+    u, v, _ = cases.symbols(V)
+    speed, rate = cases.number(V, 1.0), cases.number(V, 0.0)
+    m, a = cases.heat_forms(V)
+    case = cases.Case(
+        m, 0.2 * a + inner(speed * u.dx(0) + rate * u, v) * dx, 1.0, bcs=[cases.wall(V, 1.0)]
+    )
+    case.options["parameters"] = {
+        "speed": ltmor.Parameter(0, 2, constant=speed),
+        "rate": ltmor.Parameter(-0.3, 0.3, constant=rate),
+    }
+    model = ltmor.reduce(case.problem, 1.0, tol=1e-4)
+    for values in [{"speed": 0.0, "rate": -0.3}, {"speed": 1.7, "rate": 0.1}]:
+        error, bound = true_error(model, exact_at(case, values), V, parameters=values)
+        assert error <= bound <= 1e-4
+    case.options["parameters"]["rate"] = ltmor.Parameter(-5, 20, constant=rate)
+    with pytest.raises(ValueError, match="positive at .*rate = -5"):
+        ltmor.reduce(ltmor.ParabolicProblem(case.m, case.a, **case.options), 1.0)
+
+
+def test_matrices():
+    random = np.random.default_rng(0)
+    roots = random.standard_normal((3, 25, 25))
+    base, extra, heavy = roots @ roots.transpose(0, 2, 1)
+    u0, mass = random.standard_normal(25), 10 * np.eye(25)
+    parameters = {
+        "k": ltmor.Parameter(0.1, 10, stiffness=extra),
+        "c": ltmor.Parameter(0, 1, mass=heavy),
+    }
+    problem = ltmor.ParabolicProblem.from_matrices(
+        mass, base, u0=u0, parameters=parameters, comm=WORLD
+    )
+    model = ltmor.reduce(problem, 1.0)
+    for given, (k, c) in [({"k": 3.0, "c": 0.2}, (3, 0.2)), ({}, (1, 0.5))]:
+        expected = scipy.linalg.expm(-np.linalg.solve(mass + c * heavy, base + k * extra)) @ u0
+        np.testing.assert_allclose(
+            model.solve([1.0], parameters=given).array(0), expected, atol=1e-5
+        )
+
+
+@pytest.mark.parametrize(
+    ("coefficient", "terms"),
+    [
+        (lambda p, q, x: p * q * (1 + x[0]) + p, 2),
+        (lambda p, q, x: (p + x[0]) ** 2 / q, 3),
+        (lambda p, q, x: ufl.sqrt(p) * ufl.as_matrix([[q, 0], [0, 1 + x[1]]]), 2),
+    ],
+)
+def test_terms_are_found_in_the_forms(coefficient, terms):
+    V = cases.space(3)
+    u, v, x = cases.symbols(V)
+    p, q = cases.number(V, 1.3), cases.number(V, 0.7)
+    a = inner(coefficient(p, q, x) * grad(u), grad(v)) * dx
+    parameters = {"p": ltmor.Parameter(1, 2, constant=p), "q": ltmor.Parameter(0.5, 1, constant=q)}
+    system = ltmor.ParabolicProblem(inner(u, v) * dx, a, parameters=parameters)._system
+    assert (len(system.pencil.stiffness), p.value, q.value) == (terms, 1.3, 0.7)
+    total = weighted_sum(system.pencil.stiffness, system.parameters.weights(np.array([1.3, 0.7])))
+    np.testing.assert_allclose(
+        total.rows.toarray(), whole_matrix(a).toarray()[system.layout.owned], atol=1e-13
+    )
+
+
+def test_bad_parameters():
+    V = cases.space(3)
+    u, v, x = cases.symbols(V)
+    m, a = cases.heat_forms(V)
+    k = cases.number(V, 1.0)
+    for message, stiffness, low, options in [
+        ("'k' does not split out of a", inner(ufl.exp(k * x[0]) * u, v) * dx, 1, {}),
+        ("'k' does not split out of a", inner(u / (1 + k), v) * dx, 1, {}),
+        (
+            "'k' does not split out of.* load 'spot'",
+            a,
+            1,
+            {
+                "loads": [
+                    ltmor.Load(
+                        inner(ufl.conditional(x[0] < ufl.real(k), 1, 0), v) * dx, name="spot"
+                    )
+                ]
+            },
+        ),
+        ("none of the forms", a, 1, {}),
+        ("range must be positive", 1 / k * a, 0, {}),
+        ("stands in a DirichletBC", k * a, 1, {"bcs": [cases.wall(V, k)]}),
+        ("stands in u0", k * a, 1, {"u0": k * x[0]}),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            ltmor.ParabolicProblem(
+                m, stiffness, parameters={"k": ltmor.Parameter(low, 2, constant=k)}, **options
+            )

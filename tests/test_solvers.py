@@ -1,0 +1,99 @@
+"""Iterative solves, fall-backs and PETSc options."""
+
+from mpi4py import MPI
+
+import cases
+import numpy as np
+import pytest
+from petsc4py import PETSc
+from reference import true_error
+
+import ltmor_dolfinx as ltmor
+from ltmor_dolfinx.offline import adaptive, recipes, strategy
+
+pytestmark = pytest.mark.parallel
+
+
+@pytest.fixture(params=["incomplete", "multigrid"])
+def iterative(request, monkeypatch):
+    monkeypatch.setattr(strategy, "prefers_direct", lambda *_: False)
+    monkeypatch.setattr(recipes, "_MULTIGRID", 0 if request.param == "multigrid" else 10**9)
+
+
+@pytest.mark.parametrize(
+    "make", [cases.insulated, cases.contrast, cases.advection, cases.switched_walls]
+)
+def test_the_promise_holds_with_iterative_solves(iterative, make):
+    case = make()
+    for tol in (1e-3, 1e-8):
+        model = ltmor.reduce(case.problem, case.t_end, tol=tol)
+        error, bound = true_error(model, case.exact, case.V)
+        assert model.report.solver.startswith("cg")
+        assert error <= bound <= tol
+
+
+def test_sloppy_solves_are_counted_and_then_mended(iterative, monkeypatch):
+    monkeypatch.setattr(adaptive, "solve_accuracy", lambda *_: 0.3)
+    case = cases.heated_plate()
+    error, bound = true_error(ltmor.reduce(case.problem, 1.0), case.exact, case.V)
+    assert error <= bound <= 1e-6
+
+
+def test_iterative_solves_find_an_unstable_operator(iterative):
+    V = cases.space(12)
+    m, a = cases.heat_forms(V)
+    with pytest.raises(ValueError, match="cannot be certified"):
+        ltmor.reduce(ltmor.ParabolicProblem(m, a - 1.01 * m), 1.0)
+
+
+@pytest.mark.parametrize("options", [{"ksp_type": "gmres", "pc_type": "jacobi"}, {"pc_type": "lu"}])
+def test_options_are_used_and_not_left_behind(options):
+    case, before = cases.heated_plate(), PETSc.Options().getAll()
+    model = ltmor.reduce(case.problem, 1.0, petsc_options=options)
+    assert options["pc_type"] in model.report.solver
+    assert PETSc.Options().getAll() == before
+    assert true_error(model, case.exact, case.V)[0] <= 1e-6
+
+
+def test_options_from_the_database_are_used_and_kept():
+    database = PETSc.Options()
+    database["mine_pc_type"] = "sor"
+    try:
+        model = ltmor.reduce(cases.heated_plate().problem, 1.0, petsc_options_prefix="mine_")
+        assert (model.report.solver, database["mine_pc_type"]) == ("cg+sor", "sor")
+    finally:
+        del database["mine_pc_type"]
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"ksp_type": "cg", "pc_type": "none", "ksp_max_it": 2},
+        {"ksp_type": "preonly", "pc_type": "jacobi"},  # PETSc calls this converged.
+    ],
+)
+@pytest.mark.parametrize("sampling", [None, ltmor.MobiusRule(3, 60, 40)])
+def test_a_failing_solver_is_replaced(options, sampling, caplog):
+    case = cases.heated_plate()
+    model = ltmor.reduce(case.problem, 1.0, tol=1e-4, petsc_options=options, sampling=sampling)
+    assert true_error(model, case.exact, case.V)[0] <= 1e-4
+    assert "trying another" in caplog.text or case.V.mesh.comm.rank > 0
+
+
+def test_the_choice_follows_dimension_and_size():
+    def solver(cells, dimension):
+        return ltmor.reduce(
+            cases.heated_plate(cells, dimension).problem, 1.0, tol=0.1
+        ).report.solver
+
+    assert not solver(190, 2).startswith("cg")
+    assert solver(32, 3) == "cg+gamg"
+
+
+def test_matrices_show_their_dimension():
+    for cells, dimension in [(60, 2), (24, 3)]:
+        pencil = cases.heated_plate(cells, dimension, comm=MPI.COMM_SELF).problem._system.pencil
+        problem = ltmor.ParabolicProblem.from_matrices(
+            pencil.mass[0].rows, pencil.stiffness[0].rows, u0=np.pi
+        )
+        assert problem._system.dimension == dimension
