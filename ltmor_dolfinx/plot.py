@@ -57,9 +57,9 @@ def singular_values(model: ReducedModel, *, ax: Any = None) -> Any:
 def laplace_points(model: ReducedModel, *, ax: Any = None) -> Any:
     """The points of the complex plane at which the problem was solved."""
     ax, points = _axes(ax), np.array(model.report.laplace_points, complex)
-    ax.plot(points.real, points.imag, "o")
     ax.set(xlabel="Re s", ylabel="Im s", xscale="log")
     ax.set_yscale("symlog", linthresh=points.real.min(initial=1))
+    ax.plot(points.real, points.imag, "o")
     return ax
 
 

@@ -89,6 +89,15 @@ def contrast():
     return Case(inner(u, v) * dx, a, 500.0, [unit_load(V, lambda t: np.sin(t / 50))], [wall(V)])
 
 
+def floating_conductor():
+    """The good conductor touches no wall, so the matrix is as ill-conditioned as its contrast."""
+    V = space(8)
+    u, v, x = symbols(V)
+    k = ufl.conditional(ufl.And(abs(x[0] - 0.5) < 0.25, abs(x[1] - 0.5) < 0.25), 1e5, 1.0)
+    a = inner(k * grad(u), grad(v)) * dx
+    return Case(inner(u, v) * dx, a, 1.0, [unit_load(V, np.cos)], [wall(V)])
+
+
 def micrometre_chip(ambient=300.0):
     V = space(10, size=2e-6)
     u, v, x = symbols(V)
@@ -186,6 +195,7 @@ HARD = [
     rough_start,
     thermal_shock,
     contrast,
+    floating_conductor,
     micrometre_chip,
     insulated,
     advection,

@@ -60,11 +60,11 @@ class Exact:
 
     def __post_init__(self):
         self.M, self.A = M, A = sp.csr_array(self.M), sp.csr_array(self.A)
-        size = len(self.u0)
+        size, A = len(self.u0), A.astype(np.longdouble)  # For the residuals of the solves.
         nodes, weights, inverse = radau()
         fixed = np.zeros(size, bool) if self.fixed is None else self.fixed
         free_rows, fixed_rows = sp.diags_array(1.0 * ~fixed), sp.diags_array(1.0 * fixed)
-        fastest = 10 * (abs(A).sum(axis=1) / M.diagonal()).max()
+        fastest = 10 * float((abs(A).sum(axis=1) / M.diagonal()).max())
         breaks = [0, *self.breaks, self.t_end]
         state, factors, times, lengths, states = self.u0, {}, [], [], []
         for start, h in graded_steps(breaks, self.t_end / self.steps, fastest):
@@ -75,7 +75,7 @@ class Exact:
                 matrix = sp.kron(free_rows @ M, inverse / h)
                 matrix = matrix + sp.kron(free_rows @ A + fixed_rows, np.eye(STAGES))
                 matrix = (sp.diags_array(scale) @ matrix).tocsc()
-                factors = {h: (matrix, splu(matrix, permc_spec="MMD_AT_PLUS_A"))}
+                factors = {h: (matrix, splu(matrix.astype(float), permc_spec="MMD_AT_PLUS_A"))}
             stage_times = start + h * nodes
             stage_times[-1] -= 1e-15 * stage_times[-1] * 8  # Stay before a jump at the break.
             rows = np.array([self.load(t) - A @ state for t in stage_times])
@@ -83,8 +83,8 @@ class Exact:
                 rows[:, fixed] = [(self.boundary(t) - state)[fixed] for t in stage_times]
             matrix, factor = factors[h]
             rows = scale * rows.T.ravel()
-            change = factor.solve(rows)
-            change += factor.solve(rows - matrix @ change)
+            change = factor.solve(rows.astype(float))
+            change += factor.solve((rows - matrix @ change).astype(float))
             states.append(state + change.reshape(size, STAGES).T)
             state = states[-1][-1]
             times.append(stage_times)

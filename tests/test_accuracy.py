@@ -165,3 +165,14 @@ def test_a_slight_asymmetry_is_not_rounded_away():
     )
     solution = ltmor.reduce(problem, 1.0, tol=1e-9).solve([1.0])
     assert solution.outputs["y"] == pytest.approx([-1e-5 / np.e], rel=1e-4)
+
+
+@pytest.mark.parametrize("t_end", [1e8, 1e10])
+def test_a_problem_near_singularity_ends_with_a_true_bound(t_end):
+    V = cases.space(30)
+    problem = ltmor.ParabolicProblem(*cases.heat_forms(V), u0=lambda x: 300 + x[0])
+    with pytest.warns(ltmor.AccuracyWarning, match="rounding errors"):
+        model = ltmor.reduce(problem, t_end)
+    with pytest.warns(ltmor.AccuracyWarning):
+        solution = model.solve([t_end])
+    assert np.abs(solution.array(0) - 300.5).max() <= solution.error_bound

@@ -58,6 +58,6 @@ def test_a_tiny_source_on_a_large_offset_is_not_rest():
     V = cases.space(7)
     load = ltmor.Load(inner(1.0, cases.symbols(V)[1]) * dx, 1e-11)
     problem = ltmor.ParabolicProblem(*cases.heat_forms(V), loads=[load], u0=300.0)
-    np.testing.assert_allclose(
-        ltmor.reduce(problem, 100.0).solve([100.0]).array(0) - 300, 1e-9, rtol=1e-3
-    )
+    # A double holds 1e-9 on top of 300 to four digits, and no more.
+    solution = ltmor.reduce(problem, 100.0, tol=1e-2).solve([100.0])
+    np.testing.assert_allclose(solution.array(0) - 300, 1e-9, rtol=1e-3)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from .._checks import Array
+from .._checks import EPS, Array
 from .full_system import FullSystem
 from .groups import Groups, Point
 from .orthonormal import padded
@@ -18,6 +18,11 @@ from .space import TrialSpace
 
 MAX_DIMENSION = 2000
 _PATIENCE = 12
+_HAS_EXTENDED_FLOATS = np.finfo(np.longdouble).eps < EPS
+
+
+class IllConditionedError(Exception):
+    """The rounding of products with the matrices stands in the way of the tolerance."""
 
 
 @dataclass(eq=False)
@@ -67,6 +72,10 @@ class Greedy:
 
     def _review(self, sample: Sequence[Array], target: float, advise: bool) -> list[Review]:
         projected = self._space.project()
+        if _HAS_EXTENDED_FLOATS and not self._space.basis.energy.is_extended:
+            noise = self._system.layout.max(np.linalg.norm(projected.noise))
+            if noise > max(0.03 * target, 1e-12):
+                raise IllConditionedError
         return spread(
             self._system.layout.comm,
             lambda values: self._reviewer.review(projected, values, target, advise),
@@ -96,7 +105,9 @@ class Greedy:
                     return
                 self._enrich(work, target)
                 self._progress.count(space.size - before, f"bound {error:.1e}")
-                if space.size == before or (all(map(_has_stalled, tasks)) and error < 1e-7):
+                if space.size == before or all(
+                    _has_stalled(task, error, self._system.symmetric) for task in tasks
+                ):
                     self.obstacle = ROUNDING
                     return
 
@@ -142,8 +153,10 @@ class Greedy:
             directions = space.continuation(first)
 
 
-def _has_stalled(task: _Task) -> bool:
-    excesses = [excess for _, excess in task.trail]
-    return len(excesses) > _PATIENCE and min(excesses[-_PATIENCE:]) > 0.7 * min(
-        excesses[:-_PATIENCE]
-    )
+def _has_stalled(task: _Task, error: float, symmetric: bool) -> bool:
+    """Whether the bound has stopped falling. With a flow it may, until the front is resolved."""
+    sizes, excesses = np.array(task.trail).T
+    last_gain = int(np.argmax(0.7 * excesses <= excesses.min()))
+    has_doubled = sizes[-1] - sizes[last_gain] > sizes[last_gain] - sizes[0]
+    is_final = error < 1e-6 or (has_doubled and (symmetric or error < 0.05))
+    return len(sizes) - last_gain > _PATIENCE and is_final

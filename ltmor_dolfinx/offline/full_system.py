@@ -6,7 +6,7 @@ Operators and vectors are sums of terms: dicts from the number of a term (a row 
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -109,6 +109,14 @@ class FullSystem:
     def reference(self) -> Array:
         """The weights of the terms at the reference value of the parameters."""
         return self.parameters.weights(self.parameters.reference)
+
+    def extended(self) -> "FullSystem":
+        """The same system with its matrices in extended precision."""
+        mass, stiffness = (
+            {term: matrix.extended() for term, matrix in terms.items()}
+            for terms in (self.pencil.mass, self.pencil.stiffness)
+        )
+        return replace(self, pencil=Pencil(self.layout, mass, stiffness))
 
     def symmetric_part(self, stiffness: SparseMatrix) -> SparseMatrix:
         """The symmetric part of a term of `A`."""

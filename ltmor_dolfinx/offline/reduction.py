@@ -7,9 +7,9 @@ from ..online.fields import FieldBasis
 from ..online.model import ReducedModel
 from ..online.report import Report
 from . import cases, strategy
-from .adaptive import solve_accuracy
+from .adaptive import IllConditionedError, solve_accuracy
 from .builder import SPACE_SHARE, Builder, Request
-from .columns import gather_columns
+from .columns import Columns, gather_columns
 from .full_system import FullSystem
 from .groups import Groups
 from .progress import Progress
@@ -22,9 +22,19 @@ def build_model(
     system: FullSystem, request: Request, progress: Progress
 ) -> tuple[ReducedModel, str | None]:
     """The model and, if it misses the tolerance, a message that says by how much and why."""
-    comm, t_end, tol = system.layout.comm, request.t_end, request.tol
     with progress.stage("inputs", "samples"):
-        columns = gather_columns(system, t_end, tol, progress)
+        columns = gather_columns(system, request.t_end, request.tol, progress)
+    try:
+        return _build(system, columns, request, progress)
+    except IllConditionedError:
+        progress.log("The problem is ill-conditioned; starting again in extended precision.")
+    return _build(system.extended(), columns, request, progress)
+
+
+def _build(
+    system: FullSystem, columns: Columns, request: Request, progress: Progress
+) -> tuple[ReducedModel, str | None]:
+    comm, t_end, tol = system.layout.comm, request.t_end, request.tol
     direct = strategy.prefers_direct(system, len(columns.vectors))
     count = strategy.group_count(system, request.rule, request.groups, direct)
     with Workshop(

@@ -16,8 +16,12 @@ from .cases import Drive
 _MAX_DIRECTIONS = 64
 _DIRECTION_RANGE = 0.05
 _POINTS_PER_DECADE = 6
+_HOPELESS = 1e-3
 
-ROUNDING = "rounding errors in double precision are as large as the residual"
+ROUNDING = (
+    "rounding errors are as large as the residual (they grow with the contrast of the "
+    "coefficients, with a finer mesh and, for an insulated body, with t_end)"
+)
 DATA = "a signal or an update function is too rough or noisy to be approximated well enough"
 SOLVES = "the linear solves cannot be made accurate enough"
 
@@ -64,6 +68,8 @@ class Reviewer:
 
     def review(self, system: ProjectedSystem, values: Array, target: float, advise: bool) -> Review:
         """Compare the bounds with `target` and, if asked, say how to lower them."""
+        if np.linalg.norm(system.noise) > _HOPELESS:
+            return Review(np.inf, 1.0, ROUNDING)
         dynamics = Dynamics(system, values, target * min(drive.share for drive in self._drives))
         excess = error = 0.0
         obstacle, lacking, factors = None, [], np.ones(system.defects.shape[1])
@@ -89,7 +95,7 @@ class Reviewer:
                 factors = np.minimum(factors, share / np.maximum(certificate.defects, share))
             elif certificate.data > max(0.8 * allowed, 3 * certificate.residual):
                 obstacle = DATA
-            elif certificate.residual < 3 * certificate.rounding:
+            elif certificate.residual < 1.3 * certificate.rounding:
                 obstacle = ROUNDING
             else:
                 lacking.append((drive, history, certificate, allowed))

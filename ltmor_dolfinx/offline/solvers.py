@@ -147,6 +147,8 @@ class Solver:
         # PETSc stops on a preconditioned norm, which the true residual may exceed by far.
         allowed = norms(rows / self._root) * (16 * EPS if ksp.exact else min(30 * rtol, 0.5))
         solution = ksp.solve(rows, rtol)
+        if ksp.exact and self.matrix.is_extended:
+            solution += ksp.solve(rows - self.matrix(solution), rtol)
         for patience in (1, 10, 1000):
             residual = rows - self.matrix(solution)
             sizes = norms(residual / self._root)

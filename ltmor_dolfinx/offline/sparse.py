@@ -22,7 +22,7 @@ class SparseMatrix:
 
     def __call__(self, vectors: Array) -> Array:
         """The product with one vector, or with each row of a block."""
-        return np.ascontiguousarray((self._local @ self._with_halo(vectors).T).T)
+        return _double((self._local @ self._with_halo(vectors).T).T)
 
     def __add__(self, other: "SparseMatrix") -> "SparseMatrix":
         return SparseMatrix(self.layout, self.rows + other.rows)
@@ -32,21 +32,30 @@ class SparseMatrix:
 
     __array_ufunc__ = None  # NumPy scalars defer to `__rmul__`.
 
+    @property
+    def is_extended(self) -> bool:
+        """Whether its products are summed in more than double precision."""
+        return bool(np.finfo(self.rows.dtype).eps < EPS)
+
+    def extended(self) -> "SparseMatrix":
+        """The same matrix in the widest floats of this machine. Vectors stay doubles."""
+        return SparseMatrix(self.layout, self.rows.astype(np.longdouble))
+
     @cached_property
     def diagonal(self) -> Array:
         """This rank's part of the diagonal."""
-        return self.rows.diagonal(self.layout.owned.start)
+        return _double(self.rows.diagonal(self.layout.owned.start))
 
     def magnitude(self, vectors: Array) -> Array:
         """The product of the absolute values: the scale of the rounding in the product."""
         local = self._local
         absolute = _like(local, np.abs(local.data), local.indices, local.shape[1])
-        return (absolute @ np.abs(self._with_halo(vectors)).T).T
+        return _double((absolute @ np.abs(self._with_halo(vectors)).T).T)
 
     def scaled(self, scale: Array) -> "SparseMatrix":
         """`diag(scale) @ self @ diag(scale)`."""
         rows = self.rows
-        data = rows.data * self._with_halo(scale)[self._local.indices]
+        data = _double(rows.data) * self._with_halo(scale)[self._local.indices]
         data *= np.repeat(scale, np.diff(rows.indptr))
         return SparseMatrix(self.layout, _like(rows, data, rows.indices, self.layout.size))
 
@@ -129,6 +138,10 @@ class SparseMatrix:
             [outgoing.ravel(), width * sent_counts], [incoming.ravel(), width * received_counts]
         )
         return np.concatenate([vectors, incoming.T], axis=-1)
+
+
+def _double(array: Array) -> Array:
+    return np.ascontiguousarray(array, complex if np.iscomplexobj(array) else float)
 
 
 def _like(rows: Any, data: Array, columns: Array, width: int) -> Any:

@@ -24,7 +24,7 @@ class SuperLU:
     def __init__(self, matrix: SparseMatrix) -> None:
         try:
             self._factor: Any = splu(
-                matrix.rows.T,
+                matrix.rows.astype(float, copy=False).T,
                 permc_spec="MMD_AT_PLUS_A",
                 diag_pivot_thresh=0,
                 panel_size=1,

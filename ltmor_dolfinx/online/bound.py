@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._checks import Array
+from .._checks import EPS, Array
 from .dynamics import Dynamics, SmallModel
 from .history import ROUNDING, History
 
@@ -41,7 +41,7 @@ class Certificate:
         error = self.error + distance
         if error == 0:
             return 0.0
-        return error / self.scale if self.scale > 0 and np.isfinite(error) else np.inf
+        return float(error / self.scale) if self.scale > 0 and np.isfinite(error) else np.inf
 
 
 def certify(dynamics: Dynamics, history: History) -> Certificate:
@@ -65,12 +65,16 @@ def certify(dynamics: Dynamics, history: History) -> Certificate:
         (gain * loads + np.sqrt(liftings) @ np.abs(dynamics.known)) @ history.signal_errors
     )
 
+    noise = _noise(dynamics, history, 1e-2 * residual)
+    if residual > 0:  # The field itself is rounded, offset included.
+        noise += 4 * EPS * np.sqrt(abs(integrals[0][0]))
+    residual += noise
     error = residual + float(defects.sum()) + data
     scale = min(
         _lower_norm(*pair, _deficit(dynamics, history, first), error, shift, history)
         for first, pair in enumerate(integrals)
     )
-    rounding = gain * history.rounding(dynamics.residual)
+    rounding = gain * history.rounding(dynamics.residual) + noise
     return Certificate(residual, defects, data, rounding, gain, size, scale)
 
 
@@ -118,13 +122,20 @@ def _defects(dynamics: Dynamics, history: History, slack: float) -> Array:
     return result
 
 
+def _noise(dynamics: Dynamics, history: History, slack: float) -> float:
+    """What the rounding error of `E` does to this solution, tight to `slack`."""
+    noise, states = dynamics.system.noise, dynamics.fields[dynamics.free]
+    crude = float(np.linalg.norm(noise) * np.linalg.norm(history.magnitudes(states)))
+    return crude if crude <= slack else float(np.linalg.norm(history.row_norms(noise @ states)))
+
+
 def _deficit(dynamics: Dynamics, history: History, first: int) -> float:
     """How far below zero the energy can be among the fields with the solution's Dirichlet data."""
     traced = first + np.flatnonzero(dynamics.system.traced[first:])
     if not len(traced):
         return 0.0
     known, couplings = dynamics.known[traced], dynamics.system.generators[1].start + traced
-    coupling = history.norm(dynamics.generators[:, couplings] @ known, np.inf)
+    coupling = np.linalg.norm(history.row_norms(dynamics.generators[:, couplings] @ known))
     coupling += dynamics.defects[couplings] @ history.row_norms(known)
     used = slice(known.shape[1])
     form = known.T @ dynamics.energy(dynamics.shift)[np.ix_(traced, traced)] @ known

@@ -67,6 +67,8 @@ class Dynamics:
             raise ValueError(
                 f"The problem is unstable or singular at {system.parameters.describe(values)}. "
                 "Stay within the ranges of the parameters."
+                if len(values)
+                else "The problem is singular to rounding. Shorten t_end, or rescale the forms."
             ) from None
 
         self.coercivity = max(stability(system.energy_limits, weights), 0)

@@ -76,12 +76,16 @@ class History(ABC):
         return ROUNDING * float(np.linalg.norm(self.magnitudes(operator)))
 
     def norm(self, operator: Array, slack: float) -> float:
-        """An upper bound on the norm in time of `operator @ s`, tight to 2% or to `slack`."""
+        """An upper bound on the norm in time of `operator @ s`, tight to 2% or to `slack`.
+
+        It is never loose by much more than a factor of 2, however small the norm is.
+        """
         used = slice(operator.shape[1])
         rounding = self.rounding(operator)
         square = abs(np.vdot(operator, operator @ self.covariance[used, used]).real)
         doubt = rounding**2 / ROUNDING
-        if doubt <= max(0.04 * square, slack * (slack + 2 * np.sqrt(square))):
+        within_slack = doubt <= min(4 * square, slack * (slack + 2 * np.sqrt(square)))
+        if doubt <= 0.04 * square or within_slack:
             return float(np.sqrt(square + doubt))
         return float(np.linalg.norm(operator @ self.factor[used])) + rounding
 

@@ -1,6 +1,7 @@
 """The problem projected on the trial space: all that a solve and its bound need."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -64,6 +65,16 @@ class ProjectedSystem:
         ends = np.cumsum([0, self.loads.shape[2], len(self.traced), self.dimension, self.dimension])
         sources, couplings, stiffness, mass = map(slice, ends[:-1], ends[1:])
         return sources, couplings, stiffness, mass
+
+    @cached_property
+    def noise(self) -> Array:
+        """How far `W` is from orthonormal, which measures the rounding error of `E`."""
+        free, weights = (
+            slice(len(self.traced), None),
+            self.parameters.weights(self.parameters.reference),
+        )
+        energy = np.tensordot(weights, (self.stiffness + self.mass / self.t_end)[:, free, free], 1)
+        return (energy + energy.T) / 2 - np.eye(self.dimension)
 
     def on(self, subspace: Array) -> "ProjectedSystem":
         """The system on `W @ subspace`, whose columns are orthonormal."""
