@@ -18,10 +18,12 @@ lint:
 	$(call RUN,dev) lint-imports
 
 test-code:
-	$(call RUN,dev) "$$python" -m pytest -q
+	$(call RUN,dev) "$$python" -m pytest -q -n 2 -m "not launches"
+	$(call RUN,dev) "$$python" -m pytest -q -m launches
 	$(call RUN,dev) timeout 900 $(MPIEXEC) -n 2 "$$python" -m mpi4py -m pytest -q -x -m parallel -p no:cacheprovider
 
 test-install:
+	sh tools/lint-deployment.sh
 	sh tools/test-install.sh
 
 bench:

@@ -120,7 +120,7 @@ def sizes(run):
     return results
 
 
-SECTIONS = {f.__name__: f for f in (peers, data, moving, ranks, scale, parameters, scripts, sizes)}
+SECTIONS = {f.__name__: f for f in (peers, ranks, scale, data, scripts, sizes, moving, parameters)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

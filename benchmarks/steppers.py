@@ -23,7 +23,7 @@ BDF5_LEAD, BDF5_HISTORY = 137 / 60, np.array([1 / 5, -5 / 4, 10 / 3, -5, 5])
 
 
 def solver_choices(plain, rtols):
-    """Names and options. CG comes with several tolerances, the loosest first."""
+    """Names, each with a list of options: CG comes once for each tolerance."""
     if plain.dimension < 3:
         orders = ("nd", "metisnd")
         return {f"Cholesky ({o})": [CHOLESKY | {"pc_factor_mat_ordering_type": o}] for o in orders}
@@ -156,7 +156,8 @@ def tuned_loop(plain, reference, tol, sample=600):
 
 def best_high_order(plain, reference, tol):
     """The fastest scheme, grading and solver, with nearly the fewest steps for `tol`."""
-    solvers = {name: choices[0] for name, choices in solver_choices(plain, [1e-8]).items()}
+    choices = solver_choices(plain, [1e-8, 1e-7, 1e-6])
+    solvers = [(name, options) for name in choices for options in choices[name]]
     schemes = [(sdirk4, 2), (sdirk4, 3), (sdirk4, 1)]
     if any(signal and signal.function for signal in plain.signals):
         schemes = [(bdf5, 0), (sdirk4, 0), (sdirk4, 1)]
@@ -168,7 +169,7 @@ def best_high_order(plain, reference, tol):
         error = reference.error_of_steps(plain, np.cumsum(lengths).clip(max=plain.t_end), run)
         return {"seconds": run.seconds, "error": error, "steps": len(lengths)}
 
-    search_name, search = next(iter(solvers.items()))
+    search_name, search = solvers[0]
     for scheme, levels in schemes:
         low, high, count, found = 0, None, 20, None
         while high is None or high - low > max(unit, 0.15 * high):
@@ -185,7 +186,7 @@ def best_high_order(plain, reference, tol):
             )
         if found and found["seconds"] < best["seconds"]:
             best, winner = found | {"solver": search_name}, (scheme, levels, high)
-    for name, options in solvers.items():
+    for name, options in solvers[1:]:
         result = attempt(*winner, options)
         if result["error"] <= tol and result["seconds"] < best["seconds"]:
             best = result | {"solver": name}

@@ -7,6 +7,8 @@ ENV MPLBACKEND=Agg \
 WORKDIR /opt/ltmor
 COPY pyproject.toml README.md LICENSE ./
 COPY ltmor_dolfinx ltmor_dolfinx
+# This installs the local folder, which has no version to pin.
+# hadolint ignore=DL3013
 RUN python3 -m pip install --no-cache-dir ".[plot]"
 COPY demos demos
 COPY docker docker

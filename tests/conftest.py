@@ -2,6 +2,7 @@ import os
 from pathlib import Path
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Test processes run side by side.
 
 from mpi4py import MPI
 

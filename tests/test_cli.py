@@ -115,6 +115,7 @@ def test_a_usage_error_is_one_line():
     assert (done.returncode, done.stderr.count("\n")) == (2, 1)
 
 
+@pytest.mark.launches
 @pytest.mark.parametrize("ranks", [1, 2])
 def test_check(ranks):
     output = launch.run("-m", "ltmor_dolfinx", "check", ranks=ranks).stdout

@@ -17,6 +17,7 @@ def blocks(page, language="python"):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
 
 
+@pytest.mark.launches
 @pytest.mark.parametrize("ranks", [1, 2])
 def test_the_readme_script(tmp_path, ranks):
     (script,) = blocks(PAGES[0])

@@ -5,6 +5,8 @@ import sys
 import launch
 import pytest
 
+pytestmark = pytest.mark.launches
+
 SCRIPT = launch.ROOT / "tests" / "on_ranks.py"
 
 

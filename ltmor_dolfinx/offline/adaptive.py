@@ -155,7 +155,8 @@ class Greedy:
 
 def _has_stalled(task: _Task, error: float, symmetric: bool) -> bool:
     """Whether the bound has stopped falling. With a flow it may, until the front is resolved."""
-    sizes, excesses = np.array(task.trail).T
+    # The first entry may be for an empty space, whose bound means little.
+    sizes, excesses = np.array(task.trail[1:] or task.trail).T
     last_gain = int(np.argmax(0.7 * excesses <= excesses.min()))
     has_doubled = sizes[-1] - sizes[last_gain] > sizes[last_gain] - sizes[0]
     is_final = error < 1e-6 or (has_doubled and (symmetric or error < 0.05))
