@@ -123,11 +123,11 @@ def advection(diffusion=0.02):
     return Case(inner(u, v) * dx, a, 2.0, bcs=[inlet], steps=32)
 
 
-def long_pipe():
+def long_pipe(diffusion=0.008):
     """So far from normal that its eigenvectors are useless."""
     V = space(120, 1)
     u, v, _ = symbols(V)
-    a = inner(0.008 * grad(u), grad(v)) * dx + inner(u.dx(0), v) * dx
+    a = inner(diffusion * grad(u), grad(v)) * dx + inner(u.dx(0), v) * dx
     return Case(inner(u, v) * dx, a, 1.5, bcs=[wall(V, 1.0)], steps=48)
 
 

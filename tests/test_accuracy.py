@@ -176,3 +176,10 @@ def test_a_problem_near_singularity_ends_with_a_true_bound(t_end):
     with pytest.warns(ltmor.AccuracyWarning):
         solution = model.solve([t_end])
     assert np.abs(solution.array(0) - 300.5).max() <= solution.error_bound
+
+
+@pytest.mark.parametrize("diffusion", [0.01, 0.003])
+def test_far_from_normal_at_loose_tolerances(diffusion):
+    case = cases.long_pipe(diffusion)
+    for tol in (1e-1, 1e-2, 1e-4):
+        check_promise(case.problem, case.exact, tol, case.V)

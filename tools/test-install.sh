@@ -15,7 +15,7 @@ printf 'time,heater\n0,0\n30,1e6\n60,0\n' > power.csv
 for environment in full bare; do "$base" -m venv $environment; done
 bare/bin/pip wheel --quiet --no-deps --wheel-dir wheels ./source
 
-for origin in "file://$(ls "$PWD"/wheels/*.whl)" "git+file://$PWD/source"; do
+for origin in "file://$(ls "$PWD"/wheels/*.whl)" "git+file://localhost$PWD/source"; do
     echo "== $origin"
     full/bin/pip install --quiet -c "$pins" "ltmor_dolfinx[complex] @ $origin"
     timeout 300 full/bin/ltmor check

@@ -33,7 +33,8 @@ def decompose(
         return Modes(1 / spans - shift, shapes.T @ load / spans[:, None], shapes)
 
     modes, condition = _diagonalise(mass, operator, load, shift)
-    if EPS * condition <= accuracy or condition < 1e3:
+    # The norms in the bound square the condition, so it has a cap however loose the accuracy.
+    if condition < np.clip(accuracy / EPS, 1e3, 1e5):
         return modes
     # Far from normal, the eigenvectors are useless; those of a perturbed system are not. The
     # solution is analytic in the perturbation, so its mean over n points of a circle undoes the
