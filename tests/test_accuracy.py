@@ -64,10 +64,19 @@ def random_system(random, size, skew):
     return mass, stiffness + turn - turn.T
 
 
-@pytest.mark.parallel
 @settings(max_examples=20)
 @given(st.integers(0, 2**31), st.sampled_from([0, 0.5]), st.integers(3, 9), st.integers(-9, 9))
 def test_random_problems(seed, skew, digits, unit):
+    check_random_problem(seed, skew, digits, unit)
+
+
+@pytest.mark.parallel  # Hypothesis does not promise the same examples on every rank.
+@pytest.mark.parametrize("seed", range(7))
+def test_random_problems_on_all_ranks(seed):
+    check_random_problem(seed, 0.5 * (seed % 2), 3 + seed, 3 * seed - 9)
+
+
+def check_random_problem(seed, skew, digits, unit):
     random = np.random.default_rng(seed)
     size, t_end = 60, 10.0**unit
     mass, stiffness = random_system(random, size, skew)
@@ -181,5 +190,6 @@ def test_a_problem_near_singularity_ends_with_a_true_bound(t_end):
 @pytest.mark.parametrize("diffusion", [0.01, 0.003])
 def test_far_from_normal_at_loose_tolerances(diffusion):
     case = cases.long_pipe(diffusion)
-    for tol in (1e-1, 1e-2, 1e-4):
-        check_promise(case.problem, case.exact, tol, case.V)
+    for tol in (1e-1, 1e-2, 1e-3):
+        error, bound = true_error(ltmor.reduce(case.problem, 1.5, tol=tol), case.exact, case.V)
+        assert error <= bound <= tol

@@ -18,7 +18,7 @@ pytestmark = pytest.mark.parallel
 RANGES = {"k": (0.1, 10.0), "h": (0.01, 100.0), "c": (0.5, 4.0)}
 
 
-def materials(cells=8):
+def materials(cells=6):
     """The capacity varies in a part that touches a wall whose temperature jumps."""
     V = cases.space(cells)
     u, v, x = cases.symbols(V)

@@ -111,7 +111,7 @@ class Compressor:
         for drive in self._drives:
             history = small.history(drive.signal)
             certificate = certify(dynamics, history)
-            gap = distance(small, history, certificate)
+            gap = distance(small, history, 1e-2 * dynamics.tol * certificate.size)
             bounds.append(
                 [certificate.relative(gap) / drive.share, certificate.relative() / drive.share]
             )

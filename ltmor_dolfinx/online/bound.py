@@ -44,8 +44,8 @@ class Certificate:
         return float(error / self.scale) if self.scale > 0 and np.isfinite(error) else np.inf
 
 
-def certify(dynamics: Dynamics, history: History) -> Certificate:
-    """Bound the error of the solution on `W`."""
+def certify(dynamics: Dynamics, history: History, sharp: bool = False) -> Certificate:
+    """Bound the error of the solution on `W`; if `sharp`, tightly even far below the tolerance."""
     shift = _shift(dynamics, history)
     if dynamics.coercivity == 0 or not np.isfinite(history.growth(shift)):
         return Certificate(np.inf, np.zeros(0), 0.0, 0.0, np.inf, 0.0, 0.0)
@@ -54,7 +54,7 @@ def certify(dynamics: Dynamics, history: History) -> Certificate:
     integrals = _integrals(dynamics, history, energy)
     size = float(np.sqrt(min(max(e, shift * m, 0) for e, m in integrals)))
 
-    residual = gain * history.norm(dynamics.residual, 1e-3 * dynamics.tol * size / gain)
+    residual = gain * history.norm(dynamics.residual, 1e-3 * dynamics.tol * size / gain, sharp)
     defects = gain * _defects(dynamics, history, 1e-2 * residual / gain)
     sources = dynamics.system.generators[0]
     loads = np.linalg.norm(dynamics.source_residual, axis=0)
@@ -80,14 +80,14 @@ def certify(dynamics: Dynamics, history: History) -> Certificate:
 
 def small_model_bound(small: SmallModel, history: History) -> float:
     """The relative bound of the small model: that of `W` plus the distance between the two."""
-    certificate = certify(small.dynamics, history)
-    return certificate.relative(distance(small, history, certificate))
+    certificate = certify(small.dynamics, history, sharp=True)
+    return certificate.relative(distance(small, history, 0.1 * certificate.error))
 
 
-def distance(small: SmallModel, history: History, certificate: Certificate) -> float:
-    """The distance of the small model from the solution on `W`."""
+def distance(small: SmallModel, history: History, slack: float) -> float:
+    """The distance of the small model from the solution on `W`, tight to `slack`."""
     gap = small.distance(_shift(small.dynamics, history))
-    return history.norm(gap, 1e-2 * small.dynamics.tol * certificate.size)
+    return history.norm(gap, slack)
 
 
 def _shift(dynamics: Dynamics, history: History) -> float:

@@ -75,17 +75,17 @@ class History(ABC):
         """The level of rounding error in the norm of `operator @ s`."""
         return ROUNDING * float(np.linalg.norm(self.magnitudes(operator)))
 
-    def norm(self, operator: Array, slack: float) -> float:
+    def norm(self, operator: Array, slack: float, sharp: bool = False) -> float:
         """An upper bound on the norm in time of `operator @ s`, tight to 2% or to `slack`.
 
-        It is never loose by much more than a factor of 2, however small the norm is.
+        If `sharp`, it is never loose by much more than a factor of 2, however small the norm is.
         """
         used = slice(operator.shape[1])
         rounding = self.rounding(operator)
         square = abs(np.vdot(operator, operator @ self.covariance[used, used]).real)
         doubt = rounding**2 / ROUNDING
-        within_slack = doubt <= min(4 * square, slack * (slack + 2 * np.sqrt(square)))
-        if doubt <= 0.04 * square or within_slack:
+        within_slack = doubt <= slack * (slack + 2 * np.sqrt(square))
+        if doubt <= 0.04 * square or (within_slack and (doubt <= 4 * square or not sharp)):
             return float(np.sqrt(square + doubt))
         return float(np.linalg.norm(operator @ self.factor[used])) + rounding
 
