@@ -193,3 +193,10 @@ def test_far_from_normal_at_loose_tolerances(diffusion):
     for tol in (1e-1, 1e-2, 1e-3):
         error, bound = true_error(ltmor.reduce(case.problem, 1.5, tol=tol), case.exact, case.V)
         assert error <= bound <= tol
+
+
+def test_changing_the_unit_of_the_times_afterwards_leaves_the_fields():
+    model = ltmor.reduce(cases.heated_plate().problem, 1.0)
+    solution = model.solve([0.0, 0.5, 1.0])
+    solution.times /= 60
+    np.testing.assert_array_equal(fields_of(solution), fields_of(model.solve([0.0, 0.5, 1.0])))

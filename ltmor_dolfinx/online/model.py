@@ -71,7 +71,7 @@ class ReducedModel:
             check_scheme(scheme, allow_exact=True)
             channels = with_signals(contents.channels, inputs)
             small = self._small_model(parameters)
-            steps = times if times[0] == 0 else np.append(0.0, times)
+            steps = np.append(0.0, times[times > 0])  # A copy: the user may change solution.times.
             run, asked = Run(small, channels, steps, scheme), slice(-len(times), None)
             if (
                 scheme != "exact"
