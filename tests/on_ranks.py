@@ -4,6 +4,7 @@ import gc
 import os
 import sys
 from pathlib import Path
+from unittest import mock
 
 from mpi4py import MPI
 
@@ -128,12 +129,20 @@ def one_thread():
         return np.cos(t)
 
     V = cases.space(4)
-    with threadpoolctl.threadpool_limits(2):
-        ltmor.reduce(
-            ltmor.ParabolicProblem(*cases.heat_forms(V), loads=[cases.unit_load(V, signal)]), 1.0
-        ).solve(np.linspace(0, 1, 9))
-        assert max(pool["num_threads"] for pool in threadpoolctl.threadpool_info()) == 2
-    assert seen == {1}
+    # Each variable comes too late for a BLAS that is loaded already.
+    for variables, expected in [
+        ({}, 1),
+        ({"OMP_NUM_THREADS": ""}, 1),
+        ({"MKL_NUM_THREADS": "1"}, 1),
+        ({"OPENBLAS_NUM_THREADS": "2", "OMP_NUM_THREADS": "1"}, 2),
+    ]:
+        seen.clear()
+        with mock.patch.dict(os.environ, variables), threadpoolctl.threadpool_limits(3):
+            before, loads = threadpoolctl.threadpool_info(), [cases.unit_load(V, signal)]
+            problem = ltmor.ParabolicProblem(*cases.heat_forms(V), loads=loads)
+            ltmor.reduce(problem, 1.0).solve(np.linspace(0, 1, 9))
+            assert threadpoolctl.threadpool_info() == before
+        assert max(seen) == expected
 
 
 def no_leak():

@@ -4,7 +4,7 @@ import os
 import pickle
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager
 from functools import cache
 from typing import Any, TypeVar
 
@@ -116,9 +116,10 @@ def one_thread() -> AbstractContextManager[Any]:
     NumPy, SciPy and PETSc may each bring a pool as large as the machine. Those fight each other
     even on one rank, and the dense matrices here are too small to gain from them.
     """
-    if any(f"{name}_NUM_THREADS" in os.environ for name in ("OMP", "OPENBLAS", "MKL")):
-        return nullcontext()
-    return _thread_pools().limit(limits=1)
+    # The number is applied here too: a BLAS misses another's variable, or one set after its import.
+    values = [os.environ.get(f"{name}_NUM_THREADS", "") for name in ("OPENBLAS", "MKL", "OMP")]
+    chosen = next((int(value) for value in values if value.strip().isdecimal()), 1)
+    return _thread_pools().limit(limits=max(chosen, 1))
 
 
 @contextmanager
