@@ -86,16 +86,19 @@ def test_an_update_may_change_only_its_own_data():
         assert changed.value == 1
 
 
-def test_an_update_with_memory_is_refused():
+@pytest.mark.parametrize("latches", [False, True])
+def test_an_update_with_memory_is_refused(latches):
     V = cases.space(4)
-    f = cases.number(V, 0.0)
+    f, calls = cases.number(V, 0.0), []
 
-    def accumulate(t):
-        f.value = f.value + 1e-3
+    def update(t):
+        calls.append(t)
+        f.value = float(max(calls) > 0) if latches else f.value + 1e-3
 
-    load = ltmor.Load(inner(f, ufl.TestFunction(V)) * dx, update=accumulate)
+    load = ltmor.Load(inner(f, ufl.TestFunction(V)) * dx, update=update)
     with pytest.raises(ValueError, match="depend on t alone"):
         ltmor.reduce(ltmor.ParabolicProblem(*cases.heat_forms(V), loads=[load]), 1.0)
+    assert latches or len(calls) < 10
 
 
 def test_an_update_has_no_signal_to_replace():

@@ -53,6 +53,14 @@ class _Coordinates:
             values[i :: len(parts)] = padded(part, values.shape[1]).T
         return values
 
+    def check_repeatable(self, label: str) -> None:
+        change = np.abs(self._sample(0.0) - self.first)
+        if self._layout.any(change > 1e-9 * np.abs(self.first).max(initial=0)):
+            raise ValueError(
+                f"The update function of {label} gave other data when called again "
+                "for t = 0. It is called in any order, so it must depend on t alone."
+            )
+
 
 def separate(
     source: Input, layout: Layout, scale: Array, t_end: float, tol: float, progress: Progress
@@ -85,6 +93,7 @@ def separate(
 
         start = np.array(list(vectors_at(0.0).values()))
         samples = _Coordinates(sample, layout, accuracy, progress)
+        samples.check_repeatable(source.signal.label)  # Or else the fit would chase noise.
         breaks = np.linspace(0, t_end, _FIRST_PIECES + 1)
         pieces = fit(
             samples,
@@ -94,13 +103,7 @@ def separate(
             max_pieces=_MAX_PIECES,
             floor=lambda: max(samples.rounding, samples.left_out),
         )
-        if layout.any(
-            np.abs(sample(0.0) - samples.first) > 1e-9 * np.abs(samples.first).max(initial=0)
-        ):
-            raise ValueError(
-                f"The update function of {source.signal.label} gave other data when called again "
-                "for t = 0. It is called in any order, so it must depend on t alone."
-            )
+        samples.check_repeatable(source.signal.label)
 
     allowed = accuracy * samples.variation + samples.rounding
     mixing, remainder = agreed(layout.comm, lambda: _principal_columns(pieces, allowed))
