@@ -6,7 +6,7 @@ import numpy as np
 
 from .._checks import EPS, Array
 from .dynamics import Dynamics, SmallModel
-from .history import ROUNDING, History
+from .history import ROUNDING, History, contract
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,10 +51,10 @@ def certify(dynamics: Dynamics, history: History, sharp: bool = False) -> Certif
         return Certificate(np.inf, np.zeros(0), 0.0, 0.0, np.inf, 0.0, 0.0)
     gain = history.growth(shift) / float(np.sqrt(dynamics.coercivity))
     energy = dynamics.energy(shift)
-    integrals = _integrals(dynamics, history, energy)
+    integrals = _integrals(dynamics, history, energy, shift)
     size = float(np.sqrt(min(max(e, shift * m, 0) for e, m in integrals)))
 
-    residual = gain * history.norm(dynamics.residual, 1e-3 * dynamics.tol * size / gain, sharp)
+    residual = gain * history.norm(dynamics.residual_norm, 1e-3 * dynamics.tol * size / gain, sharp)
     defects = gain * _defects(dynamics, history, 1e-2 * residual / gain)
     sources = dynamics.system.generators[0]
     loads = np.linalg.norm(dynamics.source_residual, axis=0)
@@ -95,19 +95,24 @@ def _shift(dynamics: Dynamics, history: History) -> float:
     return max(dynamics.shift, 1 / history.end)
 
 
-def _integrals(dynamics: Dynamics, history: History, energy: Array) -> list[tuple[float, float]]:
+def _integrals(
+    dynamics: Dynamics, history: History, energy: Array, shift: float
+) -> list[tuple[float, float]]:
     """Lower bounds on the integrals of the energy and the mass, for `u` and for `u - u0`."""
-    fields = dynamics.fields
-    used = slice(fields.shape[1])
-    covariance = (fields @ history.inner_covariance[used, used] @ fields.conj().T).real
+    fields, covariance = dynamics.fields, history.inner_covariance
     magnitudes = history.magnitudes(fields)
+    # The coefficient of u0 is the first signal.
+    with_initial = (fields @ covariance[: fields.shape[1], 0]).real
+    with_initial[1:] *= 2
 
-    def integral(form: Array, part: slice) -> float:
-        doubt = ROUNDING * (np.sqrt(np.abs(form.diagonal()[part])) @ magnitudes[part]) ** 2
-        return float(np.einsum("ij,ij->", form[part, part], covariance[part, part]) - doubt)
+    def lower(form: Array, change: float) -> Array:
+        sizes = np.sqrt(np.abs(form.diagonal())) * magnitudes
+        doubts = ROUNDING * np.array([sizes.sum(), sizes[1:].sum()]) ** 2
+        return np.array([change + form[0] @ with_initial, change]) - doubts
 
-    parts = slice(0, None), slice(1, None)
-    return [(integral(energy, part), max(integral(dynamics.mass, part), 0)) for part in parts]
+    stiffness, mass = (contract(form, covariance) for form in dynamics.change_forms)
+    energies, masses = lower(energy, stiffness + shift * mass), lower(dynamics.mass, mass).clip(0)
+    return list(zip(energies.tolist(), masses.tolist(), strict=True))
 
 
 def _defects(dynamics: Dynamics, history: History, slack: float) -> Array:

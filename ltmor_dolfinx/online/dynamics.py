@@ -7,6 +7,7 @@ import numpy as np
 from .._checks import Array
 from ..signals.piecewise import Piecewise
 from .exact import ExactHistory
+from .history import Norm
 from .modes import Modes, decompose
 from .parameters import stability
 from .response import Response
@@ -92,6 +93,20 @@ class Dynamics:
         )
         self._responses: dict[tuple[float, int], Response] = {}
 
+    @cached_property
+    def residual_norm(self) -> Norm:
+        """The dual norm of the residual."""
+        return Norm(self.residual)
+
+    @cached_property
+    def change_forms(self) -> tuple[Array, Array]:
+        """`a_sym` and `m` of `u - u0`, as forms on `s`."""
+        change = self.fields[1:]
+        stiffness, mass = (
+            change.T @ a[1:, 1:] @ change.conj() for a in (self.energy(0), self.mass)
+        )
+        return stiffness, mass
+
     def decompose(self, mass: Array, stiffness: Array, load: Array) -> Modes:
         """Modes that are accurate enough for the tolerance."""
         return decompose(mass, stiffness, load, self.shift, self.system.symmetric, 1e-3 * self.tol)
@@ -141,14 +156,14 @@ class SmallModel:
         self.rates = np.concatenate([dynamics.modes.rates, self.modes.rates])
         self.gains = np.vstack([dynamics.modes.gains, self.modes.gains])
         self._responses: dict[tuple[float, int], Response] = {}
-        self._distance: tuple[float, Array] | None = None
+        self._distance: tuple[float, Norm] | None = None
 
     def history(self, signal: Piecewise) -> ExactHistory:
         """The solutions on `W` and of the small model."""
         return ExactHistory(self.rates, self.gains, signal, self._responses)
 
-    def distance(self, shift: float) -> Array:
-        """From `s` to the gap between the two solutions, orthonormal in `a_sym + shift * m`."""
+    def distance(self, shift: float) -> Norm:
+        """The gap between the two solutions, in the norm of `a_sym + shift * m`."""
         cached = self._distance
         if cached is None or cached[0] != shift:
             dynamics = self.dynamics
@@ -156,7 +171,7 @@ class SmallModel:
             forced[:, 0] = -self.offset
             gap = np.hstack([forced, dynamics.modes.shapes, -self.basis @ self.modes.shapes])
             root = np.linalg.cholesky(dynamics.energy(shift)[dynamics.free, dynamics.free])
-            self._distance = cached = (shift, root.T @ gap)
+            self._distance = cached = (shift, Norm(root.T @ gap))
         return cached[1]
 
     def readout(self, matrices: Array) -> tuple[Array, Array]:

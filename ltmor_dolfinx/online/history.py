@@ -12,6 +12,13 @@ from .._checks import EPS, Array
 ROUNDING = 8 * EPS
 
 
+class Norm:
+    """`|operator @ s|`, with the part of its integral that all histories share."""
+
+    def __init__(self, operator: Array) -> None:
+        self.operator, self.form = operator, outer_square(operator.T)
+
+
 class History(ABC):
     """The signals `b(t)` and the modes `z(t)` that they drive.
 
@@ -75,14 +82,14 @@ class History(ABC):
         """The level of rounding error in the norm of `operator @ s`."""
         return ROUNDING * float(np.linalg.norm(self.magnitudes(operator)))
 
-    def norm(self, operator: Array, slack: float, sharp: bool = False) -> float:
-        """An upper bound on the norm in time of `operator @ s`, tight to 2% or to `slack`.
+    def norm(self, norm: Norm, slack: float, sharp: bool = False) -> float:
+        """An upper bound on the norm in time, tight to 2% or to `slack`.
 
         If `sharp`, it is never loose by much more than a factor of 2, however small the norm is.
         """
-        used = slice(operator.shape[1])
+        operator, used = norm.operator, slice(len(norm.form))
         rounding = self.rounding(operator)
-        square = abs(np.vdot(operator, operator @ self.covariance[used, used]).real)
+        square = abs(contract(norm.form, self.covariance))
         doubt = rounding**2 / ROUNDING
         within_slack = doubt <= slack * (slack + 2 * np.sqrt(square))
         if doubt <= 0.04 * square or (within_slack and (doubt <= 4 * square or not sharp)):
@@ -103,6 +110,13 @@ class History(ABC):
         else:
             root = operator @ gram_root(self.covariance[used, used])
         return root if np.isrealobj(root) else np.hstack([root.real, root.imag])
+
+
+def contract(form: Array, covariance: Array) -> float:
+    """The integral of `s^T form conj(s)`."""
+    used = slice(len(form))
+    # Row by row, since one long sum would round by more than the allowance.
+    return float(np.einsum("ij,ij->i", form, covariance[used, used]).real.sum())
 
 
 def outer_square(block: Array) -> Array:
