@@ -2,6 +2,7 @@
 
 import time
 from contextlib import ExitStack
+from itertools import takewhile
 
 import numpy as np
 from petsc4py import PETSc
@@ -154,10 +155,11 @@ def tuned_loop(plain, reference, tol, sample=600):
     return min(runs, key=lambda run: run["seconds"])
 
 
-def best_high_order(plain, reference, tol):
+def best_high_order(plain, reference, tol, loop_method):
     """The fastest scheme, grading and solver, with nearly the fewest steps for `tol`."""
     choices = solver_choices(plain, [1e-8, 1e-7, 1e-6])
     solvers = [(name, options) for name in choices for options in choices[name]]
+    solvers.sort(key=lambda solver: not loop_method.startswith(solver[0]))  # The first searches.
     schemes = [(sdirk4, 2), (sdirk4, 3), (sdirk4, 1)]
     if any(signal and signal.function for signal in plain.signals):
         schemes = [(bdf5, 0), (sdirk4, 0), (sdirk4, 1)]
@@ -166,7 +168,10 @@ def best_high_order(plain, reference, tol):
     def attempt(scheme, levels, count, options):
         lengths = graded_lengths(plain, count, levels)
         run = Timed(scheme(plain, lengths, options))
-        error = reference.error_of_steps(plain, np.cumsum(lengths).clip(max=plain.t_end), run)
+        in_time = takewhile(lambda _: run.seconds <= best["seconds"], run)
+        error = reference.error_of_steps(plain, np.cumsum(lengths).clip(max=plain.t_end), in_time)
+        if run.seconds > best["seconds"]:  # Cut short: it has lost, whatever its error.
+            error = np.inf
         return {"seconds": run.seconds, "error": error, "steps": len(lengths)}
 
     search_name, search = solvers[0]
@@ -176,7 +181,7 @@ def best_high_order(plain, reference, tol):
             result = attempt(scheme, levels, count, search)
             if result["error"] <= tol:
                 high, found = count, result
-            elif result["seconds"] > min(best["seconds"], 30):
+            elif result["seconds"] > best["seconds"]:
                 break
             else:
                 low = count
