@@ -11,13 +11,14 @@ from .full_system import FullSystem
 from .groups import Groups, Point
 from .orthonormal import padded
 from .parallel import spread
-from .points import PointChooser
+from .points import PointChooser, vectors_to_go
 from .progress import Progress
 from .review import ROUNDING, SOLVES, Review, Reviewer
 from .space import TrialSpace
 
 MAX_DIMENSION = 2000
 _PATIENCE = 12
+_MAX_DEPTH = 5  # More derivatives at one point are too nearly dependent.
 _HAS_EXTENDED_FLOATS = np.finfo(np.longdouble).eps < EPS
 
 
@@ -135,7 +136,9 @@ class Greedy:
                     jobs.append((point, basis.energy(directions.T @ basis.rows)))
 
         # Far from the target, a few steps at each point cost less than a review after each.
-        depth = int(np.clip(min(np.log10(excess) + 0.5, 6 / width), 1, 3)) if exact else 1
+        to_go = min(vectors_to_go(task.trail) for task, _ in work)
+        steps = max(np.log10(excess) + 0.5, 0.9 * to_go / width)
+        depth = int(np.clip(min(steps, 2 * _MAX_DEPTH / width), 1, _MAX_DEPTH)) if exact else 1
         if jobs:
             solutions = self._groups.solve(jobs, accuracy, depth)
             parts = [part for x in solutions for part in (x.real, x.imag)[: 1 + np.iscomplexobj(x)]]

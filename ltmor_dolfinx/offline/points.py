@@ -63,14 +63,15 @@ class PointChooser:
 
     def _pays(self, trail: Sequence[tuple[int, float]]) -> bool:
         """Whether, at the recent rate, more vectors remain to be found than a new point costs."""
-        if self._set_up_cost == 0:
-            return True
-        sizes, excesses = np.array(trail).T
-        earlier = np.flatnonzero(sizes <= sizes[-1] - 3)
-        if len(trail) < 3 or not len(earlier):
-            return False
-        best = np.minimum.accumulate(excesses)  # A Galerkin residual does not fall steadily.
-        gained = np.log(best[earlier[-1]] / best[-1])
-        return bool(
-            (sizes[-1] - sizes[earlier[-1]]) * np.log(best[-1]) > self._set_up_cost * gained
-        )
+        return self._set_up_cost == 0 or vectors_to_go(trail) > self._set_up_cost
+
+
+def vectors_to_go(trail: Sequence[tuple[int, float]]) -> float:
+    """How many more vectors the recent rate asks for; 0 while there is no rate yet."""
+    sizes, excesses = np.array(trail).T
+    earlier = np.flatnonzero(sizes <= sizes[-1] - 3)
+    if len(trail) < 3 or not len(earlier):
+        return 0.0
+    best = np.minimum.accumulate(excesses)  # A Galerkin residual does not fall steadily.
+    gained = np.log(best[earlier[-1]] / best[-1])
+    return float((sizes[-1] - sizes[earlier[-1]]) * np.log(best[-1]) / max(gained, 1e-9))

@@ -19,13 +19,13 @@ def prefers_direct(system: FullSystem, columns: int) -> bool:
 
 
 def set_up_cost(system: FullSystem, direct: bool) -> float:
-    """What a new Laplace point costs, counted in vectors."""
+    """How many vectors must remain to be found for a new Laplace point to pay."""
     size = system.free.layout.size
     if size < 1_500:
         return 0
-    if size < 12_000 or not direct:
+    if not direct:
         return 2
-    return 8 if system.dimension < 3 else size / 1_500
+    return 14 if system.dimension < 3 else max(14, size / 1_500)
 
 
 def solvers_to_keep(system: FullSystem) -> int:
