@@ -114,9 +114,7 @@ def peers(name, tol, which, arguments=()):
         stepped = reference.model.solve(benchmark.times, scheme="backward-euler")
         result["loop"]["error"] = reference.error(stepped)
         if "high order" in which:
-            result["high order"] = steppers.best_high_order(
-                plain, reference, tol, result["loop"]["method"]
-            )
+            result["high order"] = steppers.best_high_order(plain, reference, tol)
         if "pymor" in which:
             import pymor_peers
 

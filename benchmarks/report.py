@@ -140,10 +140,13 @@ def ranks(results):
         [label, *map(with_error, p), number(p[0]["seconds"] / p[1]["seconds"])]
         for label, p in pairs.items()
     ]
+    together = results["side by side"]["seconds"]
+    ceiling = 2 * results["real"][0]["seconds"] / together
     predicted = math.ceil(25 / 2) / 25 * one["stages"]["laplace"]
     return table(["", "1 rank", "2 ranks", "Ratio"], rows) + (
         f"\nThe cost model for `groups` predicts {number(predicted)} s for the Laplace stage in "
-        f"two groups; it took {number(two['stages']['laplace'])} s.\n"
+        f"two groups; it took {number(two['stages']['laplace'])} s. Two serial runs of the cube "
+        f"side by side took {number(together)} s: a ceiling of {number(ceiling)}.\n"
     )
 
 

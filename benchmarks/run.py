@@ -5,6 +5,7 @@ import json
 import os
 import subprocess
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import report
@@ -82,7 +83,10 @@ def ranks(run):
     results = {"rule": [run("ours", "complex", n, **rule) for n in (1, 2)]}
     results["rule, one group"] = run("ours", "complex", 2, **rule, groups=1)
     for build in run.pythons:
-        results[build] = [run("ours", build, n, name="cube", tol=1e-5, repeats=7) for n in (1, 2)]
+        results[build] = [run("ours", build, n, name="cube", tol=1e-5, repeats=15) for n in (1, 2)]
+    with ThreadPoolExecutor() as pool:  # What two cores that share a machine can give at best.
+        both = [pool.submit(run, "ours", name="cube", tol=1e-5, repeats=15) for _ in range(2)]
+        results["side by side"] = max((r.result() for r in both), key=lambda r: r["seconds"])
     return results
 
 

@@ -93,12 +93,18 @@ def backward_euler(plain, times, options):
             yield state
 
 
-def graded_lengths(plain, count, levels):
-    """Equal steps, but for `levels` of four times shorter ones after the start and each jump."""
+def graded_lengths(plain, count, levels, hold=1):
+    """Equal steps, but for `levels` of four times shorter ones after the start and each jump.
+
+    Those take the place of `hold` whole steps; more of them make the grading gentler.
+    """
     step, lengths = plain.t_end / count, []
-    start = [step / 4**levels] + [step / 4**j for j in range(levels, 0, -1) for _ in range(3)]
     for span in np.diff([*plain.jumps, plain.t_end]):
-        lengths += start + [step] * (round(span / step) - 1)
+        steps = round(span / step)
+        held = min(hold, steps)
+        lengths += [step / 4**levels] * held
+        lengths += [step / 4**j for j in range(levels, 0, -1) for _ in range(3 * held)]
+        lengths += [step] * (steps - held)
     return np.array(lengths)
 
 
@@ -155,18 +161,20 @@ def tuned_loop(plain, reference, tol, sample=600):
     return min(runs, key=lambda run: run["seconds"])
 
 
-def best_high_order(plain, reference, tol, loop_method):
+def best_high_order(plain, reference, tol):
     """The fastest scheme, grading and solver, with nearly the fewest steps for `tol`."""
     choices = solver_choices(plain, [1e-8, 1e-7, 1e-6])
     solvers = [(name, options) for name in choices for options in choices[name]]
-    solvers.sort(key=lambda solver: not loop_method.startswith(solver[0]))  # The first searches.
-    schemes = [(sdirk4, 2), (sdirk4, 3), (sdirk4, 1)]
+    if len(plain.constant) < 30_000:  # The first solver searches, and long steps are hard for CG.
+        solvers.sort(key=lambda solver: solver[0] != "MUMPS")
+    # On the rail and the monoblock, these gradings need the fewest steps of 1 to 7 levels.
+    schemes = [(sdirk4, grading) for grading in [(5, 2), (5, 3), (6, 2)]]
     if any(signal and signal.function for signal in plain.signals):
-        schemes = [(bdf5, 0), (sdirk4, 0), (sdirk4, 1)]
+        schemes = [(bdf5, (0, 1)), (sdirk4, (0, 1)), (sdirk4, (1, 1)), (sdirk4, (2, 2))]
     unit, best = 10 if len(plain.jumps) > 1 else 2, {"seconds": np.inf}
 
-    def attempt(scheme, levels, count, options):
-        lengths = graded_lengths(plain, count, levels)
+    def attempt(scheme, grading, count, options):
+        lengths = graded_lengths(plain, count, *grading)
         run = Timed(scheme(plain, lengths, options))
         in_time = takewhile(lambda _: run.seconds <= best["seconds"], run)
         error = reference.error_of_steps(plain, np.cumsum(lengths).clip(max=plain.t_end), in_time)
@@ -175,10 +183,10 @@ def best_high_order(plain, reference, tol, loop_method):
         return {"seconds": run.seconds, "error": error, "steps": len(lengths)}
 
     search_name, search = solvers[0]
-    for scheme, levels in schemes:
+    for scheme, grading in schemes:
         low, high, count, found = 0, None, 20, None
         while high is None or high - low > max(unit, 0.15 * high):
-            result = attempt(scheme, levels, count, search)
+            result = attempt(scheme, grading, count, search)
             if result["error"] <= tol:
                 high, found = count, result
             elif result["seconds"] > best["seconds"]:
@@ -190,12 +198,12 @@ def best_high_order(plain, reference, tol, loop_method):
                 np.ceil((count * growth if high is None else (low + high) / 2) / unit)
             )
         if found and found["seconds"] < best["seconds"]:
-            best, winner = found | {"solver": search_name}, (scheme, levels, high)
+            best, winner = found | {"solver": search_name}, (scheme, grading, high)
     for name, options in solvers[1:]:
         result = attempt(*winner, options)
         if result["error"] <= tol and result["seconds"] < best["seconds"]:
             best = result | {"solver": name}
-    grading = ", graded" if winner[1] else ""
+    graded = ", graded" if winner[1][0] else ""
     return best | {
-        "method": f"{winner[0].__name__.upper()}{grading}, {best['steps']} steps, {best['solver']}"
+        "method": f"{winner[0].__name__.upper()}{graded}, {best['steps']} steps, {best['solver']}"
     }
