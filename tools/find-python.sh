@@ -26,9 +26,13 @@ if [ -n "$python" ]; then
     if [ ! -x $venv/bin/python ]; then
         "$python" -m venv $venv >&2
         site=$($venv/bin/python -c 'import site; print(site.getsitepackages()[0])')
-        "$python" -c 'import site
+        # The wheel of mpi4py looks for MPI only in the environment that runs.
+        "$python" -c 'import glob, site, sys
 for path in site.getsitepackages() + [site.getusersitepackages()]:
-    print(f"import site; site.addsitedir({path!r})")' > "$site/underneath.pth"
+    print(f"import site; site.addsitedir({path!r})")
+folder = sys.prefix + "/lib"
+if glob.glob(folder + "/libmpi.so*"):
+    print(f"import os; os.environ.setdefault(\"MPI4PY_LIBMPI\", {folder!r})")' > "$site/underneath.pth"
     fi
 else
     if [ "$(uname -sm)" != "Linux x86_64" ]; then

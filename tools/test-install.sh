@@ -29,4 +29,9 @@ for origin in "file://$(ls "$PWD"/wheels/*.whl)" "git+file://localhost$PWD/sourc
     rm plate.npz sensor.csv
     for environment in full bare; do $environment/bin/pip uninstall --quiet --yes ltmor_dolfinx; done
 done
-echo "Both ways of installing work."
+
+echo "== make demo on top of a DOLFINx that lacks Matplotlib"
+PATH="$PWD/full/bin:$PATH" LTMOR_WHEELS=0 timeout 600 make -C source demo
+test -s source/results/square.png
+test -d source/.venv-on-top
+echo "All ways of installing work."
