@@ -122,6 +122,7 @@ def test_files_that_are_read(read, text, options, times, values):
         ("n,time,p\n1,0,5\n2,60,6\n", {}, "column 1.*time="),
         ("date,p\n45363.5,5\n45364,6\n", {}, "counts days.*time="),
         ('t,p,note\n0,5,a\n1,6,"b\n2,7,c\n', {}, "row 3.*quotation mark"),
+        ('t,p,x\n2024-03-13 10:00,1,"a\nb"\n2024-03-14 10:00,2,c\n', {}, "row 2.*quotation mark"),
         ("t,p,p\n0,1,2\n1,1,2\n", {}, "both named"),
         ("t,power\n0,5\n1,6\n", {}, "no column 'p'.*'t', 'power'"),
         ("p,q\n1,5\n2,6\n", {}, "time= or step="),

@@ -30,7 +30,9 @@ def rows_of(text: str, delimiter: str) -> Iterator[Row]:
     try:
         for cells in reader:
             if reader.line_num > number + 1 and any(map(is_value, cells)):
-                raise TableError("a quotation mark is not closed. Correct it.", number + 1)
+                raise TableError(
+                    "a quotation mark is not closed in its line. Close it there.", number + 1
+                )
             number, cells = reader.line_num, [cell.strip() for cell in cells]
             while cells and not cells[-1]:
                 cells.pop()
@@ -104,9 +106,11 @@ def find_layout(text: str, delimiter: str | None) -> Layout:
             )
         except TableError as error:
             failure = error
-    if not any(layouts):
+    best = max(filter(None, layouts), key=_fitness, default=None)
+    # A poor fit under another delimiter would hide the row that is at fault.
+    if best is None or (failure.row is not None and best.above and not _has_header(best)):
         raise failure
-    return max(filter(None, layouts), key=_fitness)
+    return best
 
 
 def _layout(rows: list[Row], delimiter: str) -> Layout | None:
@@ -125,15 +129,18 @@ def _layout(rows: list[Row], delimiter: str) -> Layout | None:
     return Layout(delimiter, rows[:first], rows[first:], positions, width)
 
 
+def _has_header(layout: Layout) -> bool:
+    return any(len(layout.names(cells)) >= layout.width for _, cells in layout.above)
+
+
 def _fitness(layout: Layout) -> tuple[bool, bool, float, bool]:
     """A tab or semicolon in the data settles it. Commas and blanks also occur inside cells."""
-    has_header = any(len(layout.names(cells)) >= layout.width for _, cells in layout.above)
     splits = layout.width > 1
     cells = [cell for _, row in layout.body[:50] for cell in row if cell]
     share = sum(map(is_value, cells)) / len(cells)
     return (
         splits and layout.delimiter in "\t;|",
-        has_header or not layout.above,
+        _has_header(layout) or not layout.above,
         round(share, 1),
         splits,
     )
