@@ -166,8 +166,9 @@ class ReducedModel:
             "error bound": bound,
             "inputs": listing(c.name for c in contents.channels if c.name is not None),
             "outputs": listing(contents.outputs),
-            "built from": f"{len(report.laplace_points)} Laplace points, {report.factorisations} "
-            f"factorisations and {report.solves} solves in {sum(report.seconds.values()):.2f} s",
+            "built from": f"{_count(len(report.laplace_points), 'Laplace point')}, "
+            f"{_count(report.factorisations, 'factorisation')} and "
+            f"{_count(report.solves, 'solve')} in {sum(report.seconds.values()):.2f} s",
         }
         if space.names:
             lines["error bound"] += f", the worst on a sample of {report.parameter_samples} points"
@@ -178,6 +179,10 @@ class ReducedModel:
             f"up to t = {contents.system.t_end:g}"
         )
         return "\n".join([head, *(f"  {key:12} {text}" for key, text in lines.items())])
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number} {noun}{'s' * (number != 1)}"
 
 
 def load_model(path: str | os.PathLike[str], space: FieldSpace | None) -> ReducedModel:
