@@ -31,7 +31,8 @@ class Plain:
             vectors.append(vector)
             if signal.function is None and signal.pieces.degree == 0:
                 self.jumps += [t for t in signal.pieces.breaks if t < self.t_end]
-        if np.abs(self.constant).max() > 1e-9 * np.abs(vectors).max(initial=0):
+        rounding = 1e-12 * (abs(self.stiffness) @ abs(system.initial[self.free]))
+        if (abs(self.constant) > rounding).any():
             self.signals.append(None)
             vectors.append(self.constant)
         self.vectors = np.reshape(vectors, (len(vectors), len(self.constant)))

@@ -1,5 +1,6 @@
 """Time stepping at its best: backward Euler, SDIRK4 and BDF5, in real arithmetic."""
 
+import sys
 import time
 from contextlib import ExitStack
 from itertools import takewhile
@@ -180,11 +181,12 @@ def best_high_order(plain, reference, tol):
         error = reference.error_of_steps(plain, np.cumsum(lengths).clip(max=plain.t_end), in_time)
         if run.seconds > best["seconds"]:  # Cut short: it has lost, whatever its error.
             error = np.inf
+        print(f"  {len(lengths)} steps: {run.seconds:.2f} s, error {error:.1e}", file=sys.stderr)
         return {"seconds": run.seconds, "error": error, "steps": len(lengths)}
 
     search_name, search = solvers[0]
     for scheme, grading in schemes:
-        low, high, count, found = 0, None, 20, None
+        low, high, count, found = 0, None, 20 * len(plain.jumps), None
         while high is None or high - low > max(unit, 0.15 * high):
             result = attempt(scheme, grading, count, search)
             if result["error"] <= tol:
@@ -199,8 +201,13 @@ def best_high_order(plain, reference, tol):
             )
         if found and found["seconds"] < best["seconds"]:
             best, winner = found | {"solver": search_name}, (scheme, grading, high)
-    for name, options in solvers[1:]:
+    too_slow = set()
+    for name, options in solvers[:0:-1]:  # The loosest tolerance of each solver comes first.
+        if name in too_slow:
+            continue
         result = attempt(*winner, options)
+        if result["seconds"] > best["seconds"] and name != search_name:
+            too_slow.add(name)
         if result["error"] <= tol and result["seconds"] < best["seconds"]:
             best = result | {"solver": name}
     graded = ", graded" if winner[1][0] else ""
