@@ -52,6 +52,16 @@ class Shifted:
         self.mass = petsc_matrix(shift * plain.mass)
         self.x, self.b = self.mass.createVecs()
         self.history = self.x.duplicate()
+        self.plain, self.shift = plain, shift
+
+    def move_to(self, shift):
+        """Another shift. PETSc keeps the ordering and the symbolic factorisation."""
+        rows, matrix = shift * self.plain.mass + self.plain.stiffness, self.ksp.getOperators()[0]
+        matrix.setValuesCSR(rows.indptr, rows.indices, rows.data)
+        matrix.assemble()
+        self.mass.scale(shift / self.shift)
+        self.shift = shift
+        return self
 
     def __call__(self, history, load, guess=None):
         self.history.array_w[:] = history
@@ -116,7 +126,9 @@ def sdirk4(plain, lengths, options):
     coefficients = plain.coefficients(stage_times.ravel()).reshape(len(lengths), 5, -1)
     slopes = np.zeros((5, len(state)))
     for length, step_coefficients in zip(lengths, coefficients, strict=True):
-        if length not in solvers:
+        if length not in solvers and solvers and len(plain.jumps) == 1:  # No length comes back.
+            solvers[length] = solvers.popitem()[1].move_to(4 / length)
+        elif length not in solvers:
             solvers[length] = Shifted(plain, 4 / length, options)
         for i, row in enumerate(SDIRK4):
             known = state + length * row[:i] @ slopes[:i]
