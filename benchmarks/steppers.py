@@ -21,6 +21,7 @@ SDIRK4 = np.array(
         [25 / 24, -49 / 48, 125 / 16, -85 / 12, 1 / 4],
     ]
 )
+BDF5_START = 5  # Whole steps. With fewer, the history would hold the initial state.
 BDF5_LEAD, BDF5_HISTORY = 137 / 60, np.array([1 / 5, -5 / 4, 10 / 3, -5, 5])
 
 
@@ -140,13 +141,15 @@ def sdirk4(plain, lengths, options):
 
 
 def bdf5(plain, lengths, options):
-    """For smooth signals: one solve a step, after four steps of SDIRK4."""
-    history = [np.zeros(len(plain.constant))]
-    for state in sdirk4(plain, lengths[:4], options):
-        history.append(state)
+    """For smooth signals: one solve a step, after SDIRK4 has left the initial layer behind."""
+    history, progress = [np.zeros(len(plain.constant))], np.cumsum(lengths) / lengths[-1]
+    first = np.count_nonzero(progress < BDF5_START + 1e-9)
+    for done, state in zip(progress, sdirk4(plain, lengths[:first], options), strict=False):
+        if done > len(history) - 1e-9:
+            history.append(state)
         yield state
-    history, solve = np.array(history), Shifted(plain, BDF5_LEAD / lengths[0], options)
-    for n, coefficients in enumerate(plain.coefficients(np.cumsum(lengths))[4:]):
+    history, solve = np.array(history[-5:]), Shifted(plain, BDF5_LEAD / lengths[-1], options)
+    for n, coefficients in enumerate(plain.coefficients(np.cumsum(lengths))[first:]):
         known, guess = np.roll([BDF5_HISTORY / BDF5_LEAD, [1, -5, 10, -10, 5]], n, axis=1) @ history
         history[n % 5] = state = solve(known, coefficients @ plain.vectors, guess)
         yield state
@@ -183,7 +186,7 @@ def best_high_order(plain, reference, tol):
     # On the rail and the monoblock, these gradings need the fewest steps of 1 to 7 levels.
     schemes = [(sdirk4, grading) for grading in [(5, 2), (5, 3), (6, 2)]]
     if any(signal and signal.function for signal in plain.signals):
-        schemes = [(bdf5, (0, 1)), (sdirk4, (0, 1)), (sdirk4, (1, 1)), (sdirk4, (2, 2))]
+        schemes = [(bdf5, (1, 1)), (bdf5, (2, 1)), (sdirk4, (1, 1))]
     unit, best = 10 if len(plain.jumps) > 1 else 2, {"seconds": np.inf}
 
     def attempt(scheme, grading, count, options):
