@@ -1,7 +1,7 @@
 # # The numerical study of the paper
 #
 # For the square with both initial states and for the cube: singular values, errors against rank,
-# the time by stage, and the first six modes. The full size takes about a quarter of an hour, most
+# the time by stage, and the first six modes. The full size takes about 45 minutes on one core, most
 # of it in the full time loops; `--quick` takes seconds.
 
 # +

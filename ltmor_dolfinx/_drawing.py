@@ -18,7 +18,7 @@ _FACES = {  # By dimension and number of corners, in the corner order of Basix.
 
 
 class Canvas:
-    """The visible part of a mesh. A solid is cut open at the middle of its y axis."""
+    """The visible part of a mesh. A solid is cut open across its y axis."""
 
     def __init__(self, numbers: Array, points: Array) -> None:
         self._points, count = points, points.shape[1]
@@ -33,8 +33,9 @@ class Canvas:
             )
         cells = np.arange(len(points))
         if self._dimension == 3:
-            middle = (points[..., 1].min() + points[..., 1].max()) / 2
-            cells = cells[points[..., 1].max(axis=1) > middle]
+            # Off the middle, where a field that is odd in y would show nothing.
+            cut = points[..., 1].min() + 0.35 * np.ptp(points[..., 1])
+            cells = cells[points[..., 1].max(axis=1) > cut]
         faces = np.array(_FACES[self._dimension, count])
         corners = (count * cells[:, None, None] + faces).reshape(-1, faces.shape[1])
         keys = np.sort(numbers.ravel()[corners], axis=1)
