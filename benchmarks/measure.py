@@ -101,6 +101,12 @@ def further_inputs(name, tol):
     }
 
 
+def loop(name, options):
+    import steppers
+
+    return steppers.sampled_loop(Plain(getattr(problems, name)()), options)[0]
+
+
 def peers(name, tol, which, arguments=()):
     import steppers
 

@@ -2,6 +2,7 @@
 
 import json
 import math
+from statistics import median
 
 from matplotlib.figure import Figure
 
@@ -17,6 +18,24 @@ def table(header, rows):
 
 def with_error(run):
     return f"{number(run['seconds'])} ({run['error']:.0e})"
+
+
+def headline(results):
+    def ratio(rounds, build):
+        ratios = [r["loop"]["seconds"] / r[build]["seconds"] for r in rounds]
+        return f"{number(median(ratios))} ({number(min(ratios))} to {number(max(ratios))})"
+
+    rows = [
+        [
+            name,
+            *(number(median(r[k]["seconds"] for r in rounds)) for k in ("loop", "real", "complex")),
+            *(ratio(rounds, build) for build in ("real", "complex")),
+        ]
+        for name, rounds in results.items()
+    ]
+    return table(
+        ["", "Loop", "ltmor, real", "ltmor, complex", "Ratio, real", "Ratio, complex"], rows
+    )
 
 
 def peers(results):

@@ -45,6 +45,22 @@ class Runner:
         return self.script([HERE / "measure.py", task, json.dumps(arguments)], build, ranks)
 
 
+def headline(run):
+    """In alternating rounds, because the speed of a shared machine drifts within minutes."""
+    results = {}
+    for name in ("square", "cube"):
+        options = run("peers", name=name, tol=1e-5, which=[])["loop"]["options"]
+        results[name] = [
+            {
+                "real": run("ours", "real", name=name, tol=1e-5),
+                "loop": run("loop", name=name, options=options),
+                "complex": run("ours", "complex", name=name, tol=1e-5),
+            }
+            for _ in range(7)
+        ]
+    return results
+
+
 def peers(run):
     return {
         name: {
@@ -124,7 +140,9 @@ def sizes(run):
     return results
 
 
-SECTIONS = {f.__name__: f for f in (peers, ranks, scale, data, scripts, sizes, moving, parameters)}
+SECTIONS = {
+    f.__name__: f for f in (headline, peers, ranks, scale, data, scripts, sizes, moving, parameters)
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

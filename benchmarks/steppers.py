@@ -155,25 +155,28 @@ def bdf5(plain, lengths, options):
         yield state
 
 
+def sampled_loop(plain, options, reference=None, sample=600):
+    """The loop's seconds, scaled from its first steps, and there the error of its solver."""
+    times = plain.t_end / plain.steps * np.arange(1, min(sample, plain.steps) + 1)
+    run, error = Timed(backward_euler(plain, times, options)), 0.0
+    if reference is None:
+        sum(1 for _ in run)
+    else:
+        error = reference.error_of_steps(plain, times, run, "backward-euler")
+    step = (run.seconds - run.first) / (len(times) - 1)
+    return {"seconds": run.first + step * (plain.steps - 1), "step": step}, error
+
+
 def tuned_loop(plain, reference, tol, sample=600):
-    """The fastest solver whose own error is within `tol`, timed on the first steps and scaled."""
-    times, runs = plain.t_end / plain.steps * np.arange(1, min(sample, plain.steps) + 1), []
+    """The fastest solver whose own error is within `tol`."""
+    runs = []
     for name, choices in solver_choices(plain, [1e-5, 1e-6, 1e-7, 1e-8, 1e-9]).items():
         for options in choices:
-            run = Timed(backward_euler(plain, times, options))
-            if reference is None:
-                sum(1 for _ in run)
-            elif (
-                reference.error_of_steps(plain, times, run, "backward-euler") > tol
-                and "ksp_rtol" in options
-            ):
-                continue
-            step = (run.seconds - run.first) / (len(times) - 1)
-            method = name + (f", rtol {options['ksp_rtol']:g}" if "ksp_rtol" in options else "")
-            runs.append(
-                {"seconds": run.first + step * (plain.steps - 1), "step": step, "method": method}
-            )
-            break
+            run, error = sampled_loop(plain, options, reference, sample)
+            if error <= tol or "ksp_rtol" not in options:
+                method = name + (f", rtol {options['ksp_rtol']:g}" if "ksp_rtol" in options else "")
+                runs.append(run | {"method": method, "options": options})
+                break
     return min(runs, key=lambda run: run["seconds"])
 
 
