@@ -105,7 +105,7 @@ def backward_euler(plain, times, options):
             yield state
 
 
-def graded_lengths(plain, count, levels, hold=1):
+def graded_lengths(plain, count, levels, hold):
     """Equal steps, but for `levels` of four times shorter ones after the start and each jump.
 
     Those take the place of `hold` whole steps; more of them make the grading gentler.
@@ -228,7 +228,6 @@ def best_high_order(plain, reference, tol):
             too_slow.add(name)
         if result["error"] <= tol and result["seconds"] < best["seconds"]:
             best = result | {"solver": name}
-    graded = ", graded" if winner[1][0] else ""
     return best | {
-        "method": f"{winner[0].__name__.upper()}{graded}, {best['steps']} steps, {best['solver']}"
+        "method": f"{winner[0].__name__.upper()}, graded, {best['steps']} steps, {best['solver']}"
     }
