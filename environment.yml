@@ -12,6 +12,7 @@ dependencies:
   - slepc4py
   - matplotlib-base
   - numpy
+  - pyamg>=5.3
   - scipy
   - threadpoolctl
   - tqdm

@@ -137,7 +137,8 @@ def test_a_file_of_version_1_opens_whole():
 def test_a_model_runs_with_numpy_and_scipy_alone():
     script = f"""
 import sys
-for name in "dolfinx ufl basix mpi4py petsc4py slepc4py matplotlib tqdm threadpoolctl".split():
+absent = "dolfinx ufl basix mpi4py petsc4py slepc4py matplotlib pyamg tqdm threadpoolctl"
+for name in absent.split():
     sys.modules[name] = None
 import ltmor_dolfinx as ltmor
 print(ltmor.load({str(VERSION_1)!r}).solve([1.0]).outputs["loss"][0])

@@ -9,15 +9,17 @@ from petsc4py import PETSc
 from reference import true_error
 
 import ltmor_dolfinx as ltmor
-from ltmor_dolfinx.offline import adaptive, recipes, strategy
+from ltmor_dolfinx.offline import adaptive, multigrid, recipes, strategy
 
 pytestmark = pytest.mark.parallel
 
 
-@pytest.fixture(params=["incomplete", "multigrid"])
+@pytest.fixture(params=["incomplete", "multigrid", "gamg"])
 def iterative(request, monkeypatch):
     monkeypatch.setattr(strategy, "prefers_direct", lambda *_: False)
-    monkeypatch.setattr(recipes, "_MULTIGRID", 0 if request.param == "multigrid" else 10**9)
+    monkeypatch.setattr(recipes, "_MULTIGRID", 10**9 if request.param == "incomplete" else 0)
+    monkeypatch.setattr(recipes, "_FEW_RANKS", 0 if request.param == "gamg" else 32)
+    monkeypatch.setattr(multigrid, "_COARSEST", 8)
 
 
 @pytest.mark.parametrize(
@@ -87,7 +89,7 @@ def test_the_choice_follows_dimension_and_size():
         ).report.solver
 
     assert not solver(190, 2).startswith("cg")
-    assert solver(32, 3) == "cg+gamg"
+    assert solver(32, 3) == "cg+multigrid"
 
 
 def test_matrices_show_their_dimension():

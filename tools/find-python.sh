@@ -19,7 +19,7 @@ fi
 
 if [ -n "$python" ]; then
     # That installation is left as it is: what it lacks goes into an environment on top of it.
-    needed="scipy, threadpoolctl, tqdm, matplotlib"
+    needed="pyamg, scipy, threadpoolctl, tqdm, matplotlib"
     [ "$extra" = dev ] && needed="$needed, control, h5py, hypothesis, importlinter, mypy, pytest_timeout, ruff, xdist, yaml"
     "$python" -c "import $needed" 2>/dev/null && echo "$python" && exit 0
     venv=.venv-on-top packages=".[$extra]" pins=

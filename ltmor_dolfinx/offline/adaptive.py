@@ -140,7 +140,9 @@ class Greedy:
         steps = max(np.log10(excess) + 0.5, 0.9 * to_go / width)
         depth = int(np.clip(min(steps, 2 * _MAX_DEPTH / width), 1, _MAX_DEPTH)) if exact else 1
         if jobs:
-            solutions = self._groups.solve(jobs, accuracy, depth)
+            # One more digit here is cheap, and spares the solves with E for the dual norms.
+            rtol = 0.15 * accuracy if self._system.symmetric else accuracy
+            solutions = self._groups.solve(jobs, rtol, depth)
             parts = [part for x in solutions for part in (x.real, x.imag)[: 1 + np.iscomplexobj(x)]]
             solved = basis.extend(np.vstack(parts), 1e-13)[0]
             space.promote(

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse
 
 from .._checks import EPS
-from . import recipes
+from . import cg, recipes
 from .ksp import COMPLEX_BUILD, SolveError
 from .parallel import Layout, agreed
 from .solvers import ExhaustedError, Solver, Workshop
@@ -34,7 +34,7 @@ def is_positive_definite(
     serial_and_cheap = matrix.layout.comm.size == 1 and workshop.dimension < 3
     pivots_at_hand = workshop.direct and (not COMPLEX_BUILD or serial_and_cheap)
     if is_mass or not pivots_at_hand:
-        chain = [recipes.jacobi(matrix)] if is_mass else recipes.iterative(matrix, True, False)
+        chain = [cg.JACOBI] if is_mass else recipes.iterative(matrix, True, False)
         with closing(workshop.own_solver(matrix, chain)) as solver:
             floor = spectral_floor(solver)
         if floor is not None:
@@ -59,7 +59,7 @@ def spectral_floor(solver: Solver) -> float | None:
         The floor; 0 if the matrix is indefinite; None if no CG solver of the chain converges.
     """
     matrix = solver.matrix
-    load = matrix.layout.random(1) * np.sqrt(np.abs(matrix.diagonal))
+    load = matrix.layout.random(1)[0] * np.sqrt(np.abs(matrix.diagonal))
     while True:
         try:
             ksp = solver.ksp
@@ -68,16 +68,12 @@ def spectral_floor(solver: Solver) -> float | None:
         if ksp.exact:
             return None
         try:
-            size = float(matrix.layout.sum(np.vdot(load, ksp.precondition(load))))
-            if not size > 0:
-                raise SolveError("the preconditioner is indefinite")
-            ksp.solve(load, float(_PROBE_RESIDUAL / np.sqrt(max(size, 1))))
+            ritz = ksp.ritz_values(load, _PROBE_RESIDUAL)
         except SolveError as error:
             if error.indefinite:
                 return 0.0
             solver.give_up(error)
             continue
-        ritz = ksp.ritz_values()
         floor = ritz[0] / 2
         while floor > 0 and np.prod(1 - floor / ritz) < 0.1:
             floor /= 2

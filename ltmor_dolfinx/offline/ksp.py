@@ -125,8 +125,12 @@ class Ksp:
         """The preconditioner applied to each row."""
         return self._through(lambda block: self._each(self._pc.apply, block), rows)
 
-    def ritz_values(self) -> Array:
-        """Those of the preconditioned matrix, from the last CG solve."""
+    def ritz_values(self, load: Array, residual_norm: float) -> Array:
+        """Those of the preconditioned matrix, once CG's residual of `load` is that small."""
+        size = float(self._layout.sum(load @ self.precondition(load[None])[0]))
+        if not size > 0:
+            raise SolveError("the preconditioner is indefinite")
+        self.solve(load[None], float(residual_norm / np.sqrt(max(size, 1))))
         return np.sort(self._ksp.computeEigenvalues().real)
 
     def negative_pivots(self) -> int | None:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from . import superlu
+from . import cg, superlu
 from .ksp import COMPLEX_BUILD, FACTORISATIONS
 from .sparse import SparseMatrix
 
@@ -15,6 +15,7 @@ Options = dict[str, Any]
 _SMALL = 12_000  # Below this, the overhead of MUMPS outweighs its dense kernels.
 _MINIMUM_FILL = 100_000  # Above this, a 3D factor repays a slower, better ordering.
 _MULTIGRID = 25_000  # Above this, multigrid repays its set-up within a few solves.
+_FEW_RANKS = 32  # Beyond, GAMG is the safer choice: it moves its coarse levels to fewer ranks.
 
 
 def _is_symmetric_in_petsc(matrix: SparseMatrix, symmetric: bool) -> bool:
@@ -53,11 +54,6 @@ def _krylov(matrix: SparseMatrix, symmetric: bool) -> Options:
     return {"ksp_type": "gmres", "ksp_gmres_restart": 60, "ksp_rtol": 0.1, "ksp_max_it": 600}
 
 
-def jacobi(matrix: SparseMatrix) -> Options:
-    """For a mass matrix, whose condition does not grow with the mesh."""
-    return {**_krylov(matrix, True), "pc_type": "jacobi", "ksp_max_it": 1000}
-
-
 def iterative(matrix: SparseMatrix, symmetric: bool, mass_dominates: bool) -> list[Options]:
     """Preconditioned Krylov methods, the fastest first."""
     krylov = _krylov(matrix, symmetric)
@@ -66,9 +62,12 @@ def iterative(matrix: SparseMatrix, symmetric: bool, mass_dominates: bool) -> li
     multigrid = {**krylov, "pc_type": "gamg"}
     multigrid |= {"mg_levels_ksp_type": "richardson", "mg_levels_pc_type": "sor"}
     multigrid |= {"mg_levels_ksp_max_it": 1, "pc_use_amat": False}
-    if symmetric and not mass_dominates and matrix.layout.size > _MULTIGRID:
-        return [multigrid, incomplete]
-    return [incomplete, multigrid]
+    if not symmetric or matrix.layout.size <= _MULTIGRID:
+        return [incomplete, multigrid]
+    chain = [incomplete, multigrid] if mass_dominates else [multigrid, incomplete]
+    if krylov["ksp_type"] == "cg" and matrix.layout.comm.size <= _FEW_RANKS:
+        chain.insert(0, cg.JACOBI if mass_dominates else cg.MULTIGRID)
+    return chain
 
 
 def overridden(

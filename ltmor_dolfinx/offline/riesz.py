@@ -74,19 +74,22 @@ class RieszBasis(OrthonormalBasis):
             if (defects <= relative * np.linalg.norm(known, axis=0)).all():
                 return known, defects
             return self.represent(functionals, relative)
-        sizes = self._preconditioned_norms(rest)
+        smoothed = self._gauged.precondition(rest)
+        sizes = self._norms(rest, smoothed)
         goals = relative * np.hypot(np.linalg.norm(known, axis=0), sizes)
         defects = sizes / np.sqrt(self._gauge[1])
         open_rows = np.flatnonzero(defects > goals)
         if not len(open_rows):
             return known, defects
         rest, goals = rest[open_rows], goals[open_rows]
-        solved = self.solver.solve(rest, float((goals / defects[open_rows]).min()))
+        start = smoothed[open_rows] if self._gauge[0] is self.solver else None
+        solved = self.solver.solve(rest, float((goals / defects[open_rows]).min()), start)
         if self._gauge[0].ksp is not self._gauged:  # The solver fell back on another.
             self._set_gauge(self._gauge[0])
             return self.represent(functionals, relative)
         fresh, left_out = self.extend(solved, 0, 0.1 * goals)
-        misfit = self._preconditioned_norms(rest - self.energy(solved))
+        rest -= self.energy(solved)
+        misfit = self._norms(rest, self._gauged.precondition(rest))
         defects[open_rows] = left_out + misfit / np.sqrt(self._gauge[1])
         known = padded(known, self.size)
         known[:, open_rows] += fresh
@@ -99,9 +102,6 @@ class RieszBasis(OrthonormalBasis):
         for _ in range(2):
             probe = roots * self.solver.solve(roots * probe, 0)
         return float(1e6 * self._layout.norms(probe[0])) ** 0.25
-
-    def _preconditioned_norms(self, functionals: Array) -> Array:
-        return self._norms(functionals, self._gauged.precondition(functionals))
 
 
 def _unstable() -> ValueError:

@@ -10,7 +10,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from .._checks import EPS, Array
-from . import recipes, superlu
+from . import cg, recipes, superlu
 from .ksp import Ksp, SolveError
 from .recipes import Options
 from .sparse import SparseMatrix
@@ -66,7 +66,7 @@ class Workshop:
             chain = recipes.iterative(matrix, symmetric, mass_dominates) + chain
         attempts = [(options, PRIVATE_PREFIX) for options in chain]
         if self.options:
-            default = next(options for options in chain if options != superlu.RECIPE)
+            default = next(options for options in chain if "package" not in options)
             first = recipes.overridden(default, self.options, matrix, symmetric)
             attempts.insert(0, (first, self.prefix))
         return Solver(self, matrix, symmetric, attempts)
@@ -77,12 +77,12 @@ class Workshop:
 
     def mass_solver(self, matrix: SparseMatrix) -> "Solver":
         """A solver for a mass matrix."""
-        chain = [recipes.jacobi(matrix), *recipes.direct(matrix, True, self.dimension, False)]
+        chain = [cg.JACOBI, *recipes.direct(matrix, True, self.dimension, False)]
         return self.own_solver(matrix, chain)
 
 
 class Solver:
-    """A chain of PETSc solvers for one matrix; each takes over when the one before fails."""
+    """A chain of solvers for one matrix; each takes over when the one before fails."""
 
     def __init__(
         self,
@@ -112,6 +112,8 @@ class Solver:
             try:
                 if options == superlu.RECIPE:
                     self._ksp = superlu.SuperLU(self.matrix)
+                elif options in (cg.JACOBI, cg.MULTIGRID):
+                    self._ksp = cg.ConjugateGradients(self.matrix, options["pc_type"])
                 else:
                     self._ksp = Ksp(self.matrix, self._symmetric, options, prefix)
                 self._workshop.factorisations += options["pc_type"] != "jacobi"
@@ -130,23 +132,28 @@ class Solver:
             self._ksp.close()
         self._ksp = None
 
-    def solve(self, rows: Array, rtol: float) -> Array:
-        """The solution for each row: to rounding by a factorisation, or else to about `rtol`."""
+    def solve(self, rows: Array, rtol: float, preconditioned: Array | None = None) -> Array:
+        """The solution for each row: to rounding by a factorisation, or else to about `rtol`.
+
+        `ksp.precondition(rows)` may be given, where it is at hand.
+        """
         if not len(rows) or not self.matrix.layout.size:
             return rows.copy()
         self._workshop.solves += len(rows)
         while True:
             ksp = self.ksp
             try:
-                return self._checked(ksp, rows, max(rtol, 1e-15))
+                return self._checked(ksp, rows, max(rtol, 1e-15), preconditioned)
             except SolveError as error:
+                preconditioned = None
                 self.give_up(error)
 
-    def _checked(self, ksp: Ksp, rows: Array, rtol: float) -> Array:
+    def _checked(self, ksp: Any, rows: Array, rtol: float, preconditioned: Array | None) -> Array:
         norms = self.matrix.layout.norms
-        # PETSc stops on a preconditioned norm, which the true residual may exceed by far.
+        # Solvers stop on a preconditioned norm, which the true residual may exceed by far.
         allowed = norms(rows / self._root) * (16 * EPS if ksp.exact else min(30 * rtol, 0.5))
-        solution = ksp.solve(rows, rtol)
+        start = [preconditioned] if isinstance(ksp, cg.ConjugateGradients) else []
+        solution = ksp.solve(rows, rtol, *start)
         if ksp.exact and self.matrix.is_extended:
             solution += ksp.solve(rows - self.matrix(solution), rtol)
         for patience in (1, 10, 1000):

@@ -2,27 +2,38 @@
 
 from collections.abc import Mapping
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
 from .._checks import EPS, Array
+from .halo import Halo
 from .parallel import Layout
 
 _SMALL = 3e-3  # Beside the diagonal.
+_WIDE = 8  # SciPy multiplies a narrower block more slowly than its vectors one by one.
 
 
 class SparseMatrix:
-    """This rank's rows of a square matrix, with global column numbers."""
+    """This rank's rows of a matrix, with global column numbers.
 
-    def __init__(self, layout: Layout, rows: Any) -> None:
-        self.layout, self.rows = layout, scipy.sparse.csr_array(rows)
-        self.rows.sum_duplicates()  # Sorts now: a later sort in place would upset `_local`.
+    It is square, unless `columns` gives another layout for the vectors that it multiplies.
+    """
+
+    def __init__(self, layout: Layout, rows: Any, columns: Layout | None = None) -> None:
+        self.layout, self.columns = layout, columns or layout
+        self.rows = scipy.sparse.csr_array(rows)
+        if columns is None:
+            self.rows.sum_duplicates()  # Sorts now: a later sort in place would upset `_local`.
 
     def __call__(self, vectors: Array) -> Array:
         """The product with one vector, or with each row of a block."""
-        return _double((self._local @ self._with_halo(vectors).T).T)
+        vectors = self._with_halo(vectors)
+        if vectors.ndim == 2 and 1 < len(vectors) < _WIDE:
+            return _double(np.array([self._local @ vector for vector in vectors]))
+        return _double((self._local @ vectors.T).T)
 
     def __add__(self, other: "SparseMatrix") -> "SparseMatrix":
         return SparseMatrix(self.layout, self.rows + other.rows)
@@ -41,6 +52,10 @@ class SparseMatrix:
         """The same matrix in the widest floats of this machine. Vectors stay doubles."""
         return SparseMatrix(self.layout, self.rows.astype(np.longdouble))
 
+    def in_doubles(self) -> "SparseMatrix":
+        """The same matrix, without the cost of `extended`."""
+        return SparseMatrix(self.layout, self.rows.astype(float)) if self.is_extended else self
+
     @cached_property
     def diagonal(self) -> Array:
         """This rank's part of the diagonal."""
@@ -48,34 +63,62 @@ class SparseMatrix:
 
     def magnitude(self, vectors: Array) -> Array:
         """The product of the absolute values: the scale of the rounding in the product."""
-        local = self._local
-        absolute = _like(local, np.abs(local.data), local.indices, local.shape[1])
+        absolute = with_data(self._local, np.abs(self._local.data))
         return _double((absolute @ np.abs(self._with_halo(vectors)).T).T)
 
-    def scaled(self, scale: Array) -> "SparseMatrix":
-        """`diag(scale) @ self @ diag(scale)`."""
+    def scaled(self, scale: Array, factor: float = 1.0) -> "SparseMatrix":
+        """`factor * diag(scale) @ self @ diag(scale)`."""
         rows = self.rows
-        data = _double(rows.data) * self._with_halo(scale)[self._local.indices]
-        data *= np.repeat(scale, np.diff(rows.indptr))
-        return SparseMatrix(self.layout, _like(rows, data, rows.indices, self.layout.size))
+        data = _double(rows.data) * self._with_halo(scale).take(self._local.indices)
+        data *= np.repeat(factor * scale, np.diff(rows.indptr))
+        result = SparseMatrix(self.layout, with_data(rows, data))
+        if self.layout.comm.size > 1:
+            result._halo, result._local = self._halo, with_data(self._local, data)
+        return result
 
     def thinned(self) -> "SparseMatrix | None":
         """With its small positive entries moved to the diagonal, if they are many.
 
         They are the mass where the stiffness has no entry, and a preconditioner needs none.
         """
-        rows, roots = self.rows, np.sqrt(np.abs(self.diagonal))
-        relative = rows.data / self._with_halo(roots)[self._local.indices]
-        small = (rows.data > 0) & (relative < np.repeat(_SMALL * roots, np.diff(rows.indptr)))
-        if self.layout.sum(np.count_nonzero(small) - 0.2 * rows.nnz) <= 0:
-            return None
-        moved = _like(rows, rows.data * small, rows.indices, self.layout.size).sum(axis=1)
-        kept = np.flatnonzero(~small)
-        starts = np.searchsorted(kept, rows.indptr).astype(rows.indptr.dtype)
-        result = scipy.sparse.csr_array((rows.data[kept], rows.indices[kept], starts), rows.shape)
-        numbers = np.arange(self.layout.owned.start, self.layout.owned.stop)
-        result.data[result.indices == np.repeat(numbers, np.diff(starts))] += moved
-        return SparseMatrix(self.layout, result)
+        data = self.rows.data
+        small = (data > 0) & (data < self.beside_diagonal(_SMALL))
+        many = self.layout.sum(np.count_nonzero(small) - 0.2 * len(data)) > 0
+        return self.lumped(small) if many else None
+
+    def beside_diagonal(self, share: float) -> Array:
+        """For each entry, a share of the geometric mean of its two diagonal entries."""
+        roots = np.sqrt(np.abs(self.diagonal))
+        sizes = np.repeat(share * roots, np.diff(self.rows.indptr))
+        sizes *= self._with_halo(roots).take(self._local.indices)
+        return sizes
+
+    def lumped(self, chosen: Array) -> "SparseMatrix":
+        """With the entries of a mask moved to the diagonal, so that the row sums stay."""
+        rows = self.rows
+        moved = rows.data * chosen
+        sums = with_data(self._local, moved) @ np.ones(self._local.shape[1])
+        kept = np.subtract(rows.data, moved, out=moved)
+        result = scipy.sparse.csr_array((kept, rows.indices.copy(), rows.indptr.copy()), rows.shape)
+        result.eliminate_zeros()
+        return SparseMatrix(self.layout, result).add_to_diagonal(sums)
+
+    def add_to_diagonal(self, values: Array) -> "SparseMatrix":
+        """Change a fresh matrix in place, and return it. Its pattern must hold the diagonal."""
+        first = self.layout.owned.start
+        self.rows.setdiag(self.rows.diagonal(first) + values, first)
+        return self
+
+    def own_block(self) -> Any:
+        """The square block of this rank, with 32-bit indices."""
+        local, size = self._local, self.layout.local_size
+        block = local[:, :size] if local.shape[1] > size else local
+        pattern = (a.astype(np.int32, copy=False) for a in (block.indices, block.indptr))
+        return scipy.sparse.csr_array((block.data, *pattern), block.shape)
+
+    def times_sparse(self, rows: Any) -> Any:
+        """The product with a sparse matrix, of which each rank gives and gets its own rows."""
+        return self._local @ (rows if self.layout.comm.size == 1 else self._halo.of_sparse(rows))
 
     def restricted(self, kept: Array, layout: Layout) -> "SparseMatrix":
         """The rows and columns of a mask, on `layout`."""
@@ -89,11 +132,11 @@ class SparseMatrix:
     @cached_property
     def transposed(self) -> "SparseMatrix":
         """The transpose."""
-        flipped, layout = self.rows.T.tocsr(), self.layout
-        if layout.comm.size == 1:
-            return SparseMatrix(layout, flipped)
-        blocks = [flipped[a:b] for a, b in zip(layout.starts, layout.starts[1:], strict=False)]
-        return SparseMatrix(layout, scipy.sparse.hstack(layout.comm.alltoall(blocks), "csr"))
+        flipped, layout = self.rows.T.tocsr(), self.columns
+        if layout.comm.size > 1:
+            blocks = [flipped[a:b] for a, b in pairwise(layout.starts)]
+            flipped = scipy.sparse.hstack(layout.comm.alltoall(blocks), "csr")
+        return SparseMatrix(layout, flipped, None if layout is self.layout else self.layout)
 
     def is_symmetric(self) -> bool:
         """Whether it is symmetric to the rounding of each row."""
@@ -106,42 +149,28 @@ class SparseMatrix:
         return 0.5 * (self + self.transposed)
 
     @cached_property
-    def _halo(self) -> tuple[Array, Array, Array, Array]:
-        """Other ranks' columns here and how many from each; own entries to send and how many."""
-        layout, columns = self.layout, self.rows.indices
-        wanted = np.unique(columns[(columns < layout.owned.start) | (columns >= layout.owned.stop)])
-        cuts = np.searchsorted(wanted, layout.starts)
-        asked = layout.comm.alltoall(np.split(wanted, cuts[1:-1]))
-        sent = np.concatenate(asked) - layout.owned.start
-        return wanted, np.diff(cuts), sent, np.array([len(part) for part in asked])
+    def _halo(self) -> Halo:
+        return Halo(self.columns, self.rows.indices)
 
     @cached_property
     def _local(self) -> Any:
         """The rows with columns numbered as in `_with_halo`."""
-        layout, rows = self.layout, self.rows
-        if layout.comm.size == 1:
+        rows = self.rows
+        if self.layout.comm.size == 1:
             return rows
-        wanted = self._halo[0]
-        columns = rows.indices - layout.owned.start
-        remote = (columns < 0) | (columns >= layout.local_size)
-        columns[remote] = layout.local_size + np.searchsorted(wanted, rows.indices[remote])
-        return _like(rows, rows.data, columns, layout.local_size + len(wanted))
+        return _like(rows, rows.data, self._halo.renumbered(rows.indices), self._halo.width)
 
     def _with_halo(self, vectors: Array) -> Array:
-        if self.layout.comm.size == 1:
-            return vectors
-        wanted, received_counts, sent, sent_counts = self._halo
-        width = len(vectors) if vectors.ndim == 2 else 1
-        outgoing = np.ascontiguousarray(vectors[..., sent].T)
-        incoming = np.empty((len(wanted), *vectors.shape[:-1]), vectors.dtype)
-        self.layout.comm.Alltoallv(
-            [outgoing.ravel(), width * sent_counts], [incoming.ravel(), width * received_counts]
-        )
-        return np.concatenate([vectors, incoming.T], axis=-1)
+        return vectors if self.layout.comm.size == 1 else self._halo.of_vectors(vectors)
 
 
 def _double(array: Array) -> Array:
     return np.ascontiguousarray(array, complex if np.iscomplexobj(array) else float)
+
+
+def with_data(rows: Any, data: Array) -> Any:
+    """Other values on the same pattern, which is shared."""
+    return _like(rows, data, rows.indices, rows.shape[1])
 
 
 def _like(rows: Any, data: Array, columns: Array, width: int) -> Any:

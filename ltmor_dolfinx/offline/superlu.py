@@ -9,7 +9,7 @@ from .._checks import Array
 from .ksp import SolveError
 from .sparse import SparseMatrix
 
-RECIPE = {"ksp_type": "preonly", "pc_type": "superlu"}
+RECIPE = {"ksp_type": "preonly", "pc_type": "superlu", "package": "scipy"}
 
 
 class SuperLU:
