@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -82,27 +83,41 @@ class Groups:
     def solve(
         self, jobs: Sequence[tuple[Point, Array]], rtol: float, depth: int = 1
     ) -> list[Array]:
-        """Solve at most `count` points at once, each for a block of rows on the problem's layout.
+        """Solve at each point for a block of rows on the problem's layout.
 
         Each result has `depth` blocks: the solution, then its derivatives in `s` up to a factor.
         """
-        owners = self._assign([point for point, _ in jobs])
+        waves = [jobs[first : first + self.count] for first in range(0, len(jobs), self.count)]
+        owners = [self._assign([point for point, _ in wave]) for wave in waves]
         if self.count == 1:
             return [self._solve(point, rows, rtol, depth) for point, rows in jobs]
-        world, job_of = self._world, dict(zip(owners, jobs, strict=True))
+        mine = [
+            self._deal(dict(zip(*pair, strict=True))) for pair in zip(owners, waves, strict=True)
+        ]
+        with together(self._world.comm):  # No group waits for another between the waves.
+            solutions = [job and self._solve(*job, rtol, depth) for job in mine]
+        return [x for pair in zip(solutions, owners, strict=True) for x in self._collect(*pair)]
+
+    def _deal(self, job_of: dict[int, tuple[Point, Array]]) -> tuple[Point, Array] | None:
+        """Send each group its job, and return this group's, on its own layout."""
+        world = self._world
         parts = world.comm.alltoall(
             [
                 job_of[colour][1][:, _overlap(world.owned, target)] if colour in job_of else None
                 for colour, target in zip(self._colours.tolist(), self._ranges, strict=True)
             ]
         )
-        replies: list[Array | None] = [None] * world.comm.size
-        with together(world.comm):
-            if self._mine in job_of:
-                solution = self._solve(job_of[self._mine][0], np.hstack(parts), rtol, depth)
-                targets = map(slice, world.starts[:-1], world.starts[1:])
-                replies = [solution[:, _overlap(self._pencil.layout.owned, t)] for t in targets]
-        parts = world.comm.alltoall(replies)
+        return (job_of[self._mine][0], np.hstack(parts)) if self._mine in job_of else None
+
+    def _collect(self, solution: Array | None, owners: list[int]) -> list[Array]:
+        """The solution of each of the `owners`, on the problem's layout."""
+        world, owned = self._world, self._pencil.layout.owned
+        parts = world.comm.alltoall(
+            [
+                None if solution is None else solution[:, _overlap(owned, slice(*ends))]
+                for ends in pairwise(world.starts)
+            ]
+        )
         return [np.hstack([parts[r] for r in np.flatnonzero(self._colours == g)]) for g in owners]
 
     def _solve(self, point: Point, rows: Array, rtol: float, depth: int) -> Array:

@@ -22,6 +22,7 @@ from .sources import Sources
 from .sparse import SparseMatrix
 
 _ACCURACY = 1e-12
+_POINTS_IN_A_ROW = 8  # For each group between exchanges, so that uneven solves average out.
 
 
 def points_and_weights(alpha: float, beta: float, count: int) -> tuple[Array, Array]:
@@ -105,14 +106,15 @@ def snapshots(
     basis = OrthonormalBasis(layout, layout.local_size, energy)
     at_infinity = np.sqrt(np.pi / (rule.points * rule.beta)) * start
     columns = [basis.extend(at_infinity[None], 0)[0]]
-    for first in range(0, len(points), groups.count):
-        wave, jobs = slice(first, first + groups.count), []
-        for s, signal in zip(points[wave], signals[wave], strict=True):
+    step = 1 if groups.count == 1 else _POINTS_IN_A_ROW * groups.count
+    for first in range(0, len(points), step):
+        batch, jobs = slice(first, first + step), []
+        for s, signal in zip(points[batch], signals[batch], strict=True):
             load = signal.real @ sources.loads[0] + 1j * (signal.imag @ sources.loads[0])
             load += mass_part + stiffness_part / s
             jobs.append((Point((1.0,), complex(s)), (load if s.imag else load.real)[None]))
         real_parts = np.vstack(groups.solve(jobs, _ACCURACY)).real
-        columns.append(basis.extend(np.sqrt(weights[wave, None]) * real_parts, 1e-14)[0])
+        columns.append(basis.extend(np.sqrt(weights[batch, None]) * real_parts, 1e-14)[0])
         progress.count(len(jobs))
     return basis, np.hstack([padded(column, basis.size) for column in columns])
 
