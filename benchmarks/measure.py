@@ -76,7 +76,8 @@ def floor_of(name):
     benchmark = getattr(problems, name)()
     system = benchmark.problem._system
     matrix = system.free.shifted(system.reference, 1 / benchmark.t_end)
-    with solvers.Workshop(WORLD, strategy.prefers_direct(system, 1), system.dimension) as workshop:
+    direct = strategy.prefers_direct(system, 1, real_points=True)
+    with solvers.Workshop(WORLD, direct, system.dimension) as workshop:
         set_up, ksp = timed(lambda: workshop.solver(matrix, True).ksp, 3)
         return {
             "set_up": set_up,

@@ -45,7 +45,7 @@ def gathered(rows):
 def test_solutions_and_ritz_values_are_those_of_the_dense_matrix(preconditioner, lopsided, shift):
     whole = laplacian(7, shift=shift)
     matrix, dense = spread(whole, lopsided), whole.toarray()
-    solver, owned = ConjugateGradients(matrix, preconditioner), matrix.layout.owned
+    solver, owned = ConjugateGradients(matrix, preconditioner, 200), matrix.layout.owned
     inverse = gathered(solver.precondition(np.eye(len(dense))[:, owned]))
     assert np.abs(inverse - inverse.T).max() < 1e-13 * inverse.max()
     spectrum = scipy.linalg.eigvalsh(dense, np.linalg.inv(inverse))  # Fails unless it is positive.
@@ -60,7 +60,7 @@ def test_solutions_and_ritz_values_are_those_of_the_dense_matrix(preconditioner,
 @pytest.mark.parametrize("points, vertical", [(12, 1.0), (30, 1.0), (30, 1e4)])
 def test_the_work_does_not_grow_with_the_mesh_or_with_thin_cells(points, vertical):
     matrix = spread(laplacian(points, vertical))
-    solver = ConjugateGradients(matrix, "multigrid")
+    solver = ConjugateGradients(matrix, "multigrid", 200)
     assert len(solver.ritz_values(matrix.layout.random(1)[0], 1e-6)) <= 14
     entries = [WORLD.allreduce(level.matrix.rows.nnz) for level in solver._apply._levels]
     assert sum(entries) < 3 * entries[0]
@@ -71,4 +71,6 @@ def test_one_negative_eigenvalue_is_noticed(preconditioner):
     lowest = 6 * (1 - np.cos(np.pi / 9))
     matrix = spread(laplacian(8, shift=-1.001 * lowest))
     with pytest.raises(SolveError, match="indefinite"):
-        ConjugateGradients(matrix, preconditioner).ritz_values(matrix.layout.random(1)[0], 1e-8)
+        ConjugateGradients(matrix, preconditioner, 200).ritz_values(
+            matrix.layout.random(1)[0], 1e-8
+        )

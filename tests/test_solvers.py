@@ -5,8 +5,9 @@ from mpi4py import MPI
 import cases
 import numpy as np
 import pytest
+from dolfinx import mesh
 from petsc4py import PETSc
-from reference import true_error
+from reference import Case, true_error
 
 import ltmor_dolfinx as ltmor
 from ltmor_dolfinx.offline import adaptive, multigrid, recipes, strategy
@@ -17,7 +18,8 @@ pytestmark = pytest.mark.parallel
 @pytest.fixture(params=["incomplete", "multigrid", "gamg"])
 def iterative(request, monkeypatch):
     monkeypatch.setattr(strategy, "prefers_direct", lambda *_: False)
-    monkeypatch.setattr(recipes, "_MULTIGRID", 10**9 if request.param == "incomplete" else 0)
+    for limit in ("CHEAP_3D", "AFFORDABLE_3D"):
+        monkeypatch.setattr(recipes, limit, 10**9 if request.param == "incomplete" else 0)
     monkeypatch.setattr(recipes, "_FEW_RANKS", 0 if request.param == "gamg" else 32)
     monkeypatch.setattr(multigrid, "_COARSEST", 8)
 
@@ -89,7 +91,21 @@ def test_the_choice_follows_dimension_and_size():
         ).report.solver
 
     assert not solver(190, 2).startswith("cg")
-    assert solver(32, 3) == "cg+multigrid"
+    assert not solver(12, 3).startswith("cg")
+    assert solver(21, 3) == "cg+multigrid"
+
+
+def test_a_factorisation_takes_over_where_multigrid_is_slow(monkeypatch):
+    for module in (recipes, strategy):
+        monkeypatch.setattr(module, "CHEAP_3D", 0)
+    monkeypatch.setattr(multigrid, "_COARSEST", 8)
+    V = cases.space(8, 3, cell=mesh.CellType.hexahedron)
+    V.mesh.geometry.x[:, 2] *= 0.01
+    case = Case(*cases.heat_forms(V), 1.0, [cases.unit_load(V)], [cases.wall(V)])
+    model = ltmor.reduce(case.problem, 1.0)
+    error, bound = true_error(model, case.exact, V)
+    assert not model.report.solver.startswith("cg")
+    assert error <= bound <= 1e-6
 
 
 def test_matrices_show_their_dimension():

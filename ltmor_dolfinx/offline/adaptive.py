@@ -36,7 +36,7 @@ class _Task:
 
 def solve_accuracy(target: float, error: float) -> float:
     """The relative accuracy that a vector needs when it corrects a relative `error`."""
-    return float(np.clip(0.03 * target / error, 1e-14, 3e-2))
+    return float(np.clip(0.01 * target / error, 1e-14, 3e-2))
 
 
 class Greedy:

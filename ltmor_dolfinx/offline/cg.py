@@ -11,10 +11,9 @@ from .ksp import SolveError
 from .multigrid import Multigrid
 from .sparse import SparseMatrix
 
-JACOBI = {"ksp_type": "cg", "pc_type": "jacobi", "package": "scipy"}
-MULTIGRID = {"ksp_type": "cg", "pc_type": "multigrid", "package": "scipy"}
+JACOBI = {"ksp_type": "cg", "pc_type": "jacobi", "package": "scipy", "ksp_max_it": 1000}
+MULTIGRID = {"ksp_type": "cg", "pc_type": "multigrid", "package": "scipy", "ksp_max_it": 200}
 
-_MAX_ITERATIONS = {"jacobi": 1000, "multigrid": 200}
 _LOOSEST = 0.1
 
 
@@ -26,8 +25,8 @@ class ConjugateGradients:
 
     exact = False
 
-    def __init__(self, matrix: SparseMatrix, preconditioner: str) -> None:
-        self.name, self._limit = f"cg+{preconditioner}", _MAX_ITERATIONS[preconditioner]
+    def __init__(self, matrix: SparseMatrix, preconditioner: str, max_iterations: int) -> None:
+        self.name, self._limit = f"cg+{preconditioner}", max_iterations
         self._layout, self._matrix = matrix.layout, matrix.in_doubles()
         if self._layout.any(matrix.diagonal <= 0):
             raise SolveError(f"{self.name} met a diagonal that is not positive", indefinite=True)

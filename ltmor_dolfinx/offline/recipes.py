@@ -14,7 +14,8 @@ Options = dict[str, Any]
 
 _SMALL = 12_000  # Below this, the overhead of MUMPS outweighs its dense kernels.
 _MINIMUM_FILL = 100_000  # Above this, a 3D factor repays a slower, better ordering.
-_MULTIGRID = 25_000  # Above this, multigrid repays its set-up within a few solves.
+CHEAP_3D = 8_000  # Up to this, a 3D factorisation is as fast as multigrid at its best.
+AFFORDABLE_3D = 30_000  # Up to this, it is faster than a Krylov method that struggles.
 _FEW_RANKS = 32  # Beyond, GAMG is the safer choice: it moves its coarse levels to fewer ranks.
 
 
@@ -62,12 +63,14 @@ def iterative(matrix: SparseMatrix, symmetric: bool, mass_dominates: bool) -> li
     multigrid = {**krylov, "pc_type": "gamg"}
     multigrid |= {"mg_levels_ksp_type": "richardson", "mg_levels_pc_type": "sor"}
     multigrid |= {"mg_levels_ksp_max_it": 1, "pc_use_amat": False}
-    if not symmetric or matrix.layout.size <= _MULTIGRID:
-        return [incomplete, multigrid]
-    chain = [incomplete, multigrid] if mass_dominates else [multigrid, incomplete]
-    if krylov["ksp_type"] == "cg" and matrix.layout.comm.size <= _FEW_RANKS:
-        chain.insert(0, cg.JACOBI if mass_dominates else cg.MULTIGRID)
-    return chain
+    size, first = matrix.layout.size, []
+    if krylov["ksp_type"] == "cg" and size > CHEAP_3D and matrix.layout.comm.size <= _FEW_RANKS:
+        first = [cg.JACOBI if mass_dominates else cg.MULTIGRID]
+    if first and size <= AFFORDABLE_3D:  # Slow convergence is not waited for.
+        return first if mass_dominates else [cg.MULTIGRID | {"ksp_max_it": 50}]
+    if symmetric and not mass_dominates and size > AFFORDABLE_3D:
+        return [*first, multigrid, incomplete]
+    return [*first, incomplete, multigrid]
 
 
 def overridden(

@@ -35,7 +35,8 @@ def _build(
     system: FullSystem, columns: Columns, request: Request, progress: Progress
 ) -> tuple[ReducedModel, str | None]:
     comm, t_end, tol = system.layout.comm, request.t_end, request.tol
-    direct = strategy.prefers_direct(system, len(columns.vectors))
+    real_points = system.symmetric and request.rule is None
+    direct = strategy.prefers_direct(system, len(columns.vectors), real_points)
     count = strategy.group_count(system, request.rule, request.groups, direct)
     with Workshop(
         comm, direct, system.dimension, request.petsc_options, request.prefix
@@ -49,6 +50,8 @@ def _build(
         with progress.stage("bound"):
             accuracy = solve_accuracy(SPACE_SHARE * tol * drives[-1].share, 1)
             space = TrialSpace(system, workshop, sources, t_end, accuracy)
+        if space.basis.solver.ksp.exact:  # If multigrid has failed on E, do not try it again.
+            workshop.direct = strategy.prefers_direct(system, len(columns.vectors))
         keep = strategy.solvers_to_keep(system) if request.rule is None else 1
         with Groups(workshop, system.free, system.symmetric, count, keep) as groups:
             builder = Builder(system, request, progress, space, groups, drives, outputs)

@@ -112,8 +112,9 @@ class Solver:
             try:
                 if options == superlu.RECIPE:
                     self._ksp = superlu.SuperLU(self.matrix)
-                elif options in (cg.JACOBI, cg.MULTIGRID):
-                    self._ksp = cg.ConjugateGradients(self.matrix, options["pc_type"])
+                elif options.get("package") == "scipy":
+                    kind, limit = options["pc_type"], options["ksp_max_it"]
+                    self._ksp = cg.ConjugateGradients(self.matrix, kind, limit)
                 else:
                     self._ksp = Ksp(self.matrix, self._symmetric, options, prefix)
                 self._workshop.factorisations += options["pc_type"] != "jacobi"

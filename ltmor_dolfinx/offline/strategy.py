@@ -4,17 +4,18 @@ import numpy as np
 
 from .._rule import MobiusRule
 from .full_system import FullSystem
+from .recipes import AFFORDABLE_3D, CHEAP_3D
 from .sparse import weighted_sum
 
-_DIRECT_3D = 30_000
 _DIRECT_3D_MANY_SOLVES = 120_000
 _GROUP_UNKNOWNS = {True: 500_000, False: 1_000_000}  # A rank's share in a group, direct or not.
 
 
-def prefers_direct(system: FullSystem, columns: int) -> bool:
+def prefers_direct(system: FullSystem, columns: int, real_points: bool = False) -> bool:
     """Whether to factorise: always in 1D and 2D, and in 3D while the factor repays its cost."""
-    many = columns > 4 or bool(system.parameters.names)
-    limit = _DIRECT_3D_MANY_SOLVES if many else _DIRECT_3D
+    limit = CHEAP_3D if real_points else AFFORDABLE_3D
+    if columns > 4 or system.parameters.names:
+        limit = _DIRECT_3D_MANY_SOLVES
     return system.dimension < 3 or system.free.layout.size <= limit
 
 
