@@ -20,16 +20,22 @@ def with_error(run):
     return f"{number(run['seconds'])} ({run['error']:.0e})"
 
 
-def headline(results):
-    def ratio(rounds, build):
-        ratios = [r["loop"]["seconds"] / r[build]["seconds"] for r in rounds]
-        return f"{number(median(ratios))} ({number(min(ratios))} to {number(max(ratios))})"
+def middle(runs):
+    runs = sorted(runs, key=lambda run: run["seconds"])
+    return runs[len(runs) // 2]
 
+
+def ratios(rounds, above, below, factor=1):
+    values = [factor * r[above]["seconds"] / r[below]["seconds"] for r in rounds]
+    return f"{number(median(values))} ({number(min(values))} to {number(max(values))})"
+
+
+def headline(results):
     rows = [
         [
             name,
             *(number(median(r[k]["seconds"] for r in rounds)) for k in ("loop", "real", "complex")),
-            *(ratio(rounds, build) for build in ("real", "complex")),
+            *(ratios(rounds, "loop", build) for build in ("real", "complex")),
         ]
         for name, rounds in results.items()
     ]
@@ -146,26 +152,24 @@ def moving(results):
 
 
 def ranks(results):
-    one, two = results["rule"]
-    pairs = {
-        "The paper's rule on the square, 2 groups": (one, two),
-        "The same in 1 group": (one, results["rule, one group"]),
-        **{
-            f"The default on the cube, {build} build": results[build]
-            for build in ("real", "complex")
-        },
-    }
+    def row(label, rounds, two="two"):
+        return [
+            label,
+            *(with_error(middle(r[key] for r in rounds)) for key in ("one", two)),
+            ratios(rounds, "one", two),
+            ratios(rounds, "one", "side by side", 2),
+        ]
+
+    rule = results["rule"]
     rows = [
-        [label, *map(with_error, p), number(p[0]["seconds"] / p[1]["seconds"])]
-        for label, p in pairs.items()
+        row("The paper's rule on the square, 2 groups", rule),
+        row("The same in 1 group", rule, "one group"),
+        *(row(f"The default on the cube, {b} build", results[b]) for b in ("real", "complex")),
     ]
-    together = results["side by side"]["seconds"]
-    ceiling = 2 * results["real"][0]["seconds"] / together
-    predicted = math.ceil(25 / 2) / 25 * one["stages"]["laplace"]
-    return table(["", "1 rank", "2 ranks", "Ratio"], rows) + (
-        f"\nThe cost model for `groups` predicts {number(predicted)} s for the Laplace stage in "
-        f"two groups; it took {number(two['stages']['laplace'])} s. Two serial runs of the cube "
-        f"side by side took {number(together)} s: a ceiling of {number(ceiling)}.\n"
+    one, two = (median(r[key]["stages"]["laplace"] for r in rule) for key in ("one", "two"))
+    return table(["", "1 rank", "2 ranks", "Ratio", "Ceiling"], rows) + (
+        f"\nThe cost model for `groups` predicts {number(math.ceil(25 / 2) / 25 * one)} s "
+        f"for the Laplace stage in two groups; it took {number(two)} s.\n"
     )
 
 

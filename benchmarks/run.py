@@ -95,22 +95,40 @@ def moving(run):
 
 
 def ranks(run):
-    rule = {"name": "square", "tol": 1e-5, "points": 50}
-    results = {"rule": [run("ours", "complex", n, **rule) for n in (1, 2)]}
-    results["rule, one group"] = run("ours", "complex", 2, **rule, groups=1)
-    for build in run.pythons:
-        results[build] = [run("ours", build, n, name="cube", tol=1e-5, repeats=15) for n in (1, 2)]
-    with ThreadPoolExecutor() as pool:  # What two cores that share a machine can give at best.
-        both = [pool.submit(run, "ours", name="cube", tol=1e-5, repeats=15) for _ in range(2)]
-        results["side by side"] = max((r.result() for r in both), key=lambda r: r["seconds"])
-    return results
+    """In rounds, like the headline."""
+
+    def side_by_side(build, **case):
+        """The slower of two serial runs at once: what these two cores can give at best."""
+        with ThreadPoolExecutor() as pool:
+            both = [pool.submit(run, "ours", build, **case) for _ in range(2)]
+            return max((r.result() for r in both), key=lambda r: r["seconds"])
+
+    def one_round(build, **case):
+        result = {"one": run("ours", build, **case), "two": run("ours", build, 2, **case)}
+        return result | {"side by side": side_by_side(build, **case)}
+
+    rule = {"name": "square", "tol": 1e-5, "points": 50, "repeats": 1}
+    cube = {"name": "cube", "tol": 1e-5, "repeats": 7}
+    return {
+        "rule": [
+            {"one group": run("ours", "complex", 2, **rule, groups=1)}
+            | one_round("complex", **rule)
+            for _ in range(7)
+        ],
+        **{build: [one_round(build, **cube) for _ in range(5)] for build in run.pythons},
+    }
 
 
 def scale(run):
+    """The first two in three rounds, of which that with the median ratio is kept."""
     cube = {"name": "cube", "tol": 1e-5}
+    rounds = [
+        (run("ours", **cube, repeats=15), run("ours", **cube, arguments=[79])) for _ in range(3)
+    ]
+    small, large = sorted(rounds, key=lambda pair: pair[1]["seconds"] / pair[0]["seconds"])[1]
     return {
-        "cube": run("ours", **cube, repeats=5),
-        "cube, 79 cells": run("ours", **cube, arguments=[79]),
+        "cube": small,
+        "cube, 79 cells": large,
         "cube, 79 cells, 2 ranks": run("ours", ranks=2, **cube, arguments=[79]),
         "cube, 101 cells, 2 ranks": run("ours", ranks=2, **cube, arguments=[101], repeats=1),
         "3D transport": run("ours", name="transport", tol=1e-4, repeats=1),

@@ -37,7 +37,7 @@ def outputs_on(comm, cells, parameters=False, **options):
 
 
 def same_outputs():
-    rule = ltmor.MobiusRule(3, 40, 24)
+    rule = ltmor.MobiusRule(3, 40, 50)
     expected = outputs_on(MPI.COMM_SELF, 4)
     for options in [
         {},

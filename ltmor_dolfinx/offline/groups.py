@@ -42,7 +42,7 @@ class Groups:
         self._outer, self._symmetric, self._keep = workshop, symmetric, keep
         self._solvers: dict[Point, Solver] = {}
         self._world, self._workshop, self._pencil = pencil.layout, workshop, pencil
-        comm = pencil.layout.comm
+        self._whole, comm = pencil, pencil.layout.comm
         self._colours = np.arange(comm.size) * count // comm.size
         self._mine = int(self._colours[comm.rank])
         if count == 1:
@@ -87,6 +87,12 @@ class Groups:
 
         Each result has `depth` blocks: the solution, then its derivatives in `s` up to a factor.
         """
+        if len(jobs) > self.count > 1 and len(jobs) % self.count == 1:
+            # A point that is left over goes to all ranks, or all groups but one would idle.
+            solutions = self.solve(jobs[:-1], rtol, depth)
+            self.points.append(jobs[-1][0].shift)
+            with Groups(self._outer, self._whole, self._symmetric, 1, 1) as everyone:
+                return solutions + everyone.solve(jobs[-1:], rtol, depth)
         waves = [jobs[first : first + self.count] for first in range(0, len(jobs), self.count)]
         owners = [self._assign([point for point, _ in wave]) for wave in waves]
         if self.count == 1:
