@@ -1,5 +1,7 @@
 """Iterative solves, fall-backs and PETSc options."""
 
+import itertools
+
 from mpi4py import MPI
 
 import cases
@@ -10,7 +12,8 @@ from petsc4py import PETSc
 from reference import Case, true_error
 
 import ltmor_dolfinx as ltmor
-from ltmor_dolfinx.offline import adaptive, multigrid, recipes, strategy
+from ltmor_dolfinx.offline import adaptive, multigrid, recipes, solvers, strategy
+from ltmor_dolfinx.offline.ksp import SolveError
 
 pytestmark = pytest.mark.parallel
 
@@ -41,6 +44,25 @@ def test_sloppy_solves_are_counted_and_then_mended(iterative, monkeypatch):
     case = cases.heated_plate()
     error, bound = true_error(ltmor.reduce(case.problem, 1.0), case.exact, case.V)
     assert error <= bound <= 1e-6
+
+
+@pytest.mark.parametrize("sampling", [None, ltmor.MobiusRule(3, "optimal", 40)])
+@pytest.mark.parametrize("failing_call", [1, 3])
+def test_the_bound_survives_a_fall_back_midway(iterative, monkeypatch, sampling, failing_call):
+    calls, checked = itertools.count(1), solvers.Solver._checked
+
+    def failing_once(*arguments):
+        if next(calls) == failing_call:
+            raise SolveError("a failure")
+        return checked(*arguments)
+
+    case = cases.heated_plate()
+    problem = case.problem
+    monkeypatch.setattr(solvers.Solver, "_checked", failing_once)
+    model = ltmor.reduce(problem, 1.0, tol=1e-3, sampling=sampling)
+    error, bound = true_error(model, case.exact, case.V)
+    assert next(calls) > failing_call
+    assert error <= bound <= 1e-3
 
 
 def test_iterative_solves_find_an_unstable_operator(iterative):

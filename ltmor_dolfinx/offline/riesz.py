@@ -65,6 +65,8 @@ class RieszBasis(OrthonormalBasis):
 
         `likely_known` says that the basis should hold them already, which may spare the solves.
         """
+        if self._gauge is not None and self._gauge[0].ksp is not self._gauged:
+            self._set_gauge(self._gauge[0])  # The solver has fallen back on another.
         if self._gauge is None and not likely_known:
             return self.extend(self.solver.solve(functionals, 0), _DIRECT_SHARE * relative)
         known = self.test(functionals)
@@ -84,8 +86,7 @@ class RieszBasis(OrthonormalBasis):
         rest, goals = rest[open_rows], goals[open_rows]
         start = smoothed[open_rows] if self._gauge[0] is self.solver else None
         solved = self.solver.solve(rest, float((goals / defects[open_rows]).min()), start)
-        if self._gauge[0].ksp is not self._gauged:  # The solver fell back on another.
-            self._set_gauge(self._gauge[0])
+        if self._gauge[0].ksp is not self._gauged:
             return self.represent(functionals, relative)
         fresh, left_out = self.extend(solved, 0, 0.1 * goals)
         rest -= self.energy(solved)
