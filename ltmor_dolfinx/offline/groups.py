@@ -101,8 +101,8 @@ class Groups:
             self._deal(dict(zip(*pair, strict=True))) for pair in zip(owners, waves, strict=True)
         ]
         with together(self._world.comm):  # No group waits for another between the waves.
-            solutions = [job and self._solve(*job, rtol, depth) for job in mine]
-        return [x for pair in zip(solutions, owners, strict=True) for x in self._collect(*pair)]
+            solved = [self._solve(*job, rtol, depth) if job else None for job in mine]
+        return [x for pair in zip(solved, owners, strict=True) for x in self._collect(*pair)]
 
     def _deal(self, job_of: dict[int, tuple[Point, Array]]) -> tuple[Point, Array] | None:
         """Send each group its job, and return this group's, on its own layout."""
