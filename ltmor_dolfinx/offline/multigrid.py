@@ -3,9 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.linalg
 import scipy.sparse
-from pyamg.aggregation import standard_aggregation
 
 from .._checks import Array
 from .ksp import SolveError
@@ -68,6 +66,8 @@ def _smoother(matrix: SparseMatrix, weights: Array) -> SparseMatrix:
 
 def _prolongation(matrix: SparseMatrix, weights: Array) -> SparseMatrix:
     """The indicators of aggregates, each within one rank, after a damped Jacobi step."""
+    from pyamg.aggregation import standard_aggregation  # A slow import, which 2D seldom needs.
+
     weak = np.abs(matrix.rows.data) < matrix.beside_diagonal(_STRONG)
     if matrix.layout.any(weak):  # Else thin cells would fill the coarse matrices.
         matrix = matrix.lumped(weak)
@@ -92,4 +92,4 @@ def _inverse_root(matrix: Array) -> Array:
         factor = np.linalg.cholesky(matrix)
     except np.linalg.LinAlgError as error:
         raise SolveError("the coarsest matrix of multigrid is indefinite") from error
-    return scipy.linalg.solve_triangular(factor, np.eye(len(matrix)), lower=True)
+    return np.linalg.inv(factor)
