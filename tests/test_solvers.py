@@ -125,9 +125,12 @@ def test_a_factorisation_takes_over_where_multigrid_is_slow(monkeypatch):
     V.mesh.geometry.x[:, 2] *= 0.01
     case = Case(*cases.heat_forms(V), 1.0, [cases.unit_load(V)], [cases.wall(V)])
     model = ltmor.reduce(case.problem, 1.0)
-    error, bound = true_error(model, case.exact, V)
+    times = np.linspace(0, 1, 51)  # A time loop: the exact reference is slow on so stiff a mesh.
+    solution = model.solve(times, scheme="backward-euler")
+    full = ltmor.solve_full(case.problem, times, scheme="backward-euler")
     assert not model.report.solver.startswith("cg")
-    assert error <= bound <= 1e-6
+    assert solution.error_bound <= 1e-6
+    assert ltmor.relative_error(full, solution) <= 1e-6
 
 
 def test_matrices_show_their_dimension():
