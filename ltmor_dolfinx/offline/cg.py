@@ -29,7 +29,7 @@ class ConjugateGradients:
         self.name, self._limit = f"cg+{preconditioner}", max_iterations
         self._layout, self._matrix = matrix.layout, matrix.in_doubles()
         if self._layout.any(matrix.diagonal <= 0):
-            raise SolveError(f"{self.name} met a diagonal that is not positive", indefinite=True)
+            raise SolveError(f"{self.name} met a diagonal that is not positive")
         self._weights = 1 / matrix.diagonal
         self._apply: Callable[[Array], Array] = partial(np.multiply, self._weights)
         if preconditioner == "multigrid":
