@@ -1,4 +1,5 @@
 import os
+import sys
 from pathlib import Path
 
 os.environ.setdefault("MPLBACKEND", "Agg")
@@ -11,6 +12,14 @@ from hypothesis import settings
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.hookimpl(wrapper=True, tryfirst=True)
+def pytest_sessionfinish(session):
+    yield  # The report is printed here.
+    if session.testsfailed and MPI.COMM_WORLD.size > 1:
+        sys.stdout.flush()
+        MPI.COMM_WORLD.Abort(1)  # The other ranks may be waiting for this one.
 
 
 @pytest.fixture

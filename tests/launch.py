@@ -1,6 +1,7 @@
-"""Running scripts in processes of their own."""
+"""Running scripts, the manual's among them, in processes of their own."""
 
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -9,7 +10,12 @@ from pathlib import Path
 ROOT = Path(__file__).parents[1]
 
 
-def run(*arguments, ranks=1, cwd=None, check=True, timeout=240):
+def blocks(page, language="python"):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
+
+
+def run(*arguments, ranks=1, cwd=None, check=True, timeout=120):
+    """The time-out is under pytest's, so that a stuck job is killed and its output shown."""
     folders = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
     launcher = [shutil.which("mpiexec", path=folders), "-n", str(ranks)] if ranks > 1 else []
     paths = [str(ROOT), str(ROOT / "tests"), os.environ.get("PYTHONPATH", "")]

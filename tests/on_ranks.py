@@ -1,8 +1,7 @@
-"""Scenarios that `test_mpi.py` runs under mpiexec: `on_ranks.py SCENARIO`."""
+"""Scenarios that `test_mpi.py` runs under mpiexec."""
 
 import gc
 import os
-import sys
 from pathlib import Path
 from unittest import mock
 
@@ -115,7 +114,12 @@ def errors_reach_every_rank():
 def an_uncaught_error_in_solve():
     model = ltmor.reduce(cases.heated_plate(4).problem, 1.0)
     model.solve([1.0], inputs={"heater": lambda t: np.cos(6 * t) / (1 if not LAST else {}["mine"])})
-    WORLD.Barrier()
+
+
+def an_uncaught_error_in_the_script():
+    ltmor.reduce(cases.heated_plate(4).problem, 1.0)
+    if LAST:
+        raise KeyError("mine")
 
 
 def one_thread():
@@ -123,9 +127,13 @@ def one_thread():
         os.environ.pop(f"{name}_NUM_THREADS", None)
     seen = set()
 
+    def threads():
+        # By name, since the order of the list changes as other libraries are loaded.
+        return {pool["filepath"]: pool["num_threads"] for pool in threadpoolctl.threadpool_info()}
+
     def signal(t):
         if np.ndim(t):
-            seen.update(pool["num_threads"] for pool in threadpoolctl.threadpool_info())
+            seen.update(threads().values())
         return np.cos(t)
 
     V = cases.space(4)
@@ -138,10 +146,10 @@ def one_thread():
     ]:
         seen.clear()
         with mock.patch.dict(os.environ, variables), threadpoolctl.threadpool_limits(3):
-            before, loads = threadpoolctl.threadpool_info(), [cases.unit_load(V, signal)]
+            before, loads = threads(), [cases.unit_load(V, signal)]
             problem = ltmor.ParabolicProblem(*cases.heat_forms(V), loads=loads)
             ltmor.reduce(problem, 1.0).solve(np.linspace(0, 1, 9))
-            assert threadpoolctl.threadpool_info() == before
+            assert threads() == before
         assert max(seen) == expected
 
 
@@ -167,7 +175,7 @@ def no_leak():
     )
 
 
-if __name__ == "__main__":
-    globals()[sys.argv[1]]()
+def play(scenario):
+    globals()[scenario]()
     WORLD.Barrier()
     print("done")

@@ -9,12 +9,9 @@ from pathlib import Path
 
 import launch
 import pytest
+from launch import blocks
 
 PAGES = [launch.ROOT / "README.md", *sorted((launch.ROOT / "docs").glob("*.md"))]
-
-
-def blocks(page, language="python"):
-    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
 
 
 @pytest.mark.launches
@@ -33,6 +30,7 @@ def test_the_readme_script(tmp_path, ranks):
 )
 def test_the_examples(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "excepthook", sys.excepthook)  # One example replaces it.
     names = {}
     for block in blocks(PAGES[0]) + blocks(page):
         exec(compile(block, page.name, "exec"), names)

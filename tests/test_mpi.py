@@ -7,14 +7,17 @@ import pytest
 
 pytestmark = pytest.mark.launches
 
-SCRIPT = launch.ROOT / "tests" / "on_ranks.py"
+# Without it, an assertion that fails on one rank would hang the job.
+ABORT_ON_ERROR = launch.blocks(launch.ROOT / "docs" / "clusters.md")[0]
 
 
-def run(scenario, ranks, folder):
-    assert (
-        launch.run("-m", "mpi4py", SCRIPT, scenario, ranks=ranks, cwd=folder).stdout.count("done")
-        == ranks
-    )
+def start(scenario, prelude, **options):
+    return launch.run("-c", f"{prelude}import on_ranks; on_ranks.play({scenario!r})", **options)
+
+
+def run(scenario, ranks, folder, **options):
+    done = start(scenario, ABORT_ON_ERROR, ranks=ranks, cwd=folder, **options)
+    assert done.stdout.count("done") == ranks
 
 
 @pytest.mark.parametrize("ranks", [1, 2, 3, 4])
@@ -27,8 +30,13 @@ def test_errors_reach_every_rank(ranks, tmp_path):
     run("errors_reach_every_rank", ranks, tmp_path)
 
 
-def test_an_uncaught_error_in_solve_ends_the_job():
-    done = launch.run(SCRIPT, "an_uncaught_error_in_solve", ranks=2, check=False, timeout=60)
+@pytest.mark.parametrize(
+    ("scenario", "prelude"),
+    [("an_uncaught_error_in_solve", ""), ("an_uncaught_error_in_the_script", ABORT_ON_ERROR)],
+    ids=["in solve", "in the script"],
+)
+def test_an_uncaught_error_ends_the_job(scenario, prelude):
+    done = start(scenario, prelude, ranks=2, check=False, timeout=60)
     assert "KeyError: 'mine'" in done.stderr
     assert done.returncode != 0
     assert "TIMED OUT" not in done.stdout + done.stderr
@@ -39,5 +47,6 @@ def test_no_thread_oversubscription(tmp_path):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the memory from /proc")
+@pytest.mark.timeout(330)
 def test_no_leak(tmp_path):
-    run("no_leak", 2, tmp_path)
+    run("no_leak", 2, tmp_path, timeout=300)
