@@ -1,5 +1,6 @@
 import os
 import sys
+import time
 from pathlib import Path
 
 os.environ.setdefault("MPLBACKEND", "Agg")
@@ -19,6 +20,7 @@ def pytest_sessionfinish(session):
     yield  # The report is printed here.
     if session.testsfailed and MPI.COMM_WORLD.size > 1:
         sys.stdout.flush()
+        time.sleep(1)  # For the launcher to pass it on.
         MPI.COMM_WORLD.Abort(1)  # The other ranks may be waiting for this one.
 
 

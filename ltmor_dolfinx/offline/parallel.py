@@ -3,6 +3,7 @@
 import os
 import pickle
 import sys
+import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from functools import cache
@@ -142,6 +143,7 @@ def _abort_on_uncaught_errors() -> None:
         previous(*details)
         sys.stdout.flush()
         sys.stderr.flush()
+        time.sleep(1)  # The launcher drops what it has not yet passed on.
         MPI.COMM_WORLD.Abort(1)
 
     sys.excepthook = hook
