@@ -89,19 +89,26 @@ def krylov(plain, benchmark, reference, tol):
     stepper = ImplicitEulerTimeStepper(plain.steps)
     full = InstationaryModel(plain.t_end, mass.source.zeros(), stiffness, rhs, mass, stepper)
 
-    start = time.perf_counter()
-    shifted, basis = operator(shift * plain.mass + plain.stiffness), mass.source.empty()
-    for i in range(count):
-        basis.append(shifted.apply_inverse(mass.apply(basis[-1]) if i else load))
-        gram_schmidt(basis, offset=i, copy=False, check=False, atol=0)
-    small = InstationaryRBReductor(full, basis, check_orthonormality=False).reduce()
-    middle = time.perf_counter()
+    rounds, deadline = [], time.perf_counter() + 60
+    while len(rounds) < 9 and time.perf_counter() < deadline:
+        start = time.perf_counter()
+        shifted, basis = operator(shift * plain.mass + plain.stiffness), mass.source.empty()
+        for i in range(count):
+            basis.append(shifted.apply_inverse(mass.apply(basis[-1]) if i else load))
+            gram_schmidt(basis, offset=i, copy=False, check=False, atol=0)
+        small = InstationaryRBReductor(full, basis, check_orthonormality=False).reduce()
+        middle = time.perf_counter()
+        ltmor.reduce(benchmark.problem, benchmark.t_end, tol=tol)
+        ours = time.perf_counter() - middle
+        rounds.append({"pymor": {"seconds": middle - start}, "ltmor": {"seconds": ours}})
+    offline, start = np.median([r["pymor"]["seconds"] for r in rounds]), time.perf_counter()
     coefficients = small.solve().to_numpy().T
-    online = time.perf_counter() - middle
+    online = time.perf_counter() - start
     return {
-        "offline": middle - start,
+        "offline": offline,
+        "offline rounds": rounds,
         "online": online,
-        "seconds": middle - start + online,
+        "seconds": offline + online,
         "error": gap(basis.to_numpy().T, coefficients, exact, plain, energy),
         "method": f"{count} vectors at s = {shift:.3g}",
     }

@@ -74,7 +74,7 @@ def peers(results):
         ),
         row(
             "ltmor offline over pyMOR offline",
-            lambda r: number(r["real"]["offline"] / r["pymor"]["offline"]),
+            lambda r: ratios(r["pymor"]["offline rounds"], "ltmor", "pymor"),
         ),
         row(
             "Peak GiB, real and complex",
@@ -113,23 +113,22 @@ def data(results):
         "Further inputs (bound)",
         "Ratio",
     ]
-    return table(
-        header,
-        [
-            [
-                name,
-                f"{r['first']['unknowns']:,}",
-                with_error(r["loop"]),
-                with_error(r["first"]),
-                number(r["loop"]["seconds"] / r["first"]["seconds"]),
-                round(r["first"]["seconds"] / r["loop"]["step"]),
-                number(r["further"]["offline"]),
-                f"{number(r['further']['seconds'])} ({r['further']['bound']:.0e})",
-                number(r["loop"]["seconds"] / r["further"]["seconds"]),
-            ]
-            for name, r in results.items()
-        ],
-    )
+
+    def row(name, rounds):
+        first, further, loop = (middle(r[k] for r in rounds) for k in ("first", "further", "loop"))
+        return [
+            name,
+            f"{first['unknowns']:,}",
+            with_error(loop),
+            with_error(first),
+            ratios(rounds, "loop", "first"),
+            round(first["seconds"] / loop["step"]),
+            number(further["offline"]),
+            f"{number(further['seconds'])} ({further['bound']:.0e})",
+            ratios(rounds, "loop", "further"),
+        ]
+
+    return table(header, [row(*item) for item in results.items()])
 
 
 def moving(results):

@@ -74,14 +74,19 @@ def peers(run):
 
 
 def data(run):
-    return {
-        name: {
-            "first": run("ours", name=name, tol=1e-4),
-            "further": run("further_inputs", name=name, tol=1e-4),
-            **run("peers", name=name, tol=1e-4, which=[]),
-        }
-        for name in run.available(DATA_PROBLEMS)
-    }
+    """In rounds, like the headline."""
+    results = {}
+    for name in run.available(DATA_PROBLEMS):
+        loop = run("peers", name=name, tol=1e-4, which=[])["loop"]
+        results[name] = [
+            {
+                "first": run("ours", name=name, tol=1e-4),
+                "loop": loop | run("loop", name=name, options=loop["options"]),
+                "further": run("further_inputs", name=name, tol=1e-4),
+            }
+            for _ in range(5)
+        ]
+    return results
 
 
 def moving(run):
