@@ -102,6 +102,19 @@ def test_long_tables_against_a_matrix_exponential(rows, monkeypatch):
     np.testing.assert_allclose(solution.array(-1), state, atol=1e-8)
 
 
+def test_regular_times_inside_the_rows_of_a_regular_table():
+    rates, values = np.logspace(0, 2, 12), np.random.default_rng(2).standard_normal(41)
+    table = ltmor.Table(np.arange(41), values, interpolation="previous")
+    problem = ltmor.ParabolicProblem.from_matrices(
+        np.eye(12), np.diag(rates), loads=[ltmor.Load(np.ones(12), table)]
+    )
+    states = [np.zeros(12)]
+    for value in np.repeat(values[:-1], 50):
+        states.append(np.exp(-rates / 50) * (states[-1] - value / rates) + value / rates)
+    solution = ltmor.reduce(problem, 40.0, rank=12).solve(np.linspace(0, 40, 2001))
+    np.testing.assert_allclose([solution.array(i) for i in range(2001)], states, atol=1e-10)
+
+
 @pytest.mark.parallel
 def test_any_input():
     case = cases.switched_walls()

@@ -198,8 +198,8 @@ class ExactHistory(History):
             owners = np.repeat(np.arange(len(used)), counts[used])
             rows = (firsts[batch.pieces] - np.cumsum(counts) + counts)[used][owners]
             rows += np.arange(len(owners))
-            size = max(readout.shape[1], (batch.response.order + 1) * len(readout))
-            step = int(np.clip(_CHUNK // 16 // size, 256, 4096))
+            polynomials = (batch.response.order + 1) * len(readout) * len(used) / max(len(rows), 1)
+            step = int(np.clip(_CHUNK // 4 // max(readout.shape[1], 4 * polynomials), 256, 4096))
             for first in range(0, len(rows), step):
                 chunk, owner = rows[first : first + step], owners[first : first + step]
                 pieces: Any = used[owner[0] : owner[-1] + 1]

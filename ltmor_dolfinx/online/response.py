@@ -88,10 +88,20 @@ class Response:
         alive = self._fast[modes] & (self.exponents[modes].real * points.min() < _DECAYED)
         amplitudes = np.einsum("mk,mkp->mp", self.transient[modes][alive], data[alive])
         transients = np.repeat(amplitudes, np.bincount(pieces), axis=1)
-        transients *= self.decay(points, np.arange(len(self.exponents))[modes][alive])
+        transients *= self._shared_decay(
+            points, np.arange(len(self.exponents))[modes][alive], count
+        )
         return (
             basis @ smooth.real.reshape(-1, len(readout)) + (readout[:, alive] @ transients).real.T
         )
+
+    def _shared_decay(self, points: Array, modes: Array, pieces: int) -> Array:
+        """`decay`, once for each distinct point: regular times recur in regular pieces."""
+        if pieces > 1 and len(modes) >= 8:
+            distinct, where = np.unique(points, return_inverse=True)
+            if 2 * len(distinct) < len(points):
+                return self.decay(distinct, modes).take(where, axis=1)
+        return self.decay(points, modes)
 
     @cached_property
     def orthogonal(self) -> tuple[Array, Array]:
