@@ -54,7 +54,9 @@ def certify(dynamics: Dynamics, history: History, sharp: bool = False) -> Certif
     integrals = _integrals(dynamics, history, energy, shift)
     size = float(np.sqrt(min(max(e, shift * m, 0) for e, m in integrals)))
 
-    residual = gain * history.norm(dynamics.residual_norm, 1e-3 * dynamics.tol * size / gain, sharp)
+    # A sharp norm is within about a factor of 2 anyway, and for a long record more is costly.
+    slack = (1e-2 if sharp else 1e-3) * dynamics.tol * size / gain
+    residual = gain * history.norm(dynamics.residual_norm, slack, sharp)
     defects = gain * _defects(dynamics, history, 1e-2 * residual / gain)
     sources = dynamics.system.generators[0]
     loads = np.linalg.norm(dynamics.source_residual, axis=0)
