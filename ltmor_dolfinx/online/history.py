@@ -129,7 +129,7 @@ def compress(block: Array) -> Array:
     size = len(block)
     if block.shape[1] <= size or not size:
         return block[:, :size]
-    # On a tall matrix, LAPACK's recursive QR takes half the time of the one behind NumPy's.
+    # On a tall matrix, LAPACK's recursive QR is up to twice as fast as NumPy's.
     recursive_qr = scipy.linalg.get_lapack_funcs("geqrt", (block,))
     return np.triu(recursive_qr(min(size, 32), block.T)[0][:size]).T
 
