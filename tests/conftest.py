@@ -1,6 +1,4 @@
 import os
-import sys
-import time
 from pathlib import Path
 
 os.environ.setdefault("MPLBACKEND", "Agg")
@@ -11,6 +9,8 @@ from mpi4py import MPI
 import pytest
 from hypothesis import settings
 
+from ltmor_dolfinx.offline.parallel import abort_job
+
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 
@@ -19,9 +19,7 @@ settings.load_profile("seeded")
 def pytest_sessionfinish(session):
     yield  # The report is printed here.
     if session.testsfailed and MPI.COMM_WORLD.size > 1:
-        sys.stdout.flush()
-        time.sleep(1)  # For the launcher to pass it on.
-        MPI.COMM_WORLD.Abort(1)  # The other ranks may be waiting for this one.
+        abort_job()  # The other ranks may be waiting for this one.
 
 
 @pytest.fixture

@@ -135,15 +135,20 @@ def alone(comm: MPI.Intracomm) -> Iterator[None]:
         raise
 
 
+def abort_job() -> None:
+    """End all ranks, keeping what this one has printed."""
+    sys.stdout.flush()
+    sys.stderr.flush()
+    time.sleep(1)  # The launcher drops what it has not yet passed on.
+    MPI.COMM_WORLD.Abort(1)
+
+
 @cache
 def _abort_on_uncaught_errors() -> None:
     previous = sys.excepthook
 
     def hook(*details: Any) -> None:
         previous(*details)
-        sys.stdout.flush()
-        sys.stderr.flush()
-        time.sleep(1)  # The launcher drops what it has not yet passed on.
-        MPI.COMM_WORLD.Abort(1)
+        abort_job()
 
     sys.excepthook = hook
