@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from .._checks import EPS, Array
+from ..online.history import compress
 from ..signals.fitting import fit
 from ..signals.piecewise import Piecewise
 from .full_system import Input
@@ -124,7 +125,7 @@ def separate(
 def _principal_columns(pieces: Piecewise, allowed: float) -> tuple[Array, Array]:
     """The fewest mixtures of the columns that serve, and the error on each piece."""
     flat = pieces.coefficients.reshape(-1, pieces.columns)
-    mixing = np.linalg.svd(np.linalg.qr(flat, mode="r"), full_matrices=False)[2].T
+    mixing = np.linalg.svd(compress(flat.T).T, full_matrices=False)[2].T
     peaks = np.abs(pieces.coefficients @ mixing).sum(axis=1)
     tails = np.sqrt(np.cumsum(peaks[:, ::-1] ** 2, axis=1))[:, ::-1]
     kept = int(np.count_nonzero(tails.max(axis=0) > allowed))
