@@ -3,6 +3,7 @@
 import json
 import resource
 import sys
+import tempfile
 import time
 import warnings
 
@@ -171,9 +172,17 @@ def million_times():
     return {"seconds": seconds, "memory": gibibytes(), "rank": model.rank}
 
 
-def read_table(rows):
-    import tempfile
+def write_fields(count, suffix):
+    """A series of the square's fields for ParaView."""
+    benchmark = problems.square()
+    model = reduce(benchmark.problem, benchmark.t_end, tol=1e-5)
+    solution = model.solve(np.linspace(0, benchmark.t_end, count))
+    with tempfile.TemporaryDirectory() as folder:
+        seconds, _ = timed(lambda: solution.write(f"{folder}/u{suffix}"))
+    return {"seconds": seconds, "memory": gibibytes()}
 
+
+def read_table(rows):
     with tempfile.NamedTemporaryFile("w", suffix=".csv") as file:
         file.write("time,power\n")
         file.writelines(f"{np.datetime64(i, 's')},{i % 977 / 8}\n" for i in range(rows))

@@ -160,6 +160,10 @@ def sizes(run):
     }
     if run.has_data:
         results["A million output times at rank 30"] = run("million_times")
+    for suffix in (".bp", ".xdmf"):
+        for count in (40, 4000):
+            label = f"Writing {count:,} fields of the square to `{suffix}`"
+            results[label] = run("write_fields", count=count, suffix=suffix)
     return results
 
 
