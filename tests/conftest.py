@@ -8,8 +8,12 @@ from mpi4py import MPI
 
 import pytest
 from hypothesis import settings
+from threadpoolctl import threadpool_limits
 
 from ltmor_dolfinx.offline.parallel import abort_job
+
+# Reading its warning filters, pytest loads NumPy and SciPy before the variable above is set.
+threadpool_limits(1)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
