@@ -114,6 +114,18 @@ def test_bound_holds_for_a_growing_solution():
         assert error <= bound
 
 
+@pytest.mark.parametrize("growth", [0.9, 0.99, 0.9999])
+def test_a_negative_stiffness_counts_as_zero_in_the_error_too(growth):
+    rates, load = np.array([-growth, 3.0, 40.0]), np.array([1e-2, 1.0, 1.0])
+    problem = ltmor.ParabolicProblem.from_matrices(
+        np.eye(3), np.diag(rates), loads=[ltmor.Load(load, np.cos)]
+    )
+    exact = Exact(np.eye(3), np.diag(rates), lambda t: np.cos(t) * load, np.zeros(3), 1.0)
+    for options in ({"rank": 1}, {"rank": 2}, {"tol": 0.05}, {"tol": 0.3}):
+        error, bound = true_error(ltmor.reduce(problem, 1.0, **options), exact)
+        assert error <= bound
+
+
 @pytest.mark.parametrize("end", [0.01, 0.4, 3.0])
 @pytest.mark.filterwarnings("ignore::ltmor_dolfinx.AccuracyWarning")
 def test_bound_holds_at_other_end_times(end):
@@ -185,6 +197,15 @@ def test_a_problem_near_singularity_ends_with_a_true_bound(t_end):
     with pytest.warns(ltmor.AccuracyWarning):
         solution = model.solve([t_end])
     assert np.abs(solution.array(0) - 300.5).max() <= solution.error_bound
+
+
+@pytest.mark.filterwarnings("ignore::ltmor_dolfinx.AccuracyWarning")
+@pytest.mark.parametrize("t_end", [1e7, 1e8, 1e9, 1e11])
+def test_an_insulated_bar_over_a_very_long_time_returns(t_end):
+    V = cases.space(100, 1)
+    problem = ltmor.ParabolicProblem(*cases.heat_forms(V), u0=lambda x: x[0])
+    solution = ltmor.reduce(problem, t_end).solve([t_end])
+    assert np.abs(solution.array(0) - 0.5).max() <= solution.error_bound
 
 
 @pytest.mark.parametrize("diffusion", [0.01, 0.003])

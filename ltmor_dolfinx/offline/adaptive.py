@@ -17,6 +17,7 @@ from .review import ROUNDING, SOLVES, Review, Reviewer
 from .space import TrialSpace
 
 MAX_DIMENSION = 2000
+_MAX_REVIEWS = 2 * MAX_DIMENSION  # Each adds a vector, or repeats solves more accurately.
 _PATIENCE = 12
 _MAX_DEPTH = 5  # More derivatives at one point are too nearly dependent.
 _HAS_EXTENDED_FLOATS = np.finfo(np.longdouble).eps < EPS
@@ -89,7 +90,9 @@ class Greedy:
 
     def _work(self, tasks: list[_Task], target: float) -> None:
         space = self._space
-        while tasks:
+        for _ in range(_MAX_REVIEWS):
+            if not tasks:
+                return
             reviews = self._review([task.values for task in tasks], target, advise=True)
             work = [(t, r) for t, r in zip(tasks, reviews, strict=True) if not self._settle(r)]
             tasks, before = [task for task, _ in work], space.size
@@ -111,6 +114,7 @@ class Greedy:
                 ):
                     self.obstacle = ROUNDING
                     return
+        self.obstacle = SOLVES
 
     def _enrich(self, work: list[tuple[_Task, Review]], target: float) -> None:
         """Solve at the next points, with the residual as the right-hand side."""

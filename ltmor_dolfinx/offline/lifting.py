@@ -18,6 +18,7 @@ from .solvers import Workshop
 from .sparse import weighted_sum
 
 _ACCURACY = 2e-13
+_MAX_CORRECTIONS = 400  # Beyond, the misfit that is left makes the bound infinite.
 
 
 def lift(system: FullSystem, workshop: Workshop, values: Array, weights: Array) -> Array:
@@ -71,5 +72,5 @@ def parametric_liftings(
                     2e-14
                     * np.sqrt(layout.sum(np.einsum("ij,ij->i", liftings, reference(liftings)))),
                 )
-        if corrections.size == before:
+        if corrections.size == before or before >= _MAX_CORRECTIONS:
             return fields, residual

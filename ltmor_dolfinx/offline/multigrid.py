@@ -36,6 +36,8 @@ class Multigrid:
             # With these weights no eigenvalue exceeds 1, so the smoother needs no estimate.
             weights = 1 / matrix.magnitude(np.ones(matrix.layout.local_size))
             prolongation = _prolongation(matrix, weights)
+            if prolongation.columns.size >= matrix.layout.size:
+                raise SolveError("multigrid cannot coarsen the matrix")
             restriction = prolongation.transposed
             self._levels.append(
                 _Level(matrix, _smoother(matrix, weights), prolongation, restriction)

@@ -11,6 +11,7 @@ from .._checks import Array
 from .parallel import Layout
 
 _BLOCK = 32
+_MAX_PASSES = 8  # Each gains many digits, unless the inner product itself is mostly rounding.
 
 
 class Rows:
@@ -72,7 +73,7 @@ class OrthonormalBasis(Rows):
         coordinates, left_out = np.zeros((self.size, len(block))), np.zeros(len(block))
         mixture = np.eye(len(block))  # The given rows are `coordinates` plus this mix of `block`.
         # Two passes are not always enough for nearly dependent rows: go on until nothing shrinks.
-        while len(block):
+        for _ in range(_MAX_PASSES):
             before = self._norms(block, images)
             if self.size:
                 overlap = self.test(images)
@@ -87,6 +88,8 @@ class OrthonormalBasis(Rows):
             if shrink > 0.5:
                 break
             images = self._metric(block)
+        else:
+            return coordinates, left_out + np.abs(mixture).sum(axis=0)
         self.append(block)
         return np.vstack([coordinates, mixture]), left_out
 

@@ -50,6 +50,9 @@ def certify(dynamics: Dynamics, history: History, sharp: bool = False) -> Certif
     if dynamics.coercivity == 0 or not np.isfinite(history.growth(shift)):
         return Certificate(np.inf, np.zeros(0), 0.0, 0.0, np.inf, 0.0, 0.0)
     gain = history.growth(shift) / float(np.sqrt(dynamics.coercivity))
+    if shift * history.longest_step >= 1 - 1e-14:  # One step: no weight can pay for the mass.
+        spans = 1 / (dynamics.modes.rates.real + shift)
+        gain *= float(np.sqrt(max(shift * spans.max(initial=0), 1)))
     energy = dynamics.energy(shift)
     integrals = _integrals(dynamics, history, energy, shift)
     size = float(np.sqrt(min(max(e, shift * m, 0) for e, m in integrals)))

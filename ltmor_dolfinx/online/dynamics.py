@@ -14,6 +14,7 @@ from .response import Response
 from .system import ProjectedSystem
 
 _LIFTING_ACCURACY = 1e-11
+_NEGLIGIBLE_GROWTH = 1e-9  # Of the energy: the rounding of a stiffness that is only semi-definite.
 
 
 def combine(weights: Array, terms: Array) -> Array:
@@ -35,6 +36,17 @@ def lifting_misfit(residual: Array, mass: Array, count: int) -> float:
         return 0.0
     squares = np.sum((residual @ lifting_coefficients(mass, count)) ** 2, axis=0)
     return float(np.sqrt(squares / np.maximum(mass.diagonal()[:count], 1e-300)).max())
+
+
+def clipped_energy(stiffness: Array, mass: Array) -> Array:
+    """A form at least `max(stiffness, 0) + mass`: their sum, unless `stiffness` is indefinite."""
+    energy = stiffness + mass
+    try:
+        np.linalg.cholesky(stiffness + _NEGLIGIBLE_GROWTH * energy)
+    except np.linalg.LinAlgError:
+        values, vectors = np.linalg.eigh(stiffness)
+        return energy - (vectors * np.minimum(values, 0)) @ vectors.T
+    return energy
 
 
 class Dynamics:
@@ -170,7 +182,10 @@ class SmallModel:
             forced = np.zeros_like(dynamics.load)
             forced[:, 0] = -self.offset
             gap = np.hstack([forced, dynamics.modes.shapes, -self.basis @ self.modes.shapes])
-            root = np.linalg.cholesky(dynamics.energy(shift)[dynamics.free, dynamics.free])
+            free = dynamics.free
+            root = np.linalg.cholesky(
+                clipped_energy(dynamics.energy(0)[free, free], shift * dynamics.mass[free, free])
+            )
             self._distance = cached = (shift, Norm(root.T @ gap))
         return cached[1]
 

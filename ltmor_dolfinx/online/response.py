@@ -10,6 +10,7 @@ from ..signals import legendre
 
 _RESOLVED = 12.0  # The largest |rate| * width on which 24 Gauss points resolve an exponential.
 _DECAYED = 37.0  # exp(-37) is below rounding.
+_MAX_PANELS = 100_000  # About 200,000 periods, whose tables would fill the memory.
 
 
 class Response:
@@ -134,6 +135,11 @@ def _panels(exponents: Array) -> tuple[float, ...]:
         return (0.0, *(3.0**-level for level in range(levels, -1, -1)))
     size, damping, ends = np.abs(exponents), np.maximum(exponents.real, 0), [0.0]
     while ends[-1] < 1:
+        if len(ends) > _MAX_PANELS:
+            raise ValueError(
+                "The solution oscillates or grows too often in one piece of time to be bounded. "
+                "Shorten the run, or use a time loop."
+            )
         widths = np.maximum(_RESOLVED, 2 * ends[-1] * damping**2 / size) / size
         ends.append(min(1.0, ends[-1] + widths[damping * ends[-1] < _DECAYED].min(initial=1)))
     return tuple(ends)

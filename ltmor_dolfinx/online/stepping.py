@@ -44,14 +44,20 @@ class SteppedHistory(History):
         self.signal_errors = np.sqrt(self._steps @ blend(errors, weight) ** 2)
 
     def growth(self, shift: float) -> float:
-        """The discrete counterpart of Gronwall's constant."""
+        """The discrete counterpart of Gronwall's constant; the manual derives the weights."""
         ratios = shift * self._steps
         if len(ratios) == 1 and ratios[0] <= 1 + 1e-14:
             return 1.0
         if ratios.max() >= 1:
             return np.inf
         later = -np.log1p(-ratios[1:]) if self._weight == 1 else np.log1p(ratios[1:])
-        return float(np.exp(min((later.sum() - np.log1p(-ratios[:-1]).sum()) / 2, 700)))
+        products = np.exp(np.minimum(np.append(0, np.cumsum(later - np.log1p(-ratios[:-1]))), 300))
+        # The weights must also pay for the mass, which is the norm where `a_sym` is negative.
+        masses = self._weight * ratios + (1 - self._weight) * np.append(ratios[1:], 0)
+        masses /= 1 - ratios
+        last = max(1 / (1 + np.sqrt(1 - 1 / products[-1])), masses[-1])
+        first = last * products[-1] + masses[:-1] @ products[:-1]
+        return float(np.sqrt(max(products[-1], first / (2 - 1 / first))))
 
     def _march(self, modes: slice) -> Iterator[tuple[slice, Array]]:
         """Ranges of steps, each with the modes before the first step and after every one."""
