@@ -1,10 +1,13 @@
 """The entry to the offline stage."""
 
+import math
 import warnings
 from collections.abc import Mapping
 from typing import Any
 
-from ._checks import positive_integer, positive_number
+import numpy as np
+
+from ._checks import known_names, positive_integer, positive_number
 from ._rule import MobiusRule
 from .fem.problem import ParabolicProblem, system_of
 from .offline.builder import Request
@@ -14,6 +17,7 @@ from .offline.progress import Progress
 from .offline.reduction import build_model
 from .offline.sparse import SparseMatrix
 from .online.model import ReducedModel
+from .online.output_bound import OutputTolerances
 from .online.report import AccuracyWarning
 
 
@@ -22,6 +26,7 @@ def reduce(
     t_end: float,
     *,
     tol: float = 1e-6,
+    output_tol: float | Mapping[str, float] | None = None,
     rank: int | None = None,
     sampling: MobiusRule | None = None,
     product: Any = None,
@@ -38,7 +43,11 @@ def reduce(
     Args:
         problem: The problem.
         t_end: The end time.
-        tol: The tolerance, between 0 and 1.
+        tol: The tolerance, between 0 and 1: of the field, of each component of a system, and of
+            each output at each time, relative to its range over the run.
+        output_tol: A number in place of `tol` for the outputs; `math.inf` asks for nothing. Or a
+            mapping from some of their names to tolerances in their own units. With `rank` or
+            `sampling`, outputs get bounds and no tolerance.
         rank: A fixed size in place of `tol`; fewer if fewer modes hold the solution to rounding.
             Solves then warn when their bound is over twice the one that this rank reached.
         sampling: A `MobiusRule` in place of the adaptive Laplace points.
@@ -52,7 +61,7 @@ def reduce(
         progress: Whether to show a progress bar. By default: on a terminal.
 
     Warns:
-        AccuracyWarning: If the model does not reach `tol`, with its bound and the cause.
+        AccuracyWarning: If the model misses a tolerance, with its bound and the cause.
     """
     system = system_of(problem)
     if positive_number(tol, "tol") >= 1:
@@ -63,9 +72,13 @@ def reduce(
         raise ValueError(
             "A MobiusRule serves neither any_input nor parameters. Leave out sampling=."
         )
+    output_tolerances = _output_tolerances(system, float(tol), output_tol)
+    if rank is not None or sampling is not None:
+        output_tolerances = OutputTolerances.none(len(output_tolerances.values))
     request = Request(
         t_end=positive_number(t_end, "t_end"),
         tol=float(tol),
+        output_tolerances=output_tolerances,
         rank=None if rank is None else positive_integer(rank, "rank"),
         rule=sampling,
         product=None if product is None else _free_product(system, product),
@@ -81,6 +94,29 @@ def reduce(
     if shortfall:
         warnings.warn(shortfall, AccuracyWarning, stacklevel=2)
     return model
+
+
+def _output_tolerances(system: FullSystem, tol: float, given: Any) -> OutputTolerances:
+    def checked(value: Any, what: str) -> float:
+        is_infinite = isinstance(value, float | np.floating) and value == math.inf
+        return math.inf if is_infinite else positive_number(value, what)
+
+    absolute = {}
+    if isinstance(given, Mapping):
+        pairs = known_names(given, system.outputs, "output").items()
+        absolute = {name: checked(value, f"output_tol[{name!r}]") for name, value in pairs}
+    elif given is not None:
+        tol = checked(given, "output_tol")
+        if 1 <= tol < math.inf:
+            raise ValueError(
+                f"A number as output_tol is a share of each output's range, so it must be below 1, "
+                f"but is {tol:g}. For a tolerance in an output's units, give {{name: {tol:g}}}."
+            )
+    names = [n for n, output in system.outputs.items() for _ in range(math.prod(output.shape))]
+    return OutputTolerances(
+        np.array([absolute.get(name, tol) for name in names]),
+        np.array([name in absolute for name in names], bool),
+    )
 
 
 def _free_product(system: FullSystem, product: Any) -> SparseMatrix:

@@ -55,7 +55,11 @@ def simulate(model: ReducedModel, options: Namespace) -> str:
         plot.outputs(solution, ax=figure.add_subplot())
         with replacing(options.plot) as stream:
             figure.savefig(stream, format=Path(options.plot).suffix[1:] or "png", dpi=150)
-    lines = [f"error bound {solution.error_bound:.2e} (tol {contents.tol:.2e})"]
+    lines = [f"error bound {solution.error_bound:.2e} (tol {contents.tol:.2e}) for the field"]
+    bounds = np.column_stack(list(solution.output_bounds.values())).max(axis=0)
+    for name, bound in zip(row_names(contents.outputs), bounds, strict=True):
+        known = f"{bound:.2e} at any of these times" if np.isfinite(bound) else "unknown"
+        lines.append(f"error bound of the output {name!r}: {known}")
     if kept := [str(name) for name in names if name not in tables]:
         lines.append(f"inputs that kept the model's own signal: {listing(kept)}")
     return "\n".join([*lines, f"wrote {len(times)} times to {options.output}"])

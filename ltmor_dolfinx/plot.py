@@ -26,18 +26,25 @@ def _axes(ax: Any, projection: str | None = None) -> Any:
 
 
 def outputs(solution: Solution, names: Sequence[str] | None = None, *, ax: Any = None) -> Any:
-    """The outputs against time: all of them, or those in `names`."""
+    """The outputs against time, each in the band of its bound: all of them, or those in `names`."""
     wanted = [names] if isinstance(names, str) else solution.outputs if names is None else names
     if not known_names(dict.fromkeys(wanted), solution.outputs, "output"):
         raise ValueError("There are no outputs to draw. Give the problem outputs={name: ...}.")
-    ax, lines, labels = _axes(ax), [], []
+    ax, lines, times = _axes(ax), [], solution.times
     for name in wanted:
-        drawn = ax.plot(solution.times, solution.outputs[name])
-        lines += drawn
-        labels += [name] if len(drawn) == 1 else [f"{name}[{i}]" for i in range(len(drawn))]
-    for line, label in zip(lines, labels, strict=True):
-        line.set_label(label.replace("$", r"\$"))
-    ax.set(xlabel="time", title=f"error bound {solution.error_bound:.1e}")
+        values, bounds = (
+            np.reshape(by_name[name], (len(times), -1)).T
+            for by_name in (solution.outputs, solution.output_bounds)
+        )
+        for i, (value, bound) in enumerate(zip(values, bounds, strict=True)):
+            label = (name if len(values) == 1 else f"{name}[{i}]").replace("$", r"\$")
+            largest = bound.max()
+            note = f"± {largest:.1e}" if np.isfinite(largest) else "(no bound)"
+            lines += ax.plot(times, value, label=f"{label} {note}")
+            if np.isfinite(largest):
+                colour = lines[-1].get_color()
+                ax.fill_between(times, value - bound, value + bound, color=colour, alpha=0.3, lw=0)
+    ax.set(xlabel="time")
     ax.legend(handles=lines)
     return ax
 

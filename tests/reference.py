@@ -221,4 +221,52 @@ def true_error(model, exact, V=None, **options):
     return exact.error(fields_of(solution, V)[rows]), solution.error_bound
 
 
+def exact_outputs(case, exact):
+    """Times and outputs by name. A flux is the reaction; its walls are tables or constants."""
+    times, rows = np.unique(exact.times, return_index=True)
+    before_a_break = np.isclose(times[:, None], case.breaks, rtol=1e-12, atol=0).any(axis=1)
+    times, states = times[~before_a_break], exact.states[rows[~before_a_break]]
+    times[-1] = exact.t_end * (1 - 2e-15)  # As the last stage is, before any jump at the end.
+    V, fixed, outputs = case.V, exact.fixed, {}
+    for name, output in case.options["outputs"].items():
+        if isinstance(output, ltmor.Probe):
+            outputs[name] = states @ point_row(V, output.point)
+        elif not isinstance(output, ltmor.Flux):
+            outputs[name] = states @ whole_vector(output)
+        else:
+            edges = np.array([0, *case.breaks, exact.t_end])
+            starts = edges[:-1] + np.diff(edges) / 4
+            slopes = [
+                (exact.boundary(t + h / 2) - exact.boundary(t)) / (h / 2)
+                for t, h in zip(starts, np.diff(edges), strict=True)
+            ]
+            walls = np.array(slopes)[np.searchsorted(case.breaks, times)]
+            wide = exact.A.astype(np.longdouble)
+            reactions = (wide @ states.T - np.array([exact.load(t) for t in times]).T).astype(float)
+            reactions += exact.M @ walls.T
+            mass = exact.M.toarray()
+            reactions -= mass[:, ~fixed] @ np.linalg.solve(
+                mass[~fixed][:, ~fixed], reactions[~fixed]
+            )
+            owner = np.full(len(fem.Function(V).x.array), -1)
+            for position, bc in enumerate(case.bcs):
+                owner[getattr(bc, "bc", bc).dof_indices()[0]] = position
+            position = [output.bc in (bc, getattr(bc, "bc", bc)) for bc in case.bcs].index(True)
+            outputs[name] = reactions[gathered(V, owner) == position].sum(axis=0)
+    return times, outputs
+
+
+def point_row(V, point):
+    """The value at a point, for linear elements on simplices."""
+    point = np.append(point, 1)
+    points = gathered(V, V.tabulate_dof_coordinates().T)[: len(point) - 1]
+    local = V.dofmap.list
+    cells = V.dofmap.index_map.local_to_global(local.ravel()).reshape(local.shape)
+    for cell in np.vstack(V.mesh.comm.allgather(cells)):
+        weights = np.linalg.solve(np.vstack([points[:, cell], np.ones(len(cell))]), point)
+        if weights.min() > -1e-12:
+            return np.bincount(cell, weights, points.shape[1])
+    raise ValueError("outside the mesh")
+
+
 WORLD = MPI.COMM_WORLD

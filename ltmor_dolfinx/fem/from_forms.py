@@ -67,6 +67,7 @@ def system_from_forms(
         parameters=parameter_ranges(parameters, defaults, np.array(assembler.monomials)),
         initial=initial_state(space, u0),
         fixed=dirichlet.owner >= 0,
+        components=space.components(),
         inputs=tuple(inputs),
         outputs=rows,
         dimension=space.whole.mesh.topology.dim,

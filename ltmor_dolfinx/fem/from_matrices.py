@@ -65,6 +65,7 @@ def system_from_matrices(
         parameters=replace(ranges, default=ranges.at(0.5)),
         initial=vector(u0, "u0"),
         fixed=np.zeros(layout.local_size, bool),
+        components=np.zeros(layout.local_size, int),
         inputs=tuple(inputs),
         outputs={
             n: Output(rows={0: vector(row, f"The output {n!r}")[None]})

@@ -54,6 +54,15 @@ class FemSpace(_OnRanks):
         """See `places.places`. The first use is collective."""
         return places.places(self.parts, self.local_size)
 
+    def components(self) -> Array:
+        """For each owned unknown, its component. An element like Nédélec's counts as one."""
+        labels, first = np.zeros(self.local_size, int), 0
+        for part in self.parts:
+            count = part.space.dofmap.bs
+            labels[part.dofs] = first + np.arange(len(labels[part.dofs])) % count
+            first += count
+        return self.owned(labels)
+
     def reading(self) -> AbstractContextManager[None]:
         """A context in which each rank may `adopt` on its own, and errors reach all ranks."""
         self.places  # noqa: B018  (the one collective step comes first)

@@ -15,6 +15,7 @@ from .points import PointChooser, vectors_to_go
 from .progress import Progress
 from .review import ROUNDING, SOLVES, Review, Reviewer
 from .space import TrialSpace
+from .standing import Judge
 
 MAX_DIMENSION = 2000
 _MAX_REVIEWS = 2 * MAX_DIMENSION  # Each adds a vector, or repeats solves more accurately.
@@ -29,10 +30,28 @@ class IllConditionedError(Exception):
 
 @dataclass(eq=False)
 class _Task:
-    """One value of the parameters that is being worked on."""
+    """One value of the parameters that is being worked on.
+
+    Attributes:
+        trail: The size of the space and the excess, at each review of the present aim.
+        is_adjoint: Whether that aim is the adjoints of the outputs.
+        goal: The relative error that the last review asked for.
+        for_outputs: Whether only the outputs asked for it.
+    """
 
     values: Array
-    trail: list[tuple[int, float]] = field(default_factory=list)  # Size of the space, and excess.
+    trail: list[tuple[int, float]] = field(default_factory=list)
+    is_adjoint: bool = False
+    goal: float = 1.0
+    for_outputs: bool = False
+
+    def record(self, size: int, review: Review) -> None:
+        if review.is_adjoint != self.is_adjoint:
+            self.trail, self.is_adjoint = [], review.is_adjoint
+        # The goal moves as components and outputs come into sight; that is no loss of progress.
+        self.trail = [(n, excess * self.goal / review.goal) for n, excess in self.trail]
+        self.trail.append((size, review.excess))
+        self.goal, self.for_outputs = review.goal, review.for_outputs
 
 
 def solve_accuracy(target: float, error: float) -> float:
@@ -60,79 +79,100 @@ class Greedy:
         self._reviewer, self._chooser, self._progress = reviewer, chooser, progress
         self.obstacle: str | None = None
 
-    def cover(self, sample: Sequence[Array], target: float) -> None:
-        """Enrich until the bound meets `target` at every value in `sample`, the worst first."""
+    def cover(self, sample: Sequence[Array], judge: Judge, share: float) -> None:
+        """Enrich until a `share` of the tolerances is met at all of `sample`, the worst first."""
         pending = list(sample)
         while pending:
             if len(pending) > 1:
-                reviews = self._review(pending, target, advise=False)
+                reviews = self._review(pending, judge, share, advise=False)
                 order = np.argsort([-review.excess for review in reviews], kind="stable")
                 pending = [pending[i] for i in order if not self._settle(reviews[i])]
             count = self._groups.count
-            self._work([_Task(values) for values in pending[:count]], target)
+            self._work([_Task(values) for values in pending[:count]], judge, share)
             pending = pending[count:]
 
-    def _review(self, sample: Sequence[Array], target: float, advise: bool) -> list[Review]:
-        projected = self._space.project()
+    def _review(
+        self, sample: Sequence[Array], judge: Judge, share: float, advise: bool
+    ) -> list[Review]:
+        projected, layout = self._space.project(), self._system.layout
+        noise = 0.0
         if _HAS_EXTENDED_FLOATS and not self._space.basis.energy.is_extended:
-            noise = self._system.layout.max(np.linalg.norm(projected.noise))
-            if noise > max(0.03 * target, 1e-12):
-                raise IllConditionedError
-        return spread(
-            self._system.layout.comm,
-            lambda values: self._reviewer.review(projected, values, target, advise),
+            noise = float(layout.max(np.linalg.norm(projected.noise)))
+        if noise > max(0.03 * share * judge.tol, 1e-12):
+            raise IllConditionedError
+        reviews = spread(
+            layout.comm,
+            lambda values: self._reviewer.review(projected, values, judge, share, advise),
             sample,
         )
+        for review in reviews:
+            in_the_way = (
+                not (review.for_outputs or review.is_adjoint) and noise > 0.03 * review.goal
+            )
+            if (in_the_way and noise > 1e-12) or (review.needs_precision and noise > 1e-14):
+                raise IllConditionedError
+        return reviews
 
     def _settle(self, review: Review) -> bool:
         self.obstacle = review.obstacle or self.obstacle
         return review.settled
 
-    def _work(self, tasks: list[_Task], target: float) -> None:
+    def _work(self, tasks: list[_Task], judge: Judge, share: float) -> None:
         space = self._space
         for _ in range(_MAX_REVIEWS):
             if not tasks:
                 return
-            reviews = self._review([task.values for task in tasks], target, advise=True)
+            reviews = self._review([task.values for task in tasks], judge, share, advise=True)
             work = [(t, r) for t, r in zip(tasks, reviews, strict=True) if not self._settle(r)]
             tasks, before = [task for task, _ in work], space.size
             error = max(review.error for review in reviews)
-            self._progress.log("space of %d: bound %.2e", before, error, level=logging.DEBUG)
+            kind = "adjoint " * reviews[0].is_adjoint
+            self._progress.log(
+                "space of %d: %sbound %.2e", before, kind, error, level=logging.DEBUG
+            )
             factors = [review.tighten for _, review in work if review.tighten is not None]
+            obstacle = None
             if factors:
                 if not space.tighten(np.min(factors, axis=0), space.project()):
-                    self.obstacle = SOLVES
-                    return
+                    obstacle = SOLVES
             elif work:
                 if before >= MAX_DIMENSION:
                     self.obstacle = f"the trial space reached its limit of {MAX_DIMENSION} vectors"
                     return
-                self._enrich(work, target)
+                self._enrich(work)
                 self._progress.count(space.size - before, f"bound {error:.1e}")
                 if space.size == before or all(
                     _has_stalled(task, error, self._system.symmetric) for task in tasks
                 ):
-                    self.obstacle = ROUNDING
-                    return
+                    obstacle = ROUNDING
+            if obstacle and all(review.for_outputs for _, review in work):
+                self._reviewer.smallest_residual = 3 * error  # The adjoints may still gain.
+            elif obstacle:
+                self.obstacle = obstacle
+                return
         self.obstacle = SOLVES
 
-    def _enrich(self, work: list[tuple[_Task, Review]], target: float) -> None:
+    def _enrich(self, work: list[tuple[_Task, Review]]) -> None:
         """Solve at the next points, with the residual as the right-hand side."""
         space, basis = self._space, self._space.basis
         excess = max(review.excess for _, review in work)
+        target = min(review.goal for _, review in work)
         error = max(min(excess * target, 1), *(review.error for _, review in work))
         exact = basis.solver.ksp.exact
         accuracy = solve_accuracy(target, 1 if exact else error)
+        if exact and all(review.for_outputs for _, review in work):
+            accuracy = solve_accuracy(target, min(100 * error, 1))  # Spares second solves.
         jobs: list[tuple[Point, Array]] = []
         at_hand, width = [], 0
         for task, review in work:
             assert review.directions is not None
             assert review.spectrum is not None
-            task.trail.append((space.size, review.excess))
+            task.record(space.size, review)
             directions = padded(review.directions, basis.size)
             weights = self._system.parameters.weights(task.values)
             count = max(self._groups.count // len(work), 1)
-            for point in self._chooser.choose(weights, review.spectrum, task.trail, count):
+            trail, spectrum = task.trail, review.spectrum
+            for point in self._chooser.choose(weights, spectrum, trail, count, review.is_adjoint):
                 width += directions.shape[1]
                 if point is None:  # The solve with E that gave the dual norm is the next vector.
                     at_hand.append(directions)
@@ -168,5 +208,7 @@ def _has_stalled(task: _Task, error: float, symmetric: bool) -> bool:
     sizes, excesses = np.array(task.trail[1:] or task.trail).T
     last_gain = int(np.argmax(0.7 * excesses <= excesses.min()))
     has_doubled = sizes[-1] - sizes[last_gain] > sizes[last_gain] - sizes[0]
+    if task.for_outputs and error < 1e-7:  # The adjoints can take over.
+        return len(sizes) - last_gain > 2
     is_final = error < 1e-6 or (has_doubled and (symmetric or error < 0.05))
     return len(sizes) - last_gain > _PATIENCE and is_final

@@ -9,6 +9,7 @@ import numpy as np
 
 from .._checks import Array
 from .._rule import MobiusRule
+from ..online.output_bound import OutputTolerances
 from ..online.system import ProjectedSystem
 from . import cases, mobius, strategy
 from .adaptive import Greedy, solve_accuracy
@@ -22,9 +23,10 @@ from .points import PointChooser
 from .progress import Progress
 from .review import Reviewer
 from .solvers import Workshop
-from .sources import OutputRows, Sources
+from .sources import Sources
 from .space import TrialSpace
 from .sparse import SparseMatrix
+from .standing import Judge
 
 # Shares of the tolerance. What the model leaves over is for stepping schemes and unseen parameters.
 SPACE_SHARE = 0.5
@@ -39,6 +41,7 @@ class Request:
 
     t_end: float
     tol: float
+    output_tolerances: OutputTolerances
     rank: int | None
     rule: MobiusRule | None
     product: SparseMatrix | None
@@ -78,13 +81,14 @@ class Builder:
     space: TrialSpace
     groups: Groups
     drives: list[cases.Drive]
-    outputs: OutputRows
 
     def adaptively(self) -> SmallBasis:
         """Enrich by the bound, compress, and check on fresh parameters until that passes."""
         system, request, parameters = self.system, self.request, self.system.parameters
-        reviewer = Reviewer(self.drives, request.t_end, strategy.fastest_rate(system))
+        reviewer = Reviewer(request.t_end, strategy.fastest_rate(system))
         cost = strategy.set_up_cost(system, self.space.basis.solver.ksp.exact)
+        if request.output_tolerances.wanted.any():
+            cost /= 2  # The outputs ask for digits that the first reviews do not foresee.
         chooser = PointChooser(system, self.groups, reviewer.frequencies, cost)
         greedy = Greedy(system, self.space, self.groups, reviewer, chooser, self.progress)
         batches, share = [[parameters.default]], SPACE_SHARE
@@ -99,42 +103,44 @@ class Builder:
         tol = request.tol if request.rank is None else 1e-2
 
         for check in itertools.count(1):
+            judge = Judge(self.drives, tol, request.output_tolerances)
             with self.progress.stage("laplace", "vectors"):
                 for batch in batches:
-                    greedy.cover(batch, share * tol)
+                    greedy.cover(batch, judge, share)
             batches.append(cases.fresh_points(parameters, check) if parameters.names else [])
             with self.progress.stage("pod"):
                 basis = self._compress(
-                    [v for batch in batches[:-1] for v in batch], batches[-1], tol
+                    [v for batch in batches[:-1] for v in batch], batches[-1], judge
                 )
             worst = max(outcome.worst for outcome in basis.outcomes)
             if request.rank is None:
                 done = worst <= tol or check >= _MAX_CHECKS
             else:  # Go on until the error is that of the rank, not that of the space.
-                done = max(o.space for o in basis.outcomes) <= 0.3 * worst or tol < 1e-12
+                done = max(o.on_space[0] for o in basis.outcomes) <= 0.3 * worst or tol < 1e-12
                 tol = min(tol, worst) / 10
             if done or greedy.obstacle:
                 break
         return replace(basis, obstacle=greedy.obstacle)
 
-    def _compress(self, sample: list[Array], fresh: list[Array], tol: float) -> SmallBasis:
-        request, comm, projected = (
-            self.request,
-            self.system.layout.comm,
-            self.space.project(self.outputs),
-        )
-        compressor = Compressor(comm, projected, self.drives, tol)
-        values, modes = compressor.modes(sample, self._gram())
+    def _compress(self, sample: list[Array], fresh: list[Array], judge: Judge) -> SmallBasis:
+        request, comm, tol = self.request, self.system.layout.comm, judge.tol
+        projected, gram = self.space.project(), self._gram()
+        compressor, kept = Compressor(comm, projected, judge), np.eye(self.space.size)
+        values, modes = compressor.modes(sample, gram)
         # No model is better than the tail of the POD, spread over the trajectories.
         tails = np.sqrt(np.cumsum(values[::-1] ** 2) / (len(sample) * len(self.drives)))
         start = int(np.count_nonzero(tails > tol)) if request.product is None else 1
-        kept = np.eye(len(modes))
         if self.system.parameters.names and request.rank is None:
             # Each new parameter diagonalises the trial space, so that is compressed too.
-            kept = compressor.smallest_space(sample, modes, SPACE_SHARE * tol, start)
-            accuracy = 1e-3 * tol * self.drives[-1].share
+            for_outputs = request.output_tolerances.wanted.any()
+            ranked = compressor.modes(sample, None, with_adjoints=True)[1] if for_outputs else modes
+            kept = compressor.smallest_space(sample, ranked, SPACE_SHARE * tol, start)
+            demanding = for_outputs or len(projected.component_sketch)
+            accuracy = (1e-7 if demanding else 1e-3) * tol * judge.least_share
             projected = agreed(comm, lambda: with_fewer_rows(projected.on(kept), accuracy))
-            compressor, modes = Compressor(comm, projected, self.drives, tol), np.eye(kept.shape[1])
+            compressor, modes = Compressor(comm, projected, judge), np.eye(kept.shape[1])
+            if for_outputs:
+                modes = compressor.modes(sample, None if gram is None else kept.T @ gram @ kept)[1]
         outcomes = self._outcomes(compressor, sample, modes, _MODEL_SHARE * tol, start)
         outcomes += compressor.outcomes(fresh, modes[:, : outcomes[0].rank])
         modes = modes[:, : request.rank]
@@ -162,10 +168,10 @@ class Builder:
             signals = np.abs(self.drives[0].signal.coefficients).max(axis=(0, 1))
             signals = np.append(signals, signals[sources.columns.is_boundary])
             if not system.layout.any(signals @ np.abs(sources.loads[0])):
-                projected, nothing = space.project(self.outputs), np.zeros((0, 0))
-                return SmallBasis(
-                    projected, np.zeros(0), nothing, np.zeros((0, 1)), [Outcome(0, 0, 0, 0)], None
-                )
+                projected, nothing = space.project(), np.zeros((0, 0))
+                bounds = np.zeros(1 + len(projected.is_flux))
+                outcomes = [Outcome(0, bounds, bounds, bounds)]
+                return SmallBasis(projected, np.zeros(0), nothing, np.zeros((0, 1)), outcomes, None)
             start = initial[0, ~system.fixed]
             basis, columns = mobius.snapshots(
                 system,
@@ -186,8 +192,9 @@ class Builder:
             coordinates = space.add(np.vstack([rows, start]), accuracy)
             coordinates = space.in_basis.T @ padded(coordinates, space.basis.size)
             modes = agreed(system.layout.comm, lambda: np.linalg.qr(coordinates[:, :-1])[0])
-            projected = replace(space.project(self.outputs), shed=coordinates[:, -1])
-            compressor = Compressor(system.layout.comm, projected, self.drives, request.tol)
+            projected = replace(space.project(), shed=coordinates[:, -1])
+            judge = Judge(self.drives, request.tol, request.output_tolerances)
+            compressor = Compressor(system.layout.comm, projected, judge)
             sample = [system.parameters.default]
             outcomes = self._outcomes(compressor, sample, modes, _MODEL_SHARE * request.tol, 1)
         obstacle = (

@@ -9,63 +9,85 @@ from mpi4py import MPI
 import numpy as np
 
 from .._checks import Array
-from ..online.bound import certify, distance
 from ..online.dynamics import Dynamics, SmallModel
-from ..online.history import compress
+from ..online.history import History, compress
+from ..online.output_bound import ratios
 from ..online.system import ProjectedSystem
-from .cases import Drive
 from .parallel import agreed, spread
 from .pod import pod
 from .search import least_size
+from .standing import Judge, Standing
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Outcome:
     """Bounds at one value of the parameters.
 
     Attributes:
         rank: The rank that they are for.
-        own: The bound for the problem's own signals.
-        worst: The largest over the drives, each divided by its share of the tolerance.
-        space: The same for the trial space itself.
+        own_bounds: For the problem's own signals: that of the field, then that of each output in
+            the same measure, in which `tol` stands for its tolerance.
+        bounds: The largest of those over the drives, each divided by its share.
+        on_space: The same for the trial space itself.
     """
 
     rank: int
-    own: float
-    worst: float
-    space: float
+    own_bounds: Array
+    bounds: Array
+    on_space: Array
+
+    @property
+    def worst(self) -> float:
+        """The largest of `bounds`."""
+        return float(self.bounds.max())
 
 
 class Compressor:
     """Works on the small matrices alone, with the parameter values spread over the ranks."""
 
-    def __init__(
-        self, comm: MPI.Intracomm, system: ProjectedSystem, drives: Sequence[Drive], tol: float
-    ) -> None:
-        self._comm, self._system, self._drives, self._tol = comm, system, drives, tol
+    def __init__(self, comm: MPI.Intracomm, system: ProjectedSystem, judge: Judge) -> None:
+        self._comm, self._system, self._judge = comm, system, judge
 
     def _dynamics(self, values: Array) -> Dynamics:
-        share = min(drive.share for drive in self._drives)
-        return Dynamics(self._system, values, self._tol * share)
+        return Dynamics(self._system, values, self._judge.tol * self._judge.least_share)
 
-    def modes(self, sample: Sequence[Array], product: Array | None) -> tuple[Array, Array]:
+    def modes(
+        self, sample: Sequence[Array], product: Array | None, with_adjoints: bool = False
+    ) -> tuple[Array, Array]:
         """The POD of the trajectories on the space, each relative to its own size."""
 
         def trajectories(values: Array) -> Array:
             dynamics, parts = self._dynamics(values), []
-            for drive in self._drives:
-                history = dynamics.history(drive.signal)
-                size = certify(dynamics, history).size
-                root = history.root(dynamics.fields[dynamics.free], 0.03 * dynamics.tol * size)
-                parts.append(root / (drive.share * size) if size > 0 else 0 * root)
-            return compress(np.hstack(parts))
+            standings = self._judge.standings(dynamics, with_outputs=with_adjoints)
+            for standing in standings:
+                size, share = standing.certificate.size, standing.drive.share
+                if standing.outputs is not None:  # The outputs rely on the error that it has.
+                    share = np.clip(standing.certificate.relative() / dynamics.tol, 1e-6, 1) * share
+                slack = 0.03 * dynamics.tol * size
+                if self._judge.output_tolerances.wanted.any() or len(standing.components.sizes):
+                    slack = min(slack, 0.3 * standing.certificate.error)
+                root = standing.history.root(dynamics.fields[dynamics.free], slack)
+                parts.append(root / (share * size) if size > 0 else 0 * root)
+            return compress(np.hstack(parts + self._adjoint_snapshots(standings)))
 
         snapshots = spread(self._comm, trajectories, sample)
         return agreed(self._comm, lambda: pod(np.hstack(snapshots), product))
 
+    def _adjoint_snapshots(self, standings: list[Standing]) -> list[Array]:
+        """Weighted so that an error of `tol` in them takes the whole tolerance of their output."""
+        outputs = [standing.outputs for standing in standings if standing.outputs is not None]
+        if not outputs:
+            return []
+        adjoint = outputs[0].certifier.adjoint
+        excesses = np.max([ratios(o.certificate.projected, o.limits) for o in outputs], axis=0)
+        return [
+            adjoint.snapshots(row) * (self._judge.tol * excesses[row] / adjoint.gains[row])
+            for row in np.flatnonzero((excesses > 0) & np.isfinite(excesses)).tolist()
+        ]
+
     def outcomes(self, sample: Sequence[Array], modes: Array) -> list[Outcome]:
         """The bounds of the model on all of `modes`."""
-        return spread(self._comm, lambda v: self._outcome(self._dynamics(v), modes), sample)
+        return spread(self._comm, lambda values: self._at(values)(modes), sample)
 
     def smallest_rank(
         self, sample: Sequence[Array], modes: Array, goal: float, start: int
@@ -73,12 +95,12 @@ class Compressor:
         """The bounds at the least rank from `start` that meets `goal`, or nears the space's."""
 
         def at(values: Array) -> Callable[[int], tuple[bool, Outcome]]:
-            dynamics = self._dynamics(values)
+            outcome_of = self._at(values)
 
             def attempt(rank: int) -> tuple[bool, Outcome]:
-                outcome = self._outcome(dynamics, modes[:, :rank])
-                enough = goal if outcome.space < 0.9 * goal else 1.1 * outcome.space
-                return outcome.worst <= enough, outcome
+                outcome = outcome_of(modes[:, :rank])
+                enough = np.where(outcome.on_space < 0.9 * goal, goal, 1.1 * outcome.on_space)
+                return bool((outcome.bounds <= enough).all()), outcome
 
             return attempt
 
@@ -91,32 +113,39 @@ class Compressor:
 
         @lru_cache(8)
         def on(size: int) -> "Compressor":
-            return Compressor(self._comm, self._system.on(modes[:, :size]), self._drives, self._tol)
+            return Compressor(self._comm, self._system.on(modes[:, :size]), self._judge)
 
         def at(values: Array) -> Callable[[int], tuple[bool, None]]:
             def attempt(size: int) -> tuple[bool, None]:
-                dynamics = on(size)._dynamics(values)
-                bounds = (
-                    certify(dynamics, dynamics.history(d.signal)).relative() / d.share
-                    for d in self._drives
-                )
-                return all(bound <= goal for bound in bounds), None
+                standings = self._judge.standings(on(size)._dynamics(values))
+                return all(self._bounds(s).max() <= goal for s in standings), None
 
             return attempt
 
         return modes[:, : least_size(self._comm, sample, at, start, modes.shape[1])[0]]
 
-    def _outcome(self, dynamics: Dynamics, modes: Array) -> Outcome:
-        small, bounds = SmallModel(dynamics, modes), []
-        for drive in self._drives:
-            history = small.history(drive.signal)
-            certificate = certify(dynamics, history)
-            gap = distance(small, history, 1e-2 * dynamics.tol * certificate.size)
-            bounds.append(
-                [certificate.relative(gap) / drive.share, certificate.relative() / drive.share]
-            )
-        worst, space = np.max(bounds, axis=0)
-        return Outcome(modes.shape[1], bounds[0][0], float(worst), float(space))
+    def _at(self, values: Array) -> Callable[[Array], Outcome]:
+        """From modes to their outcome. What concerns `W` alone is found once."""
+        dynamics, standings = self._dynamics(values), list[Standing]()
+
+        def outcome(modes: Array) -> Outcome:
+            small = SmallModel(dynamics, modes)
+            histories = [small.history(drive.signal) for drive in self._judge.drives]
+            standings[:] = standings or self._judge.standings(dynamics, histories)
+            bounds = [self._bounds(s, small, h) for s, h in zip(standings, histories, strict=True)]
+            on_space = np.max([self._bounds(standing) for standing in standings], axis=0)
+            return Outcome(modes.shape[1], bounds[0], np.max(bounds, axis=0), on_space)
+
+        return outcome
+
+    def _bounds(
+        self, standing: Standing, small: SmallModel | None = None, history: History | None = None
+    ) -> Array:
+        """See `Outcome.bounds`; for one drive."""
+        field = standing.relative(small, history).max() / standing.drive.share
+        if standing.outputs is None:
+            return np.append(field, np.where(self._judge.output_tolerances.wanted, np.inf, 0))
+        return np.append(field, self._judge.tol * standing.outputs.excesses(small, history))
 
 
 def with_fewer_rows(system: ProjectedSystem, accuracy: float) -> ProjectedSystem:

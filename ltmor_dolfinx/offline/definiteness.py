@@ -40,11 +40,7 @@ def is_positive_definite(
         if floor is not None:
             return floor > (1e-13 if is_mass else 0)
     if is_mass:  # Rounding may leave the zero pivots of a singular matrix positive.
-        layout = matrix.layout
-        margin = scipy.sparse.diags_array(
-            -1e-13 * matrix.diagonal, offsets=layout.owned.start, shape=matrix.rows.shape
-        )
-        matrix = matrix + SparseMatrix(layout, margin)
+        matrix = matrix + -1e-13 * matrix.diagonal_part()
     return _has_positive_pivots(workshop, matrix)
 
 

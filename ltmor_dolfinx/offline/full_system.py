@@ -71,6 +71,7 @@ class FullSystem:
     """`M u' + A u = f` on all unknowns, of which `fixed` follow Dirichlet data.
 
     Attributes:
+        components: For each unknown, its component of a vector or mixed space, from 0.
         dimension: That of the mesh, or an estimate from the matrices; it guides the solvers.
         assemble: Turns a user's inner product into a matrix.
     """
@@ -79,6 +80,7 @@ class FullSystem:
     parameters: Parameters
     initial: Array
     fixed: Array
+    components: Array
     inputs: tuple[Input, ...]
     outputs: dict[str, Output]
     dimension: int
@@ -99,6 +101,22 @@ class FullSystem:
             for terms in (self.pencil.mass, self.pencil.stiffness)
         )
         return Pencil(layout, mass, stiffness)
+
+    @cached_property
+    def component_count(self) -> int:
+        """The number of components."""
+        return 1 + int(self.layout.max(self.components.max(initial=0)))
+
+    def by_component(self, values: Array) -> Array:
+        """The sum of the entries of each component."""
+        sums = np.bincount(self.components, values, self.component_count)
+        return self.layout.sum(sums.astype(float))
+
+    @cached_property
+    def couplings(self) -> Array:
+        """For two components, whether the equation of the first holds the second."""
+        matrices = [*self.pencil.mass.values(), *self.pencil.stiffness.values()]
+        return np.any([a.block_peaks(self.components, self.component_count) for a in matrices], 0)
 
     @cached_property
     def symmetric(self) -> bool:

@@ -20,10 +20,11 @@ _MASS_DOMINATES = 300  # Up to this ratio of the diagonals, an incomplete factor
 
 @dataclass(frozen=True)
 class Point:
-    """The matrix `shift * M + A` at some weights of the terms."""
+    """The matrix `shift * M + A` at some weights of the terms, or its transpose."""
 
     weights: tuple[float, ...]
     shift: complex
+    transposed: bool = False
 
 
 class Groups:
@@ -161,6 +162,7 @@ class Groups:
         if point not in self._solvers:
             pencil, weights = self._pencil, np.array(point.weights)
             matrix = pencil.shifted(weights, point.shift if point.shift.imag else point.shift.real)
+            matrix = matrix.transposed if point.transposed else matrix
             mass = weighted_sum({q: m.diagonal for q, m in pencil.mass.items()}, weights)
             stiff = np.abs(matrix.diagonal) > _MASS_DOMINATES * abs(point.shift) * mass
             self._solvers[point] = self._workshop.solver(

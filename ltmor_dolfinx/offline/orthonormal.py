@@ -11,6 +11,7 @@ from .._checks import Array
 from .parallel import Layout
 
 _BLOCK = 32
+_RESERVED = 2**25  # Numbers, so that a basis seldom has to be copied as it grows.
 _MAX_PASSES = 8  # Each gains many digits, unless the inner product itself is mostly rounding.
 
 
@@ -19,7 +20,8 @@ class Rows:
 
     def __init__(self, layout: Layout, width: int) -> None:
         self._layout = layout
-        self._storage = np.empty((64, width))  # Pages take no memory until they are written.
+        # Pages take no memory until they are written.
+        self._storage = np.empty((min(max(_RESERVED // max(width, 1), 64), 1024), width))
         self.size = 0
 
     @property

@@ -8,6 +8,8 @@ from .._checks import Array
 from .full_system import FullSystem
 from .groups import Groups, Point
 
+_DISTANT = 100.0  # A ratio of frequencies.
+
 
 class PointChooser:
     """Picks points from the spectrum of the residual.
@@ -36,11 +38,19 @@ class PointChooser:
         return tuple(float(w) if q in self._operators else 0.0 for q, w in enumerate(weights))
 
     def choose(
-        self, weights: Array, spectrum: Array, trail: Sequence[tuple[int, float]], count: int
+        self,
+        weights: Array,
+        spectrum: Array,
+        trail: Sequence[tuple[int, float]],
+        count: int,
+        is_adjoint: bool,
     ) -> list[Point | None]:
         """Up to `count` points; None stands for the matrix `E`, which needs no further solve."""
         key, frequencies = self._key(weights), self._frequencies
-        held: list[Point | None] = [p for ps in self._groups.held for p in ps if p.weights == key]
+        flipped = is_adjoint and not self._symmetric
+        held: list[Point | None] = [
+            p for ps in self._groups.held for p in ps if (p.weights, p.transposed) == (key, flipped)
+        ]
         if self._symmetric and key == self._reference:
             held.append(None)
         chosen: list[Point | None] = []
@@ -51,15 +61,17 @@ class PointChooser:
             if not chosen and trail[-1][0] == 0:
                 frequency = frequencies[0]
             gaps = [abs(np.log(abs(p.shift if p else frequencies[0]) / frequency)) for p in held]
-            if gaps and (min(gaps) < np.log(self._reach) or not self._pays(trail)):
+            # An adjoint starts with an impulse, which no distant point resolves.
+            pays = self._pays(trail) or (is_adjoint and min(gaps, default=0) > np.log(_DISTANT))
+            if gaps and (min(gaps) < np.log(self._reach) or not pays):
                 point = held[int(np.argmin(gaps))]
             elif self._symmetric or frequency == frequencies[0]:
-                point = Point(key, complex(frequency))
+                point = Point(key, complex(frequency), flipped)
             else:
-                point = Point(key, complex(frequencies[0], frequency))
+                point = Point(key, complex(frequencies[0], frequency), flipped)
             if point not in chosen:
                 chosen.append(point)
-        return chosen or [Point(key, complex(frequencies[0]))]
+        return chosen or [Point(key, complex(frequencies[0]), flipped)]
 
     def _pays(self, trail: Sequence[tuple[int, float]]) -> bool:
         """Whether, at the recent rate, more vectors remain to be found than a new point costs."""

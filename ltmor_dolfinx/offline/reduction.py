@@ -2,19 +2,21 @@
 
 import numpy as np
 
-from ..online.contents import Contents
+from ..online.contents import LOOSEST_TOL, Contents, describe_excesses
 from ..online.fields import FieldBasis
 from ..online.model import ReducedModel
 from ..online.report import Report
 from . import cases, strategy
 from .adaptive import IllConditionedError, solve_accuracy
-from .builder import SPACE_SHARE, Builder, Request
+from .builder import SPACE_SHARE, Builder, Request, SmallBasis
 from .columns import Columns, gather_columns
 from .full_system import FullSystem
 from .groups import Groups
+from .outputs import output_rows
 from .progress import Progress
+from .review import DATA
 from .solvers import Workshop
-from .sources import Sources, output_rows
+from .sources import Sources
 from .space import TrialSpace
 
 
@@ -43,25 +45,26 @@ def _build(
     ) as workshop:
         with progress.stage("inputs"):
             sources = Sources(system, workshop, columns)
-            outputs = output_rows(system, workshop, columns)
+            outputs = output_rows(system, workshop, sources, t_end)
+            wanted = bool(request.output_tolerances.wanted.any())
             drives = cases.drives(
-                columns.channels, columns.is_boundary, t_end, tol, request.any_input
+                columns.channels, columns.is_boundary, t_end, tol, request.any_input, wanted
             )
         with progress.stage("bound"):
             accuracy = solve_accuracy(SPACE_SHARE * tol * drives[-1].share, 1)
-            space = TrialSpace(system, workshop, sources, t_end, accuracy)
+            space = TrialSpace(system, workshop, sources, outputs, t_end, accuracy)
         if space.basis.solver.ksp.exact:  # If multigrid has failed on E, do not try it again.
             workshop.direct = strategy.prefers_direct(system, len(columns.vectors))
         keep = strategy.solvers_to_keep(system) if request.rule is None else 1
         with Groups(workshop, system.free, system.symmetric, count, keep) as groups:
-            builder = Builder(system, request, progress, space, groups, drives, outputs)
+            builder = Builder(system, request, progress, space, groups, drives)
             basis = builder.by_rule(workshop, sources) if request.rule else builder.adaptively()
         solver = space.basis.solver.ksp.name
 
     with progress.stage("pod"):
         vectors = system.embedded(space.vectors(basis.in_space))
         fields = system.space.from_owned(np.vstack([sources.fields, vectors]))
-    bound, worst = (max(getattr(o, name) for o in basis.outcomes) for name in ("own", "worst"))
+    bound = max(float(outcome.own_bounds[0]) for outcome in basis.outcomes)
     report = Report(
         laplace_points=tuple(
             dict.fromkeys([complex(1 / t_end)] * (not request.rule) + groups.points)
@@ -82,16 +85,34 @@ def _build(
         basis.singular_values,
         tuple(columns.channels),
         {name: output.shape for name, output in system.outputs.items()},
-        tol if request.rank is None else max(tol, 2 * bound),
+        tol if request.rank is None else min(max(tol, 2 * bound), LOOSEST_TOL),
+        request.output_tolerances,
         system.free.layout.size,
         report,
     )
     model = ReducedModel(contents, FieldBasis(system.space, fields))
-    reached = max(bound, worst * drives[-1].share)
-    if request.rank is not None or reached <= tol:
-        return model, None
+    return model, _shortfall(contents, basis, request, drives[-1].share)
+
+
+def _shortfall(contents: Contents, basis: SmallBasis, request: Request, share: float) -> str | None:
+    """What the model misses, by how much and why. The margin of the trial signals may go."""
+    bound, tol = contents.report.error_bound, contents.tol
+    if request.rank is not None:
+        if bound <= tol and basis.obstacle != DATA:
+            return None
+        cause = basis.obstacle if basis.obstacle and request.rule is None else "the rank is too low"
+        return f"The model of rank {contents.rank} has a bound of {bound:.2e}, because {cause}."
+    own = np.max([outcome.own_bounds for outcome in basis.outcomes], axis=0)
+    reached = np.maximum(own, share * np.max([o.bounds for o in basis.outcomes], axis=0))
     cause = basis.obstacle or "the bound fell short at fresh values of the parameters"
-    return model, (
-        f"The model did not reach tol = {tol:.2e}. Its bound is {reached:.2e}, because {cause}. "
-        "Mend that, or ask for a larger tol."
-    )
+    if reached[0] > tol:
+        return (
+            f"The model did not reach tol = {tol:.2e}. Its bound is {reached[0]:.2e}, because "
+            f"{cause}. Mend that, or ask for a larger tol."
+        )
+    if missed := describe_excesses(contents.outputs, reached[1:] / tol):
+        return (
+            f"The bound of {missed}, because {cause}. Mend that, or give output_tol= what the "
+            "outputs need."
+        )
+    return None

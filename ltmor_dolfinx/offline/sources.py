@@ -1,13 +1,10 @@
-"""All that does not depend on the trial space: liftings, right-hand sides and output rows."""
-
-from dataclasses import dataclass
+"""All that does not depend on the trial space: liftings and right-hand sides."""
 
 import numpy as np
 
-from .._checks import Array
 from .columns import Columns
 from .full_system import FullSystem
-from .lifting import lift, parametric_liftings
+from .lifting import parametric_liftings
 from .solvers import Workshop
 
 
@@ -46,38 +43,3 @@ class Sources:
             if not is_boundary:
                 for term, vector in (vectors if column else columns.net_load).items():
                     self.loads[term, column] = vector[free]
-
-
-@dataclass(frozen=True, eq=False)
-class OutputRows:
-    """By term and row: what multiplies the field, its rate of change, and the signals."""
-
-    fields: Array
-    rates: Array
-    loads: Array
-
-
-def output_rows(system: FullSystem, workshop: Workshop, columns: Columns) -> OutputRows:
-    """The outputs as rows on all unknowns.
-
-    A flux is the residual tested with any field that is 1 on its boundary. The lifting of that 1
-    keeps the rate of the free part, which the bound does not control, out of it.
-    """
-    counts = [int(np.prod(output.shape)) for output in system.outputs.values()]
-    shape = (len(system.reference), sum(counts))
-    fields, rates = np.zeros((2, *shape, system.layout.local_size))
-    loads = np.zeros((*shape, len(columns.vectors)))
-    for output, last, count in zip(system.outputs.values(), np.cumsum(counts), counts, strict=True):
-        for term, rows in output.rows.items():
-            fields[term, last - count : last] = rows
-        if output.indicator is None:
-            continue
-        test = lift(system, workshop, output.indicator[None], system.reference)[0]
-        for term, matrix in system.pencil.stiffness.items():
-            fields[term, last - 1] = (matrix if system.symmetric else matrix.transposed)(test)
-        for term, matrix in system.pencil.mass.items():
-            rates[term, last - 1] = matrix(test)
-        for column, vectors in enumerate(columns.vectors):
-            for term, vector in {} if columns.is_boundary[column] else vectors.items():
-                loads[term, last - 1, column] = -test @ vector
-    return OutputRows(fields, rates, system.layout.sum(loads))

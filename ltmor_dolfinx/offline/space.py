@@ -7,17 +7,20 @@ import numpy as np
 from .._checks import Array
 from ..online.dynamics import combine
 from ..online.system import ProjectedSystem
+from .components import ComponentForms
 from .full_system import FullSystem
 from .generators import Generators
 from .limits import term_limits
 from .orthonormal import Rows, padded
+from .outputs import OutputRows
 from .parallel import agreed
 from .riesz import RieszBasis
 from .solvers import Workshop
-from .sources import OutputRows, Sources
+from .sources import Sources
 from .sparse import SparseMatrix, weighted_sum
 
 _COUPLING_ACCURACY = 1e-4  # The couplings enter the bound at second order.
+_UNSOLVED = 1e100  # An accuracy that any defect meets.
 
 
 class TrialSpace:
@@ -33,6 +36,7 @@ class TrialSpace:
         system: FullSystem,
         workshop: Workshop,
         sources: Sources,
+        outputs: OutputRows,
         t_end: float,
         accuracy: float,
     ) -> None:
@@ -52,6 +56,16 @@ class TrialSpace:
         )
         self._loads.append(sources.loads.shape[1], dict(enumerate(sources.loads)), accuracy)
         self._couplings.append(len(sources.fields), self._coupling_terms(), _COUPLING_ACCURACY)
+        # An output costs a solve only once its adjoint is wanted; till then it is mostly defect.
+        self._outputs, self._free_outputs = outputs, outputs.fields[..., self._free]
+        self._output_rows, self._transposed_images = (Generators(self.basis, terms) for _ in "ab")
+        count = outputs.fields.shape[1]
+        self._output_rows.append(count, dict(enumerate(self._free_outputs)), _UNSOLVED, True)
+        self._needs_transposed = count > 0 and not system.symmetric
+        self._has_one_term = set(energy) == {0}
+        self._read = np.zeros((2, terms, count, 0))
+        self._read_outputs(sources.fields)
+        self._components = ComponentForms(system, workshop, sources, t_end)
 
         self._in_basis = np.zeros((0, 0))
         self._vectors = Rows(system.free.layout, system.free.layout.local_size)
@@ -138,6 +152,13 @@ class TrialSpace:
         tested = layout.sum(sources.loads @ vectors.T).transpose(0, 2, 1)
         self._tested_loads = np.concatenate([self._tested_loads, tested], axis=1)
 
+        self._read_outputs(embedded)
+        self._components.extend(embedded, self._vectors)
+
+        if self._needs_transposed:
+            self._transposed_images.append(
+                len(vectors), {} if self._has_one_term else mirrored, accuracy
+            )
         self._mass_images.append(
             len(vectors), mass, accuracy, from_residual and self._energy_is_operator
         )
@@ -148,6 +169,9 @@ class TrialSpace:
     def tighten(self, factors: Array, system: ProjectedSystem) -> bool:
         """Shrink the defect of each generator by its factor. Returns whether any could shrink."""
         loads, _, stiffness, mass = (factors[part] for part in system.generators)
+        rows, transposed = (factors[part] for part in system.adjoint_generators)
+        if self._needs_transposed and self._has_one_term:
+            stiffness, mass = np.minimum(stiffness, transposed), np.minimum(mass, transposed)
         if self._energy_is_operator:
             mass = np.minimum(mass, stiffness)
 
@@ -159,11 +183,16 @@ class TrialSpace:
             return of
 
         free, shrunk = self._system.free, False
-        for generators, wanted, functionals in (
+        groups: list[tuple[Generators, Array, Callable[[Array], dict[int, Array]]]] = [
             (self._loads, loads, lambda i: dict(enumerate(self._sources.loads[:, i]))),
             (self._stiffness_images, stiffness, images(free.stiffness)),
             (self._mass_images, mass, images(free.mass)),
-        ):
+            (self._output_rows, rows, lambda i: dict(enumerate(self._free_outputs[:, i]))),
+        ]
+        if self._needs_transposed:
+            flipped = {term: matrix.transposed for term, matrix in free.stiffness.items()}
+            groups.append((self._transposed_images, transposed, images(flipped)))
+        for generators, wanted, functionals in groups:
             indices = np.flatnonzero((wanted < 1) & generators.defects.any(axis=0))
             goals = generators.accuracy(indices) * wanted[indices]
             decades = np.floor(np.log10(np.maximum(goals, 1e-15)))
@@ -174,27 +203,26 @@ class TrialSpace:
             shrunk |= bool((generators.defects[:, indices].sum(axis=0) < 0.5 * before).any())
         return shrunk
 
-    def project(self, outputs: OutputRows | None = None) -> ProjectedSystem:
+    def project(self) -> ProjectedSystem:
         """The small matrices of `W` as it is now."""
         system, sources = self._system, self._sources
-        parts = self._loads, self._couplings, self._stiffness_images, self._mass_images
+        parts = [self._loads, self._couplings, self._stiffness_images, self._mass_images]
+        parts += [self._output_rows, self._transposed_images]
         residual = np.concatenate([part.coordinates for part in parts], axis=2)
         defects = np.concatenate([part.defects for part in parts], axis=1)
-        loads, couplings, stiffness, _ = np.cumsum([part.defects.shape[1] for part in parts])
+        loads, couplings, stiffness, mass, rows, _ = np.cumsum([p.defects.shape[1] for p in parts])
         if system.symmetric:
             liftings = slice(len(sources.columns.vectors), loads)
             residual[..., loads + 1 : couplings] = -residual[..., liftings]
             defects[:, loads + 1 : couplings] = defects[:, liftings]
+        images, inertia = slice(couplings, stiffness), slice(stiffness, mass)
         if self._energy_is_operator:
-            residual[0, :, couplings:stiffness] = (
-                self.in_basis - residual[0, :, stiffness:] / self._t_end
-            )
-            defects[:, couplings:stiffness] = defects[:, stiffness:] / self._t_end
-
-        terms, fields = self._mass.shape[:2]
-        rows = [np.zeros((terms, 0, n)) for n in (fields, fields, len(sources.columns.vectors))]
-        if outputs is not None:
-            rows = [self._on_fields(outputs.fields), self._on_fields(outputs.rates), outputs.loads]
+            residual[0, :, images] = self.in_basis - residual[0, :, inertia] / self._t_end
+            defects[:, images] = defects[:, inertia] / self._t_end
+        if self._needs_transposed and self._has_one_term:  # `A^T = 2 (E - M / T) - A`.
+            symmetric = self.in_basis - residual[0, :, inertia] / self._t_end
+            residual[0, :, rows:] = 2 * symmetric - residual[0, :, images]
+            defects[:, rows:] = 2 * defects[:, inertia] / self._t_end + defects[:, images]
         return ProjectedSystem(
             t_end=self._t_end,
             parameters=system.parameters,
@@ -209,17 +237,16 @@ class TrialSpace:
             lifting_residual=sources.lifting_residual,
             energy_limits=self._limits[0],
             mass_limits=self._limits[1],
-            output_fields=rows[0],
-            output_rates=rows[1],
-            output_loads=rows[2],
+            output_fields=self._read[0],
+            output_rates=self._read[1],
             shed=np.zeros(self.size),
+            **self._outputs.arrays,
+            **self._components.arrays,
         )
 
-    def _on_fields(self, rows: Array) -> Array:
-        on_space = rows[..., self._free] @ self._vectors.rows.T
-        return self._system.layout.sum(
-            np.concatenate([rows @ self._sources.fields.T, on_space], axis=2)
-        )
+    def _read_outputs(self, fields: Array) -> None:
+        read = np.array([rows @ fields.T for rows in (self._outputs.fields, self._outputs.rates)])
+        self._read = np.concatenate([self._read, self._system.layout.sum(read)], axis=3)
 
 
 def _complement(basis: Array, columns: Array) -> Array:

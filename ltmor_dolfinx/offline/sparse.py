@@ -109,6 +109,34 @@ class SparseMatrix:
         self.rows.setdiag(self.rows.diagonal(first) + values, first)
         return self
 
+    def entry_labels(self, labels: Array) -> tuple[Array, Array]:
+        """For each entry, the labels of its row and of its column."""
+        columns = self._with_halo(labels).take(self._local.indices)
+        return np.repeat(labels, np.diff(self.rows.indptr)), columns
+
+    def times_entries(self, factors: Array) -> "SparseMatrix":
+        """With a factor on each entry."""
+        rows = with_data(self.rows, self.rows.data * factors).copy()
+        rows.eliminate_zeros()
+        return SparseMatrix(self.layout, rows)
+
+    def within(self, labels: Array) -> "SparseMatrix":
+        """The entries between unknowns of one label."""
+        return self.times_entries(np.equal(*self.entry_labels(labels)))
+
+    def block_peaks(self, labels: Array, count: int) -> Array:
+        """The largest magnitude in each block, by the labels of its rows and of its columns."""
+        peaks = np.zeros((count, count))
+        np.maximum.at(peaks, self.entry_labels(labels), np.abs(_double(self.rows.data)))
+        return self.layout.max(peaks)
+
+    def diagonal_part(self) -> "SparseMatrix":
+        """The diagonal, as a matrix."""
+        first, shape = self.layout.owned.start, self.rows.shape
+        return SparseMatrix(
+            self.layout, scipy.sparse.diags_array(self.diagonal, offsets=first, shape=shape)
+        )
+
     def own_block(self) -> Any:
         """The square block of this rank, with 32-bit indices."""
         local, size = self._local, self.layout.local_size

@@ -9,6 +9,23 @@ from .dynamics import Dynamics, SmallModel
 from .history import ROUNDING, History, contract
 
 
+@dataclass(frozen=True)
+class DualNorms:
+    """Norms in time of the functionals that drive the error of the free unknowns.
+
+    Attributes:
+        residual: The residual, with its defects.
+        data: The error of the signals.
+        peak_data: The same at its worst time, where that is known.
+        noise: The rounding error of `E`.
+    """
+
+    residual: float
+    data: float
+    peak_data: float
+    noise: float
+
+
 @dataclass(frozen=True, eq=False)
 class Certificate:
     """A bound on the error of the solution on `W`, in parts that add up.
@@ -21,6 +38,7 @@ class Certificate:
         gain: The factor from the dual norm of the residual to its part.
         size: The smaller of the norms of `u` and `u - u0` on `W`.
         scale: A lower bound on the same for the finite element solution.
+        dual_norms: What drives the error, before `gain`.
     """
 
     residual: float
@@ -30,6 +48,7 @@ class Certificate:
     gain: float
     size: float
     scale: float
+    dual_norms: DualNorms
 
     @property
     def error(self) -> float:
@@ -44,11 +63,22 @@ class Certificate:
         return float(error / self.scale) if self.scale > 0 and np.isfinite(error) else np.inf
 
 
-def certify(dynamics: Dynamics, history: History, sharp: bool = False) -> Certificate:
-    """Bound the error of the solution on `W`; if `sharp`, tightly even far below the tolerance."""
-    shift = _shift(dynamics, history)
+def certify(
+    dynamics: Dynamics, history: History, sharp: bool = False, tol: float | None = None
+) -> Certificate:
+    """Bound the error of the solution on `W`.
+
+    Args:
+        dynamics: The system.
+        history: Its solution.
+        sharp: Whether to be tight even far below the tolerance.
+        tol: The relative error that matters, if it is below the tolerance of `dynamics`.
+    """
+    shift = norm_shift(dynamics, history)
     if dynamics.coercivity == 0 or not np.isfinite(history.growth(shift)):
-        return Certificate(np.inf, np.zeros(0), 0.0, 0.0, np.inf, 0.0, 0.0)
+        return Certificate(
+            np.inf, np.zeros(0), 0.0, 0.0, np.inf, 0.0, 0.0, DualNorms(np.inf, 0, 0, 0)
+        )
     gain = history.growth(shift) / float(np.sqrt(dynamics.coercivity))
     if shift * history.longest_step >= 1 - 1e-14:  # One step: no weight can pay for the mass.
         spans = 1 / (dynamics.modes.rates.real + shift)
@@ -58,7 +88,7 @@ def certify(dynamics: Dynamics, history: History, sharp: bool = False) -> Certif
     size = float(np.sqrt(min(max(e, shift * m, 0) for e, m in integrals)))
 
     # A sharp norm is within about a factor of 2 anyway, and for a long record more is costly.
-    slack = (1e-2 if sharp else 1e-3) * dynamics.tol * size / gain
+    slack = (1e-2 if sharp else 1e-3) * (dynamics.tol if tol is None else tol) * size / gain
     residual = gain * history.norm(dynamics.residual_norm, slack, sharp)
     defects = gain * _defects(dynamics, history, 1e-2 * residual / gain)
     sources = dynamics.system.generators[0]
@@ -70,7 +100,13 @@ def certify(dynamics: Dynamics, history: History, sharp: bool = False) -> Certif
         (gain * loads + np.sqrt(liftings) @ np.abs(dynamics.known)) @ history.signal_errors
     )
 
-    noise = _noise(dynamics, history, 1e-2 * residual)
+    noise = _noise(dynamics, history, 1e-2 * residual if tol is None else 0.0)
+    dual_norms = DualNorms(
+        (residual + float(defects.sum())) / gain,
+        float(loads @ history.signal_errors),
+        np.inf if history.peak_errors is None else float(loads @ history.peak_errors),
+        noise,
+    )
     if residual > 0:  # The field itself is rounded, offset included.
         noise += 4 * EPS * np.sqrt(abs(integrals[0][0]))
     residual += noise
@@ -80,22 +116,16 @@ def certify(dynamics: Dynamics, history: History, sharp: bool = False) -> Certif
         for first, pair in enumerate(integrals)
     )
     rounding = gain * history.rounding(dynamics.residual) + noise
-    return Certificate(residual, defects, data, rounding, gain, size, scale)
-
-
-def small_model_bound(small: SmallModel, history: History) -> float:
-    """The relative bound of the small model: that of `W` plus the distance between the two."""
-    certificate = certify(small.dynamics, history, sharp=True)
-    return certificate.relative(distance(small, history, 0.1 * certificate.error))
+    return Certificate(residual, defects, data, rounding, gain, size, scale, dual_norms)
 
 
 def distance(small: SmallModel, history: History, slack: float) -> float:
     """The distance of the small model from the solution on `W`, tight to `slack`."""
-    gap = small.distance(_shift(small.dynamics, history))
+    gap = small.distance(norm_shift(small.dynamics, history))
     return history.norm(gap, slack)
 
 
-def _shift(dynamics: Dynamics, history: History) -> float:
+def norm_shift(dynamics: Dynamics, history: History) -> float:
     """The norm of `a_sym + shift * m` is at least the model's, and at least the promised one."""
     return max(dynamics.shift, 1 / history.end)
 

@@ -5,11 +5,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._checks import Array
-from .bound import small_model_bound
+from .bound import certify
+from .components import field_bound
 from .dynamics import Dynamics, SmallModel
 from .inputs import Channel, as_pieces
+from .output_bound import OutputTolerances
 from .report import Report
 from .system import ProjectedSystem
+
+LOOSEST_TOL = 1.0
+"""A larger relative bound says nothing, so it always gives a warning."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +35,7 @@ class Contents:
     channels: tuple[Channel, ...]
     outputs: dict[str, tuple[int, ...]]
     tol: float
+    output_tolerances: OutputTolerances
     unknowns: int
     report: Report
 
@@ -40,7 +46,7 @@ class Contents:
         history = small.history(as_pieces(self.channels, system.t_end, self.tol))
         report = replace(
             self.report,
-            error_bound=small_model_bound(small, history),
+            error_bound=field_bound(small, history, certify(small.dynamics, history, sharp=True)),
             parameter_samples=min(self.report.parameter_samples, 1),
         )
         return replace(self, modes=modes, rank=rank, report=report)
@@ -63,3 +69,13 @@ def row_names(shapes: dict[str, tuple[int, ...]]) -> list[str]:
         for name, shape in shapes.items()
         for i in range(int(np.prod(shape)))
     ]
+
+
+def describe_excesses(shapes: dict[str, tuple[int, ...]], excesses: Array) -> str:
+    """For a message: the rows whose bound exceeds its tolerance; empty if none does."""
+    pairs = zip(row_names(shapes), excesses.tolist(), strict=True)
+    return "; of ".join(
+        f"the output {name!r} is {excess:.3g} times its tolerance"
+        for name, excess in pairs
+        if not excess <= 1
+    )

@@ -55,6 +55,7 @@ class Dynamics:
     Attributes:
         known: The coefficients of `u0` and the liftings, as a matrix on the signals `b`.
         coercivity: A lower bound on `E` as a multiple of the reference `E`; 0 if there is none.
+        mass_coercivity: The same for `M`.
         residual: From `s` to the coordinates of the residual.
     """
 
@@ -85,16 +86,18 @@ class Dynamics:
             ) from None
 
         self.coercivity = max(stability(system.energy_limits, weights), 0)
+        self.mass_coercivity = max(stability(system.mass_limits, weights), 0)
         misfit = lifting_misfit(
             combine(weights, system.lifting_residual), self.mass[lifted, lifted], count
         )
-        if stability(system.mass_limits, weights) <= 0 or misfit > _LIFTING_ACCURACY:
+        if self.mass_coercivity == 0 or misfit > _LIFTING_ACCURACY:
             self.coercivity = 0
 
         self.generators = combine(weights, system.residual)
         self.defects = combine(np.abs(weights), system.defects)
         sources, _, stiffness, mass = (self.generators[:, part] for part in system.generators)
         modes = self.modes
+        self.own = slice(len(modes.rates))
         self.source_residual = sources @ self.sources
         inertia = mass @ modes.shapes
         self.residual = np.hstack(
@@ -137,6 +140,38 @@ class Dynamics:
         modes = self.modes
         return np.hstack([modes.shapes @ modes.gains, -modes.shapes * modes.rates])
 
+    @cached_property
+    def output_mixing(self) -> Array:
+        """The user's rows in terms of all. It makes each flux's test field a lifting."""
+        system, count = self.system, len(self.system.is_flux)
+        mixing = np.eye(count, system.output_fields.shape[1])
+        if mixing.shape[1] > count:
+            fluxes = int(system.is_flux.sum())
+            liftings = lifting_coefficients(combine(self.weights, system.flux_mass), fluxes)
+            mixing[system.is_flux, count:] = liftings[fluxes:].T
+        return mixing
+
+    @property
+    def fluxes_are_lifted(self) -> bool:
+        """Whether that succeeds, so that no flux holds the rate of the free unknowns."""
+        system = self.system
+        residual, mass = (
+            combine(self.weights, a) for a in (system.flux_residual, system.flux_mass)
+        )
+        return lifting_misfit(residual, mass, int(system.is_flux.sum())) <= _LIFTING_ACCURACY
+
+    def output_rows(self, terms: Array, magnitudes: bool = False) -> Array:
+        """The user's outputs, from an array by term and row; or a bound, from `magnitudes`."""
+        rows = combine(np.abs(self.weights) if magnitudes else self.weights, terms)
+        if len(rows) == len(self.system.is_flux):
+            return rows.copy()
+        return (np.abs(self.output_mixing) if magnitudes else self.output_mixing) @ rows
+
+    def readout(self, matrices: Array) -> tuple[Array, Array]:
+        """Rows given by term and field, as rows on the signals `b` and on `y`."""
+        rows = self.output_rows(matrices)
+        return rows[:, : self.free.start] @ self.known, rows[:, self.free]
+
     def energy(self, shift: float) -> Array:
         """`a_sym + shift * m` between the fields."""
         return (self.stiffness + self.stiffness.T) / 2 + shift * self.mass
@@ -174,25 +209,27 @@ class SmallModel:
         """The solutions on `W` and of the small model."""
         return ExactHistory(self.rates, self.gains, signal, self._responses)
 
+    @cached_property
+    def gap(self) -> Array:
+        """From `s` to the solution on `W` less that of the small model, in coordinates of `W`."""
+        forced = np.zeros_like(self.dynamics.load)
+        forced[:, 0] = -self.offset
+        return np.hstack([forced, self.dynamics.modes.shapes, -self.basis @ self.modes.shapes])
+
     def distance(self, shift: float) -> Norm:
         """The gap between the two solutions, in the norm of `a_sym + shift * m`."""
         cached = self._distance
         if cached is None or cached[0] != shift:
             dynamics = self.dynamics
-            forced = np.zeros_like(dynamics.load)
-            forced[:, 0] = -self.offset
-            gap = np.hstack([forced, dynamics.modes.shapes, -self.basis @ self.modes.shapes])
             free = dynamics.free
             root = np.linalg.cholesky(
                 clipped_energy(dynamics.energy(0)[free, free], shift * dynamics.mass[free, free])
             )
-            self._distance = cached = (shift, Norm(root.T @ gap))
+            self._distance = cached = (shift, Norm(root.T @ self.gap))
         return cached[1]
 
     def readout(self, matrices: Array) -> tuple[Array, Array]:
         """Rows given by term and field, as rows on the signals `b` and on `xi`."""
-        dynamics = self.dynamics
-        rows = combine(dynamics.weights, matrices)
-        on_signals = rows[:, : dynamics.free.start] @ dynamics.known
-        on_signals[:, 0] += rows[:, dynamics.free] @ self.offset
-        return on_signals, rows[:, dynamics.free] @ self.basis
+        on_signals, on_space = self.dynamics.readout(matrices)
+        on_signals[:, 0] += on_space @ self.offset
+        return on_signals, on_space @ self.basis

@@ -73,8 +73,9 @@ class ExactHistory(History):
         self._rates, self._gains, self._signal = rates, gains, signal
         self._responses = {} if responses is None else responses
         self._lengths = Lengths(signal)
-        self.end = float(signal.breaks[-1])
+        self.end, self.length = float(signal.breaks[-1]), len(signal.errors)
         self.signal_errors = np.sqrt(self._lengths.lengths @ signal.errors**2)
+        self.peak_errors, self.peaks = signal.peak_errors, signal.peaks
         self._step = max(64, _CHUNK // (len(rates) + signal.columns) // (signal.degree + 2))
         self._kept = list(self._propagate()) if len(signal.errors) <= self._step else None
 

@@ -15,8 +15,13 @@ ROUNDING = 8 * EPS
 class Norm:
     """`|operator @ s|`, with the part of its integral that all histories share."""
 
-    def __init__(self, operator: Array) -> None:
-        self.operator, self.form = operator, outer_square(operator.T)
+    def __init__(self, operator: Array, form: Array | None = None) -> None:
+        self.operator, self.form = operator, outer_square(operator.T) if form is None else form
+
+    def trailing(self, count: int) -> "Norm":
+        """The norm on the last `count` entries of `s` alone."""
+        last = slice(len(self.form) - count, None)
+        return Norm(self.operator[:, last], self.form[last, last])
 
 
 class History(ABC):
@@ -26,17 +31,28 @@ class History(ABC):
 
     Attributes:
         end: The last time.
+        length: The number of pieces or steps.
         longest_step: Zero for exact integration.
         signal_errors: The norm in time of the error of each signal.
+        peak_errors: For exact integration, the largest error of each.
+        peaks: A bound on each signal.
     """
 
     end: float
+    length: int
     longest_step: float = 0.0
     signal_errors: Array
+    peak_errors: Array | None = None
+    peaks: Array
 
     @abstractmethod
     def growth(self, shift: float) -> float:
         """The constant of the stability estimate in the norm of `a + shift * m`."""
+
+    @property
+    def step_gain(self) -> float:
+        """A bound on a value at one time, over the norm in time; infinite with no steps."""
+        return np.inf
 
     @abstractmethod
     def read(self, times: Array, modes: slice, readout: Array) -> Array:

@@ -63,27 +63,29 @@ def less_offsets(channels: Sequence[Channel], values: Sequence[Array]) -> Array:
     return np.hstack([v - channel.offset for channel, v in zip(channels, values, strict=True)])
 
 
-def as_pieces(
+def approximations(
     channels: Sequence[Channel],
     end: float,
     tol: float,
     seen: tuple[Array, Sequence[Array]] | None = None,
-) -> Piecewise:
-    """The columns `b` on (0, end), in agreement with the times and values in `seen`."""
-    parts = [
+) -> list[Piecewise]:
+    """Each channel's columns on (0, end), in agreement with the times and values in `seen`."""
+    return [
         c.signal.approximation(end, tol, seen and (seen[0], seen[1][i])).minus(c.offset)
         for i, c in enumerate(channels)
     ]
-    return stack(parts, end)
 
 
-def errors_at(channels: Sequence[Channel], times: Array) -> Array:
-    """The error of `values_at`, by time and column."""
+def as_pieces(channels: Sequence[Channel], end: float, tol: float) -> Piecewise:
+    """The columns `b` on common pieces from 0 to `end`."""
+    return stack(approximations(channels, end, tol), end)
+
+
+def errors_at(channels: Sequence[Channel], times: Array) -> Array | None:
+    """The error of `values_at`, by time and column; None if it is exact."""
+    stored = [c.signal.pieces if c.signal.function is None else None for c in channels]
+    if not any(pieces is not None and pieces.errors.any() for pieces in stored):
+        return None
     return np.hstack(
-        [
-            np.zeros((len(times), 1))
-            if signal.function is not None or signal.pieces is None
-            else signal.pieces.errors[signal.pieces.locate(times)]
-            for signal in (channel.signal for channel in channels)
-        ]
+        [np.zeros((len(times), 1)) if p is None else p.errors[p.locate(times)] for p in stored]
     )

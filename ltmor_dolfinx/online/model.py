@@ -11,12 +11,13 @@ import numpy as np
 
 from .._checks import Array, listing, output_times, positive_integer
 from . import storage
-from .contents import Contents, split_outputs
+from .contents import Contents, describe_excesses, split_outputs
 from .dynamics import Dynamics, SmallModel
 from .fields import FieldBasis, FieldSpace
 from .inputs import with_signals
+from .output_bound import OutputCertifier
 from .report import AccuracyWarning, Report
-from .run import Run
+from .run import Run, excite
 from .solution import Solution
 from .stepping import check_scheme
 
@@ -26,7 +27,7 @@ class ReducedModel:
 
     def __init__(self, contents: Contents, basis: FieldBasis | None) -> None:
         self._contents, self._basis = contents, basis
-        self._latest: SmallModel | None = None
+        self._latest: tuple[SmallModel, OutputCertifier] | None = None
 
     @property
     def rank(self) -> int:
@@ -59,34 +60,38 @@ class ReducedModel:
             parameters: Values by name. Those left out keep the problem's values.
             scheme: `"exact"` has no step error. With `"backward-euler"` and `"crank-nicolson"`,
                 `times` are the steps, and the bound is against the full problem under that scheme.
-                If `rank` modes then miss the tolerance, those that the POD dropped join them.
+                If `rank` modes then miss the tolerance, those that the POD dropped join them, as
+                they do under any scheme for an output or a component of a system.
 
         Warns:
-            AccuracyWarning: If the bound is above the model's tolerance, or a parameter is
-                outside its range.
+            AccuracyWarning: If the bound of the field or of an output is above its tolerance, or
+                a parameter is outside its range.
         """
         contents = self._contents
         with nullcontext() if self._basis is None else self._basis.space.local_work():
             times = output_times(times)
             check_scheme(scheme, allow_exact=True)
             channels = with_signals(contents.channels, inputs)
-            small = self._small_model(parameters)
+            small, certifier = self._small_model(parameters)
             steps = np.append(0.0, times[times > 0])  # A copy: the user may change solution.times.
-            run, asked = Run(small, channels, steps, scheme), slice(-len(times), None)
-            if (
-                scheme != "exact"
-                and run.bound > contents.tol
-                and self.rank < contents.modes.shape[1]
-            ):
-                # The error of the steps has shapes of its own, which the POD has not seen.
-                run = Run(SmallModel(small.dynamics, contents.modes), channels, steps, scheme)
-            outputs = split_outputs(contents.outputs, run.outputs()[asked])
-        if not run.bound <= contents.tol:
+            excitation = excite(
+                channels, steps, scheme, contents.tol, contents.system.boundary_columns
+            )
+            run = Run(small, certifier, excitation, contents.output_tolerances)
+            if self._takes_reserve(run, scheme):
+                whole = SmallModel(small.dynamics, contents.modes)
+                run = Run(whole, certifier, excitation, contents.output_tolerances)
+        if misses := self._misses(run):
             cause = self._cause(times[-1], bool(inputs), scheme)
-            message = f"The error bound {run.bound:.2e} is above tol = {contents.tol:.2e}. {cause}"
-            warnings.warn(message, AccuracyWarning, stacklevel=2)
+            warnings.warn(f"{misses} {cause}", AccuracyWarning, stacklevel=2)
+        asked = slice(-len(times), None)
         return Solution(
-            times, outputs, run.bound, lambda: run.coefficients()[asked], self._fields(run.rank)
+            times,
+            split_outputs(contents.outputs, run.outputs[asked]),
+            run.bound,
+            lambda: run.coefficients()[asked],
+            self._fields(run.rank),
+            output_bounds=split_outputs(contents.outputs, run.output_bounds[asked]),
         )
 
     def truncate(self, rank: int) -> "ReducedModel":
@@ -120,7 +125,7 @@ class ReducedModel:
         """
         from .state_space import state_space
 
-        return state_space(self._small_model(parameters), self._contents)
+        return state_space(self._small_model(parameters)[0], self._contents)
 
     def _fields(self, rank: int) -> FieldBasis | None:
         """The known fields and the first `rank` modes."""
@@ -129,16 +134,36 @@ class ReducedModel:
         dropped = self._contents.modes.shape[1] - rank
         return replace(self._basis, fields=self._basis.fields[: len(self._basis.fields) - dropped])
 
-    def _small_model(self, parameters: Mapping[str, float] | None) -> SmallModel:
-        contents, small = self._contents, self._latest
+    def _small_model(
+        self, parameters: Mapping[str, float] | None
+    ) -> tuple[SmallModel, OutputCertifier]:
+        contents, latest = self._contents, self._latest
         values = contents.system.parameters.resolve(parameters)
         if outside := contents.system.parameters.outside(values):
             message = f"The model was not built for this: {'; '.join(outside)}. Widen the range."
             warnings.warn(message, AccuracyWarning, stacklevel=3)
-        if small is None or (small.dynamics.values != values).any():
+        if latest is None or (latest[0].dynamics.values != values).any():
             dynamics = Dynamics(contents.system, values, contents.tol)
-            self._latest = small = SmallModel(dynamics, contents.modes[:, : self.rank])
-        return small
+            small = SmallModel(dynamics, contents.modes[:, : self.rank])
+            self._latest = latest = small, OutputCertifier(dynamics)
+        return latest
+
+    def _takes_reserve(self, run: Run, scheme: str) -> bool:
+        """Whether to run again on all modes: for shapes, or single times, that the POD cut off."""
+        contents = self._contents
+        is_system = len(contents.system.component_sketch) > 0
+        field_misses = run.bound > contents.tol and (scheme != "exact" or is_system)
+        misses = field_misses or run.excesses.max(initial=0) > 1
+        return bool(misses) and self.rank < contents.modes.shape[1]
+
+    def _misses(self, run: Run) -> str:
+        """Sentences on the tolerances that a run misses."""
+        tol, sentences = self._contents.tol, []
+        if not run.bound <= tol:
+            sentences.append(f"The error bound {run.bound:.2e} is above tol = {tol:.2e}.")
+        if missed := describe_excesses(self._contents.outputs, run.excesses):
+            sentences.append(f"The bound of {missed}.")
+        return " ".join(sentences)
 
     def _cause(self, end: float, other_inputs: bool, scheme: str) -> str:
         contents = self._contents
@@ -156,7 +181,10 @@ class ReducedModel:
                 "The steps excite shapes that the exact solution lacks. Use scheme='exact' or "
                 "shorter steps, or reduce with any_input=True or a smaller tol."
             )
-        return "The parameters or the signals differ from those sampled. Reduce with a smaller tol."
+        return (
+            "The parameters or the signals differ from those sampled, or reduce fell short. Reduce "
+            "with a smaller tol, or give output_tol= what the outputs need."
+        )
 
     def __repr__(self) -> str:
         contents, report = self._contents, self.report

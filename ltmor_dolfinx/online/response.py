@@ -1,5 +1,6 @@
 """The closed-form response of scalar modes on one piece of time."""
 
+from collections.abc import Callable
 from functools import cache, cached_property, lru_cache
 
 import numpy as np
@@ -10,6 +11,7 @@ from ..signals import legendre
 
 _RESOLVED = 12.0  # The largest |rate| * width on which 24 Gauss points resolve an exponential.
 _DECAYED = 37.0  # exp(-37) is below rounding.
+_CACHED = 2**14  # Numbers in a block that stays in the cache.
 _MAX_PANELS = 100_000  # About 200,000 periods, whose tables would fill the memory.
 
 
@@ -47,9 +49,7 @@ class Response:
 
     def decay(self, points: Array, modes: slice | Array = slice(None)) -> Array:
         """`exp(-x tau)` by mode and point."""
-        exponent = np.multiply.outer(-self.exponents[modes], points)
-        np.maximum(exponent.real, -2 * _DECAYED, out=exponent.real)  # Underflow is slow.
-        return np.exp(exponent, out=exponent)
+        return _decay(np.multiply.outer(-self.exponents[modes], points))
 
     def at(self, points: Array) -> Array:
         """The modes at `points`, by mode, datum and point."""
@@ -87,22 +87,26 @@ class Response:
         )
         # Only the transients that are still alive at some of these times need an exponential.
         alive = self._fast[modes] & (self.exponents[modes].real * points.min() < _DECAYED)
-        amplitudes = np.einsum("mk,mkp->mp", self.transient[modes][alive], data[alive])
-        transients = np.repeat(amplitudes, np.bincount(pieces), axis=1)
-        transients *= self._shared_decay(
-            points, np.arange(len(self.exponents))[modes][alive], count
-        )
-        return (
-            basis @ smooth.real.reshape(-1, len(readout)) + (readout[:, alive] @ transients).real.T
-        )
+        amplitudes = (self.transient[modes, None] @ data)[alive, 0].T
+        result = basis @ smooth.real.reshape(-1, len(readout))
+        rows = np.ascontiguousarray(readout[:, alive].T)
+        decay = self._shared_decay(points, np.arange(len(self.exponents))[modes][alive], count)
+        step = max(_CACHED // max(len(rows), 1), 64)
+        for first in range(0, len(points), step):
+            block = slice(first, first + step)
+            transients = decay(block)
+            transients = transients * amplitudes[pieces[block]]
+            result[block] += (transients @ rows).real
+        return result
 
-    def _shared_decay(self, points: Array, modes: Array, pieces: int) -> Array:
-        """`decay`, once for each distinct point: regular times recur in regular pieces."""
+    def _shared_decay(self, points: Array, modes: Array, pieces: int) -> Callable[[slice], Array]:
+        """`decay` by point and mode, once for each distinct point, as regular times recur."""
         if pieces > 1 and len(modes) >= 8:
             distinct, where = np.unique(points, return_inverse=True)
             if 2 * len(distinct) < len(points):
-                return self.decay(distinct, modes).take(where, axis=1)
-        return self.decay(points, modes)
+                table = np.ascontiguousarray(self.decay(distinct, modes).T)
+                return lambda block: table.take(where[block], axis=0)
+        return lambda block: _decay(np.multiply.outer(points[block], -self.exponents[modes]))
 
     @cached_property
     def orthogonal(self) -> tuple[Array, Array]:
@@ -120,6 +124,11 @@ class Response:
         tails -= share @ basis.T
         smooth = self.polynomial * norms[:, None] + share[:, :, None] * self.transient[:, None, :]
         return np.sqrt(self.length) * smooth, np.sqrt(self.length) * tails
+
+
+def _decay(exponent: Array) -> Array:
+    np.maximum(exponent.real, -2 * _DECAYED, out=exponent.real)  # Underflow is slow.
+    return np.exp(exponent, out=exponent)
 
 
 @cache

@@ -1,92 +1,136 @@
-"""One run of the small model: its bound, its outputs and its coefficients."""
+"""One run of the small model: its bounds, its outputs and its coefficients."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
 from .._checks import Array
+from ..signals.piecewise import stack
 from . import inputs
-from .bound import small_model_bound
-from .dynamics import SmallModel, combine
+from .bound import Certificate, certify
+from .components import field_bound
+from .dynamics import SmallModel
+from .excitation import Excitation, survey_times
 from .history import History
 from .inputs import Channel
-from .stepping import IMPLICIT_WEIGHT, SteppedHistory, blend
+from .output_bound import OutputCertifier, OutputTolerances
+from .readout import Readout, extremes, read_modes
+from .stepping import IMPLICIT_WEIGHT, SteppedHistory
+
+_LONG_RECORD = 1000  # Pieces or steps.
+
+
+def excite(
+    channels: Sequence[Channel], times: Array, scheme: str, tol: float, boundary_columns: Array
+) -> Excitation:
+    """The signals of a run at `times`, which start at 0."""
+    values, weight = inputs.values_at(channels, times), IMPLICIT_WEIGHT.get(scheme)
+    signals = inputs.less_offsets(channels, values)
+    signals[0, boundary_columns] = 0
+    pieces = []
+    if weight is None and len(times) > 1:
+        pieces = inputs.approximations(channels, times[-1], tol, (times, values))
+    return Excitation(times, signals, inputs.errors_at(channels, times), weight, pieces)
 
 
 class Run:
-    """The small model under given signals, at `times` that start at 0.
+    """The small model under given signals.
 
     Attributes:
-        bound: The relative error bound.
         rank: That of the small model.
+        bound: The relative error bound of the field.
+        outputs: By time and row.
+        output_bounds: Likewise.
+        excesses: For each row, its largest bound over what its tolerance allows.
     """
 
     def __init__(
-        self, small: SmallModel, channels: Sequence[Channel], times: Array, scheme: str
+        self,
+        small: SmallModel,
+        certifier: OutputCertifier,
+        excitation: Excitation,
+        tolerances: OutputTolerances,
     ) -> None:
-        self._small, self._times, self._weight = small, times, IMPLICIT_WEIGHT.get(scheme)
-        dynamics, self.rank = small.dynamics, small.basis.shape[1]
-        values = inputs.values_at(channels, times)
-        self._signals = inputs.less_offsets(channels, values)
-        # At t = 0 the field is u0, whatever the Dirichlet data are.
-        self._signals[0, dynamics.system.boundary_columns] = 0
-        self._history: History | None = None
-        self.bound = 0.0
-        if len(times) == 1:
-            return
-        if self._weight is None:
-            self._pieces = inputs.as_pieces(channels, times[-1], dynamics.tol, (times, values))
-            self._history = small.history(self._pieces)
-        else:
-            errors = inputs.errors_at(channels, times)
-            self._history = SteppedHistory(
-                small.rates, small.gains, times, self._signals, errors, self._weight
-            )
+        self._small, self._certifier, self._excitation = small, certifier, excitation
+        self._tolerances, self.rank = tolerances, small.basis.shape[1]
+        self._history = history = self._integrate()
+        self.outputs = Readout.of(small)(history, excitation)
+        self.bound, self.excesses = 0.0, np.zeros(self.outputs.shape[1])
+        self.output_bounds = np.full(self.outputs.shape, np.inf)
         with np.errstate(over="ignore", invalid="ignore"):
-            self.bound = small_model_bound(small, self._history)
+            if history is None:
+                if small.dynamics.system.bounds_outputs:
+                    self.output_bounds = self._known_errors
+                return
+            self._certify(history, None)
+            is_strict = tolerances.wanted.any() or len(small.dynamics.system.component_sketch)
+            if is_strict and self.excesses.max(initial=self.bound / small.dynamics.tol) > 1:
+                self._certify(history, 0.0)  # The first bound may be loose far below `tol`.
 
-    def _read(self, on_modes: Array) -> Array:
-        if self._history is None or not on_modes.size:
-            return np.zeros((len(self._times), len(on_modes)))
-        values = self._history.read(self._times, self._small.own, on_modes)
-        values[0] = 0
-        return values
+    def _integrate(self) -> History | None:
+        small, excitation = self._small, self._excitation
+        times, values, errors = excitation.times, excitation.values, excitation.errors
+        if len(times) == 1:
+            return None
+        if excitation.weight is None:
+            self._signal = stack(excitation.pieces, times[-1])
+            return small.history(self._signal)
+        errors = np.zeros(values.shape) if errors is None else errors
+        return SteppedHistory(small.rates, small.gains, times, values, errors, excitation.weight)
+
+    def _certify(self, history: History, tol: float | None) -> None:
+        dynamics = self._small.dynamics
+        # Outputs make `W` far better than `tol`; on a long record, showing how much is costly.
+        is_long = self._tolerances.wanted.any() and history.length > _LONG_RECORD
+        matters = 100 * dynamics.tol if is_long and tol is None else tol
+        certificate = certify(dynamics, history, sharp=not is_long, tol=matters)
+        self.bound = field_bound(self._small, history, certificate)
+        if dynamics.system.bounds_outputs:
+            self._certify_outputs(history, certificate)
+
+    @cached_property
+    def _on_space(self) -> Array:
+        """The outputs of the solution on `W`."""
+        return self._certifier.readout(self._history, self._excitation)
+
+    @cached_property
+    def _rounding(self) -> Array:
+        return self._certifier.readout.rounding(self._excitation)
+
+    @cached_property
+    def _known_errors(self) -> Array:
+        """By time and row: the distance from the outputs on `W`, and what the signals add."""
+        errors = np.abs(self.outputs - self._on_space)
+        errors += self._certifier.readout.signal_errors(self._excitation) + self._rounding
+        return errors
+
+    def _certify_outputs(self, history: History, certificate: Certificate) -> None:
+        system, times = self._small.dynamics.system, self._excitation.times
+        on_space = self._certifier(history, certificate, self._rounding)
+        self.output_bounds = self._known_errors + (on_space.error - self._rounding)
+        self.output_bounds[0] = self._known_errors[0]
+        np.nan_to_num(self.output_bounds, copy=False, nan=np.inf, posinf=np.inf)
+        if not self._tolerances.wanted.any():
+            return
+        worst = extremes(self.output_bounds, times, system.is_flux)[1]
+
+        span = extremes(self._on_space, times, system.is_flux)
+        self.excesses = on_space.excesses(worst, span[1] - span[0], self._tolerances)
+        if self.excesses.max() > 1 and self._excitation.weight is None:
+            # The range is that of the whole run, which a few times do not show.
+            times = survey_times(self._signal, float(system.fastest_rate))
+            survey = Excitation.throughout(self._excitation.pieces, times, system.boundary_columns)
+            more = extremes(self._certifier.readout(history, survey), times, system.is_flux)
+            ranges = np.ptp(np.vstack([span, more]), axis=0)
+            self.excesses = on_space.excesses(worst, ranges, self._tolerances)
 
     def coefficients(self) -> Array:
         """By time: those of `u0`, the liftings, the shed part of `u0` and the basis."""
         small, known = self._small, self._small.dynamics.known
-        shapes = small.modes.shapes
-        coefficients = self._read(np.pad(shapes, [(len(known) + 1, 0), (0, 0)]))
-        coefficients[:, : len(known)] = self._signals @ known.T
+        rows = np.pad(small.modes.shapes, [(len(known) + 1, 0), (0, 0)])
+        coefficients = read_modes(self._history, self._excitation.times, small.own, rows)
+        coefficients[:, : len(known)] = self._excitation.values @ known.T
         coefficients[:, len(known)] = -1
         coefficients[:, len(known) + 1 :] += small.start
         return coefficients
-
-    def outputs(self) -> Array:
-        """By time and row."""
-        small, system, modes = self._small, self._small.dynamics.system, self._small.modes
-        on_signals, on_states = small.readout(system.output_fields)
-        on_signals += combine(small.dynamics.weights, system.output_loads)
-        if not system.output_rates.any() or self._history is None:
-            return self._signals @ on_signals.T + self._read(on_states @ modes.shapes)
-
-        # A flux holds the rate of change too.
-        rate_signals, rate_states = small.readout(system.output_rates)
-        rate_signals[:, 0] = 0
-        rate_modes = rate_states @ modes.shapes
-        if self._weight is None:
-            both = self._read(np.vstack([on_states @ modes.shapes, -rate_modes * modes.rates]))
-            values, rates = np.hsplit(both, 2)
-            rates = rates[1:] + self._signals[1:] @ (rate_modes @ modes.gains).real.T
-            rates += self._pieces.derivative()(self._times[1:]) @ rate_signals.T
-            values = values + self._signals @ on_signals.T
-        else:
-            both = self._read(np.vstack([on_states @ modes.shapes, rate_modes]))
-            values, stored = np.hsplit(
-                both + self._signals @ np.vstack([on_signals, rate_signals]).T, 2
-            )
-            rates = np.diff(stored, axis=0) / np.diff(self._times)[:, None]
-            fluxes = system.output_rates.any(axis=(0, 2))
-            values[1:, fluxes] = blend(values[:, fluxes], self._weight)
-        values[1:] += rates
-        return values

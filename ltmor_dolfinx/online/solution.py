@@ -6,6 +6,8 @@ from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from .._checks import Array
 from .fields import FieldBasis
 
@@ -18,8 +20,10 @@ class Solution:
     Attributes:
         times: The times.
         outputs: Each output by name, with one entry (or row of components) for each time.
-        error_bound: A bound on the relative error of the field over `(0, times[-1])`.
-            It is 0 for `solve_full`, which is the reference.
+        output_bounds: Shaped like `outputs`: a bound on the error of each value, in its own
+            units. They are infinite for a model from a file of format version 1.
+        error_bound: A bound on the relative error of the field over `(0, times[-1])`, and on that
+            of each component of a system. All bounds are 0 for `solve_full`, the reference.
     """
 
     def __init__(
@@ -30,8 +34,10 @@ class Solution:
         coefficients: Callable[[], Array],
         basis: FieldBasis | None,
         origin: Any = None,
+        output_bounds: dict[str, Array] | None = None,
     ) -> None:
         self.times, self.outputs, self.error_bound = times, outputs, error_bound
+        self.output_bounds = output_bounds or {n: np.zeros_like(y) for n, y in outputs.items()}
         self._find_coefficients, self._optional_basis, self._origin = coefficients, basis, origin
 
     @cached_property

@@ -8,7 +8,7 @@ import scipy.signal
 
 from .._checks import Array
 from .contents import Contents, row_names
-from .dynamics import SmallModel, combine
+from .dynamics import SmallModel
 from .inputs import Channel
 
 
@@ -22,7 +22,7 @@ def state_space(small: SmallModel, contents: Contents) -> Any:
     d, c = small.readout(system.output_fields)
     d_rate, c_rate = small.readout(system.output_rates)
     c, c_rate = c @ to_state.T, c_rate @ to_state.T
-    c, d = c + c_rate @ a, d + c_rate @ b + combine(small.dynamics.weights, system.output_loads)
+    c, d = c + c_rate @ a, d + c_rate @ b + small.dynamics.output_rows(system.output_loads)
 
     # The columns are `fixed` plus the inputs.
     fixed, inputs, first = np.zeros(b.shape[1]), [], 0

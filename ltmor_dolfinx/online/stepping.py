@@ -42,6 +42,7 @@ class SteppedHistory(History):
         self._signals = blend(signals, weight)
         self.end, self.longest_step = float(times[-1]), float(self._steps.max())
         self.signal_errors = np.sqrt(self._steps @ blend(errors, weight) ** 2)
+        self.peaks, self.length = np.abs(signals).max(axis=0), len(self._steps)
 
     def growth(self, shift: float) -> float:
         """The discrete counterpart of Gronwall's constant; the manual derives the weights."""
@@ -58,6 +59,12 @@ class SteppedHistory(History):
         last = max(1 / (1 + np.sqrt(1 - 1 / products[-1])), masses[-1])
         first = last * products[-1] + masses[:-1] @ products[:-1]
         return float(np.sqrt(max(products[-1], first / (2 - 1 / first))))
+
+    @property
+    def step_gain(self) -> float:
+        """Crank-Nicolson's values are alternating sums of twice those at the midpoints."""
+        inverses = 1 / self._steps
+        return float(np.sqrt(inverses.max() if self._weight == 1 else 4 * inverses.sum()))
 
     def _march(self, modes: slice) -> Iterator[tuple[slice, Array]]:
         """Ranges of steps, each with the modes before the first step and after every one."""

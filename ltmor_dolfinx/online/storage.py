@@ -1,6 +1,7 @@
 """The model file. The manual documents its format, which later releases must go on reading."""
 
 import json
+import math
 import os
 from dataclasses import asdict, fields
 from typing import Any
@@ -12,22 +13,23 @@ from .._files import replacing
 from ..signals.piecewise import Piecewise
 from ..signals.signal import Signal
 from .archive import Archive, DamagedError, open_archive
-from .contents import Contents
+from .contents import LOOSEST_TOL, Contents
 from .fields import FieldBasis, FieldSpace
 from .inputs import Channel
+from .output_bound import OutputTolerances
 from .parameters import Parameters
 from .report import Report
 from .system import ProjectedSystem
 
 _FORMAT = "ltmor_dolfinx model"
-_VERSION = 1
+_VERSION = 2
 
 
 def save(
     path: str | os.PathLike[str], contents: Contents, basis: FieldBasis | None, *, keep_basis: bool
 ) -> None:
     """Write a model."""
-    system, space = contents.system, None
+    system, tolerances, space = contents.system, contents.output_tolerances, None
     arrays = {"modes": contents.modes, "singular_values": contents.singular_values}
     arrays |= _arrays(system, "") | _arrays(system.parameters, "parameter_")
     for number, channel in enumerate(contents.channels):
@@ -51,6 +53,12 @@ def save(
             for c in contents.channels
         ],
         "outputs": list(contents.outputs.items()),
+        "output_tolerances": [
+            [value if math.isfinite(value) else None, absolute]
+            for value, absolute in zip(
+                tolerances.values.tolist(), tolerances.absolute.tolist(), strict=True
+            )
+        ],
         "report": report,
         "space": space,
     }
@@ -137,9 +145,22 @@ def _contents(archive: Archive, header: dict[str, Any]) -> Contents:
         archive.read("singular_values", (None,)),
         channels,
         outputs,
-        float(header["tol"]),
+        min(float(header["tol"]), LOOSEST_TOL),
+        _tolerances(header, rows),
         int(header["unknowns"]),
         Report(**{**header["report"], "laplace_points": points}),
+    )
+
+
+def _tolerances(header: dict[str, Any], rows: int) -> OutputTolerances:
+    if header["version"] == 1:
+        return OutputTolerances.none(rows)
+    entries = header["output_tolerances"]
+    if len(entries) != rows:
+        raise ValueError("the tolerances do not match the outputs")
+    return OutputTolerances(
+        np.array([np.inf if v is None else positive_number(v, "a tolerance") for v, _ in entries]),
+        np.array([bool(absolute) for _, absolute in entries], bool),
     )
 
 
@@ -162,7 +183,11 @@ def _system(archive: Archive, header: dict[str, Any], columns: int, rows: int) -
     traced, shed = archive.read("traced", (None,), "b"), archive.read("shed", (None,))
     terms, known, size = len(parameters.exponents), len(traced), len(shed)
     sources = columns + known - 1
-    generators = sources + known + 2 * size
+    symmetric = bool(header["symmetric"])
+    added = _output_and_component_arrays(archive, header["version"], terms, rows, known, size)
+    bounded = added["output_norms"].shape[1]
+    rows = bounded or rows
+    generators = sources + known + 2 * size + bounded + size * (bounded > 0 and not symmetric)
     shapes = {
         "mass": (terms, known + size, known + size),
         "stiffness": (terms, known + size, known + size),
@@ -179,9 +204,42 @@ def _system(archive: Archive, header: dict[str, Any], columns: int, rows: int) -
     return ProjectedSystem(
         t_end=positive_number(header["t_end"], "t_end"),
         parameters=parameters,
-        symmetric=bool(header["symmetric"]),
+        symmetric=symmetric,
         boundary_columns=archive.read("boundary_columns", (columns,), "b"),
         traced=traced,
         shed=shed,
+        **added,
         **{name: archive.read(name, shape) for name, shape in shapes.items()},
     )
+
+
+def _output_and_component_arrays(
+    archive: Archive, version: int, terms: int, rows: int, known: int, size: int
+) -> dict[str, Array]:
+    """The arrays that version 2 added. For version 1 they say: no bounds, and no components."""
+    if version == 1:
+        is_flux = archive.read("output_rates", (terms, rows, known + size)).any(axis=(0, 2))
+        bounded = components = 0
+    else:
+        is_flux = archive.read("is_flux", (rows,), "b")
+        bounded = archive.read("output_norms", (terms, None)).shape[1]
+        components = len(archive.read("component_sketch", (None, None, known + size)))
+        if 0 < bounded < rows:
+            raise DamagedError("its array 'output_norms' has too few rows")
+    tests = int(is_flux.sum()) + bounded - rows if bounded else 0
+    shapes: dict[str, tuple[int | None, ...]] = {
+        "output_norms": (terms, bounded),
+        "output_sizes": (terms, bounded, known),
+        "flux_mass": (terms, tests, tests),
+        "flux_residual": (terms, None, tests),
+        "fastest_rate": (),
+        "component_mass": (terms, components, known + size, known + size),
+        "component_stiffness": (terms, components, known + size, known + size),
+        "component_sketch": (components, None, known + size),
+        "independence": (),
+    }
+    arrays = {
+        name: np.zeros([n or 0 for n in shape]) if version == 1 else archive.read(name, shape)
+        for name, shape in shapes.items()
+    }
+    return arrays | {"is_flux": is_flux}

@@ -25,14 +25,29 @@ class ProjectedSystem:
         stiffness: `a` between the fields. Beyond `W`, only its symmetric part.
         loads: The sources tested with `W`.
         residual: Orthonormal coordinates of the Riesz representatives of the "generators": the
-            sources, `E` times `u0` and each lifting, `A W` and `M W`.
+            sources, `E` times `u0` and each lifting, `A W` and `M W`; then, if outputs have
+            bounds, their rows and, unless `a` is symmetric, `A^T W`.
         defects: For each generator, a bound on the dual norm of what `residual` leaves out.
         lifting_residual: Orthonormal coordinates of `M` times the liftings on the free unknowns.
         energy_limits: See `stability`; for `E`.
         mass_limits: The same for `M`.
-        output_fields: The outputs of each field.
+        output_fields: The outputs of each field. After the user's rows come the corrections of
+            the fluxes for a mass with parameters.
         output_rates: The outputs of each field's rate of change.
         output_loads: The outputs of each column of the signals.
+        output_norms: Bounds on the norm of each row in the inverse of the reference mass. There
+            are none if outputs have no bounds.
+        output_sizes: The outputs of `u0` and the liftings if nothing cancelled.
+        is_flux: For each of the user's rows, whether it is a `Flux`.
+        flux_mass: `m` between the test fields of the fluxes and their corrections.
+        flux_residual: As `lifting_residual`, for those fields.
+        fastest_rate: An upper bound on the reference `E` as a multiple of the reference `M`.
+        component_mass: By term, component of a system and two fields: its own part of `m`.
+        component_stiffness: The same for `a_sym`.
+        component_sketch: By component, random combination of its unknowns, and field. Unlike a
+            Gram matrix, these tell a component at rest from one of 1e-8 of the others.
+        independence: A lower bound on the reference `E` and `M` as multiples of their parts
+            within the components; exactly 1 if the components are uncoupled.
         shed: The part of `u0` in `W` that the small model projects and does not keep.
     """
 
@@ -52,6 +67,16 @@ class ProjectedSystem:
     output_fields: Array
     output_rates: Array
     output_loads: Array
+    output_norms: Array
+    output_sizes: Array
+    is_flux: Array
+    flux_mass: Array
+    flux_residual: Array
+    fastest_rate: Array
+    component_mass: Array
+    component_stiffness: Array
+    component_sketch: Array
+    independence: Array
     shed: Array
 
     @property
@@ -65,6 +90,18 @@ class ProjectedSystem:
         ends = np.cumsum([0, self.loads.shape[2], len(self.traced), self.dimension, self.dimension])
         sources, couplings, stiffness, mass = map(slice, ends[:-1], ends[1:])
         return sources, couplings, stiffness, mass
+
+    @property
+    def bounds_outputs(self) -> bool:
+        """Whether there are outputs, with all that their bounds need."""
+        return bool(self.output_norms.size)
+
+    @property
+    def adjoint_generators(self) -> tuple[slice, slice]:
+        """Where the rows of the outputs and `A^T W` stand among the generators."""
+        _, _, stiffness, mass = self.generators
+        rows = slice(mass.stop, mass.stop + self.output_norms.shape[1])
+        return rows, stiffness if self.symmetric else slice(rows.stop, self.defects.shape[1])
 
     @cached_property
     def noise(self) -> Array:
@@ -82,9 +119,12 @@ class ProjectedSystem:
         fields = np.zeros((known + len(subspace), known + subspace.shape[1]))
         fields[:known, :known], fields[known:, known:] = np.eye(known), subspace
         _, couplings, stiffness, mass = self.generators
+        rows, transposed = self.adjoint_generators
 
         def mixed(array: Array, matrix: Array) -> Array:
-            parts = [array[..., stiffness] @ matrix, array[..., mass] @ matrix]
+            parts = [array[..., stiffness] @ matrix, array[..., mass] @ matrix, array[..., rows]]
+            if self.bounds_outputs and not self.symmetric:
+                parts.append(array[..., transposed] @ matrix)
             return np.concatenate([array[..., : couplings.stop], *parts], axis=-1)
 
         return replace(
@@ -96,5 +136,8 @@ class ProjectedSystem:
             defects=mixed(self.defects, np.abs(subspace)),
             output_fields=self.output_fields @ fields,
             output_rates=self.output_rates @ fields,
+            component_mass=fields.T @ self.component_mass @ fields,
+            component_stiffness=fields.T @ self.component_stiffness @ fields,
+            component_sketch=self.component_sketch @ fields,
             shed=self.shed @ subspace,
         )

@@ -2,12 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from .._checks import Array
 from . import legendre
 
+FIT_DEGREE = 16
 _FOREVER = 1e300
 _END_SLACK = 1e-12  # Sums of time steps overshoot their end by rounding.
 
@@ -40,6 +42,16 @@ class Piecewise:
     def columns(self) -> int:
         """The number of signals."""
         return self.coefficients.shape[2]
+
+    @cached_property
+    def peaks(self) -> Array:
+        """A bound on each signal."""
+        return np.abs(self.coefficients).sum(axis=1).max(axis=0)
+
+    @cached_property
+    def peak_errors(self) -> Array:
+        """The largest error of each signal."""
+        return self.errors.max(axis=0)
 
     def covers(self, end: float) -> bool:
         """Whether the pieces reach `end`."""
@@ -75,6 +87,11 @@ class Piecewise:
         """The derivative inside the pieces."""
         slopes = legendre.derivative(self.degree) @ self.coefficients
         return replace(self, coefficients=slopes / np.diff(self.breaks)[:, None, None])
+
+    def slope_errors(self, times: Array) -> Array:
+        """The error of the derivative, by Markov's inequality for the degree of a fit."""
+        piece = self.locate(times)
+        return 2 * FIT_DEGREE**2 * self.errors[piece] / np.diff(self.breaks)[piece, None]
 
     def on(self, breaks: Array) -> "Piecewise":
         """The same signals on pieces that each lie within one of the present ones."""

@@ -1,0 +1,105 @@
+"""The components of a system, each measured by itself on the fields of the trial space."""
+
+import numpy as np
+
+from .._checks import Array
+from .definiteness import is_positive_definite
+from .full_system import FullSystem
+from .orthonormal import Rows, padded
+from .solvers import Workshop
+from .sources import Sources
+from .sparse import SparseMatrix, weighted_sum
+
+_SKETCH_ROWS = 8
+_SHARES = (0.3, 0.03, 1e-3, 1e-5, 1e-8, 1e-12)  # Each trial costs a factorisation.
+
+
+class ComponentForms:
+    """The arrays of a `ProjectedSystem` on components. A single field has none."""
+
+    def __init__(
+        self, system: FullSystem, workshop: Workshop, sources: Sources, t_end: float
+    ) -> None:
+        self._system, self._known = system, sources.fields
+        labels, layout = system.components, system.layout
+        moving = _moving(system, sources) if system.component_count > 1 else np.zeros(0, int)
+        self._masks = labels == moving[:, None]
+        size, terms = len(self._known), len(system.reference)
+        self._grams = np.zeros((2, terms, len(moving), size, size))
+        self._sketch = np.zeros((len(moving), _SKETCH_ROWS, size))
+        self._independence = 1.0
+        if not len(moving):
+            return
+        stiffness = {q: system.symmetric_part(a) for q, a in system.pencil.stiffness.items()}
+        self._blocks = [
+            {term: matrix.within(labels) for term, matrix in matrices.items()}
+            for matrices in (system.pencil.mass, stiffness)
+        ]
+        diagonal = weighted_sum(system.pencil.mass, system.reference).diagonal
+        self._probes = layout.random(_SKETCH_ROWS) * np.sqrt(diagonal / _SKETCH_ROWS)
+        self._store(self._known, None)
+        self._independence = min(
+            _independence(system, workshop, terms, is_mass)
+            for terms, is_mass in (
+                (system.energy_terms(system.free, 1 / t_end), False),
+                (system.free.mass, True),
+            )
+        )
+
+    def extend(self, fields: Array, space: Rows) -> None:
+        """Take in `fields`, which are the last vectors of `space` on all unknowns."""
+        size = len(self._known) + space.size
+        self._grams = padded(self._grams, *self._grams.shape[:3], size, size)
+        self._sketch = padded(self._sketch, *self._sketch.shape[:2], size)
+        if len(self._masks):
+            self._store(fields, space)
+
+    def _store(self, fields: Array, space: Rows | None) -> None:
+        layout, new = self._system.layout, slice(-len(fields), None)
+        for grams, blocks in zip(self._grams, self._blocks, strict=True):
+            for term, matrix in blocks.items():
+                images = matrix(fields)
+                for gram, mask in zip(grams[term], self._masks, strict=True):
+                    own = images * mask
+                    columns = layout.sum(self._known @ own.T)
+                    if space is not None:
+                        columns = np.vstack([columns, space.test(own[:, ~self._system.fixed])])
+                    gram[:, new], gram[new] = columns, columns.T
+        for sketch, mask in zip(self._sketch, self._masks, strict=True):
+            sketch[:, new] = layout.sum(self._probes[:, mask] @ fields[:, mask].T)
+
+    @property
+    def arrays(self) -> dict[str, Array]:
+        """By their names in a `ProjectedSystem`."""
+        return {
+            "component_mass": self._grams[0],
+            "component_stiffness": self._grams[1],
+            "component_sketch": self._sketch,
+            "independence": np.array(self._independence),
+        }
+
+
+def _moving(system: FullSystem, sources: Sources) -> Array:
+    """The components with data, or coupled to one that has. The others stay exactly at rest."""
+    touched = system.embedded(sources.loads.any(axis=(0, 1))) + sources.fields[1:].any(axis=0)
+    moving = system.by_component(touched) > 0
+    linked = system.couplings | system.couplings.T
+    for _ in moving:
+        moving = moving | (linked @ moving)
+    return np.flatnonzero(moving)
+
+
+def _independence(
+    system: FullSystem, workshop: Workshop, terms: dict[int, SparseMatrix], is_mass: bool
+) -> float:
+    """A lower bound on a matrix as a multiple of its part within the components."""
+    labels, count = system.components[~system.fixed], system.component_count
+    between = ~np.eye(count, dtype=bool)
+    if not any(matrix.block_peaks(labels, count)[between].any() for matrix in terms.values()):
+        return 1.0
+    whole = weighted_sum(terms, system.reference)
+    own = whole.within(labels)
+    trials = (
+        s for s in _SHARES if is_positive_definite(workshop, whole + -s * own, is_mass=is_mass)
+    )
+    return next(trials, 0.0)

@@ -1,0 +1,63 @@
+"""The signals of a run at the times where its outputs are read."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._checks import Array
+from ..signals.piecewise import Piecewise
+
+_UNIFORM_TIMES = 160
+_TIMES_PER_DECADE = 4
+_MAX_BREAKS = 12
+FLUX_DELAY = 1e-3
+"""The share of a run after which a flux counts: at a jump it grows with the mesh, without limit."""
+
+
+@dataclass(frozen=True, eq=False)
+class Excitation:
+    """Columns by time, from t = 0.
+
+    Attributes:
+        values: The signals `b`. At t = 0 the field is u0, so there the Dirichlet data are zero.
+        errors: Their errors, if they have any.
+        weight: Theta, if the times are the steps of a scheme.
+        pieces: For exact integration: the signals, in groups of columns.
+    """
+
+    times: Array
+    values: Array
+    errors: Array | None
+    weight: float | None = None
+    pieces: Sequence[Piecewise] = ()
+
+    @classmethod
+    def throughout(
+        cls, pieces: Sequence[Piecewise], times: Array, boundary_columns: Array
+    ) -> "Excitation":
+        """Of exact integration, from the pieces alone."""
+        values = np.hstack([part(times) for part in pieces])
+        values[0, boundary_columns] = 0
+        return cls(times, values, None, None, pieces)
+
+    def slopes(self) -> tuple[Array, Array]:
+        """The rates of the signals, and their errors by Markov's inequality. At t = 0 none."""
+        times = np.minimum(self.times, np.nextafter(self.times[-1], 0))
+        slopes = np.hstack([part.derivative()(times) for part in self.pieces])
+        errors = np.hstack([part.slope_errors(times) for part in self.pieces])
+        slopes[0] = errors[0] = 0
+        return slopes, errors
+
+
+def survey_times(signal: Piecewise, fastest_rate: float) -> Array:
+    """Times that show the outputs of a run: evenly spread, and graded after some breaks."""
+    end, breaks = signal.breaks[-1], signal.breaks[:-1]
+    breaks = breaks[:: 1 + len(breaks) // _MAX_BREAKS]
+    decades = np.log10(np.clip(3 * fastest_rate * end, 1e3, 1e14))
+    delays = end * 10 ** -(np.arange(4, _TIMES_PER_DECADE * decades) / _TIMES_PER_DECADE)
+    # Off the round fractions of the run, with which periodic signals keep step.
+    even = end * (np.arange(_UNIFORM_TIMES) + np.arange(1, _UNIFORM_TIMES + 1) * 0.618034 % 1)
+    later = (breaks[1:, None] + delays[::2]).ravel()
+    times = np.concatenate([[0, FLUX_DELAY * end, end], even / _UNIFORM_TIMES, delays, later])
+    return np.unique(times[times <= end])

@@ -1,0 +1,112 @@
+"""The outputs of a solution, on `W` or of the small model."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._checks import Array
+from .dynamics import Dynamics, SmallModel
+from .excitation import FLUX_DELAY, Excitation
+from .history import ROUNDING, History
+from .modes import Modes
+from .stepping import blend
+
+
+@dataclass(frozen=True, eq=False)
+class Readout:
+    """`y = signals @ b + states @ z + d/dt (signal_rates @ b + state_rates @ z)`.
+
+    Attributes:
+        place: Where `z` stands among the modes of a history.
+    """
+
+    dynamics: Dynamics
+    modes: Modes
+    place: slice
+    signals: Array
+    states: Array
+    signal_rates: Array
+    state_rates: Array
+
+    @classmethod
+    def of(cls, model: Dynamics | SmallModel) -> "Readout":
+        """That of the solution on `W`, or of the small model."""
+        dynamics = model if isinstance(model, Dynamics) else model.dynamics
+        system, modes = dynamics.system, model.modes
+        signals, states = model.readout(system.output_fields)
+        signal_rates, state_rates = model.readout(system.output_rates)
+        signal_rates[:, 0] = 0
+        return cls(
+            dynamics,
+            modes,
+            model.own,
+            signals + dynamics.output_rows(system.output_loads),
+            states @ modes.shapes,
+            signal_rates,
+            state_rates @ modes.shapes,
+        )
+
+    def __call__(self, history: History | None, excitation: Excitation) -> Array:
+        """The outputs by time and row."""
+        signals, is_flux = excitation.values, self.dynamics.system.is_flux
+
+        def read(rows: Array) -> Array:
+            return read_modes(history, excitation.times, self.place, rows)
+
+        values = signals @ self.signals.T
+        if not is_flux.any():
+            return values + read(self.states)
+        driven = (self.state_rates @ self.modes.gains).real
+        if excitation.weight is None:
+            values += read(self.states - self.state_rates * self.modes.rates) + signals @ driven.T
+            return (
+                values if history is None else values + excitation.slopes()[0] @ self.signal_rates.T
+            )
+        both = read(np.vstack([self.states, self.state_rates[is_flux]]))
+        values += both[:, : len(is_flux)]
+        stored = both[:, len(is_flux) :] + signals @ self.signal_rates[is_flux].T
+        rates = np.diff(stored, axis=0) / np.diff(excitation.times)[:, None]
+        values[1:, is_flux] = blend(values[:, is_flux], excitation.weight) + rates
+        values[0] += driven @ signals[0]
+        return values
+
+    def rounding(self, excitation: Excitation) -> Array:
+        """By row, an allowance for the rounding of the part that the signals give directly."""
+        dynamics, system = self.dynamics, self.dynamics.system
+        sizes = dynamics.output_rows(system.output_sizes, magnitudes=True) @ np.abs(dynamics.known)
+        sizes += dynamics.output_rows(np.abs(system.output_loads), magnitudes=True)
+        if excitation.weight is not None and len(excitation.times) > 1:
+            sizes += np.abs(self.signal_rates) / np.diff(excitation.times).min()
+        return ROUNDING * sizes @ np.maximum(excitation.values.max(0), -excitation.values.min(0))
+
+    def signal_errors(self, excitation: Excitation) -> Array | float:
+        """By time and row, what the errors of the signals do to that part."""
+        errors, is_flux = excitation.errors, self.dynamics.system.is_flux
+        result = 0.0 if errors is None else errors @ np.abs(self.signals).T
+        if not is_flux.any() or len(excitation.times) == 1:
+            return result
+        rates = np.abs(self.signal_rates).T
+        if excitation.weight is None:
+            return result + excitation.slopes()[1] @ rates
+        if errors is not None and isinstance(result, np.ndarray):
+            result[1:, is_flux] = blend(result[:, is_flux], excitation.weight)
+            result[1:] += (errors[1:] + errors[:-1]) / np.diff(excitation.times)[:, None] @ rates
+        return result
+
+
+def read_modes(history: History | None, times: Array, place: slice, rows: Array) -> Array:
+    """The real part of `rows @ z[place]`, by time and row, at times that start at 0."""
+    if history is None or not rows.size:
+        return np.zeros((len(times), len(rows)))
+    values = history.read(times, place, rows)
+    values[0] = 0
+    return values
+
+
+def extremes(values: Array, times: Array, is_flux: Array) -> Array:
+    """The least and the largest value of each row, over the times at which it counts."""
+    result = np.array([values.min(axis=0), values.max(axis=0)])
+    if is_flux.any():
+        late = values[np.searchsorted(times, FLUX_DELAY * times[-1]) :, is_flux]
+        result[:, is_flux] = late.min(axis=0), late.max(axis=0)
+    return result
