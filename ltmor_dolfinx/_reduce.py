@@ -89,10 +89,10 @@ def reduce(
     )
     reporter = Progress(system.layout.comm, progress)
     with one_thread():
-        model, shortfall = build_model(system, request, reporter)
+        model, doubts = build_model(system, request, reporter)
     reporter.log("%s", model)
-    if shortfall:
-        warnings.warn(shortfall, AccuracyWarning, stacklevel=2)
+    for doubt in doubts:
+        warnings.warn(doubt, AccuracyWarning, stacklevel=2)
     return model
 
 

@@ -1,17 +1,20 @@
 """The full-order solution, and the error against it."""
 
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from ._checks import output_times
+from ._checks import Array, output_times
 from .fem.problem import ParabolicProblem, system_of
 from .offline.parallel import one_thread
 from .offline.progress import Progress
 from .offline.sparse import weighted_sum
 from .offline.time_loop import distance, march
 from .online.inputs import with_signals
+from .online.parameters import Parameters
+from .online.report import AccuracyWarning
 from .online.solution import Solution
 from .online.stepping import IMPLICIT_WEIGHT, check_scheme
 
@@ -42,14 +45,28 @@ def solve_full(
     system = system_of(problem)
     check_scheme(scheme, allow_exact=False)
     with one_thread():
+        times, values = output_times(times), system.parameters.resolve(parameters)
+        system.check_parameters(times[-1])
+        _warn_of_other_signs(system.parameters, values)
         return march(
-            system,
-            with_signals(system.inputs, inputs),
-            system.parameters.resolve(parameters),
-            output_times(times),
+            system.with_inputs(with_signals(system.inputs, inputs)),
+            values,
+            times,
             IMPLICIT_WEIGHT[scheme],
             petsc_options,
             Progress(system.layout.comm, progress),
+        )
+
+
+def _warn_of_other_signs(parameters: Parameters, values: Array) -> None:
+    """A root of a parameter's square splits in one way for each sign."""
+    flipped = np.where(values < 0, parameters.low >= 0, (values > 0) & (parameters.high <= 0))
+    if flipped.any():
+        warnings.warn(
+            f"The forms were split into terms only for the signs in the ranges, but "
+            f"{'; '.join(parameters.outside(values))}. Widen the range.",
+            AccuracyWarning,
+            stacklevel=3,
         )
 
 
@@ -57,6 +74,7 @@ def relative_error(reference: Solution, solution: Solution, *, product: Any = No
     """The paper's error: `sqrt(sum |reference - solution|^2 / sum |reference|^2)` over the times.
 
     Unlike the bound, it weighs all times alike and is relative to the field, offset included.
+    In a system the largest component hides the others; a `product` on one of them shows it.
     Call it on all ranks.
 
     Args:

@@ -7,10 +7,12 @@ import numpy as np
 import pytest
 import scipy.linalg
 import ufl
+from dolfinx import fem
 from reference import WORLD, true_error, whole_matrix
 from ufl import ds, dx, grad, inner
 
 import ltmor_dolfinx as ltmor
+from ltmor_dolfinx.fem.affine import split
 from ltmor_dolfinx.offline.sparse import weighted_sum
 
 pytestmark = pytest.mark.parallel
@@ -217,3 +219,78 @@ def test_bad_parameters():
             ltmor.ParabolicProblem(
                 m, stiffness, parameters={"k": ltmor.Parameter(low, 2, constant=k)}, **options
             )
+
+
+@pytest.mark.parametrize(
+    ("coefficient", "low", "is_refused"),
+    [
+        (lambda U: ufl.sqrt(U * U), -1, True),
+        (lambda U: (U * U) ** 1.5, -1e-3, True),
+        (lambda U: ufl.sqrt(U * U), 0, False),
+        (lambda U: ufl.sqrt(U**4), -1, False),
+    ],
+)
+def test_the_root_of_a_square(coefficient, low, is_refused):
+    V = cases.space(8, 1)
+    m, a = cases.heat_forms(V)
+    U = cases.number(V, 0.5)
+    case = cases.Case(m, (0.1 + 0.05 * coefficient(U)) * a, 1.0, bcs=[cases.wall(V, 1.0)])
+    case.options["parameters"] = {"U": ltmor.Parameter(low, 1, constant=U)}
+    if is_refused:
+        with pytest.raises(ValueError, match="'U' does not split.*root of an even power"):
+            _ = case.problem
+        return
+    model = ltmor.reduce(case.problem, 1.0)
+    assert true_error(model, exact_at(case, {"U": low}), V, parameters={"U": low})[0] <= 1e-6
+    if low == 0:
+        with pytest.warns(ltmor.AccuracyWarning, match="only for the signs"):
+            ltmor.solve_full(case.problem, [1.0], parameters={"U": -1})
+
+
+def test_a_wrong_split_is_caught_at_the_end_of_a_range(monkeypatch):
+    def unguarded(form, constants, selector, may_be_negative):
+        return split(form, constants, selector, may_be_negative & False)
+
+    monkeypatch.setattr("ltmor_dolfinx.fem.assembly.split", unguarded)
+    V = cases.space(8, 1)
+    m, a = cases.heat_forms(V)
+    U = cases.number(V, 0.5)
+    parameters = {"U": ltmor.Parameter(-0.01, 1, constant=U)}
+    with pytest.raises(ValueError, match="do not add up"):
+        ltmor.ParabolicProblem(m, (0.1 + 0.05 * ufl.sqrt(U * U)) * a, parameters=parameters)
+
+
+def test_a_parameter_is_never_frozen_in_other_data():
+    V = cases.space(3)
+    _, v, x = cases.symbols(V)
+    m, a = cases.heat_forms(V)
+    k, g, f = cases.number(V, 1.5), fem.Function(V), cases.number(V, 0.0)
+    expression = fem.Expression(k * (1 + x[1]), V.element.interpolation_points)
+
+    def build(**options):
+        parameters = {"k": ltmor.Parameter(1, 2, constant=k)}
+        problem = ltmor.ParabolicProblem(m, k * a, parameters=parameters, **options)
+        return ltmor.reduce(problem, 1.0, tol=0.1)
+
+    def through_expression(t):
+        g.interpolate(expression)
+        g.x.array[:] *= t
+
+    def through_python(t):
+        f.value = k.value * (t > 0.5)
+
+    for message, options in [
+        ("update function", {"bcs": [ltmor.Boundary(cases.wall(V, g), update=through_expression)]}),
+        ("update function", {"loads": [ltmor.Load(inner(f, v) * dx, update=through_python)]}),
+        ("signal of", {"loads": [cases.unit_load(V, lambda t: k.value.real * t)]}),
+        ("u0", {"u0": lambda x: k.value * x[0]}),
+    ]:
+        with pytest.raises(ValueError, match=f"'k' stands in .*{message}"):
+            build(**options)
+    g.x.array[:] = 1
+    assert build(bcs=[cases.wall(V, g)]).rank > 0  # The Expression has not filled it.
+    g.interpolate(expression)
+    for options in [{"bcs": [cases.wall(V, g)]}, {"loads": [inner(g, v) * dx]}, {"u0": g}]:
+        with pytest.raises(ValueError, match="'k' stands in .*through an Expression"):
+            build(**options)
+    assert k.value == 1.5

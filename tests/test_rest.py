@@ -1,9 +1,12 @@
 """A problem at rest stays exactly at rest."""
 
+import math
+
 import cases
 import numpy as np
 import pytest
-from ufl import ds, dx, inner
+from reference import WORLD, whole_matrix, whole_vector
+from ufl import ds, dx, grad, inner
 
 import ltmor_dolfinx as ltmor
 
@@ -61,3 +64,62 @@ def test_a_tiny_source_on_a_large_offset_is_not_rest():
     # A double holds 1e-9 on top of 300 to four digits, and no more.
     solution = ltmor.reduce(problem, 100.0, tol=1e-2).solve([100.0])
     np.testing.assert_allclose(solution.array(0) - 300, 1e-9, rtol=1e-3)
+
+
+@pytest.mark.parametrize("warmer", [0.1, 1e-4, 1e-7])
+@pytest.mark.parametrize("from_matrices", [False, True])
+def test_a_slightly_warmer_bath_is_not_rounding(warmer, from_matrices):
+    V = cases.space(1900, 1, size=0.01)
+    u, v, _ = cases.symbols(V)
+    m, bath = inner(3.45e6 * u, v) * dx, inner(2000.0, v) * dx
+    a = inner(400 * grad(u), grad(v)) * dx + inner(2000 * u, v) * dx
+    options = {"loads": [ltmor.Load(bath, 293.15 + warmer)], "u0": 293.15}
+    problem, rise, t_end = ltmor.ParabolicProblem(m, a, **options), warmer, 3 * 3.45e6 / 2000
+    if from_matrices:  # Their rounded entries are then the truth, and make a bath of their own.
+        M, A, load = whole_matrix(m), whole_matrix(a), whole_vector(bath)
+        exchange = math.fsum(A.data)
+        rise = ((293.15 + warmer) * math.fsum(load) - 293.15 * exchange) / exchange
+        options["loads"] = [ltmor.Load(load, 293.15 + warmer)]
+        problem = ltmor.ParabolicProblem.from_matrices(M, A, **options, comm=WORLD)
+    solution = ltmor.reduce(problem, t_end, tol=1e-4).solve([t_end])
+    np.testing.assert_allclose(solution.array(0) - 293.15, -rise * np.expm1(-3), rtol=1e-4)
+
+
+def test_a_weak_source_beside_a_steady_gradient_is_not_rounding():
+    V = cases.space(2000, 1)
+    walls = [cases.wall(V, 300.0), cases.wall(V, 301.0, cases.right_side)]
+    load = ltmor.Load(inner(1.0, cases.symbols(V)[1]) * dx, 4e-7)
+    problem = ltmor.ParabolicProblem(
+        *cases.heat_forms(V),
+        loads=[load],
+        bcs=walls,
+        u0=lambda x: 300 + x[0],
+        outputs={"middle": ltmor.Probe(0.5)},
+    )
+    solution = ltmor.reduce(problem, 3.0, tol=1e-2).solve([3.0])
+    assert solution.outputs["middle"][0] - 300.5 == pytest.approx(5e-8, rel=1e-2)
+
+
+def test_what_is_flushed_counts_in_the_bound():
+    """The load is within the rounding of its entry and of u0, but it is all that moves u[1]."""
+    stiffness, extra = np.diag([1.0, 1.0]), 2.0**-47
+    loads = [ltmor.Load([1.0, 1 + extra]), ltmor.Load([1.0, 0.0], lambda t: 1e-12 * t)]
+    problem = ltmor.ParabolicProblem.from_matrices(
+        np.eye(2), stiffness, loads=loads, u0=1.0, outputs={"y": [0.0, 1.0]}
+    )
+    solution = ltmor.reduce(problem, 1.0, tol=0.5).solve([1.0])
+    error = abs(solution.outputs["y"][0] - 1 + extra * np.expm1(-1))
+    assert 4e-15 < error <= solution.output_bounds["y"][0]
+    assert solution.error_bound > extra / 1e-12
+
+
+def test_matrices_at_rest_for_any_input():
+    V = cases.space(30)
+    M, A = map(whole_matrix, cases.heat_forms(V))
+    load = ltmor.Load(whole_vector(cases.unit_load(V).L), np.sin, name="b")
+    problem = ltmor.ParabolicProblem.from_matrices(M, A, loads=[load], u0=293.15, comm=WORLD)
+    for t_end in (1.0, 300.0):
+        model = ltmor.reduce(problem, t_end, any_input=True)
+        assert model.solve([t_end], inputs={"b": 1.0}).array(0).mean() == pytest.approx(
+            293.15 + 1.5 * t_end, rel=1e-6
+        )

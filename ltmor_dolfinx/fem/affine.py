@@ -10,6 +10,8 @@ from ufl import classes
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
 
+from .._checks import Array
+
 Monomial = tuple[float, ...]
 Polynomial = dict[Monomial, Any]
 
@@ -32,7 +34,10 @@ class SplitError(Exception):
 
 
 def split(
-    form: ufl.Form, constants: Sequence[Any], selector: Callable[[Monomial], Any]
+    form: ufl.Form,
+    constants: Sequence[Any],
+    selector: Callable[[Monomial], Any],
+    may_be_negative: Array,
 ) -> ufl.Form:
     """`form` with each monomial in `constants` replaced by its `selector`.
 
@@ -50,6 +55,12 @@ def split(
         if not any(varies):
             return {one: node}
         if (result := _combine(node, parts, varies)) is not None:
+            if isinstance(node, classes.Sqrt | classes.Power) and len(result) == 1:
+                before, after = (np.array(next(iter(part))) for part in (parts[0], result))
+                # The root of a square is an absolute value.
+                lost = may_be_negative & (before % 2 == 0) & (after % 2 == 1)
+                if lost.any():
+                    raise SplitError(np.flatnonzero(lost).tolist(), "root of an even power")
             return result
         exponents = np.array(
             [monomial for part in parts[isinstance(node, classes.Division) :] for monomial in part]

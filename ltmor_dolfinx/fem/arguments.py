@@ -85,7 +85,7 @@ def check_system(system: FullSystem) -> None:
             f"The input name {listing(repeated)} is repeated. The inputs are {listing(names)}; "
             "give each its own name."
         )
-    if not all(matrix.is_symmetric() for matrix in system.pencil.mass.values()):
+    if not all(map(system.is_symmetric, system.pencil.mass.values())):
         raise ValueError(f"The mass m is not symmetric. {_SWAPPED}")
     mass, ones = weighted_sum(system.pencil.mass, system.reference), np.ones(len(system.fixed))
     total, size = system.layout.sum([mass(ones).sum(), mass.magnitude(ones).sum()])

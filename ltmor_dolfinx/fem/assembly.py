@@ -7,6 +7,8 @@ import numpy as np
 import scipy.sparse
 import ufl
 from dolfinx import fem, la
+from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
+from ufl.algorithms.apply_derivatives import apply_derivatives
 
 from .._checks import Array, listing, real_array
 from .._data import Parameter
@@ -15,6 +17,7 @@ from ..offline.sparse import SparseMatrix
 from .affine import Monomial, SplitError, split
 from .state import arrays_in, preserved
 
+_INNER_POINTS = 3
 _KINDS = {
     1: "linear form, with one test function",
     2: "bilinear form, with a trial and a test function",
@@ -114,8 +117,7 @@ class Assembler:
         try:
             if dtype == np.float64 and ufl.algorithms.extract_type(form, ufl.classes.ComplexValue):
                 raise ValueError(f"{label} is complex, but only real problems are supported.")
-            checked = ufl.algorithms.apply_algebra_lowering.apply_algebra_lowering(form)
-            checked = ufl.algorithms.apply_derivatives.apply_derivatives(checked)
+            checked = apply_derivatives(apply_algebra_lowering(form))
             is_complex = bool(np.issubdtype(dtype, np.complexfloating))
             ufl.algorithms.check_arities.check_form_arity(checked, form.arguments(), is_complex)
         except ufl.algorithms.check_arities.ArityMismatch as error:
@@ -162,7 +164,8 @@ class Assembler:
             return selectors[monomial]
 
         try:
-            compiled = self._compile(split(form, self._constants, selector), label, whole.dtype)
+            selected = split(form, self._constants, selector, self._ranges[0] < 0)
+            compiled = self._compile(selected, label, whole.dtype)
         except SplitError as error:
             raise self._unsplit(
                 error.positions, label, f"it stands inside a {error.operation}"
@@ -177,23 +180,53 @@ class Assembler:
                 result[self.monomials.index(monomial)] = assemble(compiled, label)
             return result
 
-        if not self._adds_up(terms(), lambda: assemble(whole, label)):
+        if not self._adds_up(terms(), lambda: assemble(whole, label), present):
             raise self._unsplit(present, label, "its terms do not add up to the form")
         return terms
 
-    def _adds_up(self, terms: dict[int, Any], assemble_whole: Callable[[], Any]) -> bool:
-        """Compare the sum of the terms with the form itself, at a point inside the ranges."""
-        low, high = np.array([[p.low, p.high] for p in self._parameters.values()], float).T
-        values = low + (high - low) * np.random.default_rng(0).uniform(0.1, 0.9, len(low))
-        with preserved(constant.value for constant in self._constants):
-            for constant, value in zip(self._constants, values, strict=True):
-                constant.value = value
-            whole = assemble_whole()
+    def _adds_up(
+        self, terms: dict[int, Any], assemble_whole: Callable[[], Any], present: list[int]
+    ) -> bool:
+        """Compare the sum of the terms with the form itself, at the ends and inside the ranges."""
+        low, high = self._ranges
+        flips = np.eye(len(low))[present if len(present) > 1 else []]
+        inner = np.random.default_rng(0).uniform(0.05, 0.95, (_INNER_POINTS, len(low)))
+        fractions = np.vstack([0 * low, 0 * low + 1, flips, inner])
         probe = self.layout.random(1)[0]
-        parts = [np.prod(values ** np.array(self.monomials[q])) * term for q, term in terms.items()]
-        whole, *parts = (p(probe) if isinstance(p, SparseMatrix) else p for p in (whole, *parts))
-        misfit, size = self.layout.norms(np.array([whole - sum(parts), sum(map(np.abs, parts))]))
-        return bool(misfit <= 1e-10 * size)
+
+        def image(term: Any) -> Array:
+            return term(probe) if isinstance(term, SparseMatrix) else term
+
+        images = np.array([image(term) for term in terms.values()])
+        sizes = np.array(
+            [t.magnitude(probe) if isinstance(t, SparseMatrix) else abs(t) for t in terms.values()]
+        )
+        for values in np.where(fractions == 1, high, low + (high - low) * fractions):
+            with np.errstate(all="ignore"):
+                weights = np.prod(values ** np.array(self.monomials)[list(terms)], axis=1)
+            if not np.isfinite(weights).all():  # Such a range is refused later, with the reason.
+                continue
+            with preserved(constant.value for constant in self._constants):
+                for constant, value in zip(self._constants, values, strict=True):
+                    constant.value = value
+                misfits = np.abs(image(assemble_whole()) - weights @ images)
+            # Entry by entry, but for those that cancel to the rounding of the others.
+            floor = 1e-3 * self.layout.max((np.abs(weights) @ sizes).max(initial=0))
+            if self.layout.any(misfits > 1e-10 * (np.abs(weights) @ sizes + floor)):
+                return False
+        return True
+
+    @property
+    def _ranges(self) -> Array:
+        return np.array([[p.low, p.high] for p in self._parameters.values()], float).T
+
+    def image_of_constant(self, form: ufl.Form, value: Array, label: str) -> dict[int, Array]:
+        """A bilinear form with a constant for its trial function, whose gradient then drops out."""
+        constant = fem.Constant(self.space.mesh, value.astype(_scalar_type(form, label)))
+        linear = apply_derivatives(
+            apply_algebra_lowering(ufl.replace(form, {form.arguments()[1]: constant}))
+        )
+        return self.vectors(linear, label)()
 
     def _unsplit(self, positions: Any, label: str, reason: str) -> ValueError:
         names = listing(list(self._parameters)[i] for i in positions)

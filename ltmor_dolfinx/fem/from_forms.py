@@ -1,6 +1,7 @@
 """The full system of a problem stated in UFL."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -11,11 +12,13 @@ from dolfinx import fem
 from .._checks import Array, listing, real_number
 from .._data import Flux, Load, Parameter, Probe
 from ..offline.full_system import FullSystem, Input, Output, Pencil
+from ..offline.rest import offsets
 from ..signals.signal import Signal
+from . import frozen
 from .arguments import input_label, parameter_ranges, vector_of
-from .assembly import Assembler, check_form
+from .assembly import Assembler, check_form, is_zero
 from .dirichlet import Dirichlet
-from .initial import constants_in, initial_state
+from .initial import initial_state
 from .probes import Prober
 from .space import FemSpace
 from .state import arrays_in, storage
@@ -50,22 +53,19 @@ def system_from_forms(
         name: builder.output(output, f"The output {name!r}") for name, output in outputs.items()
     }
 
+    initial = initial_state(space, u0)
+    forms = [m, a, *(load.L for load in loads), *outputs.values()]
     for position, (name, parameter) in enumerate(parameters.items()):
-        constant = parameter.constant
-        in_bcs = any(b.bc.g is constant._cpp_object for b in dirichlet.boundaries)
-        if in_bcs or any(constant is other for other in constants_in(u0)):
-            raise ValueError(
-                f"The parameter {name!r} stands in {'a DirichletBC' if in_bcs else 'u0'}, but may "
-                "stand only in forms. For boundary values, use a named Boundary and inputs=."
-            )
+        frozen.refuse_in_data(name, parameter, space, dirichlet.boundaries, forms, u0)
         if not any(monomial[position] for monomial in assembler.monomials):
             raise ValueError(f"The Constant of the parameter {name!r} stands in none of the forms.")
-        updates.forbid([constant.value], f"the parameter {name!r}, which must not depend on time.")
+        message = f"the parameter {name!r}, which must not depend on time."
+        updates.forbid([parameter.constant.value], message)
     updates.seal()
-    return FullSystem(
+    system = FullSystem(
         pencil=pencil,
         parameters=parameter_ranges(parameters, defaults, np.array(assembler.monomials)),
-        initial=initial_state(space, u0),
+        initial=initial,
         fixed=dirichlet.owner >= 0,
         components=space.components(),
         inputs=tuple(inputs),
@@ -73,7 +73,12 @@ def system_from_forms(
         dimension=space.whole.mesh.topology.dim,
         space=space,
         assemble=partial(assembler.whole_matrix, label="product"),
+        check_parameters=partial(frozen.refuse_in_time, parameters, inputs, updates),
     )
+    if (offset := offsets(system)).any() and not is_zero(a):
+        image = assembler.image_of_constant(a, space.constant_value(offset), "a")
+        system = replace(system, offset_image=image)
+    return system
 
 
 def _parameter_defaults(parameters: Mapping[str, Parameter]) -> Array:

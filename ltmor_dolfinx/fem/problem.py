@@ -1,6 +1,7 @@
 """The problem, as users make it."""
 
-from collections.abc import Mapping, Sequence
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from mpi4py import MPI
@@ -8,6 +9,8 @@ from mpi4py import MPI
 from .._data import Load, Parameter
 from ..offline.full_system import FullSystem
 from ..offline.parallel import one_thread
+from ..online.report import AccuracyWarning
+from . import slips
 from .arguments import check_system, loads_of, mapping_of, sequence_of
 from .from_forms import system_from_forms
 from .from_matrices import system_from_matrices
@@ -30,6 +33,10 @@ class ParabolicProblem:
         form_compiler_options: As for `dolfinx.fem.form`.
         jit_options: As for `dolfinx.fem.form`.
         entity_maps: As for `dolfinx.fem.form`.
+
+    Warns:
+        AccuracyWarning: If the `Function` given as `u0` stands in a form too, or an input with a
+            varying signal is zero everywhere.
     """
 
     _system: FullSystem
@@ -65,6 +72,8 @@ class ParabolicProblem:
                 options,
             )
             check_system(self._system)
+        named = {"m": m, "a": a} | {f"loads[{i}]": load.L for i, load in enumerate(loads_of(loads))}
+        _warn([*slips.previous_solution(u0, named), *slips.empty_inputs(self._system)])
 
     @classmethod
     def from_matrices(
@@ -105,12 +114,18 @@ class ParabolicProblem:
                 MPI.COMM_SELF if comm is None else comm,
             )
             check_system(problem._system)
+        _warn(slips.empty_inputs(problem._system))
         return problem
 
     def __repr__(self) -> str:
         system = self._system
         kind = "symmetric" if system.symmetric else "non-symmetric"
         return f"<ParabolicProblem, {kind}, with {system.free.layout.size:,} free unknowns>"
+
+
+def _warn(messages: Iterable[str]) -> None:
+    for message in messages:
+        warnings.warn(message, AccuracyWarning, stacklevel=3)
 
 
 def system_of(problem: Any) -> FullSystem:

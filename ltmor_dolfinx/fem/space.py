@@ -63,6 +63,16 @@ class FemSpace(_OnRanks):
             first += count
         return self.owned(labels)
 
+    def constant_value(self, by_component: Array) -> Array:
+        """The value of a field whose unknowns hold these numbers; 0 where they are no values."""
+        value, first = np.zeros(self.whole.value_size), 0
+        for part in self.parts:
+            count = part.space.dofmap.bs
+            if count == part.space.value_size:
+                value[part.components] = by_component[first : first + count]
+            first += count
+        return value.reshape(self.whole.value_shape)
+
     def reading(self) -> AbstractContextManager[None]:
         """A context in which each rank may `adopt` on its own, and errors reach all ranks."""
         self.places  # noqa: B018  (the one collective step comes first)

@@ -1,23 +1,25 @@
 """Running the user's `update` functions under guard."""
 
-from collections.abc import Callable, Iterator
+import hashlib
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
 from mpi4py import MPI
 
+import numpy as np
+
 from .._checks import Array
+from ..offline.full_system import Updater, Vectors
 from ..offline.parallel import together
 from .state import Snapshot, arrays_in_reach, preserved
-
-Vectors = dict[int, Array]
 
 
 class Updates:
     """All `update` functions of a problem. They run together, as at the top of a time loop."""
 
     def __init__(self, comm: MPI.Intracomm) -> None:
-        self._comm = comm
+        self.comm = comm
         self._functions: list[Callable[[float], Any]] = []
         self._moving: list[Array] = []
         self._fixed: list[tuple[list[Array], str]] = []
@@ -36,19 +38,10 @@ class Updates:
             self._functions.append(function)
         self._moving += arrays
 
-        def at(t: float) -> Vectors:
-            self._run(t)
-            try:
-                return vectors()
-            except ValueError as error:
-                raise ValueError(f"After update({t:g}): {error}") from error
-
         @contextmanager
-        def sampling() -> Iterator[Callable[[float], Vectors]]:
-            reach = [array for update in self._functions for array in arrays_in_reach(update)]
-            with preserved(self._as_made.arrays + reach):
-                self._as_made.restore()
-                yield at
+        def sampling() -> Iterator[Updater]:
+            with self._running() as start:
+                yield _InputUpdater(self, start, arrays, vectors)
 
         return sampling
 
@@ -60,10 +53,66 @@ class Updates:
                 self._moving + [a for arrays, _ in self._fixed for a in arrays]
             )
 
-    def _run(self, t: float) -> None:
-        with together(self._comm):
+    @contextmanager
+    def _running(self) -> Iterator[Snapshot]:
+        """Start from the problem as it was made, and put back what the updates change."""
+        reach = [array for update in self._functions for array in arrays_in_reach(update)]
+        with preserved(self._as_made.arrays + reach):
+            self._as_made.restore()
+            yield Snapshot(self._moving + reach)
+
+    def run(self, t: float) -> None:
+        """Call them all."""
+        with together(self.comm):
             for function in self._functions:
                 function(t)
             for snapshot, message in self._guards:
                 if snapshot.has_changed():
                     raise ValueError(f"update({t:g}) changed {message}")
+
+    def depend_on(self, parameter: Array, other_value: Callable[[], float], times: Array) -> bool:
+        """Whether they set other data when the array of a parameter holds another value."""
+        if not self._functions:
+            return False
+        data = [array for array in self._moving if not np.may_share_memory(array, parameter)]
+        differs = False
+        with self._running():
+            for t in times.tolist():
+                self.run(t)
+                usual = Snapshot(data)
+                with preserved([parameter]), together(self.comm):
+                    parameter[...] = other_value()
+                    for function in self._functions:
+                        function(t)
+                changed = usual.has_changed()
+                self.run(t)
+                # An update with a memory differs from itself; it is refused for that.
+                differs |= changed and not usual.has_changed()
+        return any(self.comm.allgather(differs))
+
+
+class _InputUpdater:
+    """The `Updater` of one input."""
+
+    def __init__(
+        self, updates: Updates, start: Snapshot, arrays: list[Array], vectors: Callable[[], Vectors]
+    ) -> None:
+        self._updates, self._arrays, self._vectors = updates, arrays, vectors
+        self._start, self._time = start, 0.0
+
+    def run(self, t: float, afresh: bool = False) -> Hashable:
+        if afresh:
+            self._start.restore()
+        self._time = t
+        self._updates.run(t)
+        digest = hashlib.sha1(usedforsecurity=False)
+        for array in self._arrays:
+            digest.update(array.tobytes())
+        comm = self._updates.comm
+        return digest.digest() if comm.size == 1 else tuple(comm.allgather(digest.digest()))
+
+    def vectors(self) -> Vectors:
+        try:
+            return self._vectors()
+        except ValueError as error:
+            raise ValueError(f"After update({self._time:g}): {error}") from error

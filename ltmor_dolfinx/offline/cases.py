@@ -25,6 +25,7 @@ class Drive:
     parts: Sequence[Piecewise]
     end: float
     share: float = 1.0
+    is_unit_step: bool = False
 
     @cached_property
     def signal(self) -> Piecewise:
@@ -60,7 +61,7 @@ def drives(
     for channel, first in zip(channels, firsts, strict=False):
         if any_input and channel.replaceable:
             step = Piecewise.constant(1.0 * (np.arange(firsts[-1]) == first))
-            result.append(Drive([step], t_end, share))
+            result.append(Drive([step], t_end, share, is_unit_step=True))
     return result
 
 

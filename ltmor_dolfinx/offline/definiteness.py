@@ -17,6 +17,10 @@ from .sparse import SparseMatrix
 _PROBE_RESIDUAL = 1e-8
 
 
+class IndefiniteError(ValueError):
+    """The energy is not positive, so the theorem does not hold."""
+
+
 def is_dominant(matrix: SparseMatrix) -> bool:
     """Whether the diagonal is positive and strictly dominant, which settles it with no solve."""
     sums = matrix.magnitude(np.ones(matrix.layout.local_size))

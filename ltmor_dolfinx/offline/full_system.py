@@ -4,20 +4,33 @@ Operators and vectors are sums of terms: dicts from the number of a term (a row 
 `Parameters.exponents`) to a matrix, or to this rank's part of a vector.
 """
 
-from collections.abc import Callable
+import copy
+from collections.abc import Callable, Hashable, Iterable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
-from .._checks import Array
+from .._checks import EPS, Array
 from ..online.fields import FieldSpace
 from ..online.parameters import Parameters
 from ..signals.signal import Signal
 from .parallel import Layout
 from .sparse import SparseMatrix, weighted_sum
+
+Vectors = dict[int, Array]
+
+
+class Updater(Protocol):
+    """The `update` functions of a problem while they may be run, as one input sees them."""
+
+    def run(self, t: float, afresh: bool = False) -> Hashable:
+        """Run them, if `afresh` on the objects as they were made. Equal results mean equal data."""
+
+    def vectors(self) -> Vectors:
+        """Assemble the input as it is now."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,22 +39,30 @@ class Input:
 
     Attributes:
         vectors: The load or the values. With `sampling`, they only tell which terms there are.
-        sampling: Opens a context that yields the vectors as a function of time, and that puts
-            back the user's objects when it closes.
+        sampling: Opens a context for the updates, which puts back the user's objects at its end.
+        factors: On each entry of what the updater assembles.
     """
 
     name: str | None
     is_boundary: bool
-    vectors: dict[int, Array]
+    vectors: Vectors
     signal: Signal
-    sampling: Callable[[], AbstractContextManager[Callable[[float], dict[int, Array]]]] | None = (
-        None
-    )
+    sampling: Callable[[], AbstractContextManager[Updater]] | None = None
+    factors: Array | float = 1.0
 
     @property
     def sampled(self) -> bool:
         """Whether an `update` function sets it."""
         return self.sampling is not None
+
+    def times(self, factors: Array) -> "Input":
+        """With a factor on each entry."""
+        vectors = {term: factors * vector for term, vector in self.vectors.items()}
+        return replace(self, vectors=vectors, factors=factors * self.factors)
+
+    def assembled(self, updater: Updater) -> Vectors:
+        """Its vectors after the last update."""
+        return {term: self.factors * vector for term, vector in updater.vectors().items()}
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +72,11 @@ class Output:
     shape: tuple[int, ...] = ()
     rows: dict[int, Array] = field(default_factory=dict)
     indicator: Array | None = None
+
+    def scaled(self, equation_factors: Array, units: Array) -> "Output":
+        """The same output of a system in other units."""
+        indicator = None if self.indicator is None else self.indicator / equation_factors
+        return Output(self.shape, {q: rows * units for q, rows in self.rows.items()}, indicator)
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,6 +100,10 @@ class FullSystem:
         components: For each unknown, its component of a vector or mixed space, from 0.
         dimension: That of the mesh, or an estimate from the matrices; it guides the solvers.
         assemble: Turns a user's inner product into a matrix.
+        offset_image: `A` times the offset of `u0`, by term, where a form gives it without `A`.
+        check_parameters: Refuses signals and updates that depend on a parameter up to a time.
+        units: For each unknown, the user's value of a 1 here.
+        equation_factors: For each unknown, what the user's equation was multiplied by.
     """
 
     pencil: Pencil
@@ -86,6 +116,10 @@ class FullSystem:
     dimension: int
     space: FieldSpace
     assemble: Callable[[Any], SparseMatrix]
+    offset_image: Vectors | None = None
+    check_parameters: Callable[[float], None] = lambda _: None
+    units: Array | float = 1.0
+    equation_factors: Array | float = 1.0
 
     @property
     def layout(self) -> Layout:
@@ -121,12 +155,28 @@ class FullSystem:
     @cached_property
     def symmetric(self) -> bool:
         """Whether every term of `A` is symmetric."""
-        return all(matrix.is_symmetric() for matrix in self.pencil.stiffness.values())
+        return all(map(self.is_symmetric, self.pencil.stiffness.values()))
+
+    def is_symmetric(self, matrix: SparseMatrix) -> bool:
+        """To the rounding of each row, and of each block between components, however small."""
+        if not matrix.is_symmetric():
+            return False
+        if self.component_count == 1:
+            return True
+        skew = matrix + -1 * SparseMatrix(self.layout, matrix.rows).transposed
+        gaps, peaks = (a.block_peaks(self.components, self.component_count) for a in (skew, matrix))
+        return bool((gaps <= 256 * EPS * peaks).all())
 
     @cached_property
     def reference(self) -> Array:
         """The weights of the terms at the reference value of the parameters."""
         return self.parameters.weights(self.parameters.reference)
+
+    def with_inputs(self, inputs: Iterable[Input]) -> "FullSystem":
+        """The same system, with what is known of its matrices, under other inputs."""
+        system = copy.copy(self)
+        object.__setattr__(system, "inputs", tuple(inputs))
+        return system
 
     def extended(self) -> "FullSystem":
         """The same system with its matrices in extended precision."""
@@ -135,6 +185,38 @@ class FullSystem:
             for terms in (self.pencil.mass, self.pencil.stiffness)
         )
         return replace(self, pencil=Pencil(self.layout, mass, stiffness))
+
+    def scaled(self, equation_factors: Array, units: Array) -> "FullSystem":
+        """The user's system, with a factor on the equation of each component and a unit for it."""
+        factors, sizes = equation_factors[self.components], units[self.components]
+        image = self.offset_image
+
+        def matrix(given: SparseMatrix) -> SparseMatrix:
+            rows, columns = given.entry_labels(self.components)
+            return given.times_entries(equation_factors[rows] * units[columns])
+
+        mass, stiffness = (
+            {term: matrix(given) for term, given in terms.items()}
+            for terms in (self.pencil.mass, self.pencil.stiffness)
+        )
+        return replace(
+            self,
+            pencil=Pencil(self.layout, mass, stiffness),
+            initial=self.initial / sizes,
+            inputs=tuple(i.times(1 / sizes if i.is_boundary else factors) for i in self.inputs),
+            outputs={name: output.scaled(factors, sizes) for name, output in self.outputs.items()},
+            offset_image=None if image is None else {q: factors * v for q, v in image.items()},
+            units=sizes,
+            equation_factors=factors,
+        )
+
+    def energy_diagonal(self, t_end: float) -> Array:
+        """The size of the diagonal of `A + M / t_end`, with no term cancelling another."""
+        mass, stiffness = (
+            weighted_sum({q: np.abs(a.diagonal) for q, a in terms.items()}, np.abs(self.reference))
+            for terms in (self.pencil.mass, self.pencil.stiffness)
+        )
+        return np.asarray(stiffness + mass / t_end)
 
     def symmetric_part(self, stiffness: SparseMatrix) -> SparseMatrix:
         """The symmetric part of a term of `A`."""

@@ -5,7 +5,7 @@ import numpy as np
 from .._checks import Array
 from ..online.parameters import Parameters, stability
 from .cases import corners
-from .definiteness import is_positive_definite
+from .definiteness import IndefiniteError, is_positive_definite
 from .solvers import Workshop
 from .sparse import SparseMatrix, weighted_sum
 
@@ -33,7 +33,7 @@ def term_limits(
     for values in corners(parameters):
         if stability(limits, parameters.weights(values)) <= 0:
             form = "m" if is_mass else "a(v, v) + m(v, v) / t_end"
-            raise ValueError(
+            raise IndefiniteError(
                 f"{form} cannot be shown to be positive at {parameters.describe(values)}, so no "
                 "bound would hold there. Narrow the ranges of the parameters."
             )

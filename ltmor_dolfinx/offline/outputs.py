@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._checks import Array
+from ..online.history import ROUNDING
 from .definiteness import is_positive_definite, spectral_floor
 from .full_system import FullSystem
 from .lifting import parametric_liftings
@@ -21,11 +22,13 @@ class OutputRows:
     """By term and row, what multiplies the field and its rate of change.
 
     Attributes:
+        of_initial: The outputs of `u0`.
         arrays: Those of a `ProjectedSystem` that do not depend on the trial space.
     """
 
     fields: Array
     rates: Array
+    of_initial: Array
     arrays: dict[str, Array]
 
 
@@ -60,17 +63,23 @@ def output_rows(
             for term, vector in {} if columns.is_boundary[column] else vectors.items():
                 loads[term, fluxes, column] = -tests @ vector
 
+    of_initial, sizes = fields @ sources.fields[0], np.abs(fields) @ np.abs(sources.fields).T
+    for term, reaction in columns.reaction.exact.items():  # In this, an offset leaves less noise.
+        of_initial[term, fluxes] = tests @ reaction
+        noise = np.abs(reaction) + columns.reaction.noise[term] / ROUNDING
+        sizes[term, fluxes, 0] = np.abs(tests) @ noise
+
     norms, fastest_rate = _mass_norms(system, workshop, fields[..., ~system.fixed], t_end)
     arrays = {
         "output_loads": layout.sum(loads),
         "output_norms": norms,
-        "output_sizes": layout.sum(np.abs(fields) @ np.abs(sources.fields).T),
+        "output_sizes": layout.sum(sizes),
         "is_flux": is_flux,
         "flux_mass": layout.sum(rates[:, fluxes] @ tests.T),
         "flux_residual": flux_residual,
         "fastest_rate": np.array(fastest_rate),
     }
-    return OutputRows(fields, rates, arrays)
+    return OutputRows(fields, rates, layout.sum(of_initial), arrays)
 
 
 def _mass_norms(

@@ -1,7 +1,10 @@
 """The offline stage, from the assembled system to the model."""
 
+from dataclasses import replace
+
 import numpy as np
 
+from .._checks import Array
 from ..online.contents import LOOSEST_TOL, Contents, describe_excesses
 from ..online.fields import FieldBasis
 from ..online.model import ReducedModel
@@ -9,12 +12,15 @@ from ..online.report import Report
 from . import cases, strategy
 from .adaptive import IllConditionedError, solve_accuracy
 from .builder import SPACE_SHARE, Builder, Request, SmallBasis
-from .columns import Columns, gather_columns
+from .columns import Columns, gather_columns, with_pieces
+from .definiteness import IndefiniteError
 from .full_system import FullSystem
 from .groups import Groups
+from .memory import survey
 from .outputs import output_rows
 from .progress import Progress
 from .review import DATA
+from .scaling import balanced, typical_data
 from .solvers import Workshop
 from .sources import Sources
 from .space import TrialSpace
@@ -22,10 +28,44 @@ from .space import TrialSpace
 
 def build_model(
     system: FullSystem, request: Request, progress: Progress
-) -> tuple[ReducedModel, str | None]:
-    """The model and, if it misses the tolerance, a message that says by how much and why."""
+) -> tuple[ReducedModel, list[str]]:
+    """The model, and warnings: about its inputs, and by how much and why it misses a tolerance."""
+    with progress.stage("inputs"):
+        system.check_parameters(request.t_end)
+        system = with_pieces(system, request.t_end, request.tol)
+        data = _typical_data(system, request.t_end)
+        scaled = balanced(system, data, request.t_end)
+    try:
+        return _build_precisely(scaled, request, progress)
+    except IndefiniteError:
+        if system.couplings.sum() <= system.couplings.trace():
+            raise
+        progress.log("The balanced energy is not positive; starting again with the given weights.")
+    scaled = balanced(system, data, request.t_end, keep_weights=True)
+    return _build_precisely(scaled, request, progress)
+
+
+def _typical_data(system: FullSystem, t_end: float) -> Array:
+    if system.component_count == 1:
+        return np.zeros(0)
+    values = [source.signal.approximation(t_end, 0).outline(t_end) for source in system.inputs]
+    samples = [survey(source, system.reference, t_end, system.layout) for source in system.inputs]
+    return typical_data(system, values, samples)
+
+
+def _build_precisely(
+    system: FullSystem, request: Request, progress: Progress
+) -> tuple[ReducedModel, list[str]]:
+    # An output can be a thousand times as sensitive to the data as the field is.
+    margin = 1e-8 if request.output_tolerances.wanted.any() else 1e-6
+    tol = request.output_tolerances.values[~request.output_tolerances.absolute].min(
+        initial=request.tol
+    )
     with progress.stage("inputs", "samples"):
-        columns = gather_columns(system, request.t_end, request.tol, progress)
+        columns = gather_columns(system, request.t_end, max(margin * tol, 1e-13), progress)
+    if request.product is not None and system.component_count > 1:
+        units = np.asarray(system.units)[~system.fixed]
+        request = replace(request, product=request.product.scaled(units))
     try:
         return _build(system, columns, request, progress)
     except IllConditionedError:
@@ -35,7 +75,7 @@ def build_model(
 
 def _build(
     system: FullSystem, columns: Columns, request: Request, progress: Progress
-) -> tuple[ReducedModel, str | None]:
+) -> tuple[ReducedModel, list[str]]:
     comm, t_end, tol = system.layout.comm, request.t_end, request.tol
     real_points = system.symmetric and request.rule is None
     direct = strategy.prefers_direct(system, len(columns.vectors), real_points)
@@ -63,7 +103,7 @@ def _build(
 
     with progress.stage("pod"):
         vectors = system.embedded(space.vectors(basis.in_space))
-        fields = system.space.from_owned(np.vstack([sources.fields, vectors]))
+        fields = system.space.from_owned(np.vstack([sources.fields, vectors]) * system.units)
     bound = max(float(outcome.own_bounds[0]) for outcome in basis.outcomes)
     report = Report(
         laplace_points=tuple(
@@ -91,7 +131,8 @@ def _build(
         report,
     )
     model = ReducedModel(contents, FieldBasis(system.space, fields))
-    return model, _shortfall(contents, basis, request, drives[-1].share)
+    shortfall = _shortfall(contents, basis, request, drives[-1].share)
+    return model, columns.doubts + ([shortfall] if shortfall else [])
 
 
 def _shortfall(contents: Contents, basis: SmallBasis, request: Request, share: float) -> str | None:

@@ -5,32 +5,70 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from .._checks import EPS, Array
-from .full_system import FullSystem
+from .full_system import FullSystem, Vectors
 from .parallel import Layout
 from .sparse import weighted_sum
 
 
 def initial_with_exact_zeros(system: FullSystem) -> Array:
     """`u0`, without the likes of `sin(pi)` on the Dirichlet boundary."""
-    mass = weighted_sum(system.pencil.mass, system.reference)
+    mass, size = weighted_sum(system.pencil.mass, system.reference), np.abs(system.initial)
     nearby = mass.magnitude(system.initial) / mass.diagonal
-    return np.where(system.fixed & (np.abs(system.initial) <= 1e-12 * nearby), 0, system.initial)
+    peaks = np.abs(_extremes(system, system.initial)).max(axis=0)[system.components]
+    is_rounding = size <= np.minimum(1e-12 * nearby, 64 * EPS * peaks)
+    return np.where(system.fixed & is_rounding, 0, system.initial)
 
 
-def initial_reaction(system: FullSystem, initial: Array) -> dict[int, Array]:
-    """`A u0` by term, in which an offset of 300 K leaves no noise."""
-    layout = system.layout
-    high, low = layout.max([initial.max(initial=-np.inf), (-initial).max(initial=-np.inf)]) * [
-        1,
-        -1,
-    ]
-    offset = (high + low) / 2 if high * low > 0 else 0.0
-    ones, variation = np.ones(len(initial)), initial - offset
-    reaction = {}
+def _extremes(system: FullSystem, field: Array) -> Array:
+    """The largest and the least value of each component."""
+    parts = [field[system.components == c] for c in range(system.component_count)]
+    largest = [[(sign * part).max(initial=-np.inf) for part in parts] for sign in (1, -1)]
+    return system.layout.max(largest) * [[1], [-1]]
+
+
+def offsets(system: FullSystem) -> Array:
+    """For each component, the middle of `u0` if that keeps one sign, such as 300 K; else 0."""
+    high, low = _extremes(system, system.initial)
+    return np.where(np.sign(high) * np.sign(low) > 0, (high + low) / 2, 0.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Reaction:
+    """`A u0` by term.
+
+    Attributes:
+        exact: As computed.
+        clean: With zeros for the entries that may be rounding alone.
+        noise: The size of that rounding.
+    """
+
+    exact: Vectors
+    clean: Vectors
+    noise: Vectors
+
+
+def initial_reaction(system: FullSystem, initial: Array) -> Reaction:
+    """`A u0`, with the offset apart, so that 300 K leave no more noise than they must."""
+    levels = offsets(system)
+    offset = levels[system.components]
+    variation, ones = initial - offset, 1.0 * (system.components == np.flatnonzero(levels)[:, None])
+    reaction = Reaction({}, {}, {})
     for term, matrix in system.pencil.stiffness.items():
-        sums = _flushed(matrix(ones), 64 * EPS * matrix.magnitude(ones))
-        noise = EPS * matrix.magnitude(16 * np.abs(variation) + abs(offset) * (variation != 0))
-        reaction[term] = offset * sums + _flushed(matrix(variation), noise)
+        sums = doubt = np.zeros(len(initial))
+        if levels.any():
+            precise = matrix.extended() if system.offset_image is None else matrix
+            sums, doubt = levels[levels != 0] @ precise(ones), 64 * EPS * matrix.magnitude(offset)
+        if system.offset_image is not None:
+            # The form knows that a constant has no gradient, which the rounded matrix does not.
+            # With another rule of quadrature it may differ by more; then the matrix decides.
+            by_form = system.offset_image.get(term, 0 * sums)
+            agrees = np.abs(by_form - sums) <= doubt
+            sums = np.where(agrees, by_form, sums)
+            doubt = np.where(agrees, 64 * EPS * np.abs(by_form), doubt)
+        change = matrix(variation)
+        noise = EPS * matrix.magnitude(16 * np.abs(variation) + np.abs(offset) * (variation != 0))
+        reaction.exact[term], reaction.noise[term] = sums + change, doubt + noise
+        reaction.clean[term] = _flushed(sums, doubt) + _flushed(change, noise)
     return reaction
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._checks import Array
 from . import recipes
-from .definiteness import is_dominant, is_positive_definite, spectral_floor
+from .definiteness import IndefiniteError, is_dominant, is_positive_definite, spectral_floor
 from .orthonormal import OrthonormalBasis, padded
 from .solvers import ExhaustedError, Solver, Workshop
 from .sparse import SparseMatrix
@@ -96,6 +96,14 @@ class RieszBasis(OrthonormalBasis):
         known[:, open_rows] += fresh
         return known, defects
 
+    def dual_norms(self, functionals: Array) -> Array:
+        """Upper bounds on the dual norms of rows, which the basis does not take in."""
+        if self._gauge is None:
+            return self._norms(functionals, self.solver.solve(functionals, 0))
+        return self._norms(functionals, self._gauged.precondition(functionals)) / np.sqrt(
+            self._gauge[1]
+        )
+
     @cached_property
     def _inverse_norm(self) -> float:
         """A bound on `|g|_* / |D^-1/2 g|` from two power steps; it fails once in a million."""
@@ -106,7 +114,7 @@ class RieszBasis(OrthonormalBasis):
 
 
 def _unstable() -> ValueError:
-    return ValueError(
+    return IndefiniteError(
         "The problem cannot be certified: a(v, v) + m(v, v) / t_end is not positive for every v, "
         "so solutions may grow faster than exp(t / t_end). Check the signs in a, and that an "
         "inflow boundary has a Dirichlet or Robin condition. If the growth is real, cut t_end."

@@ -1,14 +1,17 @@
 """Data set by an `update` function, as a few vectors times piecewise polynomials."""
 
-from collections.abc import Callable
+from collections.abc import Hashable
 
 import numpy as np
 
 from .._checks import EPS, Array
 from ..online.history import compress
-from ..signals.fitting import fit
+from ..signals.events import approximate
+from ..signals.fitting import Effort
 from ..signals.piecewise import Piecewise
+from ..signals.signal import Signal
 from .full_system import Input
+from .memory import Replay, refusal
 from .orthonormal import OrthonormalBasis, padded
 from .parallel import Layout, agreed
 from .progress import Progress
@@ -16,56 +19,79 @@ from .progress import Progress
 MAX_TERMS = 600
 _FIRST_PIECES = 64
 _MAX_PIECES = 2048
+_MAX_SEARCH = 20_000
+_MAX_BONUS = 16  # On both limits, for an update whose data repeat and so need no assembly.
 _BATCH = 32
 _PROBES = 8
 _PROBE_GAIN = 4.8  # A sum of 8 squared normal numbers is below 1 / 4.8^2 with a chance of 1e-8.
 
 
 class _Coordinates:
-    """Samples, less the one at time 0, in a basis that grows as they come."""
+    """Samples, less the one at time 0, in a basis that grows as they come.
 
-    def __init__(
-        self, sample: Callable[[float], Array], layout: Layout, accuracy: float, progress: Progress
-    ) -> None:
-        self._sample, self._layout, self._accuracy = sample, layout, accuracy
+    Data are assembled only for values of the Constants and Functions that were not seen before.
+    """
+
+    def __init__(self, replay: Replay, layout: Layout, accuracy: float, progress: Progress) -> None:
+        self._replay, self._layout, self._accuracy = replay, layout, accuracy
         self._progress = progress
-        self.first = sample(0.0)
+        self.first = replay.first
         self.basis = OrthonormalBasis(layout, len(self.first))
         self.rounding = 16 * EPS * float(layout.norms(self.first))
         self.support = np.zeros(len(self.first), bool)
         self.variation = self.left_out = 0.0
+        self._known: dict[Hashable, Array] = {}
+        self._calls = 0
 
     def __call__(self, times: Array) -> Array:
-        parts = [np.zeros((0, 0))] * ((len(times) + _BATCH - 1) // _BATCH)
+        states: list[Hashable] = [None] * len(times)
+        batches = (len(times) + _BATCH - 1) // _BATCH
         # Batches spread over all the times find the scale of the data at once.
-        for i in range(len(parts)):
-            block = (
-                np.array([self._sample(t) for t in times[i :: len(parts)].tolist()]) - self.first
-            )
-            self._progress.count(len(block))
-            self.support |= block.any(axis=0)
-            self.variation = max(self.variation, self._layout.norms(block).max())
-            floor = self._accuracy * self.variation + self.rounding
-            full = self.basis.size >= MAX_TERMS
-            parts[i], left_out = self.basis.extend(block, 0, np.inf if full else floor)
-            self.left_out = max(self.left_out, left_out.max())
+        for first in range(batches):
+            fresh = {}
+            for i in range(first, len(times), batches):
+                states[i] = state = self._replay.run(float(times[i]))
+                if state not in self._known and state not in fresh:
+                    fresh[state] = self._replay.sample() - self.first
+            self._progress.count(len(range(first, len(times), batches)))
+            if fresh:
+                coordinates = self._compress(np.array(list(fresh.values())))
+                self._known.update(zip(fresh, coordinates.T, strict=True))
+        self._calls += len(times)
         values = np.zeros((len(times), max(self.basis.size, 1)))
-        for i, part in enumerate(parts):
-            values[i :: len(parts)] = padded(part, values.shape[1]).T
+        for row, state in zip(values, states, strict=True):
+            row[: len(self._known[state])] = self._known[state]
         return values
 
-    def check_repeatable(self, label: str) -> None:
-        change = np.abs(self._sample(0.0) - self.first)
-        if self._layout.any(change > 1e-9 * np.abs(self.first).max(initial=0)):
-            raise ValueError(
-                f"The update function of {label} gave other data when called again "
-                "for t = 0. It is called in any order, so it must depend on t alone."
-            )
+    def _compress(self, block: Array) -> Array:
+        self.support |= block.any(axis=0)
+        self.variation = max(self.variation, float(self._layout.norms(block).max()))
+        floor = self._accuracy * self.variation + self.rounding
+        full = self.basis.size >= MAX_TERMS
+        coordinates, left_out = self.basis.extend(block, 0, np.inf if full else floor)
+        self.left_out = max(self.left_out, left_out.max())
+        return coordinates
+
+    @property
+    def effort(self) -> Effort:
+        return Effort(
+            _FIRST_PIECES,
+            4 * self._accuracy,
+            noise=0,
+            max_pieces=lambda: _MAX_PIECES * self._bonus(),
+            max_search=lambda: _MAX_SEARCH * self._bonus(),
+            floor=lambda: max(self.rounding, self.left_out),
+        )
+
+    def _bonus(self) -> int:
+        """How many calls there have been for each assembly, while the columns are few."""
+        repeats = min(self._calls // len(self._known), _MAX_BONUS)
+        return max(1, min(repeats, MAX_TERMS // max(self.basis.size, 1)))
 
 
 def separate(
-    source: Input, layout: Layout, scale: Array, t_end: float, tol: float, progress: Progress
-) -> tuple[Array, Array, Piecewise]:
+    source: Input, layout: Layout, scale: Array, t_end: float, accuracy: float, progress: Progress
+) -> tuple[Array, Array, Signal]:
     """Sample `source` in time and compress it.
 
     What is left out is some vector of known size on the unknowns that the samples touched. Its
@@ -77,37 +103,35 @@ def separate(
         layout: That of its vectors.
         scale: By term of the input and unknown: what makes its entries comparable.
         t_end: The end time.
-        tol: The tolerance of the model.
+        accuracy: The aim, relative to the variation of the data.
         progress: Counts the samples.
 
     Returns:
         The vectors at time 0, by term; the vectors of the change since, by column and term; and
         their signals.
+
+    Raises:
+        ValueError: If the data depend on the order of the calls, even from a fresh start.
     """
     assert source.sampling is not None
-    accuracy = max(1e-6 * tol, 1e-13)
-    with source.sampling() as vectors_at:
+    with source.sampling() as updater:
+        replay = Replay(source, updater, scale, layout)
+        for afresh in (False, True):
+            replay.afresh = afresh
+            if not replay.follows_a_loop(np.linspace(0, t_end, _FIRST_PIECES + 1)):
+                continue  # A fit would chase noise.
+            samples = _Coordinates(replay, layout, accuracy, progress)
+            approximation = approximate(samples, t_end, samples.effort)
+            breaks = approximation.pieces.breaks
+            if replay.follows_a_loop((breaks[1:] + breaks[:-1]) / 2):
+                break
+        else:
+            raise refusal(source)
 
-        def sample(t: float) -> Array:
-            vectors = vectors_at(t)
-            return (np.array([vectors[term] for term in source.vectors]) * scale).ravel()
-
-        start = np.array(list(vectors_at(0.0).values()))
-        samples = _Coordinates(sample, layout, accuracy, progress)
-        samples.check_repeatable(source.signal.label)  # Or else the fit would chase noise.
-        breaks = np.linspace(0, t_end, _FIRST_PIECES + 1)
-        pieces = fit(
-            samples,
-            breaks,
-            4 * accuracy,
-            noise=0,
-            max_pieces=_MAX_PIECES,
-            floor=lambda: max(samples.rounding, samples.left_out),
-        )
-        samples.check_repeatable(source.signal.label)
-
+    pieces = approximation.pieces
     allowed = accuracy * samples.variation + samples.rounding
     mixing, remainder = agreed(layout.comm, lambda: _principal_columns(pieces, allowed))
+    mixing = padded(mixing, max(len(mixing), samples.basis.size))
     remainder = remainder + 3 * samples.left_out
     columns = mixing.shape[1] if samples.basis.size else 0
     probes = _PROBES if remainder.max() > 64 * EPS * samples.variation + 8 * samples.rounding else 0
@@ -115,11 +139,15 @@ def separate(
     vectors[:columns] = mixing[: samples.basis.size, :columns].T @ samples.basis.rows
     vectors[columns : columns + probes] = layout.random(probes) * samples.support
     coefficients = np.zeros((*pieces.coefficients.shape[:2], len(vectors)))
-    coefficients[..., :columns] = pieces.coefficients @ mixing[:, :columns]
+    coefficients[..., :columns] = pieces.coefficients @ mixing[: pieces.columns, :columns]
     errors = np.zeros((len(remainder), len(vectors)))
     errors[:, columns : columns + probes] = _PROBE_GAIN * remainder[:, None]
-    signal = Piecewise(pieces.breaks, coefficients, errors)
-    return start, vectors.reshape(len(vectors), *scale.shape) / scale, signal
+    signal = Signal(
+        source.signal.label,
+        pieces=Piecewise(pieces.breaks, coefficients, errors),
+        caveat=approximation.caveat(f"What the update function of {source.signal.label} sets"),
+    )
+    return replay.start, vectors.reshape(len(vectors), *scale.shape) / scale, signal
 
 
 def _principal_columns(pieces: Piecewise, allowed: float) -> tuple[Array, Array]:

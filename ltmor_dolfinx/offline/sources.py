@@ -2,10 +2,15 @@
 
 import numpy as np
 
+from .._checks import EPS, Array
 from .columns import Columns
 from .full_system import FullSystem
 from .lifting import parametric_liftings
+from .riesz import RieszBasis
 from .solvers import Workshop
+from .sparse import weighted_sum
+
+_AT_REST = 1e-11  # Of `u0`: the drift that the rounding of a matrix typically causes.
 
 
 class Sources:
@@ -34,7 +39,7 @@ class Sources:
         self.loads = np.zeros((len(system.reference), len(pairs) + len(liftings), int(free.sum())))
         for term, matrix in system.pencil.stiffness.items():
             image = matrix(self.fields)
-            image[0] = columns.reaction[term]
+            image[0] = columns.reaction.exact[term]
             self.loads[term, len(pairs) :] = -image[1:, free]
             if not system.symmetric:
                 image = (image + matrix.transposed(self.fields)) / 2
@@ -43,3 +48,25 @@ class Sources:
             if not is_boundary:
                 for term, vector in (vectors if column else columns.net_load).items():
                     self.loads[term, column] = vector[free]
+
+    def flush(self, system: FullSystem, basis: RieszBasis, t_end: float) -> Array:
+        """Drop a constant load that is rounding, entry by entry and in its effect on `u0`.
+
+        Returns:
+            By term, the dual norm of what was dropped, which the bounds count.
+        """
+        layout, loads = system.layout, self.loads[:, 0]
+        norms, used = np.zeros(len(loads)), layout.max(1.0 * loads.any(axis=1)) > 0
+        if not self.columns.is_balanced or not used.any():
+            return norms
+        norms[used] = basis.dual_norms(loads[used])
+        initial = self.fields[0, ~system.fixed]
+        mass = weighted_sum(self.mass_images, system.reference)[0]
+        size, roughness = np.sqrt(
+            layout.sum([self.fields[0] @ mass, initial**2 @ basis.energy.diagonal]).clip(0)
+        )
+        allowed = max(_AT_REST * size / np.sqrt(t_end), 16 * EPS * roughness)
+        if np.abs(system.reference) @ norms > allowed:
+            return 0 * norms
+        loads[:] = 0
+        return norms

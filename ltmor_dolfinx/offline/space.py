@@ -48,6 +48,7 @@ class TrialSpace:
             term_limits(workshop, terms, system.parameters, is_mass=is_mass)
             for terms, is_mass in ((energy, False), (system.free.mass, True))
         ]
+        self._flushed = sources.flush(system, self.basis, t_end)
         terms = len(system.reference)
         # Then `A w = E w - M w / T`, and `w` represents `E w`: `A` needs no solves of its own.
         self._energy_is_operator = system.symmetric and set(energy) == {0}
@@ -65,6 +66,7 @@ class TrialSpace:
         self._has_one_term = set(energy) == {0}
         self._read = np.zeros((2, terms, count, 0))
         self._read_outputs(sources.fields)
+        self._read[0, :, :, 0] = outputs.of_initial
         self._components = ComponentForms(system, workshop, sources, t_end)
 
         self._in_basis = np.zeros((0, 0))
@@ -234,6 +236,7 @@ class TrialSpace:
             loads=self._tested_loads,
             residual=residual,
             defects=defects,
+            flushed=self._flushed,
             lifting_residual=sources.lifting_residual,
             energy_limits=self._limits[0],
             mass_limits=self._limits[1],

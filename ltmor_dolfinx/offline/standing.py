@@ -109,8 +109,14 @@ class Judge:
             return self._with_outputs(dynamics, standings)
         return standings
 
+    def _certify(
+        self, dynamics: Dynamics, drive: Drive, history: History, tol: float | None = None
+    ) -> Certificate:
+        certificate = certify(dynamics, history, tol=tol)
+        return certificate if drive is self.drives[0] else certificate.without_offset()
+
     def _of_field(self, dynamics: Dynamics, drive: Drive, history: History) -> Standing:
-        certificate, tol = certify(dynamics, history), self.tol * drive.share
+        certificate, tol = self._certify(dynamics, drive, history), self.tol * drive.share
         components = certify_components(dynamics, history, certificate)
         least = 0.0
         if drive is not self.drives[0]:
@@ -119,7 +125,7 @@ class Judge:
         scale = components.scales(tol, least).min(initial=np.inf)
         if scale < 0.1 * certificate.size:
             matters = dynamics.tol * max(scale, components.floor) / certificate.size
-            certificate = certify(dynamics, history, tol=matters)
+            certificate = self._certify(dynamics, drive, history, matters)
             components = certify_components(dynamics, history, certificate)
         return Standing(drive, history, certificate, components, tol, least)
 
@@ -141,29 +147,30 @@ class Judge:
         strongest = np.divide(ranges, sizes, out=0 * ranges, where=sizes > 0).max(axis=0)
         ranges[1:] = np.maximum(ranges, _FAINT * strongest * sizes)[1:]
 
-        result, tolerances = [], self.output_tolerances
+        result, of_steps = [], self.output_tolerances
         for standing, survey, outputs, spans in zip(
             standings, surveys, values, ranges, strict=True
         ):
             history, certificate = standing.history, standing.certificate
             rounding = certifier.readout.rounding(survey)
             bounds = certifier(history, certificate, rounding)
+            tolerances = of_steps if standing.drive.is_unit_step else self.output_tolerances
             limits = tolerances.limits(spans, bounds.floors)
             if standing is standings[0]:
-                tolerances = self._for_trial_signals(spans, bounds.floors)
+                of_steps = self._for_unit_steps(spans, bounds.floors)
             else:
                 limits = np.maximum(standing.drive.share * limits, bounds.floors)
             excess = ratios(bounds.error, limits).max()
             if excess > 0.1:  # The first bound may be loose far below the field's tolerance.
                 matters = min(certificate.relative() / excess, dynamics.tol)
-                certificate = certify(dynamics, history, tol=matters)
+                certificate = self._certify(dynamics, standing.drive, history, matters)
                 bounds = certifier(history, certificate, rounding)
             weight = min(standing.drive.share / _GAP_SHARE, 1)
             on_space = OutputStanding(certifier, bounds, survey, outputs, limits, weight)
             result.append(replace(standing, certificate=certificate, outputs=on_space))
         return result
 
-    def _for_trial_signals(self, ranges: Array, floors: Array) -> OutputTolerances:
+    def _for_unit_steps(self, ranges: Array, floors: Array) -> OutputTolerances:
         """A unit step has no natural size, so a tolerance in units becomes a share of the range."""
         values, absolute = self.output_tolerances.values, self.output_tolerances.absolute
         shares = np.where(ranges > floors, np.minimum(ratios(values, ranges), _RESOLVED), self.tol)

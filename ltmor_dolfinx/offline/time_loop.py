@@ -11,10 +11,11 @@ from ..online.contents import split_outputs
 from ..online.fields import FieldBasis
 from ..online.solution import Solution
 from . import strategy
-from .full_system import FullSystem, Input
+from .full_system import FullSystem
 from .orthonormal import OrthonormalBasis, padded
 from .parallel import together
 from .progress import Progress
+from .scaling import balanced, typical_data
 from .solvers import Solver, Workshop
 from .sparse import SparseMatrix, weighted_sum
 
@@ -37,40 +38,44 @@ class _Recorder:
             self._flush()
 
     def _flush(self) -> None:
+        """Each component keeps its own digits."""
         if self._waiting:
-            norms, fields = self._system.layout.norms, np.array(self._waiting)
-            changes, sizes = (
-                (fields - self._system.initial) * self._scale,
-                norms(fields * self._scale),
-            )
-            floor = _ACCURACY * np.minimum(norms(changes), sizes).max() + 16 * EPS * sizes
-            self._parts.append(self._basis.extend(changes, 1e-14, floor)[0])
+            system, fields, parts = self._system, np.array(self._waiting), []
+            for component in range(system.component_count):
+                scale = self._scale * (system.components == component)
+                changes, sizes = (
+                    (fields - system.initial) * scale,
+                    system.layout.norms(fields * scale),
+                )
+                floor = _ACCURACY * np.minimum(system.layout.norms(changes), sizes).max()
+                parts.append(self._basis.extend(changes, 1e-14, floor + 16 * EPS * sizes)[0])
+            self._parts.append(np.sum([padded(part, self._basis.size) for part in parts], axis=0))
         self._waiting = []
 
     def finish(self) -> tuple[Array, FieldBasis]:
         self._flush()
         system = self._system
         changes = np.hstack([padded(part, self._basis.size) for part in self._parts]).T
-        fields = system.space.from_owned(
-            np.vstack([system.initial, self._basis.rows / self._scale])
-        )
-        return np.column_stack([np.ones(len(changes)), changes]), FieldBasis(system.space, fields)
+        fields = np.vstack([system.initial, self._basis.rows / self._scale]) * system.units
+        basis = FieldBasis(system.space, system.space.from_owned(fields))
+        return np.column_stack([np.ones(len(changes)), changes]), basis
 
 
 def _data(
-    system: FullSystem, inputs: Sequence[Input], weights: Array, times: Array, stack: ExitStack
+    system: FullSystem, signals: Sequence[Array], weights: Array, times: Array, stack: ExitStack
 ) -> Callable[[int], Array]:
     """The load and the Dirichlet values at each step, as two rows."""
-    with together(system.layout.comm):
-        signals = [source.signal.values(times)[:, 0] for source in inputs]
+    inputs = system.inputs
     fixed = [weighted_sum(source.vectors, weights) for source in inputs]
-    samplers = [source.sampling and stack.enter_context(source.sampling()) for source in inputs]
+    updaters = [source.sampling and stack.enter_context(source.sampling()) for source in inputs]
 
     def at(step: int) -> Array:
-        data = np.zeros((2, system.layout.local_size))
-        for source, signal, vector, sampler in zip(inputs, signals, fixed, samplers, strict=True):
-            if sampler:
-                vector = weighted_sum(sampler(float(times[step])), weights)
+        data, is_updated = np.zeros((2, system.layout.local_size)), False
+        for source, signal, vector, updater in zip(inputs, signals, fixed, updaters, strict=True):
+            if updater:
+                if not is_updated:  # All updates run together, once for each step.
+                    updater.run(float(times[step]))
+                vector, is_updated = weighted_sum(source.assembled(updater), weights), True
             data[int(source.is_boundary)] += signal[step] * vector
         return data
 
@@ -78,8 +83,7 @@ def _data(
 
 
 def march(
-    system: FullSystem,
-    inputs: Sequence[Input],
+    stated: FullSystem,
     values: Array,
     times: Array,
     theta: float,
@@ -87,8 +91,14 @@ def march(
     progress: Progress,
 ) -> Solution:
     """The theta scheme, with `times` as its steps."""
-    weights, layout, free = system.parameters.weights(values), system.layout, ~system.fixed
+    weights, layout, free = stated.parameters.weights(values), stated.layout, ~stated.fixed
     steps = times if times[0] == 0 else np.append(0.0, times)
+    with together(layout.comm):
+        signals = [source.signal.values(steps)[:, 0] for source in stated.inputs]
+    system = stated
+    if stated.component_count > 1:
+        vectors = [weighted_sum(source.vectors, weights)[None] for source in stated.inputs]
+        system = balanced(stated, typical_data(stated, signals, vectors), steps[-1] or 1)
     mass, stiffness = (
         weighted_sum(t, weights) for t in (system.pencil.mass, system.pencil.stiffness)
     )
@@ -108,12 +118,17 @@ def march(
     )
 
     with ExitStack() as stack:
-        direct = strategy.prefers_direct(system, len(steps))
+        # Updates are not called ahead, so the fields that they drive may be of any size.
+        direct = strategy.prefers_direct(system, len(steps)) or (
+            system is not stated
+            and any(source.sampled for source in system.inputs)
+            and not system.couplings.all()
+        )
         workshop = stack.enter_context(
             Workshop(layout.comm, direct, system.dimension, petsc_options, "ltmor_full_")
         )
         stack.enter_context(progress.stage("time loop", "steps", len(steps) - 1))
-        data = _data(system, inputs, weights, steps, stack)
+        data = _data(system, signals, weights, steps, stack)
         solvers: dict[float, Solver] = {}
         field, load = system.initial, data(0)[0]
         reaction = stiffness(field) - load
@@ -149,7 +164,7 @@ def march(
     coefficients, basis = recorder.finish()
     shapes = {name: output.shape for name, output in system.outputs.items()}
     named = split_outputs(shapes, layout.sum(outputs)[-len(times) :])
-    return Solution(times, named, 0.0, lambda: coefficients, basis, (system, weights))
+    return Solution(times, named, 0.0, lambda: coefficients, basis, (stated, weights))
 
 
 def distance(

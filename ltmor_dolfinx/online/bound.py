@@ -1,6 +1,6 @@
 """The error bound. The manual's page on the bound has the proof."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -18,12 +18,14 @@ class DualNorms:
         data: The error of the signals.
         peak_data: The same at its worst time, where that is known.
         noise: The rounding error of `E`.
+        flushed: The constant load that was dropped as rounding.
     """
 
     residual: float
     data: float
     peak_data: float
     noise: float
+    flushed: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +41,7 @@ class Certificate:
         size: The smaller of the norms of `u` and `u - u0` on `W`.
         scale: A lower bound on the same for the finite element solution.
         dual_norms: What drives the error, before `gain`.
+        of_offset: How much of `rounding` is that of the field itself and of a flushed load.
     """
 
     residual: float
@@ -49,11 +52,18 @@ class Certificate:
     size: float
     scale: float
     dual_norms: DualNorms
+    of_offset: float = 0.0
 
     @property
     def error(self) -> float:
         """The absolute bound."""
         return self.residual + float(self.defects.sum()) + self.data
+
+    def without_offset(self) -> "Certificate":
+        """For a response that is only ever added to a larger one."""
+        residual, rounding = self.residual - self.of_offset, self.rounding - self.of_offset
+        scale = self.scale + self.of_offset * (self.scale > 0)
+        return replace(self, residual=residual, rounding=rounding, scale=scale, of_offset=0.0)
 
     def relative(self, distance: float = 0.0) -> float:
         """The relative bound for a field at `distance` from the solution on `W`."""
@@ -77,7 +87,7 @@ def certify(
     shift = norm_shift(dynamics, history)
     if dynamics.coercivity == 0 or not np.isfinite(history.growth(shift)):
         return Certificate(
-            np.inf, np.zeros(0), 0.0, 0.0, np.inf, 0.0, 0.0, DualNorms(np.inf, 0, 0, 0)
+            np.inf, np.zeros(0), 0.0, 0.0, np.inf, 0.0, 0.0, DualNorms(np.inf, 0, 0, 0, 0)
         )
     gain = history.growth(shift) / float(np.sqrt(dynamics.coercivity))
     if shift * history.longest_step >= 1 - 1e-14:  # One step: no weight can pay for the mass.
@@ -101,14 +111,19 @@ def certify(
     )
 
     noise = _noise(dynamics, history, 1e-2 * residual if tol is None else 0.0)
+    flushed = float(np.abs(dynamics.weights) @ dynamics.system.flushed)
+    peak_data = np.inf if history.peak_errors is None else float(loads @ history.peak_errors)
     dual_norms = DualNorms(
         (residual + float(defects.sum())) / gain,
         float(loads @ history.signal_errors),
-        np.inf if history.peak_errors is None else float(loads @ history.peak_errors),
+        peak_data,
         noise,
+        flushed * float(history.sizes[0]),
     )
-    if residual > 0:  # The field itself is rounded, offset included.
-        noise += 4 * EPS * np.sqrt(abs(integrals[0][0]))
+    of_offset = 0.0
+    if residual > 0:  # Or else the body is at rest, and held to rounding.
+        of_offset = 4 * EPS * float(np.sqrt(abs(integrals[0][0]))) + gain * dual_norms.flushed
+    noise += of_offset
     residual += noise
     error = residual + float(defects.sum()) + data
     scale = min(
@@ -116,7 +131,7 @@ def certify(
         for first, pair in enumerate(integrals)
     )
     rounding = gain * history.rounding(dynamics.residual) + noise
-    return Certificate(residual, defects, data, rounding, gain, size, scale, dual_norms)
+    return Certificate(residual, defects, data, rounding, gain, size, scale, dual_norms, of_offset)
 
 
 def distance(small: SmallModel, history: History, slack: float) -> float:

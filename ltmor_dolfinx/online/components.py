@@ -12,6 +12,7 @@ from .output_bound import ratios
 from .parameters import stability
 
 _AT_REST = 1e-10  # Of the whole solution, in the balanced units.
+_COUPLING_MARGIN = 2.0  # Then the bound also covers the whole field under other weights.
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +70,7 @@ def certify_components(
     floor = _AT_REST * certificate.size + 8 * factor * certificate.rounding
     return ComponentCertificate(
         factor * certificate.error,
-        np.sqrt(np.minimum(*squares)),
+        np.sqrt(np.minimum(*squares)) / (1 if system.independence == 1 else _COUPLING_MARGIN),
         motions * np.sqrt(shift) <= np.maximum(floor, offsets * np.sqrt(shift)),
         floor,
     )

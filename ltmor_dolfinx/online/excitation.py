@@ -24,6 +24,7 @@ class Excitation:
         errors: Their errors, if they have any.
         weight: Theta, if the times are the steps of a scheme.
         pieces: For exact integration: the signals, in groups of columns.
+        caveats: Warnings about events that the signals may lack.
     """
 
     times: Array
@@ -31,6 +32,7 @@ class Excitation:
     errors: Array | None
     weight: float | None = None
     pieces: Sequence[Piecewise] = ()
+    caveats: Sequence[str] = ()
 
     @classmethod
     def throughout(

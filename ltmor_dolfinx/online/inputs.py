@@ -63,17 +63,26 @@ def less_offsets(channels: Sequence[Channel], values: Sequence[Array]) -> Array:
     return np.hstack([v - channel.offset for channel, v in zip(channels, values, strict=True)])
 
 
-def approximations(
-    channels: Sequence[Channel],
-    end: float,
-    tol: float,
-    seen: tuple[Array, Sequence[Array]] | None = None,
-) -> list[Piecewise]:
-    """Each channel's columns on (0, end), in agreement with the times and values in `seen`."""
+def prepared(
+    channels: Sequence[Channel], times: Array, values: Sequence[Array], tol: float
+) -> list[Channel]:
+    """With pieces up to the last of `times`, in agreement with each channel's `values` there."""
     return [
-        c.signal.approximation(end, tol, seen and (seen[0], seen[1][i])).minus(c.offset)
-        for i, c in enumerate(channels)
+        replace(channel, signal=channel.signal.prepared(times[-1], tol, (times, seen)))
+        for channel, seen in zip(channels, values, strict=True)
     ]
+
+
+def as_built(channels: Sequence[Channel]) -> tuple[list[Channel], list[str]]:
+    """With the stored pieces in place of each function that has changed, and their labels."""
+    changed = [channel for channel in channels if channel.signal.has_changed()]
+    kept = [replace(c, signal=c.signal.frozen()) if c in changed else c for c in channels]
+    return kept, [channel.signal.label for channel in changed]
+
+
+def approximations(channels: Sequence[Channel], end: float, tol: float) -> list[Piecewise]:
+    """Each channel's columns on (0, end)."""
+    return [c.signal.approximation(end, tol).minus(c.offset) for c in channels]
 
 
 def as_pieces(channels: Sequence[Channel], end: float, tol: float) -> Piecewise:

@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
@@ -14,7 +14,7 @@ from . import storage
 from .contents import Contents, describe_excesses, split_outputs
 from .dynamics import Dynamics, SmallModel
 from .fields import FieldBasis, FieldSpace
-from .inputs import with_signals
+from .inputs import Channel, as_built, with_signals
 from .output_bound import OutputCertifier
 from .report import AccuracyWarning, Report
 from .run import Run, excite
@@ -71,7 +71,7 @@ class ReducedModel:
         with nullcontext() if self._basis is None else self._basis.space.local_work():
             times = output_times(times)
             check_scheme(scheme, allow_exact=True)
-            channels = with_signals(contents.channels, inputs)
+            channels = _unchanged(with_signals(contents.channels, inputs))
             small, certifier = self._small_model(parameters)
             steps = np.append(0.0, times[times > 0])  # A copy: the user may change solution.times.
             excitation = excite(
@@ -81,6 +81,8 @@ class ReducedModel:
             if self._takes_reserve(run, scheme):
                 whole = SmallModel(small.dynamics, contents.modes)
                 run = Run(whole, certifier, excitation, contents.output_tolerances)
+        for caveat in excitation.caveats:
+            warnings.warn(caveat, AccuracyWarning, stacklevel=2)
         if misses := self._misses(run):
             cause = self._cause(times[-1], bool(inputs), scheme)
             warnings.warn(f"{misses} {cause}", AccuracyWarning, stacklevel=2)
@@ -125,7 +127,8 @@ class ReducedModel:
         """
         from .state_space import state_space
 
-        return state_space(self._small_model(parameters)[0], self._contents)
+        contents = replace(self._contents, channels=tuple(_unchanged(self._contents.channels)))
+        return state_space(self._small_model(parameters)[0], contents)
 
     def _fields(self, rank: int) -> FieldBasis | None:
         """The known fields and the first `rank` modes."""
@@ -207,6 +210,18 @@ class ReducedModel:
             f"up to t = {contents.system.t_end:g}"
         )
         return "\n".join([head, *(f"  {key:12} {text}" for key, text in lines.items())])
+
+
+def _unchanged(channels: Sequence[Channel]) -> list[Channel]:
+    """A model never changes, even if the variables in its functions of time do."""
+    kept, labels = as_built(channels)
+    for label in labels:
+        warnings.warn(
+            f"The function for {label} has changed since reduce. The model keeps the signal that "
+            "it was built with; to use the new one, give the input a name and pass it in inputs=.",
+            stacklevel=3,
+        )
+    return kept
 
 
 def _count(number: int, noun: str) -> str:

@@ -126,7 +126,7 @@ class OutputCertifier:
         size = float(np.linalg.norm(history.row_norms(dynamics.fields[dynamics.free])))
         imbalance = history.norm(self._imbalance, ROUNDING * size)
         rounded = min(imbalance, _ROUNDED_MODES * ROUNDING * size)
-        errors = rounded + ROUNDING * size + norms.noise
+        errors = rounded + ROUNDING * size + norms.noise + norms.flushed
 
         # What has a known peak may meet the integral of the adjoint, which the mesh hardly changes.
         peak = self._peak(history) / size if size else 0.0
@@ -140,6 +140,9 @@ class OutputCertifier:
             projected[dynamics.system.is_flux] = np.inf
         floors = _AT_REST * steady * size
         floors += _ROUNDING_MARGIN * (rounding + np.minimum(data, 100 * floors))
+        if not size:  # At rest, but for what was flushed.
+            floors += _ROUNDING_MARGIN * growth * plain * norms.flushed
+            rounding += growth * plain * norms.flushed
         noise = growth * steady * norms.noise
         return OutputCertificate(projected, data, rounding, noise, gains, floors)
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 
 class AccuracyWarning(UserWarning):
-    """The error bound is above the tolerance, or a parameter is outside its range."""
+    """A bound is above its tolerance, or the answer may be wrong in a way that no bound covers."""
 
 
 @dataclass(frozen=True)

@@ -30,8 +30,12 @@ def excite(
     signals[0, boundary_columns] = 0
     pieces = []
     if weight is None and len(times) > 1:
-        pieces = inputs.approximations(channels, times[-1], tol, (times, values))
-    return Excitation(times, signals, inputs.errors_at(channels, times), weight, pieces)
+        channels = inputs.prepared(channels, times, values, tol)
+        pieces = inputs.approximations(channels, times[-1], tol)
+    # Steps take a function's own values, so they need no search for its events.
+    caveats = [c.signal.caveat for c in channels if pieces or c.signal.function is None]
+    errors = inputs.errors_at(channels, times)
+    return Excitation(times, signals, errors, weight, pieces, list(filter(None, caveats)))
 
 
 class Run:

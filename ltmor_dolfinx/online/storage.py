@@ -50,6 +50,7 @@ def save(
         "parameters": system.parameters.names,
         "inputs": [
             {"name": c.name, "label": c.signal.label, "offset": c.offset, "sampled": c.sampled}
+            | {"caveat": c.signal.caveat}
             for c in contents.channels
         ],
         "outputs": list(contents.outputs.items()),
@@ -88,7 +89,7 @@ def load(
         try:
             contents = _contents(archive, header)
             description = header["space"]
-        except (KeyError, TypeError, ValueError) as error:
+        except (AttributeError, KeyError, TypeError, ValueError) as error:
             raise DamagedError(f"its header does not describe a model ({error})") from error
         if space is None:
             return contents, None
@@ -127,7 +128,7 @@ def _contents(archive: Archive, header: dict[str, Any]) -> Contents:
     channels = tuple(
         Channel(
             entry["name"],
-            Signal(entry["label"], pieces=_pieces(archive, f"signal{number}_")),
+            Signal(entry["label"], None, _pieces(archive, f"signal{number}_"), entry.get("caveat")),
             float(entry["offset"]),
             bool(entry["sampled"]),
         )
@@ -184,7 +185,7 @@ def _system(archive: Archive, header: dict[str, Any], columns: int, rows: int) -
     terms, known, size = len(parameters.exponents), len(traced), len(shed)
     sources = columns + known - 1
     symmetric = bool(header["symmetric"])
-    added = _output_and_component_arrays(archive, header["version"], terms, rows, known, size)
+    added = _arrays_of_version_2(archive, header["version"], terms, rows, known, size)
     bounded = added["output_norms"].shape[1]
     rows = bounded or rows
     generators = sources + known + 2 * size + bounded + size * (bounded > 0 and not symmetric)
@@ -213,7 +214,7 @@ def _system(archive: Archive, header: dict[str, Any], columns: int, rows: int) -
     )
 
 
-def _output_and_component_arrays(
+def _arrays_of_version_2(
     archive: Archive, version: int, terms: int, rows: int, known: int, size: int
 ) -> dict[str, Array]:
     """The arrays that version 2 added. For version 1 they say: no bounds, and no components."""
@@ -228,6 +229,7 @@ def _output_and_component_arrays(
             raise DamagedError("its array 'output_norms' has too few rows")
     tests = int(is_flux.sum()) + bounded - rows if bounded else 0
     shapes: dict[str, tuple[int | None, ...]] = {
+        "flushed": (terms,),
         "output_norms": (terms, bounded),
         "output_sizes": (terms, bounded, known),
         "flux_mass": (terms, tests, tests),

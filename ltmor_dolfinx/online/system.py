@@ -28,6 +28,7 @@ class ProjectedSystem:
             sources, `E` times `u0` and each lifting, `A W` and `M W`; then, if outputs have
             bounds, their rows and, unless `a` is symmetric, `A^T W`.
         defects: For each generator, a bound on the dual norm of what `residual` leaves out.
+        flushed: The dual norm of the constant load, if that was dropped as rounding.
         lifting_residual: Orthonormal coordinates of `M` times the liftings on the free unknowns.
         energy_limits: See `stability`; for `E`.
         mass_limits: The same for `M`.
@@ -61,6 +62,7 @@ class ProjectedSystem:
     loads: Array
     residual: Array
     defects: Array
+    flushed: Array
     lifting_residual: Array
     energy_limits: Array
     mass_limits: Array

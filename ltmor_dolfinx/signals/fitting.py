@@ -1,67 +1,101 @@
 """Adaptive approximation of a black-box function of time by polynomial pieces."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
 from .._checks import EPS, Array
 from . import legendre
-from .piecewise import Piecewise
+from .piecewise import FIT_DEGREE, Piecewise
 
 Sampler = Callable[[Array], Array]
 """Times to values by time and column. Later calls may return more columns than earlier ones."""
 
-_DEGREE = 16
-_NODES = (
-    1 - np.cos(np.linspace(0, np.pi, 25))
-) / 2  # More than the degree needs: they test the fit.
-_BASIS = legendre.values(_NODES, _DEGREE)
-_LEAST_SQUARES = np.linalg.pinv(_BASIS)
+_NODE_COUNT = 25  # More than the degree needs: they test the fit.
 _BETWEEN_NODES = 3.0  # Allowance for the error between the nodes.
+_SPREAD = 2048  # So many pieces to refine at once are noise, if their errors are small.
+_MAX_LEVELS = 128  # Halving reaches the rounding of the times in half as many.
 
 
-def fit(
-    sample: Sampler,
-    breaks: Array,
-    accuracy: float,
-    *,
-    noise: float,
-    max_pieces: int,
-    floor: Callable[[], float] = float,
-) -> Piecewise:
-    """Refine `breaks` until every piece fits, then join the pieces that can be joined.
+@dataclass(frozen=True)
+class Effort:
+    """How far a fit goes.
 
-    Args:
-        sample: The function.
-        breaks: The first pieces. What no node of these sees is missed.
+    Attributes:
+        first_pieces: The number of equal pieces to start from.
         accuracy: The aim, relative to the function's variation.
         noise: A relative error to settle for when refinement spreads everywhere.
         max_pieces: Where to stop. What is left over is recorded in the errors.
-        floor: The absolute error of the samples so far; zero by default.
+        max_search: The most samples for a search of the whole run.
+        floor: The absolute error of the samples so far.
+    """
+
+    first_pieces: int
+    accuracy: float
+    noise: float
+    max_pieces: Callable[[], int]
+    max_search: Callable[[], int]
+    floor: Callable[[], float] = float
+
+    @property
+    def first_spacing(self) -> float:
+        """The widest gap between the first samples, as a share of the run."""
+        return np.pi / (2 * (_NODE_COUNT - 1) * self.first_pieces)
+
+
+@cache
+def _rule(shifted_pieces: int = 0) -> tuple[Array, Array, Array]:
+    """Nodes, the polynomials at them, and the least-squares fit; for each piece, or one for all.
+
+    Shifted, the inner nodes differ from piece to piece, so no periodic signal keeps step with them.
+    """
+    shifts = np.arange(shifted_pieces) * 0.618034 % 1 - 0.5 if shifted_pieces else np.zeros(1)
+    steps = np.arange(_NODE_COUNT) + shifts[:, None]
+    steps[:, [0, -1]] = 0, _NODE_COUNT - 1
+    nodes = (1 - np.cos(np.pi * steps / (_NODE_COUNT - 1))) / 2
+    basis = legendre.values(nodes, FIT_DEGREE)
+    orthogonal, triangle = np.linalg.qr(basis)
+    return nodes, basis, np.linalg.solve(triangle, orthogonal.transpose(0, 2, 1))
+
+
+def fit(
+    sample: Sampler, breaks: Array, effort: Effort, is_first: bool
+) -> tuple[Piecewise, float, bool]:
+    """Refine `breaks` until every piece fits, then join the pieces that can be joined.
+
+    Returns:
+        The pieces; the misfit that counted as none; and whether the limits left room for all.
     """
     left, right = breaks[:-1], breaks[1:]
     parent_error = np.full(len(left), np.inf)
     done: list[tuple[Array, Array, Array]] = []
-    variation = size = 0.0
-    while len(left):
-        times = left[:, None] + (right - left)[:, None] * _NODES
+    variation, size, is_complete = 0.0, 0.0, True
+    for level in range(_MAX_LEVELS):
+        shifted = len(left) * (is_first and level == 0)
+        nodes = _rule(shifted)[0]
+        times = left[:, None] + (right - left)[:, None] * nodes
         times = np.minimum(times, np.nextafter(right, left)[:, None])
         values = sample(times.ravel()).reshape(*times.shape, -1)
         variation = max(variation, np.ptp(values, axis=(0, 1)).max())
         size = max(size, np.abs(values).max())
-        threshold = accuracy * variation + 8 * EPS * size + 4 * floor()
-        coefficients, errors = _fit_nodes(values)
+        threshold = effort.accuracy * variation + 8 * EPS * size + 4 * effort.floor()
+        coefficients, errors = _fit_nodes(values, shifted)
         error = errors.max(axis=1)
 
         # Rounding of the times moves a steep signal by more than any threshold.
-        slope = np.median(np.abs(np.diff(values, axis=1)).max(axis=2) / np.diff(_NODES), axis=1)
+        slope = np.median(np.abs(np.diff(values, axis=1)).max(axis=2) / np.diff(nodes), axis=1)
         accept = error <= threshold + 8 * EPS * right * slope / (right - left)
         accept |= right - left < 1e-18 * breaks[-1]
-        if np.count_nonzero(~accept) > max_pieces // 16:
-            accept |= error <= noise * variation
-        if sum(len(part[0]) for part in done) + len(left) + np.sum(~accept) > max_pieces:
-            accept[:] = True
+        if np.count_nonzero(~accept) > _SPREAD:
+            accept |= error <= effort.noise * variation
+        count = sum(len(part[0]) for part in done) + len(left) + np.sum(~accept)
+        if not accept.all() and (count > effort.max_pieces() or level + 1 == _MAX_LEVELS):
+            accept[:], is_complete = True, False
         done.append((left[accept], coefficients[accept], _BETWEEN_NODES * errors[accept]))
+        if accept.all():
+            break
 
         # Halving hardly helps at a jump or a kink, and the other half is then smooth.
         other_half = np.roll(error, len(error) // 2)
@@ -69,7 +103,7 @@ def fit(
         left, right, error = left[~accept], right[~accept], error[~accept]
         middle = (left + right) / 2
         if singular.any():
-            middle[singular] = _locate_edges(sample, left[singular], right[singular])
+            middle[singular] = locate_edges(sample, left[singular], right[singular])
         middle = np.clip(middle, np.nextafter(left, right), np.nextafter(right, left))
         left, right = np.concatenate([left, middle]), np.concatenate([middle, right])
         parent_error = np.tile(np.where(singular, np.inf, error), 2)
@@ -78,28 +112,30 @@ def fit(
     order = np.argsort(starts)
     columns = done[-1][1].shape[-1]
     coefficients, errors = (
-        np.concatenate([_widen(part[i], columns) for part in done])[order] for i in (1, 2)
+        np.concatenate([widen(part[i], columns) for part in done])[order] for i in (1, 2)
     )
     pieces = Piecewise(np.append(starts[order], breaks[-1]), coefficients, errors)
-    return _lower_degree(_join(pieces, threshold), threshold)
+    return _lower_degree(_join(pieces, threshold), threshold), threshold, is_complete
 
 
-def _widen(array: Array, columns: int) -> Array:
-    if array.shape[-1] == columns:
+def widen(array: Array, columns: int) -> Array:
+    """With zeros for the columns that it lacks."""
+    if array.shape[-1] >= columns:
         return array
     return np.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, columns - array.shape[-1])])
 
 
-def _fit_nodes(values: Array) -> tuple[Array, Array]:
+def _fit_nodes(values: Array, shifted_pieces: int = 0) -> tuple[Array, Array]:
     """Coefficients and misfits. A constant comes out exactly."""
     change = values - values[:, :1]
-    coefficients = _LEAST_SQUARES @ change
-    errors = np.abs(_BASIS @ coefficients - change).max(axis=1)
+    _, basis, least_squares = _rule(shifted_pieces)
+    coefficients = least_squares @ change
+    errors = np.abs(basis @ coefficients - change).max(axis=1)
     coefficients[:, 0] += values[:, 0]
     return coefficients, errors
 
 
-def _locate_edges(sample: Sampler, left: Array, right: Array) -> Array:
+def locate_edges(sample: Sampler, left: Array, right: Array) -> Array:
     """The first float past the jump or kink in each interval, by following second differences."""
     rows = np.arange(len(left))[:, None]
     times = np.linspace(left, np.nextafter(right, left), 3, axis=1)
@@ -111,7 +147,7 @@ def _locate_edges(sample: Sampler, left: Array, right: Array) -> Array:
         fresh = sample(between.ravel()).reshape(*between.shape, -1)
         weave = [0, 3, 1, 4, 2]
         times = np.concatenate([times, between], axis=1)[:, weave]
-        values = np.concatenate([_widen(values, fresh.shape[-1]), fresh], axis=1)[:, weave]
+        values = np.concatenate([widen(values, fresh.shape[-1]), fresh], axis=1)[:, weave]
         bend = np.abs(values[:, :-2] - 2 * values[:, 1:-1] + values[:, 2:]).max(axis=2)
         window = bend.argmax(axis=1)[:, None] + np.arange(3)
         times, values = times[rows, window], values[rows, window]
@@ -125,7 +161,7 @@ def _join(pieces: Piecewise, threshold: float) -> Piecewise:
         breaks, coefficients, errors = pieces.breaks, pieces.coefficients, pieces.errors
         first = np.arange(parity, len(breaks) - 2, 2)
         length = breaks[first + 2] - breaks[first]
-        times = breaks[first, None] + length[:, None] * _NODES
+        times = breaks[first, None] + length[:, None] * _rule()[0]
         times = np.minimum(times, np.nextafter(breaks[first + 2], 0)[:, None])
         joined, _ = _fit_nodes(pieces(times.ravel()).reshape(*times.shape, pieces.columns))
         cut = (breaks[first + 1] - breaks[first]) / length
@@ -152,6 +188,6 @@ def _join(pieces: Piecewise, threshold: float) -> Piecewise:
 def _lower_degree(pieces: Piecewise, threshold: float) -> Piecewise:
     tails = np.cumsum(np.abs(pieces.coefficients[:, ::-1]), axis=1)[:, ::-1]
     kept = max(1, int(np.count_nonzero(tails.max(axis=(0, 2)) > threshold)))
-    if kept > _DEGREE:
+    if kept > FIT_DEGREE:
         return pieces
     return Piecewise(pieces.breaks, pieces.coefficients[:, :kept], pieces.errors + tails[:, kept])

@@ -75,6 +75,11 @@ class Piecewise:
             result[first : first + step] = np.einsum("tk,tkc->tc", basis, self.coefficients[piece])
         return result
 
+    def outline(self, end: float) -> Array:
+        """Values of the first signal that show its range up to `end`, from t = 0."""
+        times = np.union1d(np.linspace(0, end, 101), self.breaks.clip(0, end))
+        return self(np.union1d(times, (times[1:] + times[:-1]) / 2))[:, 0]
+
     def minus(self, offset: float) -> "Piecewise":
         """The signals less a constant."""
         if offset == 0:

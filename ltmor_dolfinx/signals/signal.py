@@ -9,12 +9,16 @@ import numpy as np
 
 from .._checks import EPS, Array, real_array, real_number
 from .analytic import Analytic
-from .fitting import fit
+from .events import agrees, approximate
+from .fitting import Effort
 from .piecewise import Piecewise
 from .table import Table
 
 _FIRST_PIECES = 128
-_MAX_PIECES = 2**15
+_MAX_PIECES = 2**16
+_MAX_SEARCH = 2**22  # Finds pulses of 3e-7 of the run, in a second or two of Python calls.
+_RECORDED_TIMES = 256
+_SPOT_CHECKS = 11
 _ACCURACY = 1e-13
 
 
@@ -26,11 +30,15 @@ class Signal:
         label: What error messages call it.
         function: The user's callable, if there is one.
         pieces: The signal itself or, beside a callable, its approximation.
+        caveat: Why that may lack events, if so.
+        record: Times, and the values that the callable had there when a model was built.
     """
 
     label: str
     function: Callable[[Any], Any] | None = None
     pieces: Piecewise | None = None
+    caveat: str | None = None
+    record: tuple[Array, Array] | None = None
 
     @classmethod
     def of(cls, given: Any, label: str) -> "Signal":
@@ -71,36 +79,47 @@ class Signal:
             )
         return real_array(values, f"The signal of {self.label}")[:, None]
 
-    def approximation(
-        self, end: float, tol: float, seen: tuple[Array, Array] | None = None
-    ) -> Piecewise:
-        """Pieces that cover (0, end), and that agree with the (times, values) in `seen`."""
+    def prepared(self, end: float, tol: float, seen: tuple[Array, Array] | None = None) -> "Signal":
+        """With pieces that cover (0, end), and that agree with the (times, values) in `seen`."""
         if self.function is None:
-            return self._stored(end)
-        breaks = np.linspace(0, end, _FIRST_PIECES + 1)
-        pieces = self.pieces
-        if pieces is None or not pieces.covers(end):
-            pieces = self._fit(breaks, tol)
-        if seen is None:
-            return pieces
-        times, values = seen[0][seen[0] < end], seen[1][seen[0] < end]
-        rounding = 1e3 * EPS * np.abs(values).max(initial=0)
-        while True:
-            allowed = 10 * pieces.errors[pieces.locate(times)] + rounding
-            missed = times[(np.abs(pieces(times) - values) > allowed)[:, 0]]
-            # A piece that starts at a missed time has a node there.
-            starts = np.setdiff1d(missed, breaks)
-            if not len(starts):
-                return pieces
-            breaks = np.union1d(breaks, starts[:: 1 + len(starts) // 1024])
-            pieces = self._fit(breaks, tol)
+            self._stored(end)
+            return self
+        if seen is not None:
+            seen = seen[0][seen[0] < end], seen[1][seen[0] < end]
+        if self.pieces is not None and self.pieces.covers(end):
+            if seen is None or agrees(self.pieces, *seen):
+                return self
+            end = self.pieces.breaks[-1]
+        effort = Effort(
+            _FIRST_PIECES, _ACCURACY, 1e-3 * tol, lambda: _MAX_PIECES, lambda: _MAX_SEARCH
+        )
+        approximation = approximate(self.values, end, effort, seen)
+        caveat = approximation.caveat(f"The signal of {self.label}")
+        return replace(self, pieces=approximation.pieces, caveat=caveat)
 
-    def prepared(self, end: float, tol: float) -> "Signal":
-        """The same signal, with its approximation on (0, end) kept for later solves."""
-        return replace(self, pieces=self.approximation(end, tol))
+    def approximation(self, end: float, tol: float) -> Piecewise:
+        """Pieces that cover (0, end)."""
+        return self.prepared(end, tol)._stored(end)
 
-    def _fit(self, breaks: Array, tol: float) -> Piecewise:
-        return fit(self.values, breaks, _ACCURACY, noise=1e-3 * tol, max_pieces=_MAX_PIECES)
+    def remembered(self) -> "Signal":
+        """With a record by which to tell, later, whether the function is still the same."""
+        if self.function is None or self.pieces is None:
+            return self
+        breaks = self.pieces.breaks
+        spread = breaks[-1] * (np.arange(1, _RECORDED_TIMES) * 0.618034 % 1)
+        times = np.union1d(spread, breaks[:-1] + 0.381966 * np.diff(breaks))
+        return replace(self, record=(times, self.values(times)))
+
+    def has_changed(self) -> bool:
+        """Whether the function no longer gives the values of its record."""
+        if self.record is None:
+            return False
+        times, values = self.record
+        return bool(np.abs(self.values(times) - values).max() > 16 * EPS * np.abs(values).max())
+
+    def frozen(self) -> "Signal":
+        """The pieces alone."""
+        return replace(self, function=None, record=None)
 
     def _stored(self, end: float) -> Piecewise:
         assert self.pieces is not None
@@ -120,7 +139,8 @@ def _call(function: Callable[[Any], Any], times: Array) -> Array:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
                 values = np.asarray(function(times.copy()))
-            spots = [0, len(times) // 3, len(times) - 1]
+            spots = np.linspace(0, len(times) - 1, _SPOT_CHECKS).astype(int)
+            spots = np.append(spots, [values.argmin(), values.argmax()])
             singly = np.array([function(float(t)) for t in times[spots]])
             agree = np.abs(1.0 * values[spots] - singly) <= 1e-12 * np.abs(values).max()
             if values.shape == times.shape and agree.all():

@@ -1,0 +1,110 @@
+"""Refusing a parameter that reaches data other than through a form, where it would be frozen."""
+
+import gc
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from .._checks import Array
+from .._data import Boundary, Parameter
+from ..offline.full_system import Input
+from ..offline.parallel import together
+from .initial import constants_in, initial_state
+from .space import FemSpace
+from .state import preserved, storage
+from .updates import Updates
+
+_TIMES = 24
+
+
+def refuse_in_data(
+    name: str,
+    parameter: Parameter,
+    space: FemSpace,
+    boundaries: Sequence[Boundary],
+    forms: Sequence[Any],
+    u0: Any,
+) -> None:
+    """In boundary values, in `u0`, or in a Function that an `Expression` of it has filled."""
+    constant = parameter.constant
+    if any(boundary.bc.g is constant._cpp_object for boundary in boundaries):
+        raise _refusal(name, "a DirichletBC")
+    if any(constant is other for other in constants_in(u0)):
+        raise _refusal(name, "u0")
+    if callable(u0) and not isinstance(u0, ufl.core.expr.Expr):
+        usual = initial_state(space, u0)
+        with preserved([constant.value]):
+            constant.value = _other_value(parameter)
+            differs = not np.array_equal(initial_state(space, u0), usual)
+        repeats = np.array_equal(initial_state(space, u0), usual)
+        if any(space.comm.allgather(differs and repeats)):
+            raise _refusal(name, "u0")
+
+    targets = [("a DirichletBC", b.bc.g) for b in boundaries if not hasattr(b.bc.g, "value")]
+    targets += [("u0", u0._cpp_object)] if isinstance(u0, fem.Function) else []
+    for form in forms:
+        coefficients = form.coefficients() if isinstance(form, ufl.Form) else ()
+        targets += [(f"the Function {c.name!r}", c._cpp_object) for c in coefficients]
+    # A Function does not remember what filled it, so ask the Expressions that still exist.
+    expressions = [
+        item
+        for item in (gc.get_objects() if targets else ())
+        if type(item) is fem.Expression
+        and any(constant is c for c in constants_in(getattr(item, "_ufl_expression", None)))
+    ]
+    for label, function in targets:
+        verdicts = space.comm.allgather(
+            max((_fills(expression, function) for expression in expressions), default=-1)
+        )
+        if min(verdicts) >= 0 and max(verdicts) > 0:
+            raise _refusal(name, f"{label}, through an Expression")
+
+
+def _fills(expression: fem.Expression, function: Any) -> int:
+    """1 if this rank's part of a C++ Function is the Expression, 0 if it is empty, else -1."""
+    values = storage(function)
+    held = values.copy()
+    with preserved([values]):
+        try:
+            function.interpolate_expr(expression._cpp_object, None, None)
+        except (RuntimeError, TypeError, ValueError):  # It is for another element or mesh.
+            return -1
+        same = np.abs(values - held).max(initial=0) <= 1e-13 * np.abs(held).max(initial=0)
+    return int(len(held) > 0) if same else -1
+
+
+def refuse_in_time(
+    parameters: Mapping[str, Parameter], inputs: Sequence[Input], updates: Updates, t_end: float
+) -> None:
+    """In what an `update` sets, or in a function of time."""
+    times = t_end * np.sort(np.arange(_TIMES) * 0.618034 % 1)
+    for name, parameter in parameters.items():
+        array = parameter.constant.value
+        if updates.depend_on(array, partial(_other_value, parameter), times):
+            raise _refusal(name, "what an update function sets")
+        for signal in (source.signal for source in inputs if source.signal.function):
+            with together(updates.comm):
+                usual = signal.values(times)
+                with preserved([array]):
+                    array[...] = _other_value(parameter)
+                    changed = signal.values(times)
+                if (changed != usual).any() and (signal.values(times) == usual).all():
+                    raise _refusal(name, f"the signal of {signal.label}")
+
+
+def _other_value(parameter: Parameter) -> float:
+    """A value in the range that the Constant does not hold now."""
+    values: Array = parameter.low + (parameter.high - parameter.low) * np.array([0.27, 0.81])
+    return float(values[np.abs(values - parameter.constant.value).argmax()])
+
+
+def _refusal(name: str, place: str) -> ValueError:
+    return ValueError(
+        f"The parameter {name!r} stands in {place}, where it would keep one value; it may stand "
+        "only in forms. Write its Constant into the form itself. For boundary values, use a named "
+        "Boundary and inputs=."
+    )
