@@ -81,8 +81,9 @@ def test_pulse_trains(cycles, duty, phase):
         (lambda t: np.maximum(1 - np.abs(t % 0.1 - 0.05) / 5e-4, 0), 0.05),
         (lambda t: np.exp(-(((t % 0.1 - 0.05) / 1e-4) ** 2)), 0.01 * math.sqrt(math.pi)),
         (lambda t: 1.0 * (t % 0.1 < 0.001) + (abs(t - 3.1415) < 6e-4), 0.1012),
+        (lambda t: 1.0 * (t % 0.1 < 0.05) + (t % 0.07311 < 0.03), 5 + 137 * 0.03),
     ],
-    ids=["one by one", "growing", "triangles", "bells", "and a single one"],
+    ids=["one by one", "growing", "triangles", "bells", "and a single one", "two that beat"],
 )
 def test_other_pulses(signal, integral):
     assert heat(bar(signal)) == pytest.approx(integral, rel=1e-8)

@@ -74,15 +74,17 @@ def test_a_slightly_warmer_bath_is_not_rounding(warmer, from_matrices):
     m, bath = inner(3.45e6 * u, v) * dx, inner(2000.0, v) * dx
     a = inner(400 * grad(u), grad(v)) * dx + inner(2000 * u, v) * dx
     options = {"loads": [ltmor.Load(bath, 293.15 + warmer)], "u0": 293.15}
+    options["outputs"] = {"mean": inner(100.0, v) * dx}
     problem, rise, t_end = ltmor.ParabolicProblem(m, a, **options), warmer, 3 * 3.45e6 / 2000
     if from_matrices:  # Their rounded entries are then the truth, and make a bath of their own.
         M, A, load = whole_matrix(m), whole_matrix(a), whole_vector(bath)
         exchange = math.fsum(A.data)
         rise = ((293.15 + warmer) * math.fsum(load) - 293.15 * exchange) / exchange
         options["loads"] = [ltmor.Load(load, 293.15 + warmer)]
+        options["outputs"] = {"mean": load / 20}
         problem = ltmor.ParabolicProblem.from_matrices(M, A, **options, comm=WORLD)
     solution = ltmor.reduce(problem, t_end, tol=1e-4).solve([t_end])
-    np.testing.assert_allclose(solution.array(0) - 293.15, -rise * np.expm1(-3), rtol=1e-4)
+    assert solution.outputs["mean"][0] - 293.15 == pytest.approx(-rise * np.expm1(-3), rel=1e-4)
 
 
 def test_a_weak_source_beside_a_steady_gradient_is_not_rounding():

@@ -11,6 +11,7 @@ from .piecewise import Piecewise
 _MAX_ROUNDS = 10
 _SEARCH_CHUNK = 2**16
 _SEARCH_STEP = 0.9  # Of the width of an event: every such event then holds a sample.
+_FINER = 16  # With this part of its limit, the search goes finer still: by up to its square.
 _INSTANT = 256 * EPS  # Of the run. An event this short is the rounding of two switching times.
 
 
@@ -56,12 +57,13 @@ def approximate(
         pieces, threshold, is_complete = fit(recorded, breaks, effort, is_first=round_ == 0)
         brackets = _missed(pieces, threshold, taken)
         width = _narrowest_event(pieces, threshold, spacing)
-        if is_complete and _SEARCH_STEP * width < 0.99 * spacing:
-            spacing = _SEARCH_STEP * width
-            if end / spacing > effort.max_search():
+        # Where widths vary, narrower events than any seen so far are likely.
+        wanted = min(_SEARCH_STEP * width, max(width / _FINER**2, _FINER * end / effort.max_search()))
+        if is_complete and wanted < 0.99 * spacing:
+            if end / wanted > effort.max_search():
                 unsearched = width
             else:
-                found = _search(sample, pieces, threshold, spacing)
+                spacing, found = wanted, _search(sample, pieces, threshold, wanted)
                 taken += found[1]
                 brackets = np.hstack([brackets, found[0]])
         if not brackets.size:
