@@ -30,6 +30,9 @@ def check_outputs(case, model, tol, scheme="exact", inputs=None, parameters=None
         bounds = solution.output_bounds[name]
         assert bounds.shape == solution.outputs[name].shape == values.shape
         reference_error = 3e-12 * np.abs(values).max()
+        if scheme == "exact":  # The reference's times are rounded, and a flux is steep at a jump.
+            slopes = np.abs(np.diff(values) / np.diff(times))
+            reference_error += 2e-14 * times * np.append(slopes, slopes[-1])
         assert (np.abs(solution.outputs[name] - values) <= bounds + reference_error).all(), name
         if tol is not None:
             is_flux = isinstance(case.options["outputs"][name], ltmor.Flux)

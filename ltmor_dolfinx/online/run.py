@@ -113,7 +113,6 @@ class Run:
         system, times = self._small.dynamics.system, self._excitation.times
         on_space = self._certifier(history, certificate, self._rounding)
         self.output_bounds = self._known_errors + (on_space.error - self._rounding)
-        self.output_bounds[0] = self._known_errors[0]
         np.nan_to_num(self.output_bounds, copy=False, nan=np.inf, posinf=np.inf)
         if not self._tolerances.wanted.any():
             return
