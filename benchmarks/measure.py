@@ -103,6 +103,30 @@ def further_inputs(name, tol):
     }
 
 
+def outputs(name, tol, rounds):
+    """With the outputs kept to `tol`, and with the field alone, in alternating rounds."""
+    benchmark = getattr(problems, name)()
+    exact = Reference(benchmark, 0.1 * tol).model.solve(benchmark.times).outputs
+
+    def run(output_tol):
+        seconds, (model, solution) = timed(lambda: answer(output_tol))
+        errors, bounds = (
+            max(float(np.max(value(key)) / np.ptp(exact[key])) for key in exact)
+            for value in (
+                lambda key: np.abs(solution.outputs[key] - exact[key]),
+                solution.output_bounds.get,
+            )
+        )
+        sizes = {"rank": model.rank, "space": model.report.trial_dimension}
+        return {"seconds": seconds, "error": errors, "bound": bounds} | sizes
+
+    def answer(output_tol):
+        model = reduce(benchmark.problem, benchmark.t_end, tol=tol, output_tol=output_tol)
+        return model, all_coefficients(model, benchmark.times)
+
+    return [{"outputs": run(None), "field": run(np.inf)} for _ in range(rounds)]
+
+
 def loop(name, options):
     import steppers
 

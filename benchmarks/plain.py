@@ -54,7 +54,9 @@ class Reference:
 
     def __init__(self, benchmark, tol):
         self.system = system = benchmark.problem._system
-        self.model = ltmor.reduce(benchmark.problem, benchmark.t_end, tol=1e-3 * tol)
+        self.model = ltmor.reduce(
+            benchmark.problem, benchmark.t_end, tol=1e-3 * tol, output_tol=np.inf
+        )
         terms = system.energy_terms(system.pencil, 1 / benchmark.t_end)
         self.energy = weighted_sum(terms, system.reference)
 

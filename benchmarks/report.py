@@ -131,6 +131,23 @@ def data(results):
     return table(header, [row(*item) for item in results.items()])
 
 
+def outputs(results):
+    def cells(run):
+        sizes = f"{run['rank']}, {run['space']}"
+        return [number(run["seconds"]), sizes, f"{run['error']:.0e}, {run['bound']:.0e}"]
+
+    rows = [
+        [
+            name,
+            *(cell for k in ("field", "outputs") for cell in cells(middle(r[k] for r in rounds))),
+            ratios(rounds, "outputs", "field"),
+        ]
+        for name, rounds in results.items()
+    ]
+    details = ["Rank, trial space", "Error, bound"]
+    return table(["", "`output_tol=inf`", *details, "Default", *details, "Ratio"], rows)
+
+
 def moving(results):
     rows = [
         [

@@ -89,6 +89,12 @@ def data(run):
     return results
 
 
+def outputs(run):
+    return {
+        name: run("outputs", name=name, tol=1e-4, rounds=5) for name in run.available(DATA_PROBLEMS)
+    }
+
+
 def moving(run):
     return {
         str(width): {
@@ -168,7 +174,8 @@ def sizes(run):
 
 
 SECTIONS = {
-    f.__name__: f for f in (headline, peers, ranks, scale, data, scripts, sizes, moving, parameters)
+    f.__name__: f
+    for f in (headline, peers, ranks, scale, data, outputs, scripts, sizes, moving, parameters)
 }
 
 if __name__ == "__main__":

@@ -46,9 +46,8 @@ def solve_full(
     check_scheme(scheme, allow_exact=False)
     with one_thread():
         times, values = output_times(times), system.parameters.resolve(parameters)
-        system.check_parameters(times[-1])
         _warn_of_other_signs(system.parameters, values)
-        return march(
+        solution = march(
             system.with_inputs(with_signals(system.inputs, inputs)),
             values,
             times,
@@ -56,6 +55,8 @@ def solve_full(
             petsc_options,
             Progress(system.layout.comm, progress),
         )
+        system.check_parameters(times[-1])  # Not before: its calls could trip a latch.
+    return solution
 
 
 def _warn_of_other_signs(parameters: Parameters, values: Array) -> None:

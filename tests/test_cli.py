@@ -1,6 +1,7 @@
 """The `ltmor` command."""
 
 import csv
+import re
 
 import launch
 import numpy as np
@@ -61,7 +62,10 @@ def test_simulate(here, capsys, options, height):
     header, rows = written()
     assert header == ["time", "'=SUM(A1)", "'1-2", "é, plain"]
     np.testing.assert_allclose(rows[:, 1], height * -np.expm1([0, -0.5, -2]))
-    assert "error bound" in capsys.readouterr().out
+    printed = capsys.readouterr().out
+    bounds = [float(b) for b in re.findall(r"error bound of the output '.*': (\S+)", printed)]
+    assert bounds == pytest.approx(bounds[0] * np.array([1, 2, 3]), rel=0.02)
+    assert 0 < bounds[0] < 1e-6
     assert (here / "out.png").read_bytes().startswith(b"\x89PNG")
 
 
@@ -74,7 +78,9 @@ def test_parameters_and_inputs_that_keep_their_signal(here, capsys):
         np.linspace(0, 1, 11), inputs=inputs, parameters={"k": 0.3}
     )
     np.testing.assert_allclose(written()[1][:, 1], expected.outputs["loss"])
-    assert "own signal: 'wall'" in capsys.readouterr().out
+    printed = capsys.readouterr().out
+    assert "own signal: 'wall'" in printed
+    assert "output 'loss': unknown" in printed
 
 
 def test_a_missed_tolerance_is_a_warning(here, capsys):

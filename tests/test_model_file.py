@@ -14,13 +14,14 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
-from reference import WORLD, true_error
+from reference import WORLD, fields_of, true_error
 from test_parameters import exact_at, materials
 
 import ltmor_dolfinx as ltmor
 from ltmor_dolfinx.online import archive
 
 VERSION_1 = Path(__file__).parent / "files" / "version1.npz"
+VERSION_2 = VERSION_1.with_name("version2.npz")
 TIMES = np.linspace(0, 1, 21)
 
 
@@ -134,6 +135,45 @@ def test_a_file_of_version_1_opens_whole():
         np.testing.assert_allclose(outputs[name][1:], expected[name][1:], rtol=1e-2)
 
 
+def test_a_file_of_version_1_has_no_output_bounds_even_when_saved_again(tmp_path):
+    ltmor.load(VERSION_1).save(tmp_path / "m.npz")
+    old, new = (ltmor.load(path).solve(TIMES) for path in (VERSION_1, tmp_path / "m.npz"))
+    for name, values in old.outputs.items():
+        np.testing.assert_array_equal(new.outputs[name], values)
+        for solution in (old, new):
+            assert solution.output_bounds[name].shape == values.shape
+            assert np.isposinf(solution.output_bounds[name]).all()
+
+
+def coupled_materials():
+    """A system with a coupling one way, and a capacity that varies beside a wall."""
+    V = cases.space(12, 1, shape=(2,))
+    u, v, x = cases.symbols(V)
+    c, wall = cases.number(V, 1.0), cases.wall(V, 1.0, sub=0)
+    m = ufl.inner(ufl.conditional(x[0] < 0.1, c, 1.0) * u, v) * ufl.dx
+    a = cases.heat_forms(V)[1] - ufl.inner(1e6 * u[0], v[1]) * ufl.dx
+    case = cases.Case(m, a, 1.0, bcs=[ltmor.Boundary(wall, np.cos, name="wall")])
+    case.options["parameters"] = {"c": ltmor.Parameter(1, 2, constant=c)}
+    case.options["outputs"] = {"probe": ltmor.Probe(0.7), "flux": ltmor.Flux(wall)}
+    return case
+
+
+@pytest.mark.parallel
+def test_a_file_of_version_2_opens_whole():
+    """The file holds `coupled_materials()` at tol=1e-3 with output_tol={"flux": 1e-4}."""
+    case, options = coupled_materials(), {"parameters": {"c": 1.7}, "scheme": "backward-euler"}
+    model = ltmor.load(VERSION_2, case.V)
+    solution, full = model.solve(TIMES, **options), ltmor.solve_full(case.problem, TIMES, **options)
+    for name, limit in [("probe", 1e-3 * np.ptp(full.outputs["probe"], axis=0)), ("flux", 1e-4)]:
+        bounds = solution.output_bounds[name]
+        assert (np.abs(solution.outputs[name] - full.outputs[name]) <= bounds).all()
+        assert (bounds[1:] <= limit).all()
+    fields, expected = (fields_of(each, case.V).reshape(-1, 2) for each in (solution, full))
+    assert (np.abs(fields - expected) <= 1e-3 * expected.max(axis=0)).all()
+    with pytest.warns(ltmor.AccuracyWarning, match="output 'flux'"):
+        model.truncate(2).solve(TIMES)
+
+
 def test_a_model_runs_with_numpy_and_scipy_alone():
     script = f"""
 import sys
@@ -165,8 +205,8 @@ def test_a_failed_save_leaves_the_old_file_whole(tmp_path, monkeypatch):
     assert [file.read_bytes() for file in tmp_path.iterdir()] == [b"old"]
 
 
-def rewritten(path, header=None, **changes):
-    arrays = dict(np.load(VERSION_1))
+def rewritten(path, header=None, original=VERSION_1, **changes):
+    arrays = dict(np.load(original))
     content = json.loads(arrays["header"].tobytes()) | (header or {})
     arrays |= {"header": np.frombuffer(json.dumps(content).encode(), np.uint8)} | changes
     np.savez(path, **{name: array for name, array in arrays.items() if array is not None})
@@ -192,6 +232,8 @@ def claims_a_terabyte(path):
         ("version 3.*Upgrade", lambda path: rewritten(path, {"version": 3})),
         ("does not describe a model", lambda path: rewritten(path, {"inputs": 3})),
         ("does not describe a model", lambda path: rewritten(path, {"rank": 10**6})),
+        ("no array 'is_flux'", lambda path: rewritten(path, {"version": 2})),
+        ("do not match", lambda path: rewritten(path, {"output_tolerances": []}, VERSION_2)),
         ("no array 'mass'", lambda path: rewritten(path, mass=None)),
         ("'modes'.*shape", lambda path: rewritten(path, modes=np.ones((1, 1)))),
         ("'shed' is not finite", lambda path: rewritten(path, shed=np.array([np.nan]))),

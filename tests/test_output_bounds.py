@@ -4,6 +4,7 @@ import math
 
 import cases
 import numpy as np
+import problems
 import pytest
 import scipy.linalg
 import ufl
@@ -26,10 +27,11 @@ def check_outputs(case, model, tol, scheme="exact", inputs=None, parameters=None
         times = case.t_end * np.linspace(0, 1, steps + 1) ** 1.2
         expected = ltmor.solve_full(case.problem, times, **options).outputs
     solution = model.solve(times, **options)
+    offset = case.initial().min()  # The references multiply it by the rounded matrix.
     for name, values in expected.items():
         bounds = solution.output_bounds[name]
         assert bounds.shape == solution.outputs[name].shape == values.shape
-        reference_error = 3e-12 * np.abs(values).max()
+        reference_error = 3e-12 * np.abs(values).max() + 3e-11 * offset
         if scheme == "exact":  # The reference's times are rounded, and a flux is steep at a jump.
             slopes = np.abs(np.diff(values) / np.diff(times))
             reference_error += 2e-14 * times * np.append(slopes, slopes[-1])
@@ -289,3 +291,22 @@ def test_the_reference_has_no_error():
         "sensor": [0, 0],
         "flux": [0, 0],
     }
+
+
+def test_steel_rail(data):
+    mass, stiffness, vectors = problems.rail_matrices(1357)
+    rows = np.eye(1357)[[3, 21, 59, 600, 1300]]
+    rows[0] -= rows[1]  # A difference of temperatures, as the benchmark's controller reads.
+    loads = [ltmor.Load(vector, 20.0 + 40 * k) for k, vector in enumerate(vectors)]
+    problem = ltmor.ParabolicProblem.from_matrices(
+        mass, stiffness, loads=loads, u0=1000.0, outputs=dict(zip("abcde", rows, strict=True))
+    )
+    times = np.append(0, np.geomspace(1e-3, 4500, 300))
+    solution = ltmor.reduce(problem, 4500.0, tol=1e-4).solve(times)
+    rates, shapes = scipy.linalg.eigh(stiffness.toarray(), mass.toarray())
+    load = sum((load.signal - 1000) * load.L for load in loads)
+    change = -np.expm1(-np.outer(times, rates)) * (load @ shapes / rates) @ shapes.T
+    for name, row in zip("abcde", rows, strict=True):
+        expected, bounds = (1000 + change) @ row, solution.output_bounds[name]
+        assert (np.abs(solution.outputs[name] - expected) <= bounds).all()
+        assert bounds.max() <= 1e-4 * np.ptp(expected)

@@ -146,6 +146,11 @@ def test_plots(dimension):
     solution = model.solve(np.linspace(0, 1, 11))
     ax = ltmor.plot.outputs(solution)
     assert np.array_equal(ax.lines[0].get_ydata(), solution.outputs["_p"])
+    bounds = solution.output_bounds["_p"]
+    assert ax.get_legend().get_texts()[0].get_text() == f"_p ± {bounds.max():.1e}"
+    assert ax.collections[0].get_paths()[0].vertices[:, 1].max() == pytest.approx(
+        (solution.outputs["_p"] + bounds).max()
+    )
     assert len(ltmor.plot.singular_values(model).lines[1].get_xdata()) == 4
     assert ltmor.plot.laplace_points(model).lines[0].get_xdata()[0] == 1
     assert [ax.get_title() for ax in ltmor.plot.modes(model, 2).axes if ax.get_title()] == [

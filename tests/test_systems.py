@@ -7,7 +7,7 @@ import pytest
 import scipy.linalg
 import ufl
 from dolfinx import fem
-from reference import Case, fields_of, gathered, whole_matrix
+from reference import WORLD, Case, fields_of, gathered, whole_matrix
 from ufl import dx, grad, inner
 
 import ltmor_dolfinx as ltmor
@@ -181,3 +181,15 @@ def test_a_cycle_of_reactions_keeps_the_given_weights():
     model = ltmor.reduce(case.problem, 1.0, tol=1e-5)
     errors, solution = component_errors(model, case, case.exact, (1, 1, 1))
     assert errors.max() <= solution.error_bound <= 1e-5
+
+
+def test_uncoupled_blocks_of_matrices():
+    line = 40 * (2 * np.eye(30) - np.eye(30, k=1) - np.eye(30, k=-1))
+    stiffness, load = scipy.linalg.block_diag(line, 0.01 * line), np.zeros(60)
+    load[[0, 45]] = 1, 1e20
+    problem = ltmor.ParabolicProblem.from_matrices(np.eye(60), stiffness, loads=[load], comm=WORLD)
+    field = ltmor.reduce(problem, 1.0).solve([1.0]).array(0)
+    for block in (slice(30), slice(30, 60)):
+        steady = np.linalg.solve(stiffness[block, block], load[block])
+        expected = steady - scipy.linalg.expm(-stiffness[block, block]) @ steady
+        np.testing.assert_allclose(field[block], expected, atol=1e-5 * expected.max())

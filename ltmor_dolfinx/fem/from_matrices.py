@@ -18,6 +18,8 @@ from ..signals.signal import Signal
 from .arguments import input_label, parameter_ranges, vector_of
 from .space import VectorSpace
 
+_MAX_BLOCKS = 8  # More are the modes of one field rather than several fields.
+
 
 def system_from_matrices(
     mass: Any,
@@ -65,7 +67,9 @@ def system_from_matrices(
         parameters=replace(ranges, default=ranges.at(0.5)),
         initial=vector(u0, "u0"),
         fixed=np.zeros(layout.local_size, bool),
-        components=np.zeros(layout.local_size, int),
+        components=_blocks(
+            [mass, stiffness, *(m for p in parameters.values() for m in (p.mass, p.stiffness))]
+        )[layout.owned],
         inputs=tuple(inputs),
         outputs={
             n: Output(rows={0: vector(row, f"The output {n!r}")[None]})
@@ -89,6 +93,18 @@ def _checked(given: Any, label: str, size: int | None) -> Any:
     rows = scipy.sparse.csr_array(given, copy=True)
     rows.data = real_array(rows.data, label)
     return rows
+
+
+def _blocks(matrices: Sequence[Any]) -> Array:
+    """A few uncoupled blocks count as components, since they may be fields in different units."""
+    from scipy.sparse.csgraph import connected_components
+
+    graph = sum(abs(scipy.sparse.csr_array(given)) > 0 for given in matrices if given is not None)
+    labels = connected_components(graph, directed=False)[1]
+    blocks = np.flatnonzero(np.bincount(labels) > 1)  # Lone unknowns join a block.
+    if not 1 < len(blocks) <= _MAX_BLOCKS:
+        return 0 * labels
+    return np.searchsorted(blocks[:-1], labels)
 
 
 def _dimension(pencil: Pencil) -> int:

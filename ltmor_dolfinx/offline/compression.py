@@ -11,7 +11,6 @@ import numpy as np
 from .._checks import Array
 from ..online.dynamics import Dynamics, SmallModel
 from ..online.history import History, compress
-from ..online.output_bound import ratios
 from ..online.system import ProjectedSystem
 from .parallel import agreed, spread
 from .pod import pod
@@ -61,11 +60,11 @@ class Compressor:
             standings = self._judge.standings(dynamics, with_outputs=with_adjoints)
             for standing in standings:
                 size, share = standing.certificate.size, standing.drive.share
-                if standing.outputs is not None:  # The outputs rely on the error that it has.
-                    share = np.clip(standing.certificate.relative() / dynamics.tol, 1e-6, 1) * share
                 slack = 0.03 * dynamics.tol * size
                 if self._judge.output_tolerances.wanted.any() or len(standing.components.sizes):
                     slack = min(slack, 0.3 * standing.certificate.error)
+                if standing.outputs is not None:
+                    share = standing.balanced_error() / self._judge.tol
                 root = standing.history.root(dynamics.fields[dynamics.free], slack)
                 parts.append(root / (share * size) if size > 0 else 0 * root)
             return compress(np.hstack(parts + self._adjoint_snapshots(standings)))
@@ -75,14 +74,13 @@ class Compressor:
 
     def _adjoint_snapshots(self, standings: list[Standing]) -> list[Array]:
         """Weighted so that an error of `tol` in them takes the whole tolerance of their output."""
-        outputs = [standing.outputs for standing in standings if standing.outputs is not None]
-        if not outputs:
+        if standings[0].outputs is None:
             return []
-        adjoint = outputs[0].certifier.adjoint
-        excesses = np.max([ratios(o.certificate.projected, o.limits) for o in outputs], axis=0)
+        adjoint = standings[0].outputs.certifier.adjoint
+        demands = np.max([s.adjoint_demands() * s.balanced_error() for s in standings], axis=0)
         return [
-            adjoint.snapshots(row) * (self._judge.tol * excesses[row] / adjoint.gains[row])
-            for row in np.flatnonzero((excesses > 0) & np.isfinite(excesses)).tolist()
+            adjoint.snapshots(row) * (self._judge.tol * demands[row] / adjoint.plain[row])
+            for row in np.flatnonzero(demands > 1).tolist()
         ]
 
     def outcomes(self, sample: Sequence[Array], modes: Array) -> list[Outcome]:

@@ -31,7 +31,6 @@ def build_model(
 ) -> tuple[ReducedModel, list[str]]:
     """The model, and warnings: about its inputs, and by how much and why it misses a tolerance."""
     with progress.stage("inputs"):
-        system.check_parameters(request.t_end)
         system = with_pieces(system, request.t_end, request.tol)
         data = _typical_data(system, request.t_end)
         scaled = balanced(system, data, request.t_end)
@@ -63,6 +62,7 @@ def _build_precisely(
     )
     with progress.stage("inputs", "samples"):
         columns = gather_columns(system, request.t_end, max(margin * tol, 1e-13), progress)
+        system.check_parameters(request.t_end)  # Not before: its calls could trip a latch.
     if request.product is not None and system.component_count > 1:
         units = np.asarray(system.units)[~system.fixed]
         request = replace(request, product=request.product.scaled(units))
@@ -139,9 +139,10 @@ def _shortfall(contents: Contents, basis: SmallBasis, request: Request, share: f
     """What the model misses, by how much and why. The margin of the trial signals may go."""
     bound, tol = contents.report.error_bound, contents.tol
     if request.rank is not None:
-        if bound <= tol and basis.obstacle != DATA:
+        obstacle = basis.obstacle if request.rule is None and bound > request.tol else None
+        if bound <= tol and obstacle is None:
             return None
-        cause = basis.obstacle if basis.obstacle and request.rule is None else "the rank is too low"
+        cause = obstacle or "the rank is too low"
         return f"The model of rank {contents.rank} has a bound of {bound:.2e}, because {cause}."
     own = np.max([outcome.own_bounds for outcome in basis.outcomes], axis=0)
     reached = np.maximum(own, share * np.max([o.bounds for o in basis.outcomes], axis=0))

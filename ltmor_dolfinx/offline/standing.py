@@ -77,6 +77,22 @@ class Standing:
         parts = self.components.relative(self.tol, gaps, self.least_size)
         return np.append(self.certificate.relative(gap), parts)
 
+    def adjoint_demands(self) -> Array:
+        """For each output, one over the product that the two relative errors may have.
+
+        Those are the error of the field and the gain of the adjoint over its plain one.
+        """
+        assert self.outputs is not None
+        bounds, plain = self.outputs.certificate, self.outputs.certifier.adjoint.plain
+        product = self.certificate.relative() * ratios(bounds.gains, plain)
+        demands = ratios(ratios(bounds.projected, self.outputs.limits), product)
+        return np.where(np.isfinite(demands), demands, 0)
+
+    def balanced_error(self) -> float:
+        """The relative error of the field at which it shares the work evenly with the adjoints."""
+        even = 1 / np.sqrt(self.adjoint_demands().max(initial=1))
+        return float(min(max(even, self.certificate.relative()), self.tol))
+
 
 class Judge:
     """Holds the drives and the tolerances.

@@ -76,9 +76,14 @@ def certify_components(
     )
 
 
-def field_bound(small: SmallModel, history: History, certificate: Certificate) -> float:
-    """The relative bound of the small model: the worst of the whole field and its components."""
-    slack = 0.1 * certificate.error
+def field_bound(
+    small: SmallModel, history: History, certificate: Certificate, slack: float = 0.0
+) -> float:
+    """The relative bound of the small model: the worst of the whole field and its components.
+
+    It is tight to a tenth of the bound on `W`, or to the relative `slack`.
+    """
+    slack = max(0.1 * certificate.error, slack * certificate.size)
     bound = certificate.relative(distance(small, history, slack))
     if not len(small.dynamics.system.component_sketch) or not np.isfinite(bound):
         return bound

@@ -144,8 +144,13 @@ class ExactHistory(History):
         columns, terms, count = batch.signal.shape
         if count > len(batch.starts) + columns * terms:
             # The integrals are quadratic in the data, so a few mixtures of pieces stand for all.
-            rows = np.vstack([batch.signal.reshape(-1, count), batch.starts])
-            rows = compress(rows) if accurate else gram_root(outer_square(rows))
+            signal, starts = batch.signal.reshape(-1, count), batch.starts
+            if accurate:
+                rows = compress(np.vstack([signal, starts]))
+            else:  # By blocks, since to stack them would take as long as the products.
+                across = starts @ signal.T
+                gram = [[outer_square(signal), across.conj().T], [across, outer_square(starts)]]
+                rows = gram_root(np.block(gram))
             count = rows.shape[1]
             signal = rows[: columns * terms].reshape(columns, terms, count)
             batch = _Batch(batch.response, batch.pieces, signal, rows[columns * terms :])

@@ -10,6 +10,8 @@ import scipy.linalg
 from .._checks import EPS, Array
 
 ROUNDING = 8 * EPS
+_LONG_RECURRENCE = 2048
+_BRIEF_MEMORY = 1024  # Pieces. Up to this, a few vectorised passes beat one serial one.
 
 
 class Norm:
@@ -166,6 +168,11 @@ def recur(factors: Array, increments: Array, start: Array) -> Array:
     """
     states = np.concatenate([start[:, None], increments], axis=1)
     remembers = np.abs(factors).max(axis=1) > 1e-3 * EPS  # Stiff modes forget within one piece.
+    if factors.shape[1] == 1 and increments.shape[1] >= _LONG_RECURRENCE:
+        brief = remembers & (np.abs(factors[:, 0]) < (1e-3 * EPS) ** (1 / _BRIEF_MEMORY))
+        for mode in np.flatnonzero(brief):
+            _sum_by_doubling(states[mode], factors[mode, 0])
+        remembers &= ~brief
     if remembers.any():
         rows = states[remembers]
         band = np.zeros((*rows.shape, 2), states.dtype)
@@ -174,3 +181,12 @@ def recur(factors: Array, increments: Array, start: Array) -> Array:
         flat = solve(1, band.reshape(-1, 2).T, rows.ravel(), lower=1, diag=1, overwrite_x=1)
         states[remembers] = flat.reshape(rows.shape)
     return states
+
+
+def _sum_by_doubling(row: Array, factor: complex) -> None:
+    """The recurrence in place, for a mode that soon forgets."""
+    for level in range(_BRIEF_MEMORY.bit_length()):
+        if abs(factor) <= 1e-3 * EPS:
+            return
+        row[2**level :] += factor * row[: -(2**level)]
+        factor *= factor

@@ -3,13 +3,15 @@
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.linalg
 
 from .._checks import Array
 from .dynamics import Dynamics, SmallModel
 from .excitation import FLUX_DELAY, Excitation
 from .history import ROUNDING, History
-from .modes import Modes
 from .stepping import blend
+
+_FEW_ROWS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,8 +23,10 @@ class Readout:
     """
 
     dynamics: Dynamics
-    modes: Modes
+    rates: Array
+    gains: Array
     place: slice
+    is_flux: Array
     signals: Array
     states: Array
     signal_rates: Array
@@ -38,8 +42,10 @@ class Readout:
         signal_rates[:, 0] = 0
         return cls(
             dynamics,
-            modes,
+            modes.rates,
+            modes.gains,
             model.own,
+            system.is_flux,
             signals + dynamics.output_rows(system.output_loads),
             states @ modes.shapes,
             signal_rates,
@@ -48,7 +54,7 @@ class Readout:
 
     def __call__(self, history: History | None, excitation: Excitation) -> Array:
         """The outputs by time and row."""
-        signals, is_flux = excitation.values, self.dynamics.system.is_flux
+        signals, is_flux = excitation.values, self.is_flux
 
         def read(rows: Array) -> Array:
             return read_modes(history, excitation.times, self.place, rows)
@@ -56,9 +62,9 @@ class Readout:
         values = signals @ self.signals.T
         if not is_flux.any():
             return values + read(self.states)
-        driven = (self.state_rates @ self.modes.gains).real
+        driven = (self.state_rates @ self.gains).real
         if excitation.weight is None:
-            values += read(self.states - self.state_rates * self.modes.rates) + signals @ driven.T
+            values += read(self.states - self.state_rates * self.rates) + signals @ driven.T
             return (
                 values if history is None else values + excitation.slopes()[0] @ self.signal_rates.T
             )
@@ -69,6 +75,25 @@ class Readout:
         values[1:, is_flux] = blend(values[:, is_flux], excitation.weight) + rates
         values[0] += driven @ signals[0]
         return values
+
+    def beside(
+        self, small: "Readout", history: History | None, excitation: Excitation
+    ) -> list[Array]:
+        """The outputs on `W` and those of a small model; in one pass, where that is faster."""
+        if len(self.is_flux) > _FEW_ROWS:
+            return [readout(history, excitation) for readout in (self, small)]
+        both = Readout(
+            self.dynamics,
+            np.append(self.rates, small.rates),
+            np.vstack([self.gains, small.gains]),
+            slice(None),
+            np.tile(self.is_flux, 2),
+            np.vstack([self.signals, small.signals]),
+            scipy.linalg.block_diag(self.states, small.states),
+            np.vstack([self.signal_rates, small.signal_rates]),
+            scipy.linalg.block_diag(self.state_rates, small.state_rates),
+        )
+        return np.hsplit(both(history, excitation), 2)
 
     def rounding(self, excitation: Excitation) -> Array:
         """By row, an allowance for the rounding of the part that the signals give directly."""
@@ -81,7 +106,7 @@ class Readout:
 
     def signal_errors(self, excitation: Excitation) -> Array | float:
         """By time and row, what the errors of the signals do to that part."""
-        errors, is_flux = excitation.errors, self.dynamics.system.is_flux
+        errors, is_flux = excitation.errors, self.is_flux
         result = 0.0 if errors is None else errors @ np.abs(self.signals).T
         if not is_flux.any() or len(excitation.times) == 1:
             return result

@@ -72,11 +72,11 @@ class Response:
             offsets: For each time, how far it is into its piece.
         """
         points, terms, count = offsets / self.length, self.order + 1, data.shape[2]
-        if len(readout) * data.shape[1] < count:
-            kernel = self.polynomial[modes].transpose(0, 2, 1)[..., None] * readout.T[:, None, None]
-            smooth = data.reshape(-1, count).T @ kernel.reshape(-1, terms * len(readout))
-        else:
-            smooth = np.tensordot((self.polynomial[modes] @ data).T, readout, (2, 1))
+        polynomial, slow, low = self.polynomial[modes], ~self._fast[modes], data.shape[1] - 1
+        smooth = np.empty((count, terms, len(readout)))
+        smooth[:, :low] = _smooth_part(polynomial[:, :low], data, readout)
+        # A fast mode has no higher degree than its forcing.
+        smooth[:, low:] = _smooth_part(polynomial[slow, low:], data[slow], readout[:, slow])
         basis = scipy.sparse.csr_array(
             (
                 legendre.values(points, self.order).ravel(),
@@ -88,7 +88,7 @@ class Response:
         # Only the transients that are still alive at some of these times need an exponential.
         alive = self._fast[modes] & (self.exponents[modes].real * points.min() < _DECAYED)
         amplitudes = (self.transient[modes, None] @ data)[alive, 0].T
-        result = basis @ smooth.real.reshape(-1, len(readout))
+        result = basis @ smooth.reshape(-1, len(readout))
         rows = np.ascontiguousarray(readout[:, alive].T)
         decay = self._shared_decay(points, np.arange(len(self.exponents))[modes][alive], count)
         step = max(_CACHED // max(len(rows), 1), 64)
@@ -124,6 +124,17 @@ class Response:
         tails -= share @ basis.T
         smooth = self.polynomial * norms[:, None] + share[:, :, None] * self.transient[:, None, :]
         return np.sqrt(self.length) * smooth, np.sqrt(self.length) * tails
+
+
+def _smooth_part(polynomial: Array, data: Array, readout: Array) -> Array:
+    """The real part of the readout of the polynomials, by piece, coefficient and row."""
+    modes, size, count = data.shape
+    if len(readout) * size >= count:
+        return np.tensordot((polynomial @ data).T, readout, (2, 1)).real
+    kernel = polynomial.transpose(0, 2, 1)[..., None] * readout.T[:, None, None]
+    shape = polynomial.shape[1], len(readout)
+    flat = data.reshape(modes * size, count).T @ kernel.reshape(modes * size, shape[0] * shape[1])
+    return flat.real.reshape(count, *shape)
 
 
 def _decay(exponent: Array) -> Array:

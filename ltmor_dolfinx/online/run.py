@@ -19,6 +19,7 @@ from .readout import Readout, extremes, read_modes
 from .stepping import IMPLICIT_WEIGHT, SteppedHistory
 
 _LONG_RECORD = 1000  # Pieces or steps.
+_LONG_SLACK = 0.1  # Of the tolerance.
 
 
 def excite(
@@ -59,7 +60,11 @@ class Run:
         self._small, self._certifier, self._excitation = small, certifier, excitation
         self._tolerances, self.rank = tolerances, small.basis.shape[1]
         self._history = history = self._integrate()
-        self.outputs = Readout.of(small)(history, excitation)
+        readout = Readout.of(small)
+        if small.dynamics.system.bounds_outputs:
+            self._on_space, self.outputs = certifier.readout.beside(readout, history, excitation)
+        else:
+            self.outputs = readout(history, excitation)
         self.bound, self.excesses = 0.0, np.zeros(self.outputs.shape[1])
         self.output_bounds = np.full(self.outputs.shape, np.inf)
         with np.errstate(over="ignore", invalid="ignore"):
@@ -87,16 +92,11 @@ class Run:
         dynamics = self._small.dynamics
         # Outputs make `W` far better than `tol`; on a long record, showing how much is costly.
         is_long = self._tolerances.wanted.any() and history.length > _LONG_RECORD
-        matters = 100 * dynamics.tol if is_long and tol is None else tol
-        certificate = certify(dynamics, history, sharp=not is_long, tol=matters)
-        self.bound = field_bound(self._small, history, certificate)
+        slack = _LONG_SLACK * dynamics.tol if is_long and tol is None else 0.0
+        certificate = certify(dynamics, history, sharp=not is_long, tol=1e3 * slack or tol)
+        self.bound = field_bound(self._small, history, certificate, slack)
         if dynamics.system.bounds_outputs:
             self._certify_outputs(history, certificate)
-
-    @cached_property
-    def _on_space(self) -> Array:
-        """The outputs of the solution on `W`."""
-        return self._certifier.readout(self._history, self._excitation)
 
     @cached_property
     def _rounding(self) -> Array:

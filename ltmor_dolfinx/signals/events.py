@@ -58,7 +58,9 @@ def approximate(
         brackets = _missed(pieces, threshold, taken)
         width = _narrowest_event(pieces, threshold, spacing)
         # Where widths vary, narrower events than any seen so far are likely.
-        wanted = min(_SEARCH_STEP * width, max(width / _FINER**2, _FINER * end / effort.max_search()))
+        wanted = min(
+            _SEARCH_STEP * width, max(width / _FINER**2, _FINER * end / effort.max_search())
+        )
         if is_complete and wanted < 0.99 * spacing:
             if end / wanted > effort.max_search():
                 unsearched = width
