@@ -19,7 +19,6 @@ from .groups import Groups
 from .memory import survey
 from .outputs import output_rows
 from .progress import Progress
-from .review import DATA
 from .scaling import balanced, typical_data
 from .solvers import Workshop
 from .sources import Sources

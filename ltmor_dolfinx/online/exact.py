@@ -144,12 +144,12 @@ class ExactHistory(History):
         columns, terms, count = batch.signal.shape
         if count > len(batch.starts) + columns * terms:
             # The integrals are quadratic in the data, so a few mixtures of pieces stand for all.
-            signal, starts = batch.signal.reshape(-1, count), batch.starts
+            flat, starts = batch.signal.reshape(-1, count), batch.starts
             if accurate:
-                rows = compress(np.vstack([signal, starts]))
+                rows = compress(np.vstack([flat, starts]))
             else:  # By blocks, since to stack them would take as long as the products.
-                across = starts @ signal.T
-                gram = [[outer_square(signal), across.conj().T], [across, outer_square(starts)]]
+                across = starts @ flat.T
+                gram = [[outer_square(flat), across.conj().T], [across, outer_square(starts)]]
                 rows = gram_root(np.block(gram))
             count = rows.shape[1]
             signal = rows[: columns * terms].reshape(columns, terms, count)
