@@ -56,6 +56,12 @@ def test_a_switch_at_the_very_end(by_update, scheme, folder):
         np.testing.assert_allclose(walls, [100] * 4 + [20] * 5 + [100], rtol=1e-12)
 
 
+def test_a_load_that_starts_at_the_very_end():
+    for problem in (bar(lambda t: t >= 10), bar(update=setting(lambda t: t >= 10))):
+        solution = ltmor.reduce(problem, 10.0).solve([5.0, 10.0], scheme="backward-euler")
+        assert solution.outputs["heat"] == pytest.approx([0, 5])
+
+
 @pytest.mark.parametrize(
     ("cycles", "duty", "phase"),
     [

@@ -57,6 +57,11 @@ def drives(
     jump = result[-1].signal(np.zeros(1))[0] * is_boundary
     if jump.any() and (any_input or with_outputs):
         result.append(Drive([Piecewise.constant(jump)], t_end, share))
+    # An input that first moves at the very end does so for the whole last step of a scheme.
+    last = np.hstack([part(np.array([t_end]))[0] for part in result[0].parts])
+    last *= ~result[0].signal.coefficients.any(axis=(0, 1))
+    if last.any():
+        result.append(Drive([Piecewise.constant(last)], t_end, share))
     firsts = np.cumsum([0, *(channel.columns for channel in channels)])
     for channel, first in zip(channels, firsts, strict=False):
         if any_input and channel.replaceable:

@@ -98,7 +98,8 @@ class Compressor:
             def attempt(rank: int) -> tuple[bool, Outcome]:
                 outcome = outcome_of(modes[:, :rank])
                 enough = np.where(outcome.on_space < 0.9 * goal, goal, 1.1 * outcome.on_space)
-                return bool((outcome.bounds <= enough).all()), outcome
+                # Where no bound tells the ranks apart, the largest is the best guess.
+                return bool((outcome.bounds <= enough).all() and enough.max() < np.inf), outcome
 
             return attempt
 
