@@ -41,10 +41,10 @@ def all_coefficients(model, times):
     return solution
 
 
-def ours(name, tol, arguments=(), repeats=3, points=None, groups=None):
+def ours(name, tol, arguments=(), repeats=3, points=None, groups=None, output_tol=None):
     """`reduce`, and `solve` at every step time."""
     benchmark = getattr(problems, name)(*arguments)
-    options = {"tol": tol, "groups": groups}
+    options = {"tol": tol, "groups": groups, "output_tol": output_tol}
     if points:  # The paper's alpha = 1 and beta = 2 go with its end time of 10.
         scale = 10 / benchmark.t_end
         options |= {"sampling": ltmor.MobiusRule(scale, 2 * scale, points), "rank": 14}

@@ -126,21 +126,25 @@ class Builder:
         request, comm, tol = self.request, self.system.layout.comm, judge.tol
         projected, gram = self.space.project(), self._gram()
         compressor, kept = Compressor(comm, projected, judge), np.eye(self.space.size)
-        values, modes = compressor.modes(sample, gram)
-        # No model is better than the tail of the POD, spread over the trajectories.
-        tails = np.sqrt(np.cumsum(values[::-1] ** 2) / (len(sample) * len(self.drives)))
-        start = int(np.count_nonzero(tails > tol)) if request.product is None else 1
-        if self.system.parameters.names and request.rank is None:
-            # Each new parameter diagonalises the trial space, so that is compressed too.
-            for_outputs = request.output_tolerances.wanted.any()
-            ranked = compressor.modes(sample, None, with_adjoints=True)[1] if for_outputs else modes
-            kept = compressor.smallest_space(sample, ranked, SPACE_SHARE * tol, start)
-            demanding = for_outputs or len(projected.component_sketch)
-            accuracy = (1e-7 if demanding else 1e-3) * tol * judge.least_share
+        # Each new parameter diagonalises the trial space, so that is compressed too.
+        shrinks = bool(self.system.parameters.names) and request.rank is None
+        with_adjoints = shrinks and bool(request.output_tolerances.wanted.any())
+
+        def least_rank(values: Array) -> int:
+            """No model is better than the tail of the POD, spread over the trajectories."""
+            tails = np.sqrt(np.cumsum(values[::-1] ** 2) / (len(sample) * len(self.drives)))
+            return int(np.count_nonzero(tails > tol)) if gram is None else 1
+
+        values, modes = compressor.modes(sample, None if with_adjoints else gram, with_adjoints)
+        if shrinks:
+            kept = compressor.smallest_space(sample, modes, SPACE_SHARE * tol, least_rank(values))
+            is_demanding = with_adjoints or len(projected.component_sketch)
+            accuracy = (1e-7 if is_demanding else 1e-3) * tol * judge.least_share
             projected = agreed(comm, lambda: with_fewer_rows(projected.on(kept), accuracy))
             compressor, modes = Compressor(comm, projected, judge), np.eye(kept.shape[1])
-            if for_outputs:
-                modes = compressor.modes(sample, None if gram is None else kept.T @ gram @ kept)[1]
+        if with_adjoints:  # The small model needs no part of them.
+            values, modes = compressor.modes(sample, None if gram is None else kept.T @ gram @ kept)
+        start = least_rank(values)
         outcomes = self._outcomes(compressor, sample, modes, _MODEL_SHARE * tol, start)
         outcomes += compressor.outcomes(fresh, modes[:, : outcomes[0].rank])
         modes = modes[:, : request.rank]
