@@ -310,3 +310,10 @@ def test_steel_rail(data):
         expected, bounds = (1000 + change) @ row, solution.output_bounds[name]
         assert (np.abs(solution.outputs[name] - expected) <= bounds).all()
         assert bounds.max() <= 1e-4 * np.ptp(expected)
+
+
+@pytest.mark.parametrize("t_end", [0.55, 0.65])
+def test_an_outlet_that_the_front_has_hardly_reached(t_end):
+    case = cases.long_pipe(0.004)
+    case.t_end, case.options["outputs"] = t_end, {"outlet": ltmor.Probe(0.9)}
+    check_outputs(case, ltmor.reduce(case.problem, t_end, tol=1e-3), 1e-3)

@@ -105,6 +105,9 @@ class Greedy:
             lambda values: self._reviewer.review(projected, values, judge, share, advise),
             sample,
         )
+        if not self._space.precise_modes and any(r.needs_precise_modes for r in reviews):
+            self._space.precise_modes = True
+            return self._review(sample, judge, share, advise)
         for review in reviews:
             in_the_way = (
                 not (review.for_outputs or review.is_adjoint) and noise > 0.03 * review.goal

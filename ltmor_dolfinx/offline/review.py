@@ -44,6 +44,7 @@ class Review:
         is_adjoint: Whether all this is about the adjoint problems of the outputs.
         for_outputs: Whether only the outputs ask for a smaller residual.
         needs_precision: Whether the rounding of the matrix products stands in their way.
+        needs_precise_modes: Whether the error of the modes does.
     """
 
     excess: float
@@ -56,6 +57,7 @@ class Review:
     is_adjoint: bool = False
     for_outputs: bool = False
     needs_precision: bool = False
+    needs_precise_modes: bool = False
 
     @property
     def settled(self) -> bool:
@@ -178,6 +180,8 @@ class Reviewer:
                     review,
                     excess=max(review.excess, float(ratios(bounds.error, limits).max())),
                     obstacle=DATA if is_noisy else ROUNDING,
+                    needs_precise_modes=review.needs_precise_modes
+                    or bool((bounds.modes > 0.3 * limits).any()),
                     needs_precision=review.needs_precision
                     or bool((bounds.noise > 0.3 * limits).any()),
                 )

@@ -29,6 +29,7 @@ class TrialSpace:
     Attributes:
         basis: `X`.
         size: The dimension of `W`.
+        precise_modes: As in a `ProjectedSystem`.
     """
 
     def __init__(
@@ -41,7 +42,7 @@ class TrialSpace:
         accuracy: float,
     ) -> None:
         self._system, self._sources, self._t_end = system, sources, t_end
-        self._free = ~system.fixed
+        self._free, self.precise_modes = ~system.fixed, False
         energy = system.energy_terms(system.free, 1 / t_end)
         self.basis = RieszBasis(workshop, weighted_sum(energy, system.reference))
         self._limits = [
@@ -236,6 +237,7 @@ class TrialSpace:
             loads=self._tested_loads,
             residual=residual,
             defects=defects,
+            precise_modes=np.array(self.precise_modes),
             flushed=self._flushed,
             lifting_residual=sources.lifting_residual,
             energy_limits=self._limits[0],

@@ -124,7 +124,8 @@ class Dynamics:
 
     def decompose(self, mass: Array, stiffness: Array, load: Array) -> Modes:
         """Modes that are accurate enough for the tolerance."""
-        return decompose(mass, stiffness, load, self.shift, self.system.symmetric, 1e-3 * self.tol)
+        accuracy = 0.0 if self.system.precise_modes else 1e-3 * self.tol
+        return decompose(mass, stiffness, load, self.shift, self.system.symmetric, accuracy)
 
     @cached_property
     def fields(self) -> Array:

@@ -13,6 +13,7 @@ from .history import ROUNDING, History, Norm
 from .readout import Readout
 
 _AT_REST = 1e-13  # Of the most that a field of the solution's size could give to an output.
+_USUAL_ERROR = 1e-12  # Relative; a larger rounding error is a sign of ill-conditioning.
 _ROUNDED_MODES = 32  # Up to so many allowances, the error of the modes is that of rounding.
 _ROUNDING_MARGIN = 8  # A bound comes no closer to its own allowance for rounding.
 
@@ -53,6 +54,7 @@ class OutputCertificate:
         data: From the approximation of the signals.
         rounding: From rounding, and from the error of the modes.
         noise: How much of `rounding` extended precision would remove.
+        modes: How much of `rounding` more accurate modes would remove.
         gains: The adjoint's gains, or less where the steps of a scheme give less.
         floors: The level of rounding, to which an output that does not move is held.
     """
@@ -61,6 +63,7 @@ class OutputCertificate:
     data: Array
     rounding: Array
     noise: Array
+    modes: Array
     gains: Array
     floors: Array
 
@@ -113,7 +116,7 @@ class OutputCertifier:
         dynamics, norms = self.dynamics, certificate.dual_norms
         if not dynamics.system.bounds_outputs or not np.isfinite(certificate.error):
             zeros = 0 * direct_rounding
-            return OutputCertificate(zeros + np.inf, zeros, zeros, zeros, zeros, zeros)
+            return OutputCertificate(zeros + np.inf, zeros, zeros, zeros, zeros, zeros, zeros)
         adjoint = self.adjoint
         # A value is bounded through the mass of the error or, with steps, through its energy.
         by_energy = history.step_gain * np.where(adjoint.plain > 0, adjoint.dual_norms, 1)
@@ -131,20 +134,24 @@ class OutputCertifier:
         # What has a known peak may meet the integral of the adjoint, which the mesh hardly changes.
         peak = self._peak(history) / size if size else 0.0
         steady = np.minimum(plain, adjoint.integrals * peak)
-        rounding = growth * (steady * errors + plain * (imbalance - rounded)) + direct_rounding
+        modes = growth * plain * (imbalance - rounded)
+        rounding = growth * steady * errors + modes + direct_rounding
         data = growth * plain * norms.data
         if np.isfinite(norms.peak_data):
             data = np.minimum(data, growth * adjoint.integrals * norms.peak_data)
         projected = growth * gains * (norms.residual + errors + norms.data)
         if not dynamics.fluxes_are_lifted:
             projected[dynamics.system.is_flux] = np.inf
+        # Errors far above the usual rounding must not make an output that moves pass for still.
+        usual = growth * steady * min(errors, _USUAL_ERROR * size) + direct_rounding
+        usual += np.minimum(modes, growth * plain * _USUAL_ERROR * size)
         floors = _AT_REST * steady * size
-        floors += _ROUNDING_MARGIN * (rounding + np.minimum(data, 100 * floors))
+        floors += _ROUNDING_MARGIN * (usual + np.minimum(data, 100 * floors))
         if not size:  # At rest, but for what was flushed.
             floors += _ROUNDING_MARGIN * growth * plain * norms.flushed
             rounding += growth * plain * norms.flushed
         noise = growth * steady * norms.noise
-        return OutputCertificate(projected, data, rounding, noise, gains, floors)
+        return OutputCertificate(projected, data, rounding, noise, modes, gains, floors)
 
     def _peak(self, history: History) -> float:
         """About the largest norm of the solution on `W`, and seldom less."""

@@ -244,4 +244,5 @@ def _arrays_of_version_2(
         name: np.zeros([n or 0 for n in shape]) if version == 1 else archive.read(name, shape)
         for name, shape in shapes.items()
     }
-    return arrays | {"is_flux": is_flux}
+    precise = np.array(False) if version == 1 else archive.read("precise_modes", (), "b")
+    return arrays | {"is_flux": is_flux, "precise_modes": precise}

@@ -39,6 +39,7 @@ class ProjectedSystem:
         output_norms: Bounds on the norm of each row in the inverse of the reference mass. There
             are none if outputs have no bounds.
         output_sizes: The outputs of `u0` and the liftings if nothing cancelled.
+        precise_modes: Whether an output needs the modes more accurate than the field does.
         is_flux: For each of the user's rows, whether it is a `Flux`.
         flux_mass: `m` between the test fields of the fluxes and their corrections.
         flux_residual: As `lifting_residual`, for those fields.
@@ -71,6 +72,7 @@ class ProjectedSystem:
     output_loads: Array
     output_norms: Array
     output_sizes: Array
+    precise_modes: Array
     is_flux: Array
     flux_mass: Array
     flux_residual: Array
