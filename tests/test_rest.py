@@ -5,7 +5,9 @@ import math
 import cases
 import numpy as np
 import pytest
-from reference import WORLD, whole_matrix, whole_vector
+import ufl
+from dolfinx import fem
+from reference import WORLD, true_error, whole_matrix, whole_vector
 from ufl import ds, dx, grad, inner
 
 import ltmor_dolfinx as ltmor
@@ -125,3 +127,17 @@ def test_matrices_at_rest_for_any_input():
         assert model.solve([t_end], inputs={"b": 1.0}).array(0).mean() == pytest.approx(
             293.15 + 1.5 * t_end, rel=1e-6
         )
+
+
+def test_an_offset_goes_through_facet_terms_and_derivatives():
+    V = fem.functionspace(cases.space(4).mesh, ("DG", 1))
+    u, v, x = cases.symbols(V)
+    n, w = ufl.FacetNormal(V.mesh), fem.Function(V)
+    residual = inner(grad(w), grad(v)) * dx + inner(40 * ufl.jump(w), ufl.jump(v)) * ufl.dS
+    residual -= inner(ufl.avg(grad(w)), ufl.jump(v, n)) * ufl.dS
+    residual -= inner(ufl.jump(w, n), ufl.avg(grad(v))) * ufl.dS
+    # The film's rule of quadrature is another with the trial function than with a constant.
+    a = ufl.derivative(residual + inner(ufl.exp(3 * x[0]) * w, v) * ds, w, u)
+    case = cases.Case(inner(u, v) * dx, a, 1.0, u0=300.0)
+    error, bound = true_error(ltmor.reduce(case.problem, 1.0, tol=1e-9), case.exact, V)
+    assert error <= bound <= 1e-9

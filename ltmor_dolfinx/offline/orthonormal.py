@@ -11,7 +11,7 @@ from .._checks import Array
 from .parallel import Layout
 
 _BLOCK = 32
-_RESERVED = 2**25  # Numbers, so that a basis seldom has to be copied as it grows.
+_RESERVED = 2**24  # Numbers, so that a basis seldom has to be copied as it grows.
 _MAX_PASSES = 8  # Each gains many digits, unless the inner product itself is mostly rounding.
 
 
