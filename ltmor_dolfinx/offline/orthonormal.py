@@ -11,7 +11,7 @@ from .._checks import Array
 from .parallel import Layout
 
 _BLOCK = 32
-_RESERVED = 2**24  # Numbers, so that a basis seldom has to be copied as it grows.
+_GROWTH = 4  # So that a basis is seldom copied.
 _MAX_PASSES = 8  # Each gains many digits, unless the inner product itself is mostly rounding.
 
 
@@ -20,8 +20,7 @@ class Rows:
 
     def __init__(self, layout: Layout, width: int) -> None:
         self._layout = layout
-        # Pages take no memory until they are written.
-        self._storage = np.empty((min(max(_RESERVED // max(width, 1), 64), 1024), width))
+        self._storage = np.empty((64, width))  # Pages take no memory until they are written.
         self.size = 0
 
     @property
@@ -36,7 +35,7 @@ class Rows:
     def append(self, block: Array) -> None:
         """Add rows as they are."""
         if self.size + len(block) > len(self._storage):
-            grown = np.empty((2 * len(self._storage) + len(block), self._storage.shape[1]))
+            grown = np.empty((_GROWTH * len(self._storage) + len(block), self._storage.shape[1]))
             grown[: self.size] = self.rows
             self._storage = grown
         self._storage[self.size : self.size + len(block)] = block
