@@ -13,6 +13,7 @@ from .._checks import Array
 from .._data import Boundary, Parameter
 from ..offline.full_system import Input
 from ..offline.parallel import together
+from ..signals.fitting import golden_fractions
 from .initial import constants_in, initial_state
 from .space import FemSpace
 from .state import preserved, storage
@@ -81,7 +82,7 @@ def refuse_in_time(
     parameters: Mapping[str, Parameter], inputs: Sequence[Input], updates: Updates, t_end: float
 ) -> None:
     """In what an `update` sets, or in a function of time."""
-    times = t_end * np.sort(np.arange(_TIMES) * 0.618034 % 1)
+    times = t_end * np.sort(golden_fractions(_TIMES))
     for name, parameter in parameters.items():
         array = parameter.constant.value
         if updates.depend_on(array, partial(_other_value, parameter), times):

@@ -29,11 +29,10 @@ def previous_solution(u0: Any, forms: Mapping[str, Any]) -> Iterator[str]:
 def empty_inputs(system: FullSystem) -> Iterator[str]:
     """A warning for each input whose signal varies, but has nothing to multiply."""
     for source in system.inputs:
-        signal = source.signal
-        varies = (
-            signal.pieces is None or np.ptp(signal.pieces.outline(signal.pieces.breaks[-1])) > 0
-        )
-        if varies and not system.layout.any(np.array(list(source.vectors.values()))):
+        if system.layout.any(np.array(list(source.vectors.values()))):
+            continue
+        signal, pieces = source.signal, source.signal.pieces
+        if pieces is None or np.ptp(pieces.outline(pieces.breaks[-1])) > 0:
             remedy = (
                 "Give its DirichletBC the value 1, and see that no later condition covers it."
                 if source.is_boundary

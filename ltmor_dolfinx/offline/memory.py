@@ -5,6 +5,7 @@ from collections.abc import Hashable
 import numpy as np
 
 from .._checks import Array
+from ..signals.fitting import golden_fractions
 from .full_system import Input, Updater
 from .parallel import Layout
 from .sparse import weighted_sum
@@ -59,12 +60,8 @@ class Replay:
 
     def _agree_closely(self, times: Array, suspects: list[int]) -> bool:
         """The same on the data, not on their bits. A few random sums stand for each sample."""
-        probes, chosen, sums = (
-            np.random.default_rng(0).random((2, len(self.first))),
-            set(suspects),
-            {},
-        )
-        sizes = np.zeros(1)
+        probes = np.random.default_rng(0).random((2, len(self.first)))
+        chosen, sums, sizes = set(suspects), {}, np.zeros(1)
         for i, t in enumerate(times.tolist()):
             self._updater.run(t)
             if i in chosen:
@@ -88,7 +85,7 @@ def survey(source: Input, weights: Array, t_end: float, layout: Layout) -> Array
     """The vector of an input at a few times, from t = 0; only one if it has no `update`."""
     if source.sampling is None:
         return np.array([weighted_sum(source.vectors, weights)])
-    times = t_end * np.sort(np.arange(_SURVEY_TIMES) * 0.618034 % 1)
+    times = t_end * np.sort(golden_fractions(_SURVEY_TIMES))
     with source.sampling() as updater:
         replay, rows = Replay(source, updater, np.ones(1), layout), []
         for t in times.tolist():

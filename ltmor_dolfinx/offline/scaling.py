@@ -203,9 +203,8 @@ class _Pilot:
         np.divide(share, self.strengths, out=limits, where=self.strengths > 0)
         for _ in roots:
             roots = np.minimum(roots, (limits * roots).min(axis=1))
-        at_rest = np.isinf(
-            roots
-        )  # Nothing moves these, so any weight that is large enough will do.
+        # Nothing moves these, so any weight that is large enough will do.
+        at_rest = np.isinf(roots)
         roots[at_rest] = 1 if at_rest.all() else roots[~at_rest].min()
         for _ in roots:
             needed = (roots[:, None] / limits).max(axis=0)

@@ -51,8 +51,9 @@ class TrialSpace:
         ]
         self._flushed = sources.flush(system, self.basis, t_end)
         terms = len(system.reference)
+        self._has_one_term = set(energy) == {0}
         # Then `A w = E w - M w / T`, and `w` represents `E w`: `A` needs no solves of its own.
-        self._energy_is_operator = system.symmetric and set(energy) == {0}
+        self._energy_is_operator = system.symmetric and self._has_one_term
         self._loads, self._couplings, self._stiffness_images, self._mass_images = (
             Generators(self.basis, terms) for _ in range(4)
         )
@@ -60,11 +61,12 @@ class TrialSpace:
         self._couplings.append(len(sources.fields), self._coupling_terms(), _COUPLING_ACCURACY)
         # An output costs a solve only once its adjoint is wanted; till then it is mostly defect.
         self._outputs, self._free_outputs = outputs, outputs.fields[..., self._free]
-        self._output_rows, self._transposed_images = (Generators(self.basis, terms) for _ in "ab")
+        self._output_rows, self._transposed_images = (
+            Generators(self.basis, terms) for _ in range(2)
+        )
         count = outputs.fields.shape[1]
         self._output_rows.append(count, dict(enumerate(self._free_outputs)), _UNSOLVED, True)
         self._needs_transposed = count > 0 and not system.symmetric
-        self._has_one_term = set(energy) == {0}
         self._read = np.zeros((2, terms, count, 0))
         self._read_outputs(sources.fields)
         self._read[0, :, :, 0] = outputs.of_initial

@@ -2,10 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from .._checks import Array
+from ..signals.fitting import golden_fractions
 from ..signals.piecewise import Piecewise
 
 _UNIFORM_TIMES = 160
@@ -43,6 +45,7 @@ class Excitation:
         values[0, boundary_columns] = 0
         return cls(times, values, None, None, pieces)
 
+    @cached_property
     def slopes(self) -> tuple[Array, Array]:
         """The rates of the signals, and their errors by Markov's inequality. At t = 0 none."""
         times = np.minimum(self.times, np.nextafter(self.times[-1], 0))
@@ -58,8 +61,7 @@ def survey_times(signal: Piecewise, fastest_rate: float) -> Array:
     breaks = breaks[:: 1 + len(breaks) // _MAX_BREAKS]
     decades = np.log10(np.clip(3 * fastest_rate * end, 1e3, 1e14))
     delays = end * 10 ** -(np.arange(4, _TIMES_PER_DECADE * decades) / _TIMES_PER_DECADE)
-    # Off the round fractions of the run, with which periodic signals keep step.
-    even = end * (np.arange(_UNIFORM_TIMES) + np.arange(1, _UNIFORM_TIMES + 1) * 0.618034 % 1)
+    even = end * (np.arange(_UNIFORM_TIMES) + golden_fractions(_UNIFORM_TIMES + 1)[1:])
     later = (breaks[1:, None] + delays[::2]).ravel()
     times = np.concatenate([[0, FLUX_DELAY * end, end], even / _UNIFORM_TIMES, delays, later])
     return np.unique(times[times <= end])

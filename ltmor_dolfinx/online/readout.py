@@ -66,7 +66,7 @@ class Readout:
         if excitation.weight is None:
             values += read(self.states - self.state_rates * self.rates) + signals @ driven.T
             return (
-                values if history is None else values + excitation.slopes()[0] @ self.signal_rates.T
+                values if history is None else values + excitation.slopes[0] @ self.signal_rates.T
             )
         both = read(np.vstack([self.states, self.state_rates[is_flux]]))
         values += both[:, : len(is_flux)]
@@ -112,7 +112,7 @@ class Readout:
             return result
         rates = np.abs(self.signal_rates).T
         if excitation.weight is None:
-            return result + excitation.slopes()[1] @ rates
+            return result + excitation.slopes[1] @ rates
         if errors is not None and isinstance(result, np.ndarray):
             result[1:, is_flux] = blend(result[:, is_flux], excitation.weight)
             result[1:] += (errors[1:] + errors[:-1]) / np.diff(excitation.times)[:, None] @ rates

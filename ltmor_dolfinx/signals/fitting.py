@@ -45,13 +45,18 @@ class Effort:
         return np.pi / (2 * (_NODE_COUNT - 1) * self.first_pieces)
 
 
+def golden_fractions(count: int) -> Array:
+    """Fractions of a run, from 0: evenly scattered, and in step with no periodic signal."""
+    return np.arange(count) * 0.618034 % 1
+
+
 @cache
 def _rule(shifted_pieces: int = 0) -> tuple[Array, Array, Array]:
     """Nodes, the polynomials at them, and the least-squares fit; for each piece, or one for all.
 
     Shifted, the inner nodes differ from piece to piece, so no periodic signal keeps step with them.
     """
-    shifts = np.arange(shifted_pieces) * 0.618034 % 1 - 0.5 if shifted_pieces else np.zeros(1)
+    shifts = golden_fractions(shifted_pieces) - 0.5 if shifted_pieces else np.zeros(1)
     steps = np.arange(_NODE_COUNT) + shifts[:, None]
     steps[:, [0, -1]] = 0, _NODE_COUNT - 1
     nodes = (1 - np.cos(np.pi * steps / (_NODE_COUNT - 1))) / 2

@@ -10,7 +10,7 @@ import numpy as np
 from .._checks import EPS, Array, real_array, real_number
 from .analytic import Analytic
 from .events import agrees, approximate
-from .fitting import Effort
+from .fitting import Effort, golden_fractions
 from .piecewise import Piecewise
 from .table import Table
 
@@ -106,7 +106,7 @@ class Signal:
         if self.function is None or self.pieces is None:
             return self
         breaks = self.pieces.breaks
-        spread = breaks[-1] * (np.arange(1, _RECORDED_TIMES) * 0.618034 % 1)
+        spread = breaks[-1] * golden_fractions(_RECORDED_TIMES)[1:]
         times = np.union1d(spread, breaks[:-1] + 0.381966 * np.diff(breaks))
         return replace(self, record=(times, self.values(times)))
 
