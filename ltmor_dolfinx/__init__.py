@@ -10,8 +10,8 @@ from ._data import Boundary, Flux, Load, Parameter, Probe
 from ._lazy import import_with_dolfinx as _import_with_dolfinx
 from ._load import load
 from ._rule import MobiusRule
+from ._warning import AccuracyWarning
 from .online.model import ReducedModel
-from .online.report import AccuracyWarning
 from .online.solution import Solution
 from .signals.analytic import Analytic
 from .signals.table import Table

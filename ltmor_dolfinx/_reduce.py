@@ -9,6 +9,7 @@ import numpy as np
 
 from ._checks import known_names, positive_integer, positive_number
 from ._rule import MobiusRule
+from ._warning import AccuracyWarning
 from .fem.problem import ParabolicProblem, system_of
 from .offline.builder import Request
 from .offline.full_system import FullSystem
@@ -18,7 +19,6 @@ from .offline.reduction import build_model
 from .offline.sparse import SparseMatrix
 from .online.model import ReducedModel
 from .online.output_bound import OutputTolerances
-from .online.report import AccuracyWarning
 
 
 def reduce(

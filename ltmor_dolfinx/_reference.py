@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ._checks import Array, output_times
+from ._warning import AccuracyWarning
 from .fem.problem import ParabolicProblem, system_of
 from .offline.parallel import one_thread
 from .offline.progress import Progress
@@ -14,7 +15,6 @@ from .offline.sparse import weighted_sum
 from .offline.time_loop import distance, march
 from .online.inputs import with_signals
 from .online.parameters import Parameters
-from .online.report import AccuracyWarning
 from .online.solution import Solution
 from .online.stepping import IMPLICIT_WEIGHT, check_scheme
 

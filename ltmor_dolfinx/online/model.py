@@ -10,13 +10,14 @@ from typing import Any
 import numpy as np
 
 from .._checks import Array, listing, output_times, positive_integer
+from .._warning import AccuracyWarning
 from . import storage
 from .contents import Contents, describe_excesses, split_outputs
 from .dynamics import Dynamics, SmallModel
 from .fields import FieldBasis, FieldSpace
 from .inputs import Channel, as_built, with_signals
 from .output_bound import OutputCertifier
-from .report import AccuracyWarning, Report
+from .report import Report
 from .run import Run, excite
 from .solution import Solution
 from .stepping import check_scheme

@@ -1,10 +1,6 @@
-"""What a reduction reports, and the warning for a missed tolerance."""
+"""What a reduction reports."""
 
 from dataclasses import dataclass
-
-
-class AccuracyWarning(UserWarning):
-    """A bound is above its tolerance, or the answer may be wrong in a way that no bound covers."""
 
 
 @dataclass(frozen=True)

@@ -47,7 +47,8 @@ class Signal:
             if given.times[0] > 0:
                 raise ValueError(
                     f"The table for {label} starts at t = {given.times[0]:g}. "
-                    "Add a row for t = 0, or subtract the first time from all of them."
+                    "Add a row for t = 0, or subtract the first time from all of them: for a "
+                    "file, give from_zero=True."
                 )
             return cls(label, pieces=given._pieces())
         if hasattr(given, "ufl_shape") or not (callable(given) or np.ndim(given) == 0):

@@ -1,12 +1,15 @@
 """A signal given by values at times."""
 
 import os
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from .._checks import Array, ascending, real_array
+from .._checks import Array, real_array
+from .._warning import AccuracyWarning
+from .clocks import clock_changes, in_seconds
 from .piecewise import Piecewise
 
 
@@ -16,7 +19,9 @@ class Table:
     A table is never extrapolated: it must cover the times from 0 to the end of the solve.
 
     Args:
-        times: Ascending times.
+        times: Ascending times. One that stands twice is a jump, and has the later value.
+            Timestamps (`datetime64`, `datetime`, a pandas index) become seconds from the first,
+            and durations become seconds.
         values: One value for each time.
         interpolation: `"linear"`, or `"previous"` to hold each value until the next time.
 
@@ -24,6 +29,9 @@ class Table:
         times: The times, read-only.
         values: The values, read-only.
         interpolation: As given.
+
+    Warns:
+        AccuracyWarning: If timestamps without a time zone seem to pass a change of the clocks.
     """
 
     def __init__(self, times: Any, values: Any, *, interpolation: str = "linear") -> None:
@@ -31,7 +39,8 @@ class Table:
             raise ValueError(
                 f"interpolation must be 'linear' or 'previous', not {interpolation!r}."
             )
-        self.times = ascending(times, "A table's times")
+        seconds, wall_clock = in_seconds(times)
+        self.times = _with_jumps(seconds)
         self.values = np.array(real_array(values, "A table's column of values"))
         self.interpolation = interpolation
         if self.values.shape != self.times.shape or len(self.times) < 2:
@@ -40,6 +49,13 @@ class Table:
                 f"{len(self.times)} times and values of shape {self.values.shape}."
             )
         self.times.flags.writeable = self.values.flags.writeable = False
+        if wall_clock is not None and len(changes := clock_changes(self.times, wall_clock)[0]):
+            warnings.warn(
+                f"The table's timestamps are an hour off their even steps at entry {changes[0]}, "
+                "as at a change of the clocks. Give them their time zone, or give seconds.",
+                AccuracyWarning,
+                stacklevel=2,
+            )
 
     @classmethod
     def read_csv(
@@ -86,20 +102,48 @@ class Table:
         slack = 1e-12 * max(abs(first), abs(last))
         if np.any(t < first - slack) or np.any(t > last + slack):
             raise ValueError(f"The table covers only the times from {first:g} to {last:g}.")
-        if self.interpolation == "linear":
-            return np.interp(t, self.times, self.values)
-        return self.values[np.searchsorted(self.times[1:], t, side="right")]
+        row = np.searchsorted(self.times[1:], np.maximum(t, first), side="right")
+        if self.interpolation == "previous":
+            return self.values[row]
+        following = np.minimum(row + 1, len(self.times) - 1)
+        width = np.where(following > row, self.times[following] - self.times[row], np.inf)
+        share = np.maximum(t - self.times[row], 0) / width
+        return self.values[row] + share * (self.values[following] - self.values[row])
 
     def __repr__(self) -> str:
         first, last = self.times[[0, -1]]
         return f"<Table of {len(self.times)} rows, t = {first:g} to {last:g}, {self.interpolation}>"
 
     def _pieces(self) -> Piecewise:
-        breaks: Array = self.times
+        times, values = self.times, self.values
+        if self.interpolation == "previous" or times[-1] == times[-2]:  # Hold the last value.
+            times = np.append(times, np.nextafter(times[-1], np.inf))
+            values = np.append(values, values[-1])
         if self.interpolation == "linear":
-            halves = self.values / 2
+            halves = values / 2
             coefficients = np.stack([halves[1:] + halves[:-1], np.diff(halves)], axis=1)
         else:
-            breaks = np.append(breaks, np.nextafter(breaks[-1], np.inf))  # Holds the last value.
-            coefficients = self.values[:, None]
-        return Piecewise(breaks, coefficients[..., None], np.zeros((len(breaks) - 1, 1)))
+            coefficients = values[:-1, None]
+        lasts = np.diff(times) > 0
+        breaks = np.append(times[:-1][lasts], times[-1])
+        return Piecewise(breaks, coefficients[lasts, :, None], np.zeros((len(breaks) - 1, 1)))
+
+
+def _with_jumps(given: Any) -> Array:
+    """A copy of times that ascend, but may stand twice."""
+    times = np.array(real_array(given, "A table's times"))
+    if times.ndim != 1:
+        raise ValueError(f"A table's times must be a 1D sequence, but have shape {times.shape}.")
+    if len(falls := np.flatnonzero(np.diff(times) < 0) + 1):
+        raise ValueError(
+            f"A table's times must ascend, but entry {falls[0]} is {times[falls[0]]:.15g} after "
+            f"{times[falls[0] - 1]:.15g}. Sort them."
+        )
+    if len(triples := np.flatnonzero(times[2:] == times[:-2])):
+        raise ValueError(
+            f"A table has the time {times[triples[0]]:.15g} three times, from entry {triples[0]}. "
+            "A jump takes two rows: keep the first and the last."
+        )
+    if len(times) == 2 and times[0] == times[1]:
+        raise ValueError(f"A table needs two different times, but has only {times[0]:.15g}.")
+    return times
