@@ -1,7 +1,11 @@
 """The `ltmor` command."""
 
 import csv
+import os
 import re
+import shlex
+import subprocess
+import sys
 
 import launch
 import numpy as np
@@ -9,7 +13,7 @@ import pytest
 from test_model_file import VERSION_1
 
 import ltmor_dolfinx as ltmor
-from ltmor_dolfinx._cli import main
+from ltmor_dolfinx._cli import main, parser
 
 
 @pytest.fixture
@@ -83,6 +87,86 @@ def test_parameters_and_inputs_that_keep_their_signal(here, capsys):
     assert "output 'loss': unknown" in printed
 
 
+def test_it_says_what_it_read(here, capsys):
+    (here / "log.csv").write_text("No.,Time (ms),heater\n1,0,2\n2,500,2\n3,500,-1\n4,2000,-1\n")
+    assert main(["simulate", "m.npz", "-i", "log.csv", "-o", "out.csv", "--time-unit", "ms"]) == 0
+    assert capsys.readouterr().out.splitlines()[:2] == [
+        "time: column 1 ('Time (ms)'), numbers in ms",
+        "input 'Heater': column 'Heater', 4 rows, t = 0 to 2, values -1 to 2",
+    ]
+    at_jump = -2 * np.expm1(-0.5)
+    expected = [[0, 0], [0.5, at_jump], [2, (at_jump + 1) * np.exp(-1.5) - 1]]
+    np.testing.assert_allclose(written()[1][:, :2], expected)
+
+
+@pytest.mark.parametrize(
+    ("table", "flags", "advice"),
+    [
+        ("time,heater / 0,1 / 1,1 / 2,1", "--step 1", "--time 0"),
+        ("t (ms),heater / 0,1 / 2000,1", "--end 2", "--time-unit ms"),
+        ("t,heater / 0,1 / 1,-9.9E+37 / 2,1", "", "--missing=-9.9e+37"),
+        ("t,heater / 0,1 / 1, / 1.5,no data / 2,1", "", "--missing '' --missing 'no data'"),
+        ("t,heater / Gain,2 / 0,1 / 2,1", "", "--skip 2"),
+        ("t,heater / 1700000000,1 / 1700000002,1", "", "--from-zero"),
+        ("time,heater / 000000,1 / 000002,1", "", "--time-format %H%M%S"),
+        ("x,d,c,heater / 1,2024-01-01,9:00:00,1 / 2,2024-01-01,9:00:02,1", "", "--time 1 --time 2"),
+    ],
+)
+def test_advice_is_spelled_as_flags_that_work(here, capsys, table, flags, advice):
+    (here / "log.csv").write_text(table.replace(" / ", "\n"))
+    command = ["simulate", "m.npz", "-i", "log.csv", "-o", "out.csv"]
+    main([*command, *flags.split()])
+    assert advice in capsys.readouterr().err
+    assert main([*command, *shlex.split(advice.replace("=", " "))]) == 0
+    assert capsys.readouterr().err == ""
+    np.testing.assert_allclose(written()[1][-1, :2], [2, -np.expm1(-2)])
+
+
+def test_columns_with_gaps_of_their_own(here):
+    (here / "log.csv").write_text("t,air,wall\n0,0,1\n0.3,NA,2\n0.6,1,NA\n1,3,0\n1.2,1,NA\n")
+    arguments = "-i log.csv --missing NA -o out.csv"
+    assert main(["simulate", str(VERSION_1), *arguments.split()]) == 0
+    inputs = {
+        "air": ltmor.Table([0, 0.6, 1], [0, 1, 3]),
+        "wall": ltmor.Table([0, 0.3, 1], [1, 2, 0]),
+    }
+    expected = ltmor.load(VERSION_1).solve([0, 0.3, 0.6, 1], inputs=inputs)
+    np.testing.assert_allclose(written()[1][:, 1], expected.outputs["loss"])
+
+
+@pytest.mark.parametrize("output", ["-", "/dev/stdout", "/dev/fd/1"])
+@pytest.mark.parametrize("redirection", [">> log", "| cat >> log"])
+def test_standard_output_holds_the_table_alone_and_is_added_to(here, output, redirection):
+    command = f"{sys.executable} -m ltmor_dolfinx simulate m.npz --constant Heater=4 --points 2"
+    done = subprocess.run(
+        f"echo before > log; ({command} -o {output}; echo after) {redirection}",
+        shell=True,
+        env=os.environ | {"PYTHONPATH": str(launch.ROOT)},
+        capture_output=True,
+        text=True,
+        timeout=60,
+    )
+    before, _, _, last, after = (here / "log").read_text("utf-8").splitlines()
+    assert (before, after) == ("before", "after")
+    assert float(last.split(",")[1]) == pytest.approx(-4 * np.expm1(-2))
+    assert "input 'Heater': constant at 4" in done.stderr
+
+
+def test_a_read_only_file_is_kept(here, capsys):
+    (here / "out.csv").write_text("mine")
+    (here / "out.csv").chmod(0o444)
+    assert main(["simulate", "m.npz", "-o", "out.csv"]) == 1
+    assert "out.csv is read-only" in capsys.readouterr().err
+    assert (here / "out.csv").read_text() == "mine"
+
+
+def test_the_examples_of_the_help_parse(capsys):
+    with pytest.raises(SystemExit):
+        main(["simulate", "--help"])
+    examples = re.findall(r"^  ltmor (.*)", capsys.readouterr().out, re.MULTILINE)
+    assert [parser().parse_args(line.split()).model for line in examples] == ["plate.npz"] * 3
+
+
 def test_a_missed_tolerance_is_a_warning(here, capsys):
     assert main(["simulate", str(VERSION_1), "--output", "out.csv", "--parameter", "k=11"]) == 0
     assert capsys.readouterr().err.startswith("ltmor: warning: The model was not built for this")
@@ -105,6 +189,9 @@ def test_a_missed_tolerance_is_a_warning(here, capsys):
         ("simulate m.npz --inputs dates.csv --output out.csv", "Give --dayfirst or --no-dayfirst"),
         ("simulate m.npz --inputs names.csv --output out.csv", "--column INPUT=COLUMN"),
         ("simulate m.npz --output out.csv --parameter k=x", "NAME=NUMBER"),
+        ("simulate m.npz -o out.csv --constant heat=1", "known inputs are: 'Heater'"),
+        ("simulate m.npz -o out.csv -i in.csv --constant Heater=1 --column Heater=2", "Keep one"),
+        ("simulate m.npz -o out.csv --time-unit h", "--time-unit describes a table"),
     ],
 )
 def test_an_error_is_one_line(here, capsys, arguments, message):

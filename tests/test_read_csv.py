@@ -58,7 +58,7 @@ def test_the_same_values_however_saved(
         rows.append([*stamp.split("|"), f"{value:.17e}".replace(".", decimal), "on"])
     text = io.StringIO()
     csv.writer(text, delimiter=delimiter, lineterminator=newline).writerows(rows)
-    assert read(text.getvalue(), "Wärme", encoding) == (times.tolist(), values)
+    assert read(text.getvalue(), "Wärme", encoding, missing=[]) == (times.tolist(), values)
 
 
 @ONE_FOLDER
@@ -118,9 +118,17 @@ def test_files_that_are_read(read, text, options, times, values):
         ("t,p\n0,5\n0,6\n", {}, "row 3.*stands still"),
         ("d,p\n2024-01-01 10:00Z,1\n2024-01-01 11:00,2\n", {}, "row 3.*offset from UTC"),
         ("d,p\n2024-02-29,1\n2024-02-30,2\n", {}, "row 3.*not a date"),
-        ("n,p,stamp\n1,5,2024-01-01\n2,6,2024-01-02\n", {}, "column 2.*time="),
-        ("n,time,p\n1,0,5\n2,60,6\n", {}, "column 1.*time="),
-        ("date,p\n45363.5,5\n45364,6\n", {}, "counts days.*time="),
+        ("x,p,stamp\n1,5,2024-01-01\n2,6,2024-01-02\n", {}, "column 2.*time="),
+        ("x,time,p\n1,0,5\n2,60,6\n", {}, "column 1.*time="),
+        ("t,p\n0,5\n1,6\n1,7\n1,8\n2,8\n", {}, "row 4.*over two rows.*first and the last"),
+        ("t,p\n0,5\n1,6\n", {"column": 2}, "no column 2"),
+        ("t,p\n0,5\n1,6\n", {"skip": 3}, "no rows.*skip="),
+        ("t,p\n0,5\n1,6\n", {"skip": -1}, "skip must be"),
+        ("t,p\n0,5\n1,6\n", {"time_unit": "hours"}, "time_unit must be one of"),
+        ("t,p\n0,5\n1,6\n", {"time_format": "%Q"}, "not for strptime"),
+        ("t,p\n0,5\n1,6\n", {"time_format": "%H:%M"}, "row 2.*does not fit"),
+        ("t,p\n0,5\n1,6\n", {"missing": 5}, "fewer than two readings"),
+        ("t,p\n10:00,5\n11:00,6\n", {"time_unit": "h"}, "Leave out time_unit="),
         ('t,p,note\n0,5,a\n1,6,"b\n2,7,c\n', {}, "row 3.*quotation mark"),
         ('t,p,x\n2024-03-13 10:00,1,"a\nb"\n2024-03-14 10:00,2,c\n', {}, "row 2.*quotation mark"),
         ("t,p,p\n0,1,2\n1,1,2\n", {}, "both named"),

@@ -70,30 +70,60 @@ class Table:
         delimiter: str | None = None,
         decimal: str | None = None,
         dayfirst: bool | None = None,
+        time_unit: str | None = None,
+        time_format: str | None = None,
+        missing: str | float | Sequence[str | float] | None = None,
+        skip: int = 0,
+        from_zero: bool = False,
     ) -> "Table":
         """Read one column of a text table.
 
-        The encoding, separator, decimal mark, header row and date order are found from the file.
-        Where it does not settle one of them, the error names the row and the option that does.
+        The encoding, separator, decimal mark, header, footer, time column and date order are found
+        from the file. Where it does not settle one of them, an error or a warning names the row
+        and the option that does.
 
         Args:
             path: The file.
             column: The name of the column of values, or its position from 0.
-            time: The time column, or a date column and a time column. The default is the first
-                column, with the second if they hold a date and a time of day. Numbers are taken
-                as they are; timestamps become seconds from the first row.
+            time: The time column; or those of a date and a time of day; or those of the year,
+                month, day and so on. The default is the first column, unless the file shows
+                another. Numbers are taken as they are; timestamps become seconds from the first.
             step: Equal spacing of the rows from time 0, in place of `time`.
             interpolation: As for `Table`.
             encoding: The text encoding, such as `"cp1251"`.
             delimiter: The separator; `" "` stands for any run of blanks.
             decimal: The decimal mark, `"."` or `","`. The other one may then group thousands.
             dayfirst: Whether 01/02/2024 is the first of February.
+            time_unit: `"ms"`, `"s"`, `"min"`, `"h"` or `"d"`: the unit of numbers in the time
+                column, or of `step`. They are converted to seconds.
+            time_format: The spelling of the timestamps, as for `strptime`. The cells of several
+                time columns are joined by blanks.
+            missing: The cells that mean no reading, such as `-9999`, `"NAN"` or `""`; their rows
+                are bridged. An empty list says that every number is a reading.
+            skip: How many rows at the top hold no data. They may still hold the names.
+            from_zero: Whether to subtract the first time from all.
+
+        Warns:
+            AccuracyWarning: If the file could mean another table.
         """
         from .csv.reader import TextTable
 
-        text = TextTable(path, encoding=encoding, delimiter=delimiter, decimal=decimal)
-        times, (values,) = text.read([column], time=time, step=step, dayfirst=dayfirst)
-        return cls(times, values, interpolation=interpolation)
+        text = TextTable(
+            path,
+            [column],
+            encoding=encoding,
+            delimiter=delimiter,
+            decimal=decimal,
+            time_format=time_format,
+            missing=missing,
+            skip=skip,
+        )
+        reading = text.read(
+            [column], time=time, step=step, dayfirst=dayfirst, unit=time_unit, from_zero=from_zero
+        )
+        for doubt in reading.doubts:
+            warnings.warn(doubt, AccuracyWarning, stacklevel=2)
+        return cls(*reading.columns[0], interpolation=interpolation)
 
     def __call__(self, t: Any) -> Any:
         """The value at a time, or at an array of times."""

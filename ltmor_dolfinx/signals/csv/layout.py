@@ -1,86 +1,145 @@
-"""Finding the separator, the header and the first row of data."""
+"""Finding the separator, and the block of data between any header and footer."""
 
 import csv
 import io
 import itertools
 import re
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
+from .cells import Vocabulary, is_comment
 from .decoding import TableError
-from .numerals import readings
-from .timestamps import STAMP
+from .timestamps import CLOCK, DATE
 
 Row = tuple[int, list[str]]
 """The number of a row in the file, from 1, and its cells."""
 
 _SAMPLE = 500
+_LATE_ROWS = 50  # Of the sample, since the preamble may be long.
+_BLOCKS = 6
 _DELIMITERS = "\t;|, "
-_MISSING = {"nan", "na", "n/a", "#n/a", "null", "none", "inf", "-inf"}
+_VALUE, _TEXT, _BLANK = "v", "t", " "
 
 
-def rows_of(text: str, delimiter: str) -> Iterator[Row]:
-    """The rows that are not empty. A blank as the delimiter stands for any run of blanks."""
-    lines: Iterator[str] = io.StringIO(text, newline=None)
+@dataclass(frozen=True)
+class Source:
+    """The text of a file, and how many of its first rows hold no data."""
+
+    text: str
+    skip: int
+    vocabulary: Vocabulary
+
+    def lines(self) -> Iterator[str]:
+        """All of them, with any line ending."""
+        return io.StringIO(self.text, newline=None)
+
+    def rows(self, delimiter: str) -> Iterator[Row]:
+        """The rows that are neither skipped nor empty."""
+        reader = _reader(itertools.islice(self.lines(), self.skip, None), delimiter)
+        number = self.skip
+        try:
+            for cells in reader:
+                last = self.skip + reader.line_num
+                if last > number + 1 and any(map(self.vocabulary.is_value, cells)):
+                    raise TableError(
+                        "a quotation mark is not closed in its line. Close it there.", number + 1
+                    )
+                number = last
+                if cells := _trimmed(cells):
+                    yield number, cells
+        except csv.Error as error:
+            raise TableError(
+                f"{error}. Check the quotation marks, and delimiter=.", number + 1
+            ) from None
+
+    def skipped_rows(self, delimiter: str) -> Iterator[Row]:
+        """The last of those with text in them, which may still name the columns."""
+        lines = enumerate(itertools.islice(self.lines(), self.skip), 1)
+        for number, line in deque((r for r in lines if not r[1][:1].isdigit()), _SAMPLE):
+            cells = _trimmed(next(_reader(iter([line[: csv.field_size_limit()]]), delimiter), []))
+            if any(map(self.vocabulary.is_text, cells)):
+                yield number, cells
+
+    def line(self, number: int) -> str:
+        """One row as it stands in the file."""
+        return next(itertools.islice(self.lines(), number - 1, None)).rstrip()
+
+
+def _reader(lines: Iterator[str], delimiter: str) -> Any:
+    """A blank as the delimiter stands for any run of blanks."""
     if delimiter == " ":
         lines = (line.replace("\t", " ").strip() for line in lines)
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-    number = 0
-    try:
-        for cells in reader:
-            if reader.line_num > number + 1 and any(map(is_value, cells)):
-                raise TableError(
-                    "a quotation mark is not closed in its line. Close it there.", number + 1
-                )
-            number, cells = reader.line_num, [cell.strip() for cell in cells]
-            while cells and not cells[-1]:
-                cells.pop()
-            if cells:
-                yield number, cells
-    except csv.Error as error:
-        raise TableError(
-            f"{error}. Check the quotation marks, and delimiter=.", number + 1
-        ) from None
+        lines = (line[1:-1] if line[:2] + line[-2:] == '("")' else line for line in lines)
+    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
 
 
-def is_value(cell: str) -> bool:
-    """Whether a cell is a number, a date or a time."""
-    return len(cell) < 400 and bool(readings(cell) or STAMP.fullmatch(cell))
-
-
-def is_comment(cells: list[str]) -> bool:
-    """Whether a row is a comment, which an error code of a spreadsheet such as #N/A is not."""
-    return cells[0].startswith("#") and not re.fullmatch(r"###+|#[A-Z/0]+[!?]?", cells[0])
+def _trimmed(cells: list[str]) -> list[str]:
+    cells = [cell.strip() for cell in cells]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
 
 
 @dataclass(frozen=True)
 class Layout:
-    """What the start of a file looks like under one delimiter.
+    """A block of like rows near the start of a file, under one delimiter.
 
     Attributes:
-        above: The rows before the first one with a value wherever a typical row has one.
-        body: That row and those after it, within the sample.
-        positions: Where a typical row has values.
-        width: The number of cells of a typical row.
+        above: The rows before the block.
+        body: Its rows and those after it, within the sample.
+        shape: For each cell of a typical row, whether it is a value, text or blank.
+        positions: Where such a row has values.
+        typical: The first such row.
     """
 
+    source: Source
     delimiter: str
     above: list[Row]
     body: list[Row]
+    shape: str
     positions: tuple[int, ...]
-    width: int
+    typical: Row
+
+    @property
+    def width(self) -> int:
+        """The number of cells of a typical row."""
+        return len(self.shape)
+
+    def label(self, cells: list[str]) -> str:
+        """Text where a typical row has its first value, or nothing before that."""
+        leading = zip(cells[: self.positions[0] + 1], self.shape, strict=False)
+        is_text = self.source.vocabulary.is_text
+        return next((cell for cell, kind in leading if kind != _TEXT and is_text(cell)), "")
+
+    def fits(self, cells: list[str]) -> bool:
+        """Whether a row has a value wherever a typical one has."""
+        stands = self.source.vocabulary.stands_for_value
+        return len(cells) > self.positions[-1] and all(stands(cells[i]) for i in self.positions)
 
     def may_be_data(self, cells: list[str]) -> bool:
-        """Whether a row could be data with gaps or faults, as opposed to names or units."""
+        """Whether a row could be data with gaps or faults, as opposed to names, units or notes."""
+        vocabulary = self.source.vocabulary
         present = [cells[i] for i in self.positions if i < len(cells)]
-        return not is_comment(cells) and any(is_value(c) or c.lower() in _MISSING for c in present)
+        if is_comment(cells) or not any(map(vocabulary.stands_for_value, present)):
+            return False
+        if self.label(cells):
+            return len(cells) == self.width and sum(map(vocabulary.is_text, present)) < 2
+        # A dash is also the unit of a pure number.
+        return len(present) == 1 or any(c.strip("-") for c in present if not vocabulary.is_text(c))
+
+    def is_note(self, cells: list[str]) -> bool:
+        """Whether a row has text where a typical one has nothing."""
+        pairs = itertools.zip_longest(cells, self.shape, fillvalue=_BLANK)
+        is_text = self.source.vocabulary.is_text
+        return any(kind == _BLANK and is_text(cell.strip()) for cell, kind in pairs)
 
     def names(self, cells: list[str]) -> list[str]:
         """The cells of a header row, in line with those of the data where that can be told."""
         names = [cells[0].lstrip("#% "), *cells[1:]] if cells[0][:1] in ("#", "%") else cells
         if self.delimiter != " ":
-            return names
+            return ["#", *names[1:]] if cells[0] == "#" else names
         joined: list[str] = []
         for name in filter(None, names):
             unclosed = joined and sum(map(joined[-1].count, "([")) > sum(
@@ -90,43 +149,62 @@ class Layout:
                 joined[-1] += f" {name}"
             else:
                 joined.append(name)
+        if len(joined) == self.width - 1:  # One name may stand over a date and its time of day.
+            for i, (date, clock) in enumerate(itertools.pairwise(self.typical[1])):
+                if DATE.fullmatch(date) and CLOCK.fullmatch(clock):
+                    return [*joined[: i + 1], "", *joined[i + 1 :]]
         return joined
 
 
-def find_layout(text: str, delimiter: str | None) -> Layout:
-    """The layout under the delimiter that best explains the start of the text."""
-    if delimiter is None and (declared := re.match(r'"?sep=(.)"?\s*[\r\n]', text, re.IGNORECASE)):
+def find_layouts(source: Source, delimiter: str | None) -> list[Layout]:
+    """The blocks, the likeliest first, under the delimiter that best explains the text."""
+    declared = re.match(r'"?sep=(.)"?\s*[\r\n]', source.text, re.IGNORECASE)
+    if delimiter is None and declared:
         delimiter = declared[1]
-    start = text[: 2**22]
-    layouts, failure = [], TableError("it has no rows of numbers. Check the file, and delimiter=.")
+    options = "delimiter= and skip=" if source.skip else "delimiter="
+    choices, failure = [], TableError(f"it has no rows of numbers. Check the file, and {options}.")
     for candidate in delimiter or _DELIMITERS:
         try:
-            layouts.append(
-                _layout(list(itertools.islice(rows_of(start, candidate), _SAMPLE)), candidate)
-            )
+            choices.append(_layouts(source, candidate))
         except TableError as error:
             failure = error
-    best = max(filter(None, layouts), key=_fitness, default=None)
+    best = max(filter(None, choices), key=lambda layouts: _fitness(layouts[0]), default=None)
     # A poor fit under another delimiter would hide the row that is at fault.
-    if best is None or (failure.row is not None and best.above and not _has_header(best)):
+    if best is None or (failure.row is not None and best[0].above and not _has_header(best[0])):
         raise failure
     return best
 
 
-def _layout(rows: list[Row], delimiter: str) -> Layout | None:
-    patterns = [
-        () if is_comment(cells) else tuple(i for i, cell in enumerate(cells) if is_value(cell))
+def _layouts(source: Source, delimiter: str) -> list[Layout]:
+    is_value = source.vocabulary.is_value
+    rows = list(itertools.islice(source.rows(delimiter), _SAMPLE))
+    shapes = [
+        "".join(_VALUE if is_value(cell) else _TEXT if cell else _BLANK for cell in cells)
+        * (not is_comment(cells))
         for _, cells in rows
     ]
-    counts = Counter(
-        filter(None, patterns[-50:][::-1])
-    )  # Late rows, since the preamble may be long.
-    if not counts:
-        return None
-    positions = counts.most_common(1)[0][0]
-    first = next(i for i, pattern in enumerate(patterns) if set(pattern) >= set(positions))
-    width = Counter(len(cells) for _, cells in rows[first:]).most_common(1)[0][0]
-    return Layout(delimiter, rows[:first], rows[first:], positions, width)
+    with_values = [shape for shape in reversed(shapes) if _VALUE in shape]
+    late, everywhere = Counter(with_values[:_LATE_ROWS]), Counter(with_values)
+    ranked = sorted(late, key=lambda shape: -_weight(shape, late[shape]))
+    ranked += [shape for shape in everywhere if shape not in late]
+    skipped = list(source.skipped_rows(delimiter)) if ranked else []
+    layouts = []
+    for shape in ranked[:_BLOCKS]:
+        positions = tuple(i for i, kind in enumerate(shape) if kind == _VALUE)
+        start = typical = shapes.index(shape)
+        for i in reversed(range(typical)):  # Rows with gaps or with more cells may come first.
+            if shapes[i][: positions[0] + 1] == shape[: positions[0] + 1]:
+                start = i
+            elif shapes[i]:
+                break
+        above, body = skipped + rows[:start], rows[start:]
+        layouts.append(Layout(source, delimiter, above, body, shape, positions, rows[typical]))
+    return layouts
+
+
+def _weight(shape: str, rows: int) -> float:
+    """The values in such rows. One row is no table, and settings start with their names."""
+    return (rows - 0.9) * shape.count(_VALUE) * (0.5 if shape[0] == _TEXT else 1)
 
 
 def _has_header(layout: Layout) -> bool:
@@ -136,10 +214,14 @@ def _has_header(layout: Layout) -> bool:
 def _fitness(layout: Layout) -> tuple[bool, bool, float, bool]:
     """A tab or semicolon in the data settles it. Commas and blanks also occur inside cells."""
     splits = layout.width > 1
-    cells = [cell for _, row in layout.body[:50] for cell in row if cell]
-    share = sum(map(is_value, cells)) / len(cells)
+    rows = [row for _, row in layout.body if not is_comment(row)]
+    while not layout.fits(rows[-1]):  # A footer.
+        rows.pop()
+    cells = [cell for row in rows[:_LATE_ROWS] for cell in row if cell]
+    share = sum(map(layout.source.vocabulary.stands_for_value, cells)) / len(cells)
+    pads_another = any(cell.endswith((",", ";")) for cell in layout.typical[1][:-1])
     return (
-        splits and layout.delimiter in "\t;|",
+        splits and layout.delimiter in "\t;|" and not pads_another,
         _has_header(layout) or not layout.above,
         round(share, 1),
         splits,

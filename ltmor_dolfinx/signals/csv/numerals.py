@@ -1,12 +1,15 @@
 """Columns of numbers, with a decimal point or a decimal comma."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
 from ..._checks import Array
 from .decoding import TableError
+
+NumberReader = Callable[[Sequence[str]], Array]
+"""`parse_numbers` with the decimal mark of a file."""
 
 _SPELLING = str.maketrans("\u2212\u2013\x96dD\u00a0\u202f\u2009\u2019'", "---ee     ")
 _PLAIN = re.compile(r"[-+0-9.eE]*")
@@ -54,7 +57,7 @@ def parse_numbers(cells: Sequence[str], decimal: str | None, hints: set[str]) ->
                 problem = f"{cell[:40]!r} is not a number"
                 if readings(cell):
                     problem += f" with the decimal mark {mark!r} of the other rows or of decimal="
-                raise TableError(f"{problem}. Correct it, or delete the row.", i) from None
+                raise TableError(f"{problem}. Correct it.", i) from None
             values[i] = float(spelled.translate(plain))
     if not np.isfinite(values).all():
         raise TableError("the number is too large. Correct it.", int(np.isfinite(values).argmin()))

@@ -1,54 +1,91 @@
 """Reading times and columns of values from a text table."""
 
 import os
-import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from ..._checks import Array, positive_number
+from ..._checks import Array, listing, positive_number
+from .block import Block, BlockReader
+from .captions import CALENDAR, SECONDS_IN
+from .cells import Vocabulary
 from .decoding import TableError, read_text
+from .ends import drop_timeless_rows, drop_unlabelled_total, fill_empty_rows, starts_oddly
 from .header import Header
-from .layout import Row, find_layout, is_comment, rows_of
-from .numerals import certain_marks, parse_numbers, readings
-from .timestamps import CLOCK, DATE, STAMP, parse_timestamps
+from .layout import Row, Source, find_layouts
+from .numerals import certain_marks, parse_numbers
+from .order import check_order, have_step, without_idle_rows
+from .time_column import TimeColumns, TimeFinder
+from .times import TimeOptions, Times, read_times
+from .values import read_values, refuse_notes_for_readings
 
 Column = str | int
 
-_TIME_NAMES = ("time", "timestamp", "date", "datetime")
-_SERIAL_DATE = re.compile(r"[34]\d{4}([.,]\d+)?")  # The years 1982 to 2036.
+
+@dataclass(frozen=True)
+class Reading:
+    """What was read.
+
+    Attributes:
+        columns: For each, its times and its values.
+        labels: What messages call each.
+        clock: Where the times came from.
+        doubts: Warnings.
+    """
+
+    columns: list[tuple[Array, Array]]
+    labels: list[str]
+    clock: str
+    doubts: list[str]
 
 
 class TextTable:
-    """A file whose layout is known. The arguments are those of `Table.read_csv`."""
+    """A file whose layout is known. The options are those of `Table.read_csv`.
+
+    Of several blocks of data, it is the one under most of `names`.
+    """
 
     def __init__(
         self,
         path: str | os.PathLike[str],
+        names: Sequence[Column],
         *,
         encoding: str | None,
         delimiter: str | None,
         decimal: str | None,
+        time_format: str | None,
+        missing: Any,
+        skip: int,
     ) -> None:
         if decimal not in (None, ".", ","):
             raise ValueError(f"decimal must be '.' or ',', not {decimal!r}.")
         if delimiter is not None and (len(delimiter) != 1 or delimiter in '"\r\n'):
             raise ValueError(f"delimiter must be one character such as ';', not {delimiter!r}.")
+        if isinstance(skip, bool) or not isinstance(skip, int | np.integer) or skip < 0:
+            raise ValueError(f"skip must be a number of rows, not {skip!r}.")
         self._path, self._decimal = os.fspath(path), decimal
+        self._vocabulary = Vocabulary(missing, time_format)
+        self._doubts: list[str] = []
         with self._naming_the_file():
-            self._text, unknown_code_page = read_text(path, encoding)
-            self._layout = layout = find_layout(self._text, delimiter)
-        self._header = Header(layout, unknown_code_page)
-        self._hints = certain_marks(cell for _, cells in layout.body for cell in cells)
+            text, unknown_code_page = read_text(path, encoding)
+            layouts = find_layouts(Source(text, int(skip), self._vocabulary), delimiter)
+        self._layout, self._header = layout, _ = max(
+            ((layout, Header(layout, unknown_code_page)) for layout in layouts),
+            key=lambda pair: sum(pair[1].heads(n) for n in names if isinstance(n, str)),
+        )
+        self._finder = TimeFinder(layout, self._header)
+        self._hints = certain_marks(c for _, row in layout.body if layout.fits(row) for c in row)
         if not self._hints and layout.delimiter != ";":  # Semicolons go with decimal commas.
             self._hints = {"."}
 
     def has(self, name: str) -> bool:
-        """Whether a column has this name."""
+        """Whether a column has this name. A number must head one, and not be part of a title."""
         with self._naming_the_file():
-            return self._header.find(name) is not None
+            found = self._header.find(name)
+        return found is not None and (not name.isdecimal() or self._header.is_caption(found[0]))
 
     def listing(self) -> str:
         """A sentence that lists the columns."""
@@ -61,66 +98,74 @@ class TextTable:
         time: Column | Sequence[Column] | None,
         step: float | None,
         dayfirst: bool | None,
-    ) -> tuple[Array, list[Array]]:
-        """The times, and the values of each column."""
+        unit: str | None,
+        from_zero: bool,
+        step_is_doubtful: bool = False,
+    ) -> Reading:
+        """The given columns. With `step_is_doubtful`, any time column beside `step` is a doubt."""
+        clock = self._checked(time, step, unit)
+        options = TimeOptions(
+            dayfirst, unit, self._vocabulary.time_format, bool(from_zero), time is not None
+        )
+        self._doubts, count = [], len(columns)
+        with self._naming_the_file():
+            header, positions = self._locate([*columns, *clock])
+            timing = None
+            if clock:
+                timing = self._finder.given(tuple(positions[count:]))
+            elif step is None:
+                timing, doubt = self._finder.default(positions)
+                self._note(doubt)
+            positions = positions[:count]
+            block = self._block(header, positions, timing)
+        labels = [
+            f"column {column!r}" if isinstance(column, str) else self._header.describe(column)
+            for column in columns
+        ]
+        with self._naming_the_file(block.numbers):
+            values = []
+            for cells, label in zip(block.columns, labels, strict=False):
+                column, doubt = read_values(
+                    cells, label, block.notes, self._vocabulary, self._numbers
+                )
+                values.append(column)
+                self._note(doubt, block.numbers)
+        if timing is None:
+            step = positive_number(step, "step") * SECONDS_IN[unit or "s"]
+            seconds, source = step * np.arange(len(block.numbers)), f"steps of {step:g}"
+            self._compare(step, header, positions, options, step_is_doubtful)
+        else:
+            times, values = self._times(block, timing, values, options)
+            seconds, source = times.seconds, f"{self._finder.describe(timing)}, {times.kind}"
+        with self._naming_the_file(block.numbers):
+            for column, label in zip(values, labels, strict=True):
+                refuse_notes_for_readings(block, seconds, column, label, self._vocabulary)
+            return Reading(_tables(seconds, values, from_zero), labels, source, self._doubts)
+
+    def _checked(self, time: Any, step: float | None, unit: str | None) -> list[Column]:
+        """The time columns that the user gave."""
         if time is not None and step is not None:
             raise ValueError("Give either time= or step=, not both.")
-        clock: list[Any] = []
-        if time is not None:
-            clock = list(time) if isinstance(time, list | tuple) else [time]
-        if time is not None and not 1 <= len(clock) <= 2:
-            raise ValueError("time must be one column, or a date column and a time column.")
-        with self._naming_the_file():
-            if time is None and step is None:
-                clock = self._default_time()
-            header, positions = self._locate([*columns, *clock])
-            if set(positions[: len(columns)]) & set(positions[len(columns) :]) and time is None:
-                raise TableError(
-                    "its first column cannot be both time and values. Give time= or step=."
-                )
-            numbers, cells = self._cells(header, positions, [*columns, *clock])
-            if step is not None and self._layout.width == 1:
-                _refuse_empty_rows(numbers)
-        with self._naming_the_file(numbers):
-            values = [
-                parse_numbers(column, self._decimal, self._hints)
-                for column in cells[: len(columns)]
-            ]
-            if step is not None:
-                return positive_number(step, "step") * np.arange(len(numbers)), values
-            return self._times(cells[len(columns) :], dayfirst), values
-
-    def _default_time(self) -> list[Column]:
-        """The first column, unless the file shows that this would be a misreading."""
-        number, cells = self._layout.body[0]
-        if len(cells) > 1 and DATE.fullmatch(cells[0]) and CLOCK.fullmatch(cells[1]):
-            return [0, 1]
-        if cells[0] and STAMP.fullmatch(cells[0]):
-            return [0]
-        named = {found[1] for name in _TIME_NAMES if (found := self._header.find(name))}
-        stamped = {
-            i for i, cell in enumerate(cells) if STAMP.fullmatch(cell) and not readings(cell)
-        }
-        if 0 not in named and (others := named | stamped) and not self._is_first("t"):
-            raise TableError(
-                f"its times seem to be in column {min(others)} (from 0), not in the first. "
-                "Name the time column with time=.",
-                number,
+        if unit is not None and unit not in SECONDS_IN:
+            raise ValueError(f"time_unit must be one of {listing(SECONDS_IN)}, not {unit!r}.")
+        if self._vocabulary.time_format is not None and (unit, step) != (None, None):
+            raise ValueError("time_format= is for timestamps. Leave out time_unit= and step=.")
+        if time is None:
+            return []
+        clock = list(time) if isinstance(time, list | tuple) else [time]
+        if not 1 <= len(clock) <= len(CALENDAR):
+            raise ValueError(
+                "time must be one column, a date column and a time column, or the columns of the "
+                "year, the month and so on."
             )
-        if any(map(self._is_first, _TIME_NAMES)) and _SERIAL_DATE.fullmatch(cells[0]):
-            raise TableError(
-                f"{cells[0]!r} may be a spreadsheet's date, which counts days. Format the column "
-                "as dates and save it; or name it with time= to take the numbers as they are.",
-                number,
-            )
-        return [0]
+        return clock
 
-    def _is_first(self, name: str) -> bool:
-        found = self._header.find(name)
-        return found is not None and found[1] == 0
+    def _numbers(self, cells: Sequence[str]) -> Array:
+        return parse_numbers(cells, self._decimal, self._hints)
 
     def _locate(self, columns: Sequence[Column]) -> tuple[Row | None, list[int]]:
         header, positions = None, []
+        most = max(self._layout.width, self._header.width)
         for column in columns:
             if isinstance(column, str):
                 if (found := self._header.find(column)) is None:
@@ -128,77 +173,131 @@ class TextTable:
                 header, column = found
             elif not isinstance(column, int | np.integer) or column < 0:
                 raise TypeError(f"A column is a name or a position from 0, not {column!r}.")
-            positions.append(column)
+            elif column >= most:
+                raise TableError(f"it has no column {column}, but only 0 to {most - 1}.")
+            positions.append(int(column))
         return header, positions
 
-    def _cells(
-        self, header: Row | None, positions: Sequence[int], labels: Sequence[Column]
-    ) -> tuple[list[int], list[list[str]]]:
-        """The row numbers of the data, and the cells of each wanted column."""
-        layout = self._layout
-        first, most = layout.body[0][0], layout.width
-        for number, cells in reversed(layout.above):
-            if header is None and not (layout.may_be_data(cells) or is_comment(cells)):
-                break
-            if (header is None or number > header[0]) and layout.may_be_data(cells):
-                first = number
+    def _most(self, header: Row | None) -> int:
+        """How many cells a row may have."""
         if header is not None:
-            most = len(header[1])
-        least = most if layout.delimiter == " " else 0
-        numbers: list[int] = []
-        columns: list[list[str]] = [[] for _ in positions]
-        wanted = list(zip(positions, columns, labels, strict=True))
-        for number, cells in rows_of(self._text, layout.delimiter):
-            if number < first or is_comment(cells):
-                continue
-            if not least <= len(cells) <= most:
-                raise TableError(
-                    f"it has {len(cells)} cells where {most} are expected. Correct it: put names "
-                    "and numbers that hold the separator in quotes. Or give delimiter=.",
-                    number,
-                )
-            numbers.append(number)
-            for position, column, label in wanted:
-                if position >= len(cells) or not cells[position]:
-                    raise TableError(
-                        f"the column {label!r} has a gap. Fill it, or delete the row.", number
-                    )
-                column.append(cells[position])
-        if len(numbers) < 2:
-            raise TableError("it has fewer than two rows of data. Add rows.")
-        return numbers, columns
+            return len(header[1])
+        layout = self._layout
+        return layout.width if layout.delimiter == " " else max(layout.width, self._header.width)
 
-    def _times(self, columns: list[list[str]], dayfirst: bool | None) -> Array:
-        cells = columns[0] if len(columns) == 1 else list(map(" ".join, zip(*columns, strict=True)))
-        if len(columns) == 1 and readings(cells[0]):
-            times = parse_numbers(cells, self._decimal, self._hints)
+    def _block(self, header: Row | None, positions: list[int], timing: TimeColumns | None) -> Block:
+        """The cells of the values, and then those of the time."""
+        layout, count = self._layout, len(positions)
+        wanted = [*positions, *(timing.positions if timing else ())]
+        block = BlockReader(layout, header, self._most(header), wanted, timing is not None).read()
+        for doubt in block.doubts:
+            self._note(doubt)
+        if timing is not None:
+            drop_timeless_rows(block, count, self._vocabulary)
+        elif layout.width == 1:
+            fill_empty_rows(block)
         else:
-            times = parse_timestamps(cells, dayfirst)
-        if len(stalls := np.flatnonzero(np.diff(times) <= 0)):
-            i = int(stalls[0]) + 1
+            drop_unlabelled_total(block, self._numbers)
+        if len(block.numbers) < 2:
+            raise TableError("it has fewer than two rows of data. Add rows.")
+        if not self._header.width and header is None and starts_oddly(layout, self._numbers):
+            number = block.numbers[0]
+            message = f"it is unlike the other rows. If it is a header, give skip={number}."
+            self._note(TableError(message, number))
+        return block
+
+    def _times(
+        self, block: Block, timing: TimeColumns, values: list[Array], options: TimeOptions
+    ) -> tuple[Times, list[Array]]:
+        """The times in ascending order, and the values in that of the block."""
+        count = len(values)
+        with self._naming_the_file(block.numbers):
+            times = self._parse_times(timing, block.columns[count:], options)
+        self._note(times.doubt, block.numbers)
+        steps = np.diff(times.seconds)
+        if len(steps) > 1 and steps.max() < 0 and self._finder.is_time(timing):  # Newest first.
+            block.keep(range(len(block.numbers))[::-1])
+            with self._naming_the_file(block.numbers):
+                times = self._parse_times(timing, block.columns[count:], options)
+            values = [column[::-1] for column in values]
+        cells = block.columns[count:]
+        joined = cells[0] if len(cells) == 1 else list(map(" ".join, zip(*cells, strict=True)))
+        with self._naming_the_file(block.numbers):
+            self._note(check_order(times, joined, values, block.numbers), block.numbers)
+        return times, values
+
+    def _parse_times(
+        self, timing: TimeColumns, cells: list[list[str]], options: TimeOptions
+    ) -> Times:
+        names = [name for position in timing.positions for name in self._header.at(position)]
+        try:
+            return read_times(timing, cells, names, options, self._numbers)
+        except TableError as error:
+            texts = [c[error.row] for c in cells if error.row is not None]
+            odd = [text for text in texts if not self._vocabulary.is_value(text)]
+            if not odd or not set(timing.positions) <= set(self._layout.positions):
+                raise
             raise TableError(
-                f"time {'stands still' if times[i] == times[i - 1] else 'runs backwards'}, from "
-                f"{cells[i - 1]!r} to {cells[i]!r}. Sort the rows, name the right column in time=, "
-                "or give step= for equal spacing (as across a change of the clocks).",
-                i,
-            )
-        return times
+                f"{odd[0][:40]!r} is no time. Correct it, or give "
+                f"{self._vocabulary.option([odd[0]])} to leave out such rows.",
+                error.row,
+            ) from None
+
+    def _compare(
+        self,
+        step: float,
+        header: Row | None,
+        positions: list[int],
+        options: TimeOptions,
+        always: bool,
+    ) -> None:
+        """Doubt a step that the file's own times contradict."""
+        for timing in self._finder.candidates(positions)[:1]:
+            ignored = f"step= overrides the times in {self._finder.describe(timing)}"
+            remedy = f"To use them, give {timing.option} in its place."
+            try:
+                reader = BlockReader(
+                    self._layout, header, self._most(header), timing.positions, True
+                )
+                cells = reader.read().columns
+                times = self._parse_times(timing, cells, replace(options, is_chosen=True))
+            except (TableError, IndexError):  # A step is the way round times that cannot be read.
+                times = None
+            if times is not None and not have_step(times, step):
+                self._note(TableError(f"{ignored}, which are spaced otherwise. {remedy}"))
+            elif always:
+                self._note(TableError(f"{ignored}. {remedy}"))
+
+    def _note(self, doubt: TableError | None, numbers: Sequence[int] | None = None) -> None:
+        if doubt is not None:
+            self._doubts.append(self._located(doubt, numbers))
+
+    def _located(self, error: TableError, numbers: Sequence[int] | None) -> str:
+        """With the file and the row. With `numbers`, the error's counts the rows of data."""
+        row = error.row if numbers is None or error.row is None else numbers[error.row]
+        return f"{self._path}: {error}" if row is None else f"{self._path}, row {row}: {error}"
 
     @contextmanager
     def _naming_the_file(self, numbers: Sequence[int] | None = None) -> Iterator[None]:
-        """Add the file and the row to errors. With `numbers`, theirs count the rows of data."""
         try:
             yield
         except TableError as error:
+            message = self._located(error, numbers)
             row = error.row if numbers is None or error.row is None else numbers[error.row]
-            where = self._path if row is None else f"{self._path}, row {row}"
-            raise ValueError(f"{where}: {error}") from None
+            if row is not None and hasattr(self, "_layout") and row < self._layout.typical[0]:
+                message += f" If the row is no data, give skip={row}."
+            raise ValueError(message) from None
 
 
-def _refuse_empty_rows(numbers: list[int]) -> None:
-    spacing = np.diff(numbers)
-    if len(wider := np.flatnonzero(spacing > spacing.min())):
-        raise TableError(
-            "the only column has a gap, which would shift all later times. Fill it in.",
-            numbers[wider[0]] + 1,
-        )
+def _tables(seconds: Array, values: list[Array], from_zero: bool) -> list[tuple[Array, Array]]:
+    """The readings of each column at their own times."""
+    known = [~np.isnan(column) for column in values]
+    if from_zero:  # From when every column has a reading.
+        seconds = seconds - max(seconds[rows][0] for rows in known)
+    tables = []
+    for column, rows in zip(values, known, strict=True):
+        kept = np.flatnonzero(rows)[without_idle_rows(seconds[rows])]
+        if seconds[kept[0]] == seconds[kept[-1]]:
+            raise TableError("a column has readings at one time only. Choose another column.")
+        tables.append((seconds[kept], column[kept]))
+    return tables

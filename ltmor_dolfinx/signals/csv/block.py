@@ -1,0 +1,170 @@
+"""The rows of data, without the notes among them and the footer below."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from .cells import is_comment
+from .decoding import TableError
+from .layout import Layout, Row
+
+_TOTAL = re.compile(r"(sub|grand )?totals?\b|sum(me)?\b|mean\b|average\b|gesamt\b", re.IGNORECASE)
+_EXTREME = re.compile(r"(min|max)(imum)?\b|avg\b|std", re.IGNORECASE)
+
+
+@dataclass
+class Block:
+    """Some columns of the rows of data.
+
+    Attributes:
+        numbers: The row of the file, for each of them.
+        notes: Which of them lack a cell, but have text where others have none.
+        doubts: What may have been misread.
+    """
+
+    columns: list[list[str]]
+    numbers: list[int] = field(default_factory=list)
+    notes: list[int] = field(default_factory=list)
+    doubts: list[TableError] = field(default_factory=list)
+    ends_unlabelled: bool = False
+
+    def keep(self, rows: Sequence[int]) -> None:
+        """Drop all other rows."""
+        noted = set(self.notes)
+        self.notes = [new for new, old in enumerate(rows) if old in noted] if noted else []
+        self.numbers = [self.numbers[i] for i in rows]
+        self.columns = [[column[i] for i in rows] for column in self.columns]
+
+
+class BlockReader:
+    """Reads the cells at some positions.
+
+    Args:
+        layout: The block.
+        header: The row in which the columns were found by name, if they were.
+        most: How many cells a row may have.
+        positions: The columns.
+        timed: Whether rows have their own times, so that one can be left out.
+    """
+
+    def __init__(
+        self, layout: Layout, header: Row | None, most: int, positions: Sequence[int], timed: bool
+    ) -> None:
+        self._layout, self._header, self._most, self._timed = layout, header, most, timed
+        self._block = Block([[] for _ in positions])
+        self._wanted = list(zip(positions, self._block.columns, strict=True))
+        self._last = max(positions)
+
+    def read(self) -> Block:
+        """The block."""
+        layout, first, key = self._layout, self._first_row(), self._layout.positions[0]
+        aside: list[Row] = []  # A footer, unless more data follow.
+        for row in layout.source.rows(layout.delimiter):
+            number, cells = row
+            if (
+                not aside
+                and number >= first
+                and not key
+                and cells[0][-1:].isdigit()
+                and (cells[0][0].isdigit())
+            ):
+                self._take(row)  # Nearly every row, at the least cost.
+            elif number < first or is_comment(cells):
+                continue
+            elif layout.label(cells) or _TOTAL.match(cells[0]):
+                aside.append(row)
+            elif not aside:
+                self._take(row)
+            elif not layout.fits(cells) or len(cells) > self._most:
+                aside.append(row)
+            elif self._resumes_after(aside, number):
+                self._take(row)
+                aside = []
+            else:
+                return self._block
+        self._footer(aside)
+        return self._block
+
+    def _first_row(self) -> int:
+        layout, header = self._layout, self._header
+        first = layout.body[0][0]
+        for number, cells in reversed(layout.above):
+            if number <= max(layout.source.skip, header[0] if header else 0):
+                break
+            if layout.may_be_data(cells):
+                first = number
+            elif header is None and not is_comment(cells):
+                break
+        return first
+
+    def _take(self, row: Row) -> None:
+        number, cells = row
+        layout, block, count = self._layout, self._block, len(cells)
+        if count > self._most or (count < self._most and layout.delimiter == " "):
+            remedy = "Put names and numbers that hold the separator in quotes, or give delimiter="
+            if count == layout.width:
+                remedy += "; if the names do not fit the data, give positions from 0"
+            raise TableError(
+                f"it has {count} cells where {self._most} are expected. {remedy}.", number
+            )
+        padded = cells if count > self._last else cells + [""] * (self._last + 1 - count)
+        has_gap = False
+        for position, column in self._wanted:
+            column.append(padded[position])
+            has_gap = has_gap or not padded[position]
+        if has_gap and layout.is_note(cells):
+            block.notes.append(len(block.numbers))
+        block.numbers.append(number)
+        block.ends_unlabelled = not any(cells[: layout.positions[0] + 1])
+
+    def _take_labelled(self, row: Row) -> None:
+        self._take(row)
+        if not self._timed and (label := self._layout.label(row[1]) or row[1][0]):
+            remedy = f"give skip={row[0]}" if row[0] < self._layout.typical[0] else "delete it"
+            self._doubt(
+                f"it starts with {label[:40]!r}, but was read as data. If it is none, {remedy}.",
+                row[0],
+            )
+
+    def _resumes_after(self, aside: list[Row], following: int) -> bool:
+        """Deal with the rows between two rows of data, and say whether the block goes on."""
+        layout = self._layout
+        headers = [cells for _, cells in layout.above if len(cells) >= layout.width]
+        if self._block.numbers and any(cells in headers for _, cells in aside):
+            if not self._timed:
+                self._doubt(
+                    "the header comes again, but the rows were taken as evenly spaced. If the "
+                    f"logger paused, give time=, or skip={following - 1} for the later rows alone.",
+                    aside[0][0],
+                )
+            return True
+        for number, cells in aside:
+            is_data = layout.may_be_data(cells)
+            if self._block.numbers and not is_data and len(cells) >= layout.width > 1:
+                self._doubt(
+                    f"another table starts, and was left out. To read it, give skip={number - 1}.",
+                    number,
+                )
+                return False
+            if is_data or not self._timed:
+                self._take_labelled((number, cells))
+        return True
+
+    def _footer(self, aside: list[Row]) -> None:
+        layout = self._layout
+        for number, cells in aside:
+            if _TOTAL.match(cells[0]) or _EXTREME.match(cells[0]):
+                return
+            if not layout.fits(cells):
+                if layout.may_be_data(cells):
+                    self._doubt(
+                        f"it starts with {layout.label(cells)[:40]!r}, so the table was ended "
+                        "before it. If it is data, correct it.",
+                        number,
+                    )
+                return
+            self._take_labelled((number, cells))
+
+    def _doubt(self, message: str, number: int) -> None:
+        if not self._block.doubts:
+            self._block.doubts.append(TableError(message, number))
