@@ -3,6 +3,7 @@
 import os
 from typing import Any
 
+from ._abort import alone
 from ._lazy import import_with_dolfinx
 from .online.model import ReducedModel, load_model
 
@@ -16,7 +17,8 @@ def load(path: str | os.PathLike[str], V: Any = None) -> ReducedModel:
             Without it the model gives outputs and bounds, and needs NumPy and SciPy alone.
     """
     if V is None:
-        return load_model(path, None)
-    space = import_with_dolfinx("fem.space", "load(path, V)").FemSpace(V)
+        with alone():
+            return load_model(path, None)
+    space = import_with_dolfinx("fem.space", "load(path, V)", solvers=False).FemSpace(V)
     with space.reading():
         return load_model(path, space)

@@ -13,10 +13,10 @@ from ._warning import AccuracyWarning
 from .fem.problem import ParabolicProblem, system_of
 from .offline.builder import Request
 from .offline.full_system import FullSystem
-from .offline.parallel import one_thread
 from .offline.progress import Progress
 from .offline.reduction import build_model
 from .offline.sparse import SparseMatrix
+from .offline.threads import one_thread
 from .online.model import ReducedModel
 from .online.output_bound import OutputTolerances
 

@@ -9,9 +9,9 @@ import numpy as np
 from ._checks import Array, output_times
 from ._warning import AccuracyWarning
 from .fem.problem import ParabolicProblem, system_of
-from .offline.parallel import one_thread
 from .offline.progress import Progress
 from .offline.sparse import weighted_sum
+from .offline.threads import one_thread
 from .offline.time_loop import distance, march
 from .online.inputs import with_signals
 from .online.parameters import Parameters

@@ -13,6 +13,7 @@ from . import __version__
 from ._data import Load, Probe
 from ._reduce import reduce
 from .fem.problem import ParabolicProblem
+from .fem.versions import has_adios2
 
 _LIMIT = 1e-5
 
@@ -29,6 +30,7 @@ def self_check() -> int:
         "scalar type": np.dtype(PETSc.ScalarType).name,
         "MPI": f"{library}; {comm.size} rank(s)",
         "solvers": ", ".join(["petsc", "gamg", *filter(PETSc.Sys.hasExternalPackage, packages)]),
+        "ADIOS2": "yes" if has_adios2() else "no, so fields go to .xdmf and not to .bp",
     }
     if comm.rank == 0:
         print("\n".join(f"{name:14} {text}" for name, text in findings.items()), flush=True)

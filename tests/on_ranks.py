@@ -2,6 +2,10 @@
 
 import gc
 import os
+import sys
+import threading
+import warnings
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from unittest import mock
 
@@ -116,6 +120,21 @@ def an_uncaught_error_in_solve():
     model.solve([1.0], inputs={"heater": lambda t: np.cos(6 * t) / (1 if not LAST else {}["mine"])})
 
 
+def an_uncaught_error_in_a_loaded_model():
+    model = ltmor.load(Path(__file__).with_name("files") / "version1.npz")
+    try:
+        model.solve([1.0], inputs={"air": lambda t: 1 if not LAST else {}["mine"]})
+    except KeyError as error:
+        raise RuntimeError("wrapped") from error
+
+
+def a_caught_error_changes_nothing():
+    model, hook = ltmor.reduce(cases.heated_plate(4).problem, 1.0), sys.excepthook
+    with pytest.raises(ValueError, match="negative"):
+        model.solve([-1.0])
+    assert sys.excepthook is hook
+
+
 def an_uncaught_error_in_the_script():
     ltmor.reduce(cases.heated_plate(4).problem, 1.0)
     if LAST:
@@ -151,6 +170,42 @@ def one_thread():
             ltmor.reduce(problem, 1.0).solve(np.linspace(0, 1, 9))
             assert threads() == before
         assert max(seen) == expected
+
+
+def a_pool_of_threads():
+    """It is started with two BLAS threads."""
+    for name in ("OMP", "OPENBLAS", "MKL"):
+        os.environ.pop(f"{name}_NUM_THREADS", None)
+    inside, first_has_left = [threading.Event(), threading.Event()], threading.Event()
+
+    def threads():
+        return {pool["filepath"]: pool["num_threads"] for pool in threadpoolctl.threadpool_info()}
+
+    def solve(number):
+        """The first to come in is the first to leave."""
+
+        def signal(t):
+            if np.ndim(t) and not inside[number].is_set():
+                inside[number].set()
+                assert (first_has_left if number else inside[1]).wait(20)
+            return np.cos(t)
+
+        assert not number or inside[0].wait(20)
+        model.solve(np.linspace(0, 1, 9), inputs={"heater": signal})
+        first_has_left.set()
+
+    def build():
+        return ltmor.reduce(cases.heated_plate(4).problem, 1.0, any_input=True)
+
+    before = threads()
+    assert max(before.values()) == min(2, len(os.sched_getaffinity(0)))
+    with ThreadPoolExecutor(1) as pool:  # threadpoolctl heeds the first thread while that lives.
+        model = pool.submit(build).result()
+    filters = list(warnings.filters)
+    with ThreadPoolExecutor(2) as pool:
+        list(pool.map(solve, range(2)))
+        assert before.items() <= threads().items()
+    assert warnings.filters == filters
 
 
 def no_leak():

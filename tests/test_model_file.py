@@ -2,6 +2,10 @@
 
 import io
 import json
+import os
+import pickle
+import shutil
+import warnings
 import zipfile
 from pathlib import Path
 
@@ -18,7 +22,8 @@ from reference import WORLD, fields_of, true_error
 from test_parameters import exact_at, materials
 
 import ltmor_dolfinx as ltmor
-from ltmor_dolfinx.online import archive
+from ltmor_dolfinx.fem.versions import cell_nodes
+from ltmor_dolfinx.online import archive, stored_basis
 
 VERSION_1 = Path(__file__).parent / "files" / "version1.npz"
 VERSION_2 = VERSION_1.with_name("version2.npz")
@@ -50,14 +55,14 @@ def shuffled_space(element, comm, seed):
     domain = mesh.create_unit_cube(MPI.COMM_SELF, 2, 2, 3)
     random = np.random.default_rng(seed)
     order = random.permutation(len(domain.geometry.x))
-    cells = random.permutation(np.argsort(order)[domain.geometry.dofmaps[0]])
+    cells = random.permutation(np.argsort(order)[cell_nodes(domain)])
     points, geometry = (
         domain.geometry.x[order],
         ufl.Mesh(basix.ufl.element("P", "tetrahedron", 1, shape=(3,))),
     )
     if comm.rank:
         cells, points = cells[:0], points[:0]
-    return fem.functionspace(mesh.create_mesh(comm, cells, geometry, points), element)
+    return fem.functionspace(mesh.create_mesh(comm, cells, e=geometry, x=points), element)
 
 
 def scalar(family, degree, **options):
@@ -143,6 +148,57 @@ def test_a_file_of_version_1_has_no_output_bounds_even_when_saved_again(tmp_path
         for solution in (old, new):
             assert solution.output_bounds[name].shape == values.shape
             assert np.isposinf(solution.output_bounds[name]).all()
+
+
+@pytest.mark.parametrize("held_bytes", [2**26, 0])
+@pytest.mark.parametrize("original", [VERSION_1, VERSION_2])
+def test_a_model_loaded_without_its_space_keeps_its_basis(
+    tmp_path, monkeypatch, original, held_bytes
+):
+    monkeypatch.setattr(stored_basis, "HELD_BYTES", held_bytes)
+    V = (materials(2) if original == VERSION_1 else coupled_materials()).V
+    path, whole = Path(shutil.copy(original, tmp_path)), ltmor.load(original, V)
+    light = pickle.loads(pickle.dumps(ltmor.load(path)))
+    for rank in (light.rank - 1, None):
+        (light.truncate(rank) if rank else light).save(path)
+        models = [ltmor.load(path, V), whole.truncate(rank) if rank else whole]
+        with warnings.catch_warnings(action="ignore", category=ltmor.AccuracyWarning):
+            np.testing.assert_array_equal(*(model.solve([1.0]).array(0) for model in models))
+    light.save(path, basis=False)
+    assert "basis" not in np.load(path)
+
+
+def test_a_large_basis_that_has_left_its_file_gives_a_warning(tmp_path, monkeypatch):
+    monkeypatch.setattr(stored_basis, "HELD_BYTES", 0)
+    path = Path(shutil.copy(VERSION_1, tmp_path))
+    light = ltmor.load(path)
+    rewritten(path, basis=2 * np.load(path)["basis"])
+    with pytest.warns(UserWarning, match="without its basis"):
+        light.save(tmp_path / "other.npz")
+    assert "basis" not in np.load(tmp_path / "other.npz")
+
+
+def test_a_model_goes_through_a_descriptor_that_appends(tmp_path):
+    with open(tmp_path / "m.npz", "ab") as file:
+        ltmor.load(VERSION_1).save(f"/dev/fd/{file.fileno()}")
+        assert os.path.samestat(os.fstat(file.fileno()), os.stat(tmp_path / "m.npz"))
+    assert str(ltmor.load(tmp_path / "m.npz")) == str(ltmor.load(VERSION_1))
+
+
+def test_fields_load_without_the_solvers():
+    script = f"""
+import sys
+sys.modules["slepc4py"] = sys.modules["slepc4py.SLEPc"] = None
+from mpi4py import MPI
+from test_parameters import materials
+import ltmor_dolfinx as ltmor
+print(ltmor.load({str(VERSION_1)!r}, materials(2).V).solve([1.0]).function(0).x.array.sum().real)
+ltmor.reduce
+"""
+    done = launch.run("-c", script, check=False)
+    expected = ltmor.load(VERSION_1, materials(2).V).solve([1.0]).array(0).sum()
+    assert float(done.stdout) == pytest.approx(expected)
+    assert "Install slepc4py" in done.stderr
 
 
 def coupled_materials():

@@ -32,14 +32,26 @@ def test_errors_reach_every_rank(ranks, tmp_path):
 
 @pytest.mark.parametrize(
     ("scenario", "prelude"),
-    [("an_uncaught_error_in_solve", ""), ("an_uncaught_error_in_the_script", ABORT_ON_ERROR)],
-    ids=["in solve", "in the script"],
+    [
+        ("an_uncaught_error_in_solve", ""),
+        ("an_uncaught_error_in_a_loaded_model", ""),
+        ("an_uncaught_error_in_the_script", ABORT_ON_ERROR),
+    ],
+    ids=["in solve", "in a loaded model", "in the script"],
 )
 def test_an_uncaught_error_ends_the_job(scenario, prelude):
     done = start(scenario, prelude, ranks=2, check=False, timeout=60)
     assert "KeyError: 'mine'" in done.stderr
     assert done.returncode != 0
     assert "TIMED OUT" not in done.stdout + done.stderr
+
+
+@pytest.mark.parametrize(
+    ("scenario", "ranks"), [("a_caught_error_changes_nothing", 2), ("a_pool_of_threads", 1)]
+)
+def test_the_process_is_left_as_it_was_found(scenario, ranks, tmp_path, monkeypatch):
+    monkeypatch.setenv("OPENBLAS_NUM_THREADS", "2")
+    run(scenario, ranks, tmp_path)
 
 
 def test_no_thread_oversubscription(tmp_path):

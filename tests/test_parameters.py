@@ -13,6 +13,7 @@ from ufl import ds, dx, grad, inner
 
 import ltmor_dolfinx as ltmor
 from ltmor_dolfinx.fem.affine import split
+from ltmor_dolfinx.fem.versions import interpolation_points
 from ltmor_dolfinx.offline.sparse import weighted_sum
 
 pytestmark = pytest.mark.parallel
@@ -265,7 +266,7 @@ def test_a_parameter_is_never_frozen_in_other_data():
     _, v, x = cases.symbols(V)
     m, a = cases.heat_forms(V)
     k, g, f = cases.number(V, 1.5), fem.Function(V), cases.number(V, 0.0)
-    expression = fem.Expression(k * (1 + x[1]), V.element.interpolation_points)
+    expression = fem.Expression(k * (1 + x[1]), interpolation_points(V))
 
     def build(**options):
         parameters = {"k": ltmor.Parameter(1, 2, constant=k)}

@@ -8,6 +8,7 @@ from reference import true_error
 from ufl import dx, grad, inner
 
 import ltmor_dolfinx as ltmor
+from ltmor_dolfinx.fem.versions import interpolation_points
 from ltmor_dolfinx.offline import sampling
 
 pytestmark = pytest.mark.parallel
@@ -37,7 +38,7 @@ def test_the_users_objects_are_left_as_found(fails):
     V = cases.space(4)
     _, v, x = cases.symbols(V)
     clock, source = cases.number(V, 7.0), fem.Function(V)  # The clock stands in no form.
-    expression = fem.Expression(ufl.sin(clock * x[0]), V.element.interpolation_points)
+    expression = fem.Expression(ufl.sin(clock * x[0]), interpolation_points(V))
 
     def update(t):
         clock.value = t

@@ -11,6 +11,7 @@ from .._data import Boundary
 from .assembly import Assembler
 from .space import FemSpace
 from .state import storage
+from .versions import unwrapped
 
 
 class Dirichlet:
@@ -32,7 +33,7 @@ class Dirichlet:
                     f"bcs[{position}] must be a DirichletBC, or a Boundary of one, not "
                     f"{type(bc).__name__}."
                 )
-            if not space.whole._cpp_object.contains(bc.function_space):
+            if not unwrapped(space.whole).contains(unwrapped(bc.function_space)):
                 raise ValueError(
                     f"bcs[{position}] is on another function space than the forms. Make it on the "
                     "same space, or on V.sub(i) of it."

@@ -18,6 +18,7 @@ from .initial import constants_in, initial_state
 from .space import FemSpace
 from .state import preserved, storage
 from .updates import Updates
+from .versions import interpolate, unwrapped
 
 _TIMES = 24
 
@@ -32,7 +33,7 @@ def refuse_in_data(
 ) -> None:
     """In boundary values, in `u0`, or in a Function that an `Expression` of it has filled."""
     constant = parameter.constant
-    if any(boundary.bc.g is constant._cpp_object for boundary in boundaries):
+    if any(unwrapped(boundary.bc.g) is unwrapped(constant) for boundary in boundaries):
         raise _refusal(name, "a DirichletBC")
     if any(constant is other for other in constants_in(u0)):
         raise _refusal(name, "u0")
@@ -46,10 +47,10 @@ def refuse_in_data(
             raise _refusal(name, "u0")
 
     targets = [("a DirichletBC", b.bc.g) for b in boundaries if not hasattr(b.bc.g, "value")]
-    targets += [("u0", u0._cpp_object)] if isinstance(u0, fem.Function) else []
+    targets += [("u0", u0)] if isinstance(u0, fem.Function) else []
     for form in forms:
         coefficients = form.coefficients() if isinstance(form, ufl.Form) else ()
-        targets += [(f"the Function {c.name!r}", c._cpp_object) for c in coefficients]
+        targets += [(f"the Function {c.name!r}", c) for c in coefficients]
     # A Function does not remember what filled it, so ask the Expressions that still exist.
     expressions = [
         item
@@ -59,7 +60,7 @@ def refuse_in_data(
     ]
     for label, function in targets:
         verdicts = space.comm.allgather(
-            max((_fills(expression, function) for expression in expressions), default=-1)
+            max((_fills(expression, unwrapped(function)) for expression in expressions), default=-1)
         )
         if min(verdicts) >= 0 and max(verdicts) > 0:
             raise _refusal(name, f"{label}, through an Expression")
@@ -71,7 +72,7 @@ def _fills(expression: fem.Expression, function: Any) -> int:
     held = values.copy()
     with preserved([values]):
         try:
-            function.interpolate_expr(expression._cpp_object, None, None)
+            interpolate(function, expression)
         except (RuntimeError, TypeError, ValueError):  # It is for another element or mesh.
             return -1
         same = np.abs(values - held).max(initial=0) <= 1e-13 * np.abs(held).max(initial=0)

@@ -10,6 +10,7 @@ from dolfinx import fem
 from .._checks import Array, real_array
 from ..offline.parallel import together
 from .space import FemSpace
+from .versions import interpolation_points
 
 
 def initial_state(space: FemSpace, u0: Any) -> Array:
@@ -56,7 +57,7 @@ def _interpolated(space: FemSpace, u0: Any) -> Array:
                 piece = ufl.as_tensor(entries.reshape(part.space.value_shape).tolist())
             if not ufl.domain.extract_domains(piece):  # An Expression needs to know its mesh.
                 piece = fem.Constant(whole.mesh, np.ones((), dtype)) * piece
-            points = part.space.element.interpolation_points
+            points = interpolation_points(part.space)
             function.interpolate(fem.Expression(piece, points, comm=space.comm, dtype=dtype))
         else:
             with together(space.comm):

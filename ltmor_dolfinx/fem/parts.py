@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 from dolfinx import fem
 
 from .._checks import Array
+from .versions import collapse
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,9 +34,7 @@ def parts_of(space: fem.FunctionSpace) -> list[Part]:
         if current.ufl_element().is_mixed:
             waiting[:0] = [current.sub(i) for i in range(current.num_sub_spaces)]
             continue
-        collapsed, (dofs,) = current.collapse()
+        collapsed, dofs = collapse(current)
         first = parts[-1].components.stop if parts else 0
-        parts.append(
-            Part(collapsed, np.asarray(dofs, int), slice(first, first + collapsed.value_size))
-        )
+        parts.append(Part(collapsed, dofs, slice(first, first + collapsed.value_size)))
     return parts

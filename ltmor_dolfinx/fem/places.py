@@ -7,6 +7,7 @@ from dolfinx import la
 
 from .._checks import Array
 from .parts import Part
+from .versions import cell_nodes
 
 _PULL = 0.1234567  # Part of the file format.
 
@@ -34,7 +35,7 @@ def places(parts: Sequence[Part], size: int) -> Array:
     tdim = domain.topology.dim
     cells = np.arange(domain.topology.index_map(tdim).size_local, dtype=np.int32)
     centres = np.ones((len(cells), 4))
-    centres[:, :3] = domain.geometry.x[domain.geometry.dofmaps[0][cells]].mean(axis=1)
+    centres[:, :3] = domain.geometry.x[cell_nodes(domain)[cells]].mean(axis=1)
     for part in parts:
         dofmap = part.space.dofmap
         totals = la.vector(dofmap.index_map, 4)

@@ -11,6 +11,7 @@ from .._checks import Array
 from .._data import Probe
 from .assembly import Assembler
 from .space import FemSpace
+from .versions import cell_nodes, coordinate_element, newton_options
 
 _TOLERANCE = 1e-7  # In the reference cell, so that units do not matter.
 
@@ -45,9 +46,8 @@ class Prober:
                     dofmap.bs * dofmap.cell_dofs(found[2])[:, None] + np.arange(dofmap.bs)
                 ).flat:
                     function.x.array[dof] = 1
-                    values = function.eval(
-                        point, np.array([found[2]], np.int32), tol=1e-9, maxit=50
-                    )
+                    options = newton_options(function.eval, 1e-9, 50)
+                    values = function.eval(point, np.array([found[2]], np.int32), **options)
                     rows[part.components, numbers[dof]] = np.ravel(values)
                     function.x.array[dof] = 0
         chosen = rows if probe.component is None else rows[[probe.component]]
@@ -61,7 +61,7 @@ class Prober:
     def _tree(self) -> Any:
         mesh, tdim = self._mesh, self._mesh.topology.dim
         cells = np.arange(mesh.topology.index_map(tdim).size_local, dtype=np.int32)
-        bulge = 0.25 if mesh.geometry.cmaps[0].degree > 1 else 10 * _TOLERANCE
+        bulge = 0.25 if coordinate_element(mesh).degree > 1 else 10 * _TOLERANCE
         return geometry.bb_tree(
             mesh, tdim, padding=bulge * mesh.h(tdim, cells).max(initial=0), entities=cells
         )
@@ -78,14 +78,15 @@ class Prober:
         offsets = [
             n @ corners[f[0]] for n, f in zip(normals, basix.topology(shape)[-2], strict=True)
         ]
-        mapping = mesh.geometry.cmaps[0]
+        mapping = coordinate_element(mesh)
+        options = newton_options(mapping.pull_back, 1e-10, 50)
         for cell in geometry.compute_collisions_points(self._tree, point[None]).array:
-            nodes = mesh.geometry.x[mesh.geometry.dofmaps[0][cell]]
+            nodes = mesh.geometry.x[cell_nodes(mesh)[cell]]
             size = np.ptp(nodes, axis=0).max()
             nodes, target = np.ascontiguousarray((nodes - point)[:, :dimension] / size), np.zeros(3)
             target[dimension:] = point[dimension:] / size
             try:
-                reference = mapping.pull_back(target[None, :dimension], nodes, tol=1e-10, maxit=50)
+                reference = mapping.pull_back(target[None, :dimension], nodes, **options)
             except RuntimeError:  # Newton's method fails only well outside the cell.
                 continue
             target[:dimension] -= mapping.push_forward(reference, nodes)[0]

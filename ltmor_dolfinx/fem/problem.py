@@ -9,7 +9,7 @@ from mpi4py import MPI
 from .._data import Load, Parameter
 from .._warning import AccuracyWarning
 from ..offline.full_system import FullSystem
-from ..offline.parallel import one_thread
+from ..offline.threads import one_thread
 from . import slips
 from .arguments import check_system, loads_of, mapping_of, sequence_of
 from .from_forms import system_from_forms

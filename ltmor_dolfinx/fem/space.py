@@ -12,9 +12,11 @@ import numpy as np
 from dolfinx import default_scalar_type, fem, la
 
 from .._checks import Array
-from ..offline.parallel import Layout, agreed, alone, together
+from ..offline.parallel import Layout, agreed, together
+from ..offline.threads import one_thread
 from . import places
 from .parts import Part, parts_of
+from .versions import cell_nodes
 
 
 class _OnRanks:
@@ -24,7 +26,7 @@ class _OnRanks:
         agreed(self.comm, action)
 
     def local_work(self) -> AbstractContextManager[None]:
-        return alone(self.comm)
+        return one_thread()
 
 
 class FemSpace(_OnRanks):
@@ -131,7 +133,7 @@ class FemSpace(_OnRanks):
             values[..., i] = target.x.array[
                 broken.dofmap.bs * dofs + component - part.components.start
             ]
-        nodes = mesh.geometry.dofmaps[0][cells, : dofs.shape[1]]
+        nodes = cell_nodes(mesh)[cells, : dofs.shape[1]]
         pieces = mesh.geometry.input_global_indices[nodes], mesh.geometry.x[nodes], values
         numbers, points, values = (np.concatenate(self.comm.allgather(piece)) for piece in pieces)
         return numbers, points, values

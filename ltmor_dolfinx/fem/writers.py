@@ -14,6 +14,7 @@ from dolfinx import fem, io
 from .._checks import Array
 from ..offline.parallel import together
 from .parts import Part
+from .versions import coordinate_element
 
 
 def write_series(
@@ -92,7 +93,7 @@ def _vtx_elements(parts: Sequence[Part]) -> list[Any]:
 
 def _xdmf_elements(parts: Sequence[Part]) -> list[Any]:
     """XDMF holds values on the cells or at the nodes of the mesh, and nothing else."""
-    mapping = parts[0].space.mesh.geometry.cmaps[0]
+    mapping = coordinate_element(parts[0].space.mesh)
     variant = basix.LagrangeVariant(mapping.variant)
     return [
         _lagrange(part, 0, True, basix.LagrangeVariant.unset)

@@ -1,18 +1,13 @@
 """Keeping the ranks in step: layouts, shared decisions and shared errors."""
 
-import os
 import pickle
-import sys
-import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager
-from functools import cache
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 from mpi4py import MPI
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
 from .._checks import Array
 
@@ -102,53 +97,3 @@ def spread(
 def agreed(comm: MPI.Intracomm, function: Callable[[], Result]) -> Result:
     """The result of `function` on the first rank."""
     return spread(comm, lambda _: function(), [None])[0]
-
-
-@cache
-def _thread_pools() -> ThreadpoolController:
-    import scipy.linalg  # noqa: F401  (its BLAS must be loaded to be found)
-
-    return ThreadpoolController()
-
-
-def one_thread() -> AbstractContextManager[Any]:
-    """One BLAS thread, unless the user has chosen a number.
-
-    NumPy, SciPy and PETSc may each bring a pool as large as the machine. Those fight each other
-    even on one rank, and the dense matrices here are too small to gain from them.
-    """
-    # The number is applied here too: a BLAS misses another's variable, or one set after its import.
-    values = [os.environ.get(f"{name}_NUM_THREADS", "") for name in ("OPENBLAS", "MKL", "OMP")]
-    chosen = next((int(value) for value in values if value.strip().isdecimal()), 1)
-    return _thread_pools().limit(limits=max(chosen, 1))
-
-
-@contextmanager
-def alone(comm: MPI.Intracomm) -> Iterator[None]:
-    """For work with no communication: an error that is never caught ends the whole job."""
-    try:
-        with one_thread():
-            yield
-    except Exception:
-        if comm.size > 1:
-            _abort_on_uncaught_errors()
-        raise
-
-
-def abort_job() -> None:
-    """End all ranks, keeping what this one has printed."""
-    sys.stdout.flush()
-    sys.stderr.flush()
-    time.sleep(1)  # The launcher drops what it has not yet passed on.
-    MPI.COMM_WORLD.Abort(1)
-
-
-@cache
-def _abort_on_uncaught_errors() -> None:
-    previous = sys.excepthook
-
-    def hook(*details: Any) -> None:
-        previous(*details)
-        abort_job()
-
-    sys.excepthook = hook

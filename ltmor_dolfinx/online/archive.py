@@ -3,7 +3,7 @@
 import math
 import os
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
 import numpy as np
@@ -37,6 +37,11 @@ class Archive:
                 raise DamagedError(f"its {name} would take {size} bytes, over the limit of {limit}")
         if sum(sizes.values()) > 100 * file_size + 2**20:
             raise DamagedError("it would unpack to over 100 times its size, which is the limit")
+
+    def fingerprints(self, names: Iterable[str]) -> dict[str, tuple[int, int]]:
+        """The size and the checksum of those arrays that it has."""
+        members = {name: self._members[name] for name in names if name in self._members}
+        return {name: (member.file_size, member.CRC) for name, member in members.items()}
 
     def read(
         self, name: str, shape: tuple[int | None, ...] | None = None, kind: str = "f"

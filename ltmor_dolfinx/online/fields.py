@@ -39,7 +39,7 @@ class FieldSpace(Protocol):
         """Run `action` once, and raise its error on all ranks."""
 
     def local_work(self) -> AbstractContextManager[None]:
-        """A context for work in which this rank does not communicate."""
+        """A context for dense work on this rank alone."""
 
 
 @dataclass(frozen=True, eq=False)

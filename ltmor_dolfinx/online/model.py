@@ -2,13 +2,14 @@
 
 import os
 import warnings
-from collections.abc import Mapping, Sequence
-from contextlib import nullcontext
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from .._abort import alone
 from .._checks import Array, listing, output_times, positive_integer
 from .._warning import AccuracyWarning
 from . import storage
@@ -21,13 +22,16 @@ from .report import Report
 from .run import Run, excite
 from .solution import Solution
 from .stepping import check_scheme
+from .stored_basis import StoredBasis
 
 
 class ReducedModel:
     """A small model with an error bound, made by `reduce` or `load`. It never changes."""
 
-    def __init__(self, contents: Contents, basis: FieldBasis | None) -> None:
-        self._contents, self._basis = contents, basis
+    def __init__(self, contents: Contents, basis: FieldBasis | StoredBasis | None) -> None:
+        self._contents = contents
+        self._basis = basis if isinstance(basis, FieldBasis) else None
+        self._stored = basis if isinstance(basis, StoredBasis) else None
         self._latest: tuple[SmallModel, OutputCertifier] | None = None
 
     @property
@@ -69,7 +73,7 @@ class ReducedModel:
                 a parameter is outside its range.
         """
         contents = self._contents
-        with nullcontext() if self._basis is None else self._basis.space.local_work():
+        with self._local_work():
             times = output_times(times)
             check_scheme(scheme, allow_exact=True)
             channels = _unchanged(with_signals(contents.channels, inputs))
@@ -82,11 +86,11 @@ class ReducedModel:
             if self._takes_reserve(run, scheme):
                 whole = SmallModel(small.dynamics, contents.modes)
                 run = Run(whole, certifier, excitation, contents.output_tolerances)
-        for caveat in excitation.caveats:
-            warnings.warn(caveat, AccuracyWarning, stacklevel=2)
-        if misses := self._misses(run):
-            cause = self._cause(times[-1], bool(inputs), scheme)
-            warnings.warn(f"{misses} {cause}", AccuracyWarning, stacklevel=2)
+            for caveat in excitation.caveats:  # Users may have made these errors.
+                warnings.warn(caveat, AccuracyWarning, stacklevel=2)
+            if misses := self._misses(run):
+                cause = self._cause(times[-1], bool(inputs), scheme)
+                warnings.warn(f"{misses} {cause}", AccuracyWarning, stacklevel=2)
         asked = slice(-len(times), None)
         return Solution(
             times,
@@ -99,22 +103,27 @@ class ReducedModel:
 
     def truncate(self, rank: int) -> "ReducedModel":
         """The model on the first `rank` modes. It keeps the tolerance, and warns above it."""
-        rank = positive_integer(rank, "rank")
-        if rank > self.rank:
-            raise ValueError(
-                f"The model has rank {self.rank}, so it cannot be truncated to {rank}. "
-                f"Build a larger one with reduce(..., rank={rank})."
-            )
-        return ReducedModel(self._contents.truncated(rank), self._fields(rank))
+        with self._local_work():
+            rank = positive_integer(rank, "rank")
+            if rank > self.rank:
+                raise ValueError(
+                    f"The model has rank {self.rank}, so it cannot be truncated to {rank}. "
+                    f"Build a larger one with reduce(..., rank={rank})."
+                )
+            return ReducedModel(self._contents.truncated(rank), self._fields(rank) or self._stored)
 
     def save(self, path: str | os.PathLike[str], *, basis: bool = True) -> None:
         """Write the model to one `.npz` file, atomically. Call it on all ranks.
 
         Args:
             path: The file, named exactly so.
-            basis: Whether to keep the fields. Without them the file gives outputs and bounds.
+            basis: Whether to keep the fields, which a model loaded without `V` does too. Without
+                them the file gives outputs and bounds.
         """
-        storage.save(path, self._contents, self._basis, keep_basis=basis)
+        with alone() if self._basis is None else nullcontext():
+            fields = self._basis or self._stored
+            if loss := storage.save(path, self._contents, fields, keep_basis=basis):
+                warnings.warn(loss, stacklevel=2)
 
     def to_state_space(self, *, parameters: Mapping[str, float] | None = None) -> Any:
         """The model as a `scipy.signal.StateSpace`, which carries no error bound.
@@ -128,8 +137,14 @@ class ReducedModel:
         """
         from .state_space import state_space
 
-        contents = replace(self._contents, channels=tuple(_unchanged(self._contents.channels)))
-        return state_space(self._small_model(parameters)[0], contents)
+        with self._local_work():
+            contents = replace(self._contents, channels=tuple(_unchanged(self._contents.channels)))
+            return state_space(self._small_model(parameters)[0], contents)
+
+    @contextmanager
+    def _local_work(self) -> Iterator[None]:
+        with alone(), nullcontext() if self._basis is None else self._basis.space.local_work():
+            yield
 
     def _fields(self, rank: int) -> FieldBasis | None:
         """The known fields and the first `rank` modes."""

@@ -39,7 +39,9 @@ class Response:
 
         integral, identity = legendre.integral(order), np.eye(order + 1)
         data = np.hstack([integral[:, : degree + 1], identity[:, :1]])
-        self.polynomial[slow] = np.linalg.solve(identity + x[slow, None, None] * integral, data)
+        self.polynomial[slow] = np.linalg.solve(
+            identity + x[slow, None, None] * integral, data[None]
+        )
 
         powers = (1 / x[fast, None]) ** np.arange(1, degree + 2)
         particular = np.tensordot(powers, _alternating_derivatives(degree), 1)

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from .._abort import alone
 from .._checks import Array
 from .fields import FieldBasis
 
@@ -50,10 +51,11 @@ class Solution:
 
     def array(self, i: int) -> Array:
         """The field at `times[i]`: real, and laid out as `Function.x.array`."""
-        fields, index = self._basis.fields, operator.index(i)
-        if not -len(self.times) <= index < len(self.times):
-            raise IndexError(f"There are {len(self.times)} times, so no index {index}.")
-        return self._coefficients[index] @ fields
+        with alone():
+            fields, index = self._basis.fields, operator.index(i)
+            if not -len(self.times) <= index < len(self.times):
+                raise IndexError(f"There are {len(self.times)} times, so no index {index}.")
+            return self._coefficients[index] @ fields
 
     def function(self, i: int) -> Any:
         """The field at `times[i]` as a new `dolfinx.fem.Function`. Call it on all ranks."""

@@ -19,6 +19,7 @@ from .inputs import Channel
 from .output_bound import OutputTolerances
 from .parameters import Parameters
 from .report import Report
+from .stored_basis import StoredBasis
 from .system import ProjectedSystem
 
 _FORMAT = "ltmor_dolfinx model"
@@ -26,17 +27,30 @@ _VERSION = 2
 
 
 def save(
-    path: str | os.PathLike[str], contents: Contents, basis: FieldBasis | None, *, keep_basis: bool
-) -> None:
-    """Write a model."""
+    path: str | os.PathLike[str],
+    contents: Contents,
+    basis: FieldBasis | StoredBasis | None,
+    *,
+    keep_basis: bool,
+) -> str | None:
+    """Write a model, and return a warning if its basis is lost."""
     system, tolerances, space = contents.system, contents.output_tolerances, None
     arrays = {"modes": contents.modes, "singular_values": contents.singular_values}
     arrays |= _arrays(system, "") | _arrays(system.parameters, "parameter_")
     for number, channel in enumerate(contents.channels):
         arrays |= _arrays(channel.signal.pieces, f"signal{number}_")
-    if basis is not None and keep_basis:
+    loss = None
+    if isinstance(basis, FieldBasis) and keep_basis:
         space, exported = basis.space.export(basis.fields)
         arrays |= exported
+    elif isinstance(basis, StoredBasis) and keep_basis:
+        if stored := basis.arrays(_field_count(contents)):
+            space, arrays = basis.description, arrays | stored
+        else:
+            loss = (
+                f"The model was saved without its basis, because {basis.path} no longer holds it "
+                "whole. Load a sound copy again, or give basis=False."
+            )
     report = asdict(contents.report)
     report["laplace_points"] = [[s.real, s.imag] for s in contents.report.laplace_points]
     header = {
@@ -69,10 +83,15 @@ def save(
         with replacing(path) as stream:
             np.savez(stream, **arrays)  # type: ignore[arg-type]
 
-    if basis is None:
-        write()
-    else:
+    if isinstance(basis, FieldBasis):
         basis.space.on_first_rank(write)
+    else:
+        write()
+    return loss
+
+
+def _field_count(contents: Contents) -> int:
+    return len(contents.system.traced) + 1 + contents.modes.shape[1]
 
 
 def _arrays(record: Any, prefix: str) -> dict[str, Array]:
@@ -82,8 +101,8 @@ def _arrays(record: Any, prefix: str) -> dict[str, Array]:
 
 def load(
     path: str | os.PathLike[str], space: FieldSpace | None
-) -> tuple[Contents, FieldBasis | None]:
-    """Read a model, and its fields if there is a `space` for them."""
+) -> tuple[Contents, FieldBasis | StoredBasis | None]:
+    """Read a model, with its fields on `space` if there is one."""
     with open_archive(path) as archive:
         header = _header(archive, path)
         try:
@@ -91,17 +110,19 @@ def load(
             description = header["space"]
         except (AttributeError, KeyError, TypeError, ValueError) as error:
             raise DamagedError(f"its header does not describe a model ({error})") from error
-        if space is None:
+        if space is None and description is None:
             return contents, None
         if description is None:
             raise ValueError(
                 f"{os.fspath(path)} was saved without its basis, so it has no fields. "
                 "Load it without V, or save the model again with basis=True."
             )
-        count = len(contents.system.traced) + 1 + contents.modes.shape[1]
         if not isinstance(description, dict) or "size" not in description:
             raise DamagedError("its header does not describe a space")
-        shapes = {"basis": (count, description["size"]), "places": (4, description["size"])}
+        size = description["size"]
+        shapes = {"basis": (_field_count(contents), size), "places": (4, size)}
+        if space is None:
+            return contents, StoredBasis(path, archive, description, shapes)
         adopted = space.adopt(description, lambda name: archive.read(name, shapes[name]))
         return contents, FieldBasis(space, adopted)
 

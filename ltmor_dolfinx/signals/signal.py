@@ -1,6 +1,5 @@
 """One interface over the things that users may give as a signal."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -137,8 +136,7 @@ def _call(function: Callable[[Any], Any], times: Array) -> Array:
     """`function` at all `times`: in one call if it proves to be vectorised, else one by one."""
     if len(times) > 3:
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
+            with np.errstate(all="ignore"):  # The filters of `warnings` are not safe in threads.
                 values = np.asarray(function(times.copy()))
             spots = np.linspace(0, len(times) - 1, _SPOT_CHECKS).astype(int)
             spots = np.append(spots, [values.argmin(), values.argmax()])
