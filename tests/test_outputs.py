@@ -9,20 +9,21 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import ufl
-from dolfinx import default_scalar_type, fem, io, mesh
+from dolfinx import default_scalar_type, fem, mesh
 from reference import WORLD
 from ufl import dx, inner
 
 import ltmor_dolfinx as ltmor
+from ltmor_dolfinx.fem.versions import has_adios2
 
 pytestmark = pytest.mark.parallel
 
 
-def still(V, u0, outputs=None):
+def still(V, u0, outputs=None, times=(0.0, 0.5, 1.0)):
     """A solution that is `u0` times exp(-t)."""
     u, v, _ = cases.symbols(V)
     problem = ltmor.ParabolicProblem(inner(u, v) * dx, inner(u, v) * dx, u0=u0, outputs=outputs)
-    return ltmor.reduce(problem, 1.0).solve([0.0, 0.5, 1.0])
+    return ltmor.reduce(problem, 1.0).solve(times)
 
 
 def mixed_space():
@@ -117,7 +118,7 @@ def test_xdmf_holds_a_real_named_field(folder, degree):
         )
 
 
-@pytest.mark.skipif(not hasattr(io, "VTXWriter"), reason="DOLFINx has no ADIOS2")
+@pytest.mark.skipif(not has_adios2(), reason="DOLFINx has no ADIOS2")
 @pytest.mark.parametrize("element", [("Lagrange", 3), ("DG", 0), ("N1curl", 1), None])
 def test_series_for_any_element(folder, element):
     V = mixed_space() if element is None else fem.functionspace(cases.space(3).mesh, element)
