@@ -4,7 +4,7 @@ FIND = $$(sh tools/find-python.sh $(BUILD) $(1))
 RUN = python=$(call FIND,$(1)) && PATH="$$(dirname "$$python"):$$PATH" PYTHONPATH="$(CURDIR)"
 MPIEXEC ?= mpiexec
 
-.PHONY: demo test lint test-code test-install bench docs
+.PHONY: demo test lint test-code test-install test-oldest test-debian bench docs
 
 demo:
 	$(call RUN,plot) "$$python" demos/square.py
@@ -25,6 +25,12 @@ test-code:
 test-install:
 	sh tools/lint-deployment.sh
 	sh tools/test-install.sh
+
+test-oldest:
+	sh tools/test-oldest.sh
+
+test-debian:
+	sh tools/test-debian.sh
 
 bench:
 	real=$$(sh tools/find-python.sh real bench) && complex=$$(sh tools/find-python.sh complex plot) && \

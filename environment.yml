@@ -14,7 +14,7 @@ dependencies:
   - numpy
   - pyamg>=5.3
   - scipy
-  - threadpoolctl
+  - threadpoolctl>=3.5
   - tqdm
   - pip
   - pip:

@@ -12,6 +12,7 @@ import numpy as np
 import scipy.io
 import ufl
 from dolfinx import default_scalar_type, fem, io, mesh
+from numpy.lib import NumpyVersion
 from ufl import dx, grad, inner
 
 import ltmor_dolfinx as ltmor
@@ -49,7 +50,8 @@ def cube(cells=37):
 
 def rail_matrices(size):
     """Mass, stiffness, and the loads of the seven ambient temperatures."""
-    file = scipy.io.loadmat(data("rail", f"ODE_unit_matrices_{size}.mat"), spmatrix=False)
+    as_arrays = {"spmatrix": False} if NumpyVersion(scipy.__version__) >= "1.15.0" else {}
+    file = scipy.io.loadmat(data("rail", f"ODE_unit_matrices_{size}.mat"), **as_arrays)
     loads = [file[f"B_{k}"] for k in range(7)]
     loads = [7.0164 * np.ravel(b.toarray() if hasattr(b, "toarray") else b) for b in loads]
     return 7620 * 654 * file["M"], 26.4 * file["S"] + 7.0164 * file["M_GAMMA"], loads

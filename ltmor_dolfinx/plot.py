@@ -45,7 +45,9 @@ def outputs(solution: Solution, names: Sequence[str] | None = None, *, ax: Any =
                 colour = lines[-1].get_color()
                 ax.fill_between(times, value - bound, value + bound, color=colour, alpha=0.3, lw=0)
     ax.set(xlabel="time")
-    ax.legend(handles=lines)
+    # Matplotlib before 3.10 would leave out a name that starts with an underscore.
+    for text, line in zip(ax.legend(lines, ["-"] * len(lines)).get_texts(), lines, strict=True):
+        text.set_text(line.get_label())
     return ax
 
 

@@ -1,6 +1,7 @@
 """Small problems that are hard in different ways."""
 
 import basix.ufl
+import dolfinx
 import numpy as np
 import ufl
 from dolfinx import default_scalar_type, fem, mesh
@@ -8,6 +9,9 @@ from reference import WORLD, Case
 from ufl import ds, dx, grad, inner
 
 import ltmor_dolfinx as ltmor
+
+# For a LinearProblem, which takes no prefix in DOLFINx 0.9 and needs one later.
+LOOP_PREFIX = {} if dolfinx.__version__.startswith("0.9.") else {"petsc_options_prefix": "loop_"}
 
 
 def space(cells=10, dimension=2, degree=1, shape=None, size=1.0, comm=WORLD, cell=None):

@@ -72,7 +72,7 @@ def test_the_image_copies_what_the_install_needs():
     copied = [source for line in instruction("COPY") for source in line.split()[:-1]]
     assert all((ROOT / source).exists() for source in copied)
     assert {"pyproject.toml", PROJECT["readme"], "ltmor_dolfinx", "demos", "docker"} <= set(copied)
-    version = PROJECT["optional-dependencies"]["complex"][0].split("==")[1].removesuffix(".post0")
+    version = re.search(r"==(\d+\.\d+\.\d+)", PROJECT["optional-dependencies"]["complex"][0])[1]
     assert instruction("FROM") == [f"dolfinx/dolfinx:v{version}"]
 
 

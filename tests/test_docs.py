@@ -7,6 +7,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import cases
 import launch
 import pytest
 from launch import blocks
@@ -31,6 +32,8 @@ def test_the_readme_script(tmp_path, ranks):
 def test_the_examples(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "excepthook", sys.excepthook)  # One example replaces it.
+    if not cases.LOOP_PREFIX and "petsc_options_prefix" in page.read_text():
+        pytest.skip("its time loop is written for DOLFINx 0.10 and later")
     names = {}
     for block in blocks(PAGES[0]) + blocks(page):
         exec(compile(block, page.name, "exec"), names)

@@ -34,7 +34,7 @@ def ordinary_loop(case, times, theta):
         1 / step * case.m + theta * case.a,
         rhs,
         bcs=[fem.dirichletbc(values, dofs)],
-        petsc_options_prefix="loop_",
+        **cases.LOOP_PREFIX,
         petsc_options={
             "ksp_type": "preonly",
             "pc_type": "lu",

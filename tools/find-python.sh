@@ -11,7 +11,7 @@ python=
 if [ "${LTMOR_WHEELS:-0}" = 0 ] && [ "$extra" != bench ]; then
     for name in python3 python; do
         if "$name" -c 'import mpi4py.MPI, dolfinx, slepc4py, sys
-sys.exit(tuple(map(int, dolfinx.__version__.split(".")[:2])) < (0, 11))' 2>/dev/null; then
+sys.exit(tuple(map(int, dolfinx.__version__.split(".")[:2])) < (0, 9))' 2>/dev/null; then
             python=$(command -v "$name") && break
         fi
     done
@@ -20,7 +20,7 @@ fi
 if [ -n "$python" ]; then
     # That installation is left as it is: what it lacks goes into an environment on top of it.
     needed="pyamg, scipy, threadpoolctl, tqdm, matplotlib"
-    [ "$extra" = dev ] && needed="$needed, control, h5py, hypothesis, importlinter, mypy, pytest_timeout, ruff, xdist, yaml"
+    [ "$extra" = dev ] && needed="$needed, control, h5py, hypothesis, importlinter, mypy, pandas, pytest_timeout, ruff, vtkmodules, xdist, yaml"
     "$python" -c "import $needed" 2>/dev/null && echo "$python" && exit 0
     venv=.venv-on-top packages=".[$extra]" pins=
     if [ ! -x $venv/bin/python ]; then
