@@ -73,6 +73,21 @@ READ = {
     "totals": ("Day,Hour,p / 1,0,5 / 1,1,6 / 1,2,7 / Totals, ,18", {"step": 3600}, HOURLY),
     "totals below names": ("month,p / Jan,5 / Feb,6 / Mar,7 / Total,18", {"step": 2}, EVEN),
     "totals without a label": ("k,p / 1,5 / 2,6 / 3,7 / ,18", {"step": 2}, EVEN),
+    "a sum in another column": (
+        "d;c;p / 13.1.2023;9:00;5 / 13.1.2023;10:00;6 / ;Summe;11",
+        {},
+        [0, 3600],
+    ),
+    "blanks between the names only": (
+        "Index   time   p / ---- / 0\t0.0\t5 / 1\t2.0\t6",
+        {},
+        [0, 2],
+    ),
+    "a dash for a unit": ("t,p / -, / 0,5 / 2,6", {}, [0, 2]),
+    "a dash over one column": ("p / - / 5 / 6", {"step": 2}, [0, 2]),
+    "a note in the first row": ("5\tstart / 6\t / 7\t", {"column": 0, "step": 2}, EVEN),
+    "a title with a number": ("Run 7 / p,note / 5,a / 6, / 7,", {"step": 2}, EVEN),
+    "an index with points": (",time,p / 0.0,0,5 / 1.0,2,6", {}, [0, 2]),
     "statistics": ("t,p / 0,5 / 2,6 / 4,7 / Min,5 / Max,7 / (3 rows)", {}, EVEN),
     "a long header with numbers": (
         "SITE,Town,1,2.5 / PERIODS,1,1,Data,Sunday, 1/ 1,12/31 / "
@@ -145,6 +160,9 @@ DOUBTED = {
     "hours": ("Time (h),p / 0,5 / 1,6 / 2,7", {}, "in h", HOURLY),
     "a row of units": ("Zeit;p / min;W / 0;5 / 60;6 / 120;7", {}, "in min", HOURLY),
     "a suffix": ("t_ms,p / 0,5 / 2000,6 / 4000,7", {}, "in ms", EVEN),
+    "hours beside an index": (",hours,p / 0,0,5 / 1,1,6 / 2,2,7", {}, "in h", HOURLY),
+    "a prefix": ("hours_elapsed,p / 0,5 / 1,6 / 2,7", {}, "in h", HOURLY),
+    "minutes and seconds": ("Time (mm:ss),p / 00:00,5 / 00:02,6", {}, "hours and minutes", [0, 2]),
     "years": ("Time [yr],p / 0,5 / 1,6", {}, "in years.*Scale", [0, 1]),
     "milliseconds since 1970": ("t,p / 1700000000000,5 / 1700000002000,6", {}, "1970", [0, 2]),
     "chosen day numbers": ("d,p / 45000,5 / 45001,6 / 45002,7", {"time": "d"}, "in d", DAILY),
@@ -203,6 +221,8 @@ REFUSED = {
     "an empty row": ("p / 5 / 6 /  / 7", {"step": 1}, "row 4.*gap", [0, 1, 3]),
     "a word for a row": ("p / 5 / error / 6", {"step": 1}, "row 3", [0, 2]),
     "no time": ("t,p / 0,5 / #N/A,9 / 2,6", {}, "row 3.*no time", [0, 2]),
+    "no time beside an index": (",time,p / 0,0,5 / 1,n/a,9 / 2,2,6", {}, "row 3.*no time", [0, 2]),
+    "a later table": ("t,q / 0,1 / 1,1 / t,p / 0,5 / 2,6", {}, "starts in row 4", [0, 2]),
     "a row of offsets": ("t,p / Offset,0 / 0,5 / 2,6", {}, "row 2", [0, 2]),
     "numbers for names": ("t,0.5 / 0,5 / 2,6", {"column": 1}, "row 1", [0, 2]),
 }

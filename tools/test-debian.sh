@@ -18,13 +18,14 @@ cp /etc/ssl/certs/ca-certificates.crt "$root/certificates.crt"
 cat > "$root/run.sh" <<'INSIDE'
 set -eu
 export PATH=/venv/bin:/usr/bin:/usr/sbin LANG=C.UTF-8 DEBIAN_FRONTEND=noninteractive TMPDIR=/tmp
-export PIP_CERT=/certificates.crt OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1
+export OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1
 export PRTE_MCA_rmaps_default_mapping_policy=:oversubscribe
 unset PYTHONPATH LTMOR_DATA
 apt-get update -qq
 apt-get install -qq --no-install-recommends g++ libopenblas0-pthread python3-dev python3-dolfinx \
     python3-dolfinx-real python3-matplotlib python3-paraview python3-scipy python3-slepc4py \
     python3-venv >/dev/null
+cp /certificates.crt /etc/ssl/certs/ca-certificates.crt  # Trust what the host trusts.
 python3 -m venv --system-site-packages /venv
 cd /source
 pip install --quiet . h5py hypothesis pytest pytest-timeout pytest-xdist

@@ -71,7 +71,7 @@ class BlockReader:
                 self._take(row)  # Nearly every row, at the least cost.
             elif number < first or is_comment(cells):
                 continue
-            elif layout.label(cells) or _TOTAL.match(cells[0]):
+            elif layout.label(cells) or _TOTAL.match(_first(cells)):
                 aside.append(row)
             elif not aside:
                 self._take(row)
@@ -100,7 +100,9 @@ class BlockReader:
     def _take(self, row: Row) -> None:
         number, cells = row
         layout, block, count = self._layout, self._block, len(cells)
-        if count > self._most or (count < self._most and layout.delimiter == " "):
+        if (count > self._most and not self._ends_in_a_note(cells)) or (
+            count < self._most and layout.delimiter == " "
+        ):
             remedy = "Put names and numbers that hold the separator in quotes, or give delimiter="
             if count == layout.width:
                 remedy += "; if the names do not fit the data, give positions from 0"
@@ -117,9 +119,15 @@ class BlockReader:
         block.numbers.append(number)
         block.ends_unlabelled = not any(cells[: layout.positions[0] + 1])
 
+    def _ends_in_a_note(self, cells: list[str]) -> bool:
+        """Where there are no names to count, text after a whole row does no harm."""
+        layout = self._layout
+        is_text = layout.source.vocabulary.is_text
+        return self._header is None and layout.fits(cells) and is_text(cells[layout.width])
+
     def _take_labelled(self, row: Row) -> None:
         self._take(row)
-        if not self._timed and (label := self._layout.label(row[1]) or row[1][0]):
+        if not self._timed and (label := self._layout.label(row[1]) or _first(row[1])):
             remedy = f"give skip={row[0]}" if row[0] < self._layout.typical[0] else "delete it"
             self._doubt(
                 f"it starts with {label[:40]!r}, but was read as data. If it is none, {remedy}.",
@@ -153,7 +161,7 @@ class BlockReader:
     def _footer(self, aside: list[Row]) -> None:
         layout = self._layout
         for number, cells in aside:
-            if _TOTAL.match(cells[0]) or _EXTREME.match(cells[0]):
+            if _TOTAL.match(_first(cells)) or _EXTREME.match(_first(cells)):
                 return
             if not layout.fits(cells):
                 if layout.may_be_data(cells):
@@ -168,3 +176,7 @@ class BlockReader:
     def _doubt(self, message: str, number: int) -> None:
         if not self._block.doubts:
             self._block.doubts.append(TableError(message, number))
+
+
+def _first(cells: list[str]) -> str:
+    return next(filter(None, cells))

@@ -20,10 +20,10 @@ _UNITS = {
     "ms": "ms|msecs?|millis|milliseconds?",
     "min": "mins?|minutes?|minuten",
     "h": "h|hrs?|hours?|std|stunden",
-    "d": "d|days?|tage?",
+    "d": "d|days?|tage?|doy|m?jd",
     "µs": "[uμ]s|[uμ]secs?|micros|microseconds?",
     "ns": "ns|nsecs?|nanoseconds?",
-    "years": "yrs?|years?",
+    "years": "yrs?|(dec)?years?",
 }
 _PARTS = {
     "year": "year|yr|yyyy|yy|jahr",
@@ -68,6 +68,8 @@ def unit_of(names: Sequence[str]) -> str | None:
         words = _words(name)
         if "since" in words:
             words = words[: words.index("since")]
+        elif len(words) > 1 and len(words[0]) > 2 and _TIME.fullmatch(words[-1]):
+            words = words[:1]  # As in hours_elapsed.
         is_rate = re.search(r"\w/\w+\s*[)\]]", name)  # As in speed (m/s).
         is_symbol = len(words) == 1 and len(words[0]) == 1 and name != words[0]
         if not words or is_rate or (is_symbol and name[0] not in "(["):

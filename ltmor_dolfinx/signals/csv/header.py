@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Callable
+from contextlib import suppress
 
 from .decoding import CODE_PAGES, TableError
 from .layout import Layout, Row
@@ -53,6 +54,8 @@ class Header:
         layout = self._layout
         if len(names) == layout.width - 1 and _has_row_names(layout):
             return ["", *names]
+        if layout.delimiter == "\t" and len(names) == 1 and not self._captions:
+            return names[0].split() if len(names[0].split()) == layout.width else names
         if layout.delimiter != " " or len(names) <= layout.width:
             return names
         line = re.sub(r"^[#%]+ *", lambda mark: " " * len(mark[0]), layout.source.line(number))
@@ -122,6 +125,17 @@ class Header:
         """A column, for a message."""
         name = max(self.at(position), key=len, default="")
         return f"column {position} ({name!r})" if name else f"column {position}"
+
+    def advice(self, name: str) -> str:
+        """For a name that was not found."""
+        layout, wanted = self._layout, _tidy(name).casefold()
+        with suppress(TableError):
+            for number, cells in layout.source.rows(layout.delimiter):
+                if number > layout.typical[0] and len(cells) > 1 and layout.label(cells):
+                    spellings = {f(cell) for cell in layout.names(cells) for f in _SPELLINGS[2:]}
+                    if wanted in spellings:
+                        return f"For the table that starts in row {number}, give skip={number - 1}"
+        return self.listing()
 
     def listing(self) -> str:
         """The names, for a message."""

@@ -122,12 +122,22 @@ class Layout:
         """Whether a row could be data with gaps or faults, as opposed to names, units or notes."""
         vocabulary = self.source.vocabulary
         present = [cells[i] for i in self.positions if i < len(cells)]
-        if is_comment(cells) or not any(map(vocabulary.stands_for_value, present)):
+        marks = list(filter(vocabulary.stands_for_value, present))
+        if is_comment(cells) or not marks:
             return False
         if self.label(cells):
             return len(cells) == self.width and sum(map(vocabulary.is_text, present)) < 2
         # A dash is also the unit of a pure number.
-        return len(present) == 1 or any(c.strip("-") for c in present if not vocabulary.is_text(c))
+        return any(c.strip("-") or vocabulary.is_missing(c) for c in marks)
+
+    def may_be_header(self, number: int | None) -> bool:
+        """Whether a row comes before the first typical one, and starts or ends unlike that."""
+        rows = dict([*self.above, *self.body])
+        if number is None or number >= self.typical[0] or number not in rows:
+            return False
+        return (
+            bool(self.label(rows[number])) or not rows[number][0] or len(rows[number]) != self.width
+        )
 
     def is_note(self, cells: list[str]) -> bool:
         """Whether a row has text where a typical one has nothing."""
@@ -211,7 +221,7 @@ def _has_header(layout: Layout) -> bool:
     return any(len(layout.names(cells)) >= layout.width for _, cells in layout.above)
 
 
-def _fitness(layout: Layout) -> tuple[bool, bool, float, bool]:
+def _fitness(layout: Layout) -> tuple[bool, bool, bool, float, bool]:
     """A tab or semicolon in the data settles it. Commas and blanks also occur inside cells."""
     splits = layout.width > 1
     rows = [row for _, row in layout.body if not is_comment(row)]
@@ -221,7 +231,8 @@ def _fitness(layout: Layout) -> tuple[bool, bool, float, bool]:
     share = sum(map(layout.source.vocabulary.stands_for_value, cells)) / len(cells)
     pads_another = any(cell.endswith((",", ";")) for cell in layout.typical[1][:-1])
     return (
-        splits and layout.delimiter in "\t;|" and not pads_another,
+        len(rows) > 1,
+        layout.delimiter in "\t;|" and any(len(row) > 1 for row in rows) and not pads_another,
         _has_header(layout) or not layout.above,
         round(share, 1),
         splits,

@@ -169,7 +169,7 @@ class TextTable:
         for column in columns:
             if isinstance(column, str):
                 if (found := self._header.find(column)) is None:
-                    raise TableError(f"it has no column {column!r}. {self.listing()}.")
+                    raise TableError(f"it has no column {column!r}. {self._header.advice(column)}.")
                 header, column = found
             elif not isinstance(column, int | np.integer) or column < 0:
                 raise TypeError(f"A column is a name or a position from 0, not {column!r}.")
@@ -284,7 +284,7 @@ class TextTable:
         except TableError as error:
             message = self._located(error, numbers)
             row = error.row if numbers is None or error.row is None else numbers[error.row]
-            if row is not None and hasattr(self, "_layout") and row < self._layout.typical[0]:
+            if hasattr(self, "_layout") and self._layout.may_be_header(row):
                 message += f" If the row is no data, give skip={row}."
             raise ValueError(message) from None
 

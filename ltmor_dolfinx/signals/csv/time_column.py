@@ -127,9 +127,10 @@ class TimeFinder:
         return moving or found
 
     def _is_named_time(self, position: int) -> bool:
-        """A bare t may be a temperature, unless it starts at zero."""
+        """A bare t may be a temperature, and bare hours a duration, unless they start at zero."""
         names, numbers = self._header.at(position), self._numbers(position)
-        return names_time(names) or ("t" in names and numbers is not None and not numbers[0])
+        is_bare = "t" in names or any(name.isalpha() and unit_of([name]) for name in names)
+        return names_time(names) or (is_bare and numbers is not None and not numbers[0])
 
     def _group(self, parts: dict[str, int]) -> TimeColumns | None:
         """A date with its time of day, or a run of the parts of the calendar."""
@@ -194,7 +195,8 @@ class TimeFinder:
         return all(map(STAMP.fullmatch, cells if readings(cells[0]) else cells[:1]))
 
     def _numbers(self, position: int) -> Array | None:
-        cells = self._columns[position] if position < self._layout.width else []
+        column = self._columns[position] if position < self._layout.width else []
+        cells = list(filter(self._vocabulary.is_value, column))
         try:
             return np.array([cell.replace(",", ".") for cell in cells], float) if cells else None
         except ValueError:
@@ -209,11 +211,10 @@ class TimeFinder:
         return not len(steps) or bool(steps.any() and (steps.min() >= 0 or steps.max() <= 0))
 
     def _is_counter(self) -> bool:
-        cells = self._columns[0]
-        if not cells or not all(cell.isdecimal() for cell in cells):
+        cells, numbers, names = self._columns[0], self._numbers(0), self._header.at(0)
+        if numbers is None or not np.isfinite(numbers).all() or (numbers % 1).any():
             return False
-        is_consecutive = all(int(b) - int(a) == 1 for a, b in itertools.pairwise(cells))
-        names = self._header.at(0)
+        is_consecutive = bool((np.diff(numbers) == 1).all())
         if names_counter(names):  # An index without a name may well be the time.
             return is_consecutive or any(names) or len(self.candidates(())) > 0
-        return is_consecutive and len(cells) >= _FEWEST_COUNTED
+        return is_consecutive and len(cells) >= _FEWEST_COUNTED and all(map(str.isdecimal, cells))

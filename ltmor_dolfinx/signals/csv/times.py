@@ -71,7 +71,15 @@ def read_times(
     if options.unit is not None:
         raise TableError("its times are timestamps, not numbers. Leave out time_unit=.")
     is_standard = _STANDARD_TIME.search(" ".join(names))
-    return Times(stamps.seconds, "timestamps", False, None if is_standard else stamps.wall_clock)
+    doubt = None
+    if options.spelling is None and re.search(r"(?<![:\w])m+(in)?:s+", " ".join(names).lower()):
+        doubt = TableError(
+            f"{joined[-1]!r} was taken as hours and minutes, against the column's name. Give "
+            "time_format='%M:%S'."
+        )
+    return Times(
+        stamps.seconds, "timestamps", False, None if is_standard else stamps.wall_clock, doubt
+    )
 
 
 def _are_packed(cells: list[str], options: TimeOptions) -> bool:
