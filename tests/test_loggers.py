@@ -83,7 +83,7 @@ READ = {
         {},
         [0, 2],
     ),
-    "a dash for a unit": ("t,p / -, / 0,5 / 2,6", {}, [0, 2]),
+    "a dash for a unit": ("t,p / [s],- / -, / 0,5 / 2,6", {}, [0, 2]),
     "a dash over one column": ("p / - / 5 / 6", {"step": 2}, [0, 2]),
     "a note in the first row": ("5\tstart / 6\t / 7\t", {"column": 0, "step": 2}, EVEN),
     "a title with a number": ("Run 7 / p,note / 5,a / 6, / 7,", {"step": 2}, EVEN),

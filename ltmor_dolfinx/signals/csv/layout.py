@@ -122,13 +122,13 @@ class Layout:
         """Whether a row could be data with gaps or faults, as opposed to names, units or notes."""
         vocabulary = self.source.vocabulary
         present = [cells[i] for i in self.positions if i < len(cells)]
-        marks = list(filter(vocabulary.stands_for_value, present))
-        if is_comment(cells) or not marks:
+        # A dash is also the unit of a pure number.
+        marks = [cell for cell in present if cell.strip("-") or vocabulary.is_missing(cell)]
+        if is_comment(cells) or not any(map(vocabulary.stands_for_value, marks)):
             return False
         if self.label(cells):
             return len(cells) == self.width and sum(map(vocabulary.is_text, present)) < 2
-        # A dash is also the unit of a pure number.
-        return any(c.strip("-") or vocabulary.is_missing(c) for c in marks)
+        return True
 
     def may_be_header(self, number: int | None) -> bool:
         """Whether a row comes before the first typical one, and starts or ends unlike that."""
@@ -228,7 +228,8 @@ def _fitness(layout: Layout) -> tuple[bool, bool, bool, float, bool]:
     while not layout.fits(rows[-1]):  # A footer.
         rows.pop()
     cells = [cell for row in rows[:_LATE_ROWS] for cell in row if cell]
-    share = sum(map(layout.source.vocabulary.stands_for_value, cells)) / len(cells)
+    whole = [cell for cell in cells if cell[-1] != ","]  # More likely an empty cell than 6,0.
+    share = sum(map(layout.source.vocabulary.stands_for_value, whole)) / len(cells)
     pads_another = any(cell.endswith((",", ";")) for cell in layout.typical[1][:-1])
     return (
         len(rows) > 1,
