@@ -11,6 +11,8 @@ from mpi4py import MPI
 
 import numpy as np
 import problems
+import ufl
+from dolfinx import fem, mesh
 from plain import Plain, Reference
 
 import ltmor_dolfinx as ltmor
@@ -203,6 +205,17 @@ def write_fields(count, suffix):
     solution = model.solve(np.linspace(0, benchmark.t_end, count))
     with tempfile.TemporaryDirectory() as folder:
         seconds, _ = timed(lambda: solution.write(f"{folder}/u{suffix}"))
+    return {"seconds": seconds, "memory": gibibytes()}
+
+
+def write_long_series(count):
+    """Many times of a mesh of 81 nodes, where the XML is all of the work."""
+    V = fem.functionspace(mesh.create_unit_square(WORLD, 8, 8), ("Lagrange", 1))
+    mass = ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx
+    model = ltmor.reduce(ltmor.ParabolicProblem(mass, mass, u0=1.0), 1.0)
+    solution = model.solve(np.linspace(0, 1, count))
+    with tempfile.TemporaryDirectory() as folder:
+        seconds, _ = timed(lambda: solution.write(f"{folder}/u.xdmf"))
     return {"seconds": seconds, "memory": gibibytes()}
 
 

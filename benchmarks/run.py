@@ -170,10 +170,13 @@ def sizes(run):
     }
     if run.has_data:
         results["A million output times at rank 30"] = run("million_times")
-    for suffix in (".bp", ".xdmf"):
-        for count in (40, 4000):
+    for suffix, most in [(".bp", 1000), (".xdmf", 4000)]:  # Each step of a .bp holds the mesh.
+        for count in (40, most):
             label = f"Writing {count:,} fields of the square to `{suffix}`"
             results[label] = run("write_fields", count=count, suffix=suffix)
+    for count in (501, 5001, 50_001):
+        label = f"Writing {count:,} fields of 81 nodes to `.xdmf`"
+        results[label] = run("write_long_series", count=count)
     return results
 
 

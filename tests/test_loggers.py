@@ -84,6 +84,7 @@ READ = {
         [0, 2],
     ),
     "a dash for a unit": ("t,p / [s],- / -, / 0,5 / 2,6", {}, [0, 2]),
+    "a time that is the code too": ("t,p / 0,5 / 1,0 / 2,6", {"missing": 0}, [0, 2]),
     "a dash over one column": ("p / - / 5 / 6", {"step": 2}, [0, 2]),
     "a note in the first row": ("5\tstart / 6\t / 7\t", {"column": 0, "step": 2}, EVEN),
     "a title with a number": ("Run 7 / p,note / 5,a / 6, / 7,", {"step": 2}, EVEN),
@@ -176,6 +177,12 @@ DOUBTED = {
     "short dates": ("date,p / 230130,5 / 230131,6 / 230201,7", {}, "separators", DAILY),
     "months": ("t,p / 202311,5 / 202312,6 / 202401,7", {}, "%Y%m", [0, 30 * 86400, 61 * 86400]),
     "spring": (stamped("2023-03-26", "01:30 01:45 03:00 03:15"), {}, "row 4.*clocks", QUARTERS),
+    "autumn, in a calendar": (
+        "Year,Month,Day,Hour,p / 2023,10,29,1,5 / 2023,10,29,2,6 / 2023,10,29,2,7",
+        {},
+        "clocks",
+        HOURLY,
+    ),
     "autumn, hourly": (stamped("2023-10-29", "01:00 02:00 02:00"), {}, "clocks", HOURLY),
     "a coarse clock": (
         stamped("2023-01-01", "9:00:00 9:00:00 9:00:01 9:00:01 9:00:02 9:00:02"),

@@ -19,7 +19,7 @@ cat > "$root/run.sh" <<'INSIDE'
 set -eu
 export PATH=/venv/bin:/usr/bin:/usr/sbin LANG=C.UTF-8 DEBIAN_FRONTEND=noninteractive TMPDIR=/tmp
 export OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1
-export PRTE_MCA_rmaps_default_mapping_policy=:oversubscribe
+export OMPI_MCA_btl=self,sm PRTE_MCA_rmaps_default_mapping_policy=:oversubscribe
 unset PYTHONPATH LTMOR_DATA
 apt-get update -qq
 apt-get install -qq --no-install-recommends g++ libopenblas0-pthread python3-dev python3-dolfinx \

@@ -65,7 +65,8 @@ class Solution:
         """Write the field at all times for ParaView, one time at a time. Call it on all ranks.
 
         Args:
-            path: Ends in `.bp` (any degree, as it is) or `.xdmf` (values at the mesh's nodes).
+            path: Ends in `.bp` (any degree, as it is; read it with `ADIOS2VTXReader`) or `.xdmf`
+                (values at the mesh's nodes; read it with `Xdmf3ReaderT`).
             name: The field's name. The parts of a mixed space get `name_0`, `name_1` and so on.
         """
         frames = ((float(t), self.array(i)) for i, t in enumerate(self.times))

@@ -17,7 +17,11 @@ _TOTAL_ROUNDING = 1e-3
 def drop_timeless_rows(block: Block, count: int, vocabulary: Vocabulary) -> None:
     """The first `count` columns of the block are values, and the others its time."""
     values, clock = block.columns[:count], block.columns[count:]
-    rows = np.flatnonzero(~np.any([vocabulary.missing_among(c) for c in clock], axis=0)).tolist()
+    timeless = np.zeros(len(block.numbers), bool)
+    for cells in clock:  # A time may well be the number that means no reading.
+        named = np.flatnonzero(vocabulary.missing_among(cells))
+        timeless[[i for i in named if not vocabulary.is_value(cells[i])]] = True
+    rows = np.flatnonzero(~timeless).tolist()
     while rows and not any(cells[rows[-1]] for cells in clock):
         rows.pop()
     # Notes before the first reading do not start the clock.

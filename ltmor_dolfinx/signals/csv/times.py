@@ -20,7 +20,7 @@ _UNIX_SECONDS = (6e8, 4e9)  # From 1989 to 2096.
 _PACKED_FORMATS = ("%H%M", "%H%M%S", "%y%m%d", "%Y%m", "%Y%j", "%y%m%d%H", "%y%m%d%H%M")
 _PACKED_ROWS = 2000
 _SECONDS_IN_PART = {"hour": HOUR, "minute": 60, "second": 1}
-_STANDARD_TIME = re.compile(r"\b(utc|gmt|[a-z]{1,2}st|lt std|standard)\b", re.IGNORECASE)
+_STANDARD_TIME = re.compile(r"(?i:utc|gmt|standard)|\b[ECMPL]ST\b")
 
 
 @dataclass(frozen=True)
@@ -118,7 +118,7 @@ def _from_parts(parts: dict[str, list[str]], options: TimeOptions, numbers: Numb
                 "month, the day and so on.",
                 row,
             ) from None
-    return from_dates(dates, clocks, is_local=False)
+    return from_dates(dates, clocks, is_local=True)
 
 
 def _from_numbers(
