@@ -21,6 +21,8 @@ def reader_for(path):
         module, name = (
             ("vtkIOXdmf3", "vtkXdmf3Reader") if is_new else ("vtkIOXdmf2", "vtkXdmfReader")
         )
+    else:
+        import_module("paraview.simple")  # It makes the controller that this reader counts on.
     reader = getattr(import_module(f"vtkmodules.{module}"), name)()
     reader.SetFileName(str(path.resolve()))
     return reader
