@@ -107,6 +107,7 @@ READ = {
         HOURLY,
     ),
     "a note between rows": ("t,p / 0,5 / 2,6 / paused / 4,7", {}, EVEN),
+    "a sensor lost after a note": ("t,p,q / 0,5,1 / 2,6,1 / q is off / 4,7,", {}, EVEN),
     "the header again": ("Run 1 / t,p / 0,5 / 2,6 / Run 2 / t,p / 4,7", {}, EVEN),
     "padding tabs": ("n,at,p / 1,\t2023-01-01 10:00,5 / 2,\t2023-01-01 11:00,6", {}, [0, 3600]),
     "no year": ("at,p /  03/04  23:00:00,5 /  03/04  24:00:00,6 /  03/05  01:00:00,7", {}, HOURLY),

@@ -36,8 +36,6 @@ def write_series(
         raise ValueError(
             "This DOLFINx was built without ADIOS2, so it cannot write .bp. End the name in .xdmf."
         )
-    if not isinstance(name, str) or not name.strip() or not name.isprintable():
-        raise ValueError(f"name must be one line of text, not {name!r}.")
     with together(mesh.comm):  # A failure inside the parallel libraries could hang.
         _check_writable(path)
     names = [name] if len(parts) == 1 else [f"{name}_{i}" for i in range(len(parts))]

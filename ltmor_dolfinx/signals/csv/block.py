@@ -61,13 +61,8 @@ class BlockReader:
         aside: list[Row] = []  # A footer, unless more data follow.
         for row in layout.source.rows(layout.delimiter):
             number, cells = row
-            if (
-                not aside
-                and number >= first
-                and not key
-                and cells[0][-1:].isdigit()
-                and (cells[0][0].isdigit())
-            ):
+            starts_plainly = not key and cells[0][:1].isdigit() and cells[0][-1].isdigit()
+            if starts_plainly and not aside and number >= first:
                 self._take(row)  # Nearly every row, at the least cost.
             elif number < first or is_comment(cells):
                 continue
@@ -75,7 +70,7 @@ class BlockReader:
                 aside.append(row)
             elif not aside:
                 self._take(row)
-            elif not layout.fits(cells) or len(cells) > self._most:
+            elif not self._is_wanted(cells):
                 aside.append(row)
             elif self._resumes_after(aside, number):
                 self._take(row)
@@ -96,6 +91,14 @@ class BlockReader:
             elif header is None and not is_comment(cells):
                 break
         return first
+
+    def _is_wanted(self, cells: list[str]) -> bool:
+        """Whether a row is data, at least as far as it is read."""
+        layout = self._layout
+        needed = [layout.positions[0], *(position for position, _ in self._wanted)]
+        stands = layout.source.vocabulary.stands_for_value
+        has_them = len(cells) > max(needed) and all(stands(cells[i]) for i in needed)
+        return len(cells) <= self._most and (has_them or layout.fits(cells))
 
     def _take(self, row: Row) -> None:
         number, cells = row
