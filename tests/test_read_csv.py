@@ -143,6 +143,19 @@ def test_files_that_are_refused(read, text, options, message):
         read(text, **options)
 
 
+@pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
+@pytest.mark.parametrize("padding", range(9))
+def test_rows_keep_their_numbers_in_a_long_file(read, newline, padding):
+    rows = [
+        "t,p" + " " * padding,
+        *(f"{t},5" for t in range(10**4, 2 * 10**4)),
+        "20000,x",
+        "20001,5",
+    ]
+    with pytest.raises(ValueError, match="row 10002: 'x' is not a number"):
+        read(newline.join(rows))
+
+
 def test_a_file_over_the_limit_is_refused_unread(tmp_path):
     with open(tmp_path / "t.csv", "wb") as file:
         file.truncate(decoding.MAX_BYTES + 1)

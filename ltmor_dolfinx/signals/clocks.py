@@ -57,6 +57,11 @@ def _refuse_unknown(unknown: Array) -> None:
         raise ValueError(f"Entry {unknown.argmax()} of a table's times is NaT. Drop that row.")
 
 
+def usual_step(steps: Array) -> float:
+    """Their median, and always one of them: a mean of two would hide a gap."""
+    return float(np.quantile(steps, 0.5, method="lower"))
+
+
 def clock_changes(times: Array, time_of_day: float) -> tuple[Array, Array]:
     """The entries that are an hour off the usual step at night, and the times without those hours.
 
@@ -65,8 +70,7 @@ def clock_changes(times: Array, time_of_day: float) -> tuple[Array, Array]:
         time_of_day: What the clock showed at 0.
     """
     steps = np.diff(times)
-    forward = np.sort(steps[steps > 0])
-    usual = forward[(len(forward) - 1) // 2] if len(forward) else DAY
+    usual = usual_step(steps[steps > 0]) if (steps > 0).any() else DAY
     if usual >= DAY:
         return np.zeros(0, int), times
     slack = JITTER * min(usual, HOUR)

@@ -19,14 +19,15 @@ class Block:
     Attributes:
         numbers: The row of the file, for each of them.
         notes: Which of them lack a cell, but have text where others have none.
-        doubts: What may have been misread.
+        doubt: The first thing that may have been misread.
+        last: All cells of the last row that was taken.
     """
 
     columns: list[list[str]]
     numbers: list[int] = field(default_factory=list)
     notes: list[int] = field(default_factory=list)
-    doubts: list[TableError] = field(default_factory=list)
-    ends_unlabelled: bool = False
+    doubt: TableError | None = None
+    last: list[str] = field(default_factory=list)
 
     def keep(self, rows: Sequence[int]) -> None:
         """Drop all other rows."""
@@ -120,7 +121,7 @@ class BlockReader:
         if has_gap and layout.is_note(cells):
             block.notes.append(len(block.numbers))
         block.numbers.append(number)
-        block.ends_unlabelled = not any(cells[: layout.positions[0] + 1])
+        block.last = cells
 
     def _ends_in_a_note(self, cells: list[str]) -> bool:
         """Where there are no names to count, text after a whole row does no harm."""
@@ -130,7 +131,8 @@ class BlockReader:
 
     def _take_labelled(self, row: Row) -> None:
         self._take(row)
-        if not self._timed and (label := self._layout.label(row[1]) or _first(row[1])):
+        if not self._timed:
+            label = self._layout.label(row[1]) or _first(row[1])
             remedy = f"give skip={row[0]}" if row[0] < self._layout.typical[0] else "delete it"
             self._doubt(
                 f"it starts with {label[:40]!r}, but was read as data. If it is none, {remedy}.",
@@ -177,8 +179,7 @@ class BlockReader:
             self._take_labelled((number, cells))
 
     def _doubt(self, message: str, number: int) -> None:
-        if not self._block.doubts:
-            self._block.doubts.append(TableError(message, number))
+        self._block.doubt = self._block.doubt or TableError(message, number)
 
 
 def _first(cells: list[str]) -> str:

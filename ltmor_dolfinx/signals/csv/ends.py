@@ -40,9 +40,9 @@ def fill_empty_rows(block: Block) -> None:
         block.columns = [[cells.get(n, "") for n in block.numbers] for _ in block.columns]
 
 
-def drop_unlabelled_total(block: Block, numbers: NumberReader) -> None:
+def drop_unlabelled_total(block: Block, layout: Layout, numbers: NumberReader) -> None:
     """A last row whose first cells are empty, and which is the sum of the others."""
-    if block.ends_unlabelled:
+    if not any(block.last[: layout.positions[0] + 1]):
         with suppress(TableError):
             *rest, last = numbers([cell for cell in block.columns[0] if cell] or ["0"])
             if len(rest) > 1 and last and np.isclose(last, sum(rest), _TOTAL_ROUNDING, 0):

@@ -20,6 +20,7 @@ _SAMPLE = 500
 _LATE_ROWS = 50  # Of the sample, since the preamble may be long.
 _BLOCKS = 6
 _DELIMITERS = "\t;|, "
+_CHUNK = re.compile(r".{1,65536}[^\r\n]*(?:\r\n?|\n)?", re.DOTALL)  # Up to the end of a line.
 _VALUE, _TEXT, _BLANK = "v", "t", " "
 
 
@@ -32,8 +33,9 @@ class Source:
     vocabulary: Vocabulary
 
     def lines(self) -> Iterator[str]:
-        """All of them, with any line ending."""
-        return io.StringIO(self.text, newline=None)
+        """All of them, with any line ending. Most callers want only the first few."""
+        chunks = (io.StringIO(chunk[0], newline=None) for chunk in _CHUNK.finditer(self.text))
+        return itertools.chain.from_iterable(chunks)
 
     def rows(self, delimiter: str) -> Iterator[Row]:
         """The rows that are neither skipped nor empty."""

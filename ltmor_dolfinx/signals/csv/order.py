@@ -34,11 +34,9 @@ def have_step(times: Times, step: float) -> bool:
     return bool(np.abs(seconds - seconds[0] - step * rows).max() <= tick)
 
 
-def check_order(
-    times: Times, cells: Sequence[str], values: Sequence[Array], numbers: Sequence[int]
-) -> TableError | None:
+def check_order(times: Times, values: Sequence[Array], numbers: Sequence[int]) -> TableError | None:
     """Refuse times that make no table, and return any doubt about the others."""
-    seconds, steps = times.seconds, np.diff(times.seconds)
+    seconds, steps, cells = times.seconds, np.diff(times.seconds), times.cells
     changes, corrected = _without_clock_changes(times)
     if len(changes):
         i = int(changes[0])

@@ -69,14 +69,16 @@ class TextTable:
         self._path, self._decimal = os.fspath(path), decimal
         self._vocabulary = Vocabulary(missing, time_format)
         self._doubts: list[str] = []
-        with self._naming_the_file():
+        try:
             text, unknown_code_page = read_text(path, encoding)
             layouts = find_layouts(Source(text, int(skip), self._vocabulary), delimiter)
-        self._layout, self._header = layout, _ = max(
+        except TableError as error:
+            raise ValueError(self._located(error, error.row)) from None
+        layout, self._header = max(
             ((layout, Header(layout, unknown_code_page)) for layout in layouts),
             key=lambda pair: sum(pair[1].heads(n) for n in names if isinstance(n, str)),
         )
-        self._finder = TimeFinder(layout, self._header)
+        self._layout, self._finder = layout, TimeFinder(layout, self._header)
         self._hints = certain_marks(c for _, row in layout.body if layout.fits(row) for c in row)
         if not self._hints and layout.delimiter != ";":  # Semicolons go with decimal commas.
             self._hints = {"."}
@@ -190,14 +192,13 @@ class TextTable:
         layout, count = self._layout, len(positions)
         wanted = [*positions, *(timing.positions if timing else ())]
         block = BlockReader(layout, header, self._most(header), wanted, timing is not None).read()
-        for doubt in block.doubts:
-            self._note(doubt)
+        self._note(block.doubt)
         if timing is not None:
             drop_timeless_rows(block, count, self._vocabulary)
         elif layout.width == 1:
             fill_empty_rows(block)
         else:
-            drop_unlabelled_total(block, self._numbers)
+            drop_unlabelled_total(block, layout, self._numbers)
         if len(block.numbers) < 2:
             raise TableError("it has fewer than two rows of data. Add rows.")
         if not self._header.width and header is None and starts_oddly(layout, self._numbers):
@@ -220,10 +221,8 @@ class TextTable:
             with self._naming_the_file(block.numbers):
                 times = self._parse_times(timing, block.columns[count:], options)
             values = [column[::-1] for column in values]
-        cells = block.columns[count:]
-        joined = cells[0] if len(cells) == 1 else list(map(" ".join, zip(*cells, strict=True)))
         with self._naming_the_file(block.numbers):
-            self._note(check_order(times, joined, values, block.numbers), block.numbers)
+            self._note(check_order(times, values, block.numbers), block.numbers)
         return times, values
 
     def _parse_times(
@@ -270,11 +269,9 @@ class TextTable:
 
     def _note(self, doubt: TableError | None, numbers: Sequence[int] | None = None) -> None:
         if doubt is not None:
-            self._doubts.append(self._located(doubt, numbers))
+            self._doubts.append(self._located(doubt, _row(doubt, numbers)))
 
-    def _located(self, error: TableError, numbers: Sequence[int] | None) -> str:
-        """With the file and the row. With `numbers`, the error's counts the rows of data."""
-        row = error.row if numbers is None or error.row is None else numbers[error.row]
+    def _located(self, error: TableError, row: int | None) -> str:
         return f"{self._path}: {error}" if row is None else f"{self._path}, row {row}: {error}"
 
     @contextmanager
@@ -282,11 +279,16 @@ class TextTable:
         try:
             yield
         except TableError as error:
-            message = self._located(error, numbers)
-            row = error.row if numbers is None or error.row is None else numbers[error.row]
-            if hasattr(self, "_layout") and self._layout.may_be_header(row):
+            row = _row(error, numbers)
+            message = self._located(error, row)
+            if self._layout.may_be_header(row):
                 message += f" If the row is no data, give skip={row}."
             raise ValueError(message) from None
+
+
+def _row(error: TableError, numbers: Sequence[int] | None) -> int | None:
+    """The row of the file. With `numbers`, the error's counts the rows of data."""
+    return error.row if numbers is None or error.row is None else numbers[error.row]
 
 
 def _tables(seconds: Array, values: list[Array], from_zero: bool) -> list[tuple[Array, Array]]:

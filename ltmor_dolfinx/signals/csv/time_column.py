@@ -115,7 +115,7 @@ class TimeFinder:
         found = [group] if (group := self._group(parts) or self._unnamed_calendar(free)) else []
         for position in free:
             names = self._header.at(position)
-            if found and position in found[0].positions and len(found[0].positions) > 1:
+            if group and position in group.positions:
                 continue
             if self._is_stamp(position):
                 found.append(TimeColumns((position,), is_certain=True))

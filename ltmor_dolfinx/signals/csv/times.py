@@ -13,7 +13,7 @@ from .captions import DAY_OF_YEAR, SECONDS_IN, names_date, names_time, unit_of
 from .decoding import TableError
 from .numerals import NumberReader, readings
 from .time_column import TimeColumns
-from .timestamps import NO_YEAR, STAMP, Format, Stamps, from_dates, parse_timestamps
+from .timestamps import NO_YEAR, STAMP, Format, Stamps, from_dates, full_year, parse_timestamps
 
 _SERIAL_DAYS = (30_000, 50_000)  # A spreadsheet's dates, from 1982 to 2036.
 _UNIX_SECONDS = (6e8, 4e9)  # From 1989 to 2096.
@@ -39,12 +39,14 @@ class Times:
     """The time of each row.
 
     Attributes:
+        cells: As the file spells them.
         kind: What the cells were taken for.
         wall_clock: The time of day at 0, if the clocks may have changed.
         doubt: What may have been misread.
     """
 
     seconds: Array
+    cells: list[str]
     kind: str
     is_numeric: bool = False
     wall_clock: float | None = None
@@ -77,9 +79,8 @@ def read_times(
             f"{joined[-1]!r} was taken as hours and minutes, against the column's name. Give "
             "time_format='%M:%S'."
         )
-    return Times(
-        stamps.seconds, "timestamps", False, None if is_standard else stamps.wall_clock, doubt
-    )
+    wall_clock = None if is_standard else stamps.wall_clock
+    return Times(stamps.seconds, joined, "timestamps", wall_clock=wall_clock, doubt=doubt)
 
 
 def _are_packed(cells: list[str], options: TimeOptions) -> bool:
@@ -107,7 +108,7 @@ def _from_parts(parts: dict[str, list[str]], options: TimeOptions, numbers: Numb
         days = numbers(parts[DAY_OF_YEAR]) if DAY_OF_YEAR in parts else days
         clocks, days = clocks + DAY * (days - 1), np.ones(count)
     if "year" in parts:
-        years = np.where(years < 69, years + 2000, np.where(years < 100, years + 1900, years))
+        years = np.array(list(map(full_year, years.tolist())))
     dates = []
     for row, date in enumerate(np.column_stack([years, months, days]).tolist()):
         try:
@@ -133,7 +134,7 @@ def _from_numbers(
     factor = SECONDS_IN[options.unit or "s"]
     seconds = values * factor if factor >= 1 else values / round(1 / factor)
     kind = f"numbers in {options.unit}" if options.unit else "numbers as they are"
-    return Times(seconds, kind, True, None, doubt)
+    return Times(seconds, cells, kind, is_numeric=True, doubt=doubt)
 
 
 def _doubt(

@@ -196,6 +196,11 @@ def _calendar(
     return calendars[0]
 
 
+def full_year(year: int) -> int:
+    """A year of two digits is one from 1969 to 2068, as for `strptime`."""
+    return year if year >= 100 else year + (2000 if year < 69 else 1900)
+
+
 def _date(text: str, row: int, dayfirst: bool) -> datetime.date:
     numbers = re.findall(r"\d+", text)
     if name := re.search(_MONTH, text.lower()):
@@ -208,8 +213,8 @@ def _date(text: str, row: int, dayfirst: bool) -> datetime.date:
         month, day, year = [*map(int, numbers), NO_YEAR][:3]
         if dayfirst:
             day, month = month, day
-    if year < 100 and (name or len(numbers) > 2):
-        year += 2000 if year < 69 else 1900
+    if name or len(numbers) > 2:
+        year = full_year(year)
     try:
         return datetime.date(year, month, day)
     except ValueError:

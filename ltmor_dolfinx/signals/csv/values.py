@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..._checks import Array
-from ..clocks import JITTER
+from ..clocks import JITTER, usual_step
 from .block import Block
 from .cells import Vocabulary, stand_ins
 from .decoding import TableError
@@ -60,13 +60,14 @@ def refuse_notes_for_readings(
     block: Block, seconds: Array, values: Array, label: str, vocabulary: Vocabulary
 ) -> None:
     """A note between two readings is an event. One in the place of a reading is a gap."""
-    if vocabulary.is_missing(""):
+    if not block.notes or vocabulary.is_missing(""):
         return
     known = np.flatnonzero(~np.isnan(values))
     steps = np.abs(np.diff(seconds[known]))
+    widest = (1 + JITTER) * usual_step(steps)
     for row in block.notes:
         if np.isnan(values[row]) and known[0] < row < known[-1]:
             gap = steps[np.searchsorted(known, row) - 1]
-            if len(steps) < 2 or gap > (1 + JITTER) * np.sort(steps)[(len(steps) - 1) // 2]:
+            if len(steps) < 2 or gap > widest:
                 option = vocabulary.option([""])
                 raise TableError(f"{label} has a gap. Fill it, or give {option} to bridge it.", row)
