@@ -14,6 +14,7 @@ from test_model_file import VERSION_1
 
 import ltmor_dolfinx as ltmor
 from ltmor_dolfinx._cli import main, parser
+from ltmor_dolfinx.fem.versions import has_adios2
 
 
 @pytest.fixture
@@ -214,4 +215,5 @@ def test_check(ranks):
     output = launch.run("-m", "ltmor_dolfinx", "check", ranks=ranks).stdout
     assert f"{ranks} rank(s)" in output
     assert output.count("scalar type") == 1
+    assert re.search(f"^ADIOS2 +{'yes' if has_adios2() else 'no'}", output, re.MULTILINE)
     assert output.endswith("OK\n")

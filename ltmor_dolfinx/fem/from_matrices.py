@@ -92,7 +92,12 @@ def _checked(given: Any, label: str, size: int | None) -> Any:
         )
     rows = scipy.sparse.csr_array(given, copy=True)
     rows.data = real_array(rows.data, label)
-    if max(rows.shape[0], rows.nnz) < 2**31:  # SciPy's graphs took 64-bit indices only in 1.15.
+    return _with_narrow_indices(rows)
+
+
+def _with_narrow_indices(rows: Any) -> Any:
+    """SciPy's graphs take 64-bit indices only from 1.15 on."""
+    if max(rows.shape[0], rows.nnz) < 2**31:
         rows.indices, rows.indptr = rows.indices.astype(np.int32), rows.indptr.astype(np.int32)
     return rows
 
@@ -101,8 +106,8 @@ def _blocks(matrices: Sequence[Any]) -> Array:
     """A few uncoupled blocks count as components, since they may be fields in different units."""
     from scipy.sparse.csgraph import connected_components
 
-    graph = sum(abs(_checked(given, "", None)) > 0 for given in matrices if given is not None)
-    labels = connected_components(graph, directed=False)[1]
+    graph = sum(abs(scipy.sparse.csr_array(given)) > 0 for given in matrices if given is not None)
+    labels = connected_components(_with_narrow_indices(graph), directed=False)[1]
     blocks = np.flatnonzero(np.bincount(labels) > 1)  # Lone unknowns join a block.
     if not 1 < len(blocks) <= _MAX_BLOCKS:
         return 0 * labels

@@ -42,11 +42,11 @@ class Prober:
         for part, function in zip(space.parts, self._functions, strict=True):
             if space.comm.rank == owner:
                 dofmap, numbers = part.space.dofmap, np.arange(space.local_size)[part.dofs]
+                options = newton_options(function.eval, 1e-9, 50)
                 for dof in (
                     dofmap.bs * dofmap.cell_dofs(found[2])[:, None] + np.arange(dofmap.bs)
                 ).flat:
                     function.x.array[dof] = 1
-                    options = newton_options(function.eval, 1e-9, 50)
                     values = function.eval(point, np.array([found[2]], np.int32), **options)
                     rows[part.components, numbers[dof]] = np.ravel(values)
                     function.x.array[dof] = 0

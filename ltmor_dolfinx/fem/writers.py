@@ -121,7 +121,7 @@ def _xdmf_elements(parts: Sequence[Part]) -> list[Any]:
     """XDMF holds values on the cells or at the nodes of the mesh, and nothing else."""
     mapping = coordinate_element(parts[0].space.mesh)
     degree, variant = mapping.degree, basix.LagrangeVariant(mapping.variant)
-    if degree > 2:
+    if _is_beyond_xdmf(parts[0].space.mesh):
         degree, variant = 2, basix.LagrangeVariant.unset
     return [
         _lagrange(part, 0, True, basix.LagrangeVariant.unset)

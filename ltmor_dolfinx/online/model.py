@@ -86,7 +86,7 @@ class ReducedModel:
             if self._takes_reserve(run, scheme):
                 whole = SmallModel(small.dynamics, contents.modes)
                 run = Run(whole, certifier, excitation, contents.output_tolerances)
-            for caveat in excitation.caveats:  # Users may have made these errors.
+            for caveat in excitation.caveats:  # In here, since users may turn them into errors.
                 warnings.warn(caveat, AccuracyWarning, stacklevel=2)
             if misses := self._misses(run):
                 cause = self._cause(times[-1], bool(inputs), scheme)
