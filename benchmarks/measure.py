@@ -74,13 +74,13 @@ def ours(name, tol, arguments=(), repeats=3, points=None, groups=None, output_to
 
 def floor_of(name):
     """One factorisation (or preconditioner) and one solve, by the library's own solver."""
-    from ltmor_dolfinx.offline import solvers, strategy
+    from ltmor_dolfinx.linalg.pool import Workshop
 
     benchmark = getattr(problems, name)()
     system = benchmark.problem._system
     matrix = system.free.shifted(system.reference, 1 / benchmark.t_end)
-    direct = strategy.prefers_direct(system, 1, real_points=True)
-    with solvers.Workshop(WORLD, direct, system.dimension) as workshop:
+    direct = system.prefers_direct(1, real_points=True)
+    with Workshop(WORLD, direct, system.dimension) as workshop:
         set_up, ksp = timed(lambda: workshop.solver(matrix, True).ksp, 3)
         return {
             "set_up": set_up,

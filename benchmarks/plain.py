@@ -3,8 +3,8 @@
 import numpy as np
 
 import ltmor_dolfinx as ltmor
-from ltmor_dolfinx.offline.sparse import weighted_sum
-from ltmor_dolfinx.offline.time_loop import distance
+from ltmor_dolfinx.full.time_loop import distance
+from ltmor_dolfinx.linalg.sparse import weighted_sum
 
 
 class Plain:

@@ -6,19 +6,19 @@ The names in `__all__` and the module `plot` are public and stable. All else is 
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING, Any
 
-from ._data import Boundary, Flux, Load, Parameter, Probe
-from ._lazy import import_with_dolfinx as _import_with_dolfinx
-from ._load import load
-from ._rule import MobiusRule
-from ._warning import AccuracyWarning
-from .online.model import ReducedModel
+from .api.lazy import import_with_dolfinx as _import_with_dolfinx
+from .api.load import load
+from .api.model import ReducedModel
+from .common.checks import AccuracyWarning
+from .full.statement import Boundary, Flux, Load, Parameter, Probe
+from .offline.rule import MobiusRule
 from .online.solution import Solution
 from .signals.analytic import Analytic
 from .signals.table import Table
 
 if TYPE_CHECKING:
-    from ._reduce import reduce
-    from ._reference import relative_error, solve_full
+    from .api.reduce import reduce
+    from .api.reference import relative_error, solve_full
     from .fem.problem import ParabolicProblem
 
 __version__ = "0.1.0"
@@ -43,9 +43,9 @@ __all__ = [
 
 _WITH_DOLFINX = {
     "ParabolicProblem": "fem.problem",
-    "reduce": "_reduce",
-    "relative_error": "_reference",
-    "solve_full": "_reference",
+    "reduce": "api.reduce",
+    "relative_error": "api.reference",
+    "solve_full": "api.reference",
 }
 
 

@@ -1,5 +1,5 @@
 """`python -m ltmor_dolfinx` is the `ltmor` command."""
 
-from ._cli import main
+from .cli.main import main
 
 raise SystemExit(main())

@@ -10,7 +10,7 @@ import pytest
 from hypothesis import settings
 from threadpoolctl import threadpool_limits
 
-from ltmor_dolfinx._abort import abort_job
+from ltmor_dolfinx.common.abort import abort_job
 
 # Reading its warning filters, pytest loads NumPy and SciPy before the variable above is set.
 threadpool_limits(1)

@@ -20,7 +20,7 @@ from reference import WORLD
 from ufl import dx, inner
 
 import ltmor_dolfinx as ltmor
-from ltmor_dolfinx.offline import ksp
+from ltmor_dolfinx.linalg import ksp
 
 LAST = WORLD.rank == WORLD.size - 1
 

@@ -13,7 +13,7 @@ import pytest
 from test_model_file import VERSION_1
 
 import ltmor_dolfinx as ltmor
-from ltmor_dolfinx._cli import main, parser
+from ltmor_dolfinx.cli.main import main, parser
 from ltmor_dolfinx.fem.versions import has_adios2
 
 

@@ -116,7 +116,7 @@ def test_events_too_short_to_search_for_give_a_warning(tmp_path):
 
 @pytest.mark.parametrize("options", [{}, {"rank": 1}])
 def test_a_fixed_rank_does_not_hide_data_that_were_lost(options, monkeypatch, tmp_path):
-    monkeypatch.setattr("ltmor_dolfinx.offline.sampling._MAX_PIECES", 8)
+    monkeypatch.setattr("ltmor_dolfinx.full.separation._MAX_PIECES", 8)
     with pytest.warns(ltmor.AccuracyWarning) as caught:
         model = ltmor.reduce(bar(update=setting(lambda t: t % 1 < 0.5)), 500.0, **options)
     assert "too rough" in str(caught[-1].message)

@@ -88,7 +88,7 @@ def test_many_uneven_rows():
 
 @pytest.mark.parametrize("rows", [500, 40_000])
 def test_long_tables_against_a_matrix_exponential(rows, monkeypatch):
-    monkeypatch.setattr("ltmor_dolfinx.online.exact._CHUNK", 2**16)
+    monkeypatch.setattr("ltmor_dolfinx.online.integrators.exact._CHUNK", 2**16)
     random = np.random.default_rng(1)
     rates, values = np.logspace(-3, 3, 12), random.standard_normal(rows + 1)
     table = ltmor.Table(0.1 * np.arange(rows + 1), values, interpolation="previous")

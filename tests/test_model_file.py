@@ -23,7 +23,7 @@ from test_parameters import exact_at, materials
 
 import ltmor_dolfinx as ltmor
 from ltmor_dolfinx.fem.versions import cell_nodes
-from ltmor_dolfinx.online import archive, stored_basis
+from ltmor_dolfinx.formats import archive, stored_basis
 
 VERSION_1 = Path(__file__).parent / "files" / "version1.npz"
 VERSION_2 = VERSION_1.with_name("version2.npz")

@@ -7,11 +7,11 @@ import pytest
 import scipy.linalg
 import scipy.sparse
 
-from ltmor_dolfinx.offline import multigrid
-from ltmor_dolfinx.offline.cg import ConjugateGradients
-from ltmor_dolfinx.offline.ksp import SolveError
-from ltmor_dolfinx.offline.parallel import Layout
-from ltmor_dolfinx.offline.sparse import SparseMatrix
+from ltmor_dolfinx.linalg import multigrid
+from ltmor_dolfinx.linalg.cg import ConjugateGradients
+from ltmor_dolfinx.linalg.ksp import SolveError
+from ltmor_dolfinx.linalg.ranks import Layout
+from ltmor_dolfinx.linalg.sparse import SparseMatrix
 
 pytestmark = pytest.mark.parallel
 WORLD = MPI.COMM_WORLD

@@ -8,7 +8,7 @@ import scipy.linalg
 from reference import true_error, whole_matrix, whole_vector
 
 import ltmor_dolfinx as ltmor
-from ltmor_dolfinx.offline.time_loop import distance
+from ltmor_dolfinx.full.time_loop import distance
 
 FIGURES = [
     (0.0, 50, [4.8e-4, 1.4e-5, 1.6e-6, 9.8e-7], [1, 0.17, 4.3e-3, 2.2e-5, 5.4e-6, 2.0e-9]),

@@ -14,7 +14,7 @@ from ufl import ds, dx, grad, inner
 import ltmor_dolfinx as ltmor
 from ltmor_dolfinx.fem.affine import split
 from ltmor_dolfinx.fem.versions import interpolation_points
-from ltmor_dolfinx.offline.sparse import weighted_sum
+from ltmor_dolfinx.linalg.sparse import weighted_sum
 
 pytestmark = pytest.mark.parallel
 

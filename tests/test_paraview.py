@@ -17,7 +17,8 @@ from test_mpi import ABORT_ON_ERROR
 from test_outputs import mixed_space, still
 
 import ltmor_dolfinx as ltmor
-from ltmor_dolfinx.fem import versions, xdmf
+from ltmor_dolfinx.fem import versions
+from ltmor_dolfinx.fem.writers import xdmf
 
 ODD_NAME = """it's "T" <a/b>: é"""
 GEOMETRIES = [

@@ -12,18 +12,20 @@ from petsc4py import PETSc
 from reference import Case, true_error
 
 import ltmor_dolfinx as ltmor
-from ltmor_dolfinx.offline import adaptive, multigrid, recipes, solvers, strategy
-from ltmor_dolfinx.offline.ksp import SolveError
+from ltmor_dolfinx.full import system
+from ltmor_dolfinx.linalg import choices, multigrid, pool
+from ltmor_dolfinx.linalg.ksp import SolveError
+from ltmor_dolfinx.offline import greedy
 
 pytestmark = pytest.mark.parallel
 
 
 @pytest.fixture(params=["incomplete", "multigrid", "gamg"])
 def iterative(request, monkeypatch):
-    monkeypatch.setattr(strategy, "prefers_direct", lambda *_: False)
+    monkeypatch.setattr(system.FullSystem, "prefers_direct", lambda *_, **__: False)
     for limit in ("CHEAP_3D", "AFFORDABLE_3D"):
-        monkeypatch.setattr(recipes, limit, 10**9 if request.param == "incomplete" else 0)
-    monkeypatch.setattr(recipes, "_FEW_RANKS", 0 if request.param == "gamg" else 32)
+        monkeypatch.setattr(choices, limit, 10**9 if request.param == "incomplete" else 0)
+    monkeypatch.setattr(choices, "_FEW_RANKS", 0 if request.param == "gamg" else 32)
     monkeypatch.setattr(multigrid, "_COARSEST", 8)
 
 
@@ -40,7 +42,7 @@ def test_the_promise_holds_with_iterative_solves(iterative, make):
 
 
 def test_sloppy_solves_are_counted_and_then_mended(iterative, monkeypatch):
-    monkeypatch.setattr(adaptive, "solve_accuracy", lambda *_: 0.3)
+    monkeypatch.setattr(greedy, "solve_accuracy", lambda *_: 0.3)
     case = cases.heated_plate()
     error, bound = true_error(ltmor.reduce(case.problem, 1.0), case.exact, case.V)
     assert error <= bound <= 1e-6
@@ -49,7 +51,7 @@ def test_sloppy_solves_are_counted_and_then_mended(iterative, monkeypatch):
 @pytest.mark.parametrize("sampling", [None, ltmor.MobiusRule(3, "optimal", 40)])
 @pytest.mark.parametrize("failing_call", [1, 3])
 def test_the_bound_survives_a_fall_back_midway(iterative, monkeypatch, sampling, failing_call):
-    calls, checked = itertools.count(1), solvers.Solver._checked
+    calls, checked = itertools.count(1), pool.Solver._checked
 
     def failing_once(*arguments):
         if next(calls) == failing_call:
@@ -58,7 +60,7 @@ def test_the_bound_survives_a_fall_back_midway(iterative, monkeypatch, sampling,
 
     case = cases.heated_plate()
     problem = case.problem
-    monkeypatch.setattr(solvers.Solver, "_checked", failing_once)
+    monkeypatch.setattr(pool.Solver, "_checked", failing_once)
     model = ltmor.reduce(problem, 1.0, tol=1e-3, sampling=sampling)
     error, bound = true_error(model, case.exact, case.V)
     assert next(calls) > failing_call
@@ -118,7 +120,7 @@ def test_the_choice_follows_dimension_and_size():
 
 
 def test_a_factorisation_takes_over_where_multigrid_is_slow(monkeypatch):
-    for module in (recipes, strategy):
+    for module in (choices, system):
         monkeypatch.setattr(module, "CHEAP_3D", 0)
     monkeypatch.setattr(multigrid, "_COARSEST", 8)
     V = cases.space(8, 3, cell=mesh.CellType.hexahedron)

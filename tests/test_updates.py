@@ -9,7 +9,7 @@ from ufl import dx, grad, inner
 
 import ltmor_dolfinx as ltmor
 from ltmor_dolfinx.fem.versions import interpolation_points
-from ltmor_dolfinx.offline import sampling
+from ltmor_dolfinx.full import separation
 
 pytestmark = pytest.mark.parallel
 
@@ -23,8 +23,8 @@ def test_the_promise_holds(make):
 
 
 def test_what_is_left_out_counts_in_the_bound(monkeypatch):
-    monkeypatch.setattr(sampling, "MAX_TERMS", 1)
-    monkeypatch.setattr(sampling, "_BATCH", 2)
+    monkeypatch.setattr(separation, "MAX_TERMS", 1)
+    monkeypatch.setattr(separation, "_BATCH", 2)
     case = cases.moving_spot()
     with pytest.warns(ltmor.AccuracyWarning, match="update function is too rough"):
         model = ltmor.reduce(case.problem, 1.0)

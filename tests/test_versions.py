@@ -14,7 +14,7 @@ from petsc4py import PETSc
 from test_model_file import VERSION_1
 
 import ltmor_dolfinx as ltmor
-from ltmor_dolfinx._cli import main
+from ltmor_dolfinx.cli.main import main
 
 
 def test_an_old_dolfinx_is_refused_before_any_work(monkeypatch):

@@ -10,7 +10,7 @@ from ufl import classes
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
 
-from .._checks import Array
+from ..common.checks import Array
 
 Monomial = tuple[float, ...]
 Polynomial = dict[Monomial, Any]

@@ -10,10 +10,10 @@ from dolfinx import fem, la
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
 
-from .._checks import Array, listing, real_array
-from .._data import Parameter
-from ..offline.parallel import Layout, together
-from ..offline.sparse import SparseMatrix
+from ..common.checks import Array, listing, real_array
+from ..full.statement import Parameter
+from ..linalg.ranks import Layout, together
+from ..linalg.sparse import SparseMatrix
 from .affine import Monomial, SplitError, split
 from .state import arrays_in, preserved
 

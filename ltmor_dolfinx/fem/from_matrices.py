@@ -9,14 +9,14 @@ from mpi4py import MPI
 import numpy as np
 import scipy.sparse
 
-from .._checks import Array, real_array, real_number
-from .._data import Load, Parameter
-from ..offline.full_system import FullSystem, Input, Output, Pencil
-from ..offline.parallel import Layout, together
-from ..offline.sparse import SparseMatrix, weighted_sum
+from ..common.checks import Array, real_array, real_number
+from ..full.statement import Load, Parameter
+from ..full.system import FullSystem, Input, Output, Pencil
+from ..linalg.ranks import Layout, together
+from ..linalg.sparse import SparseMatrix, weighted_sum
 from ..signals.signal import Signal
-from .arguments import input_label, parameter_ranges, vector_of
-from .space import VectorSpace
+from .checks import input_label, parameter_ranges, vector_of
+from .field_space import VectorSpace
 
 _MAX_BLOCKS = 8  # More are the modes of one field rather than several fields.
 

@@ -9,13 +9,13 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from .._checks import Array
-from .._data import Boundary, Parameter
-from ..offline.full_system import Input
-from ..offline.parallel import together
+from ..common.checks import Array
+from ..full.statement import Boundary, Parameter
+from ..full.system import Input
+from ..linalg.ranks import together
 from ..signals.fitting import golden_fractions
+from .field_space import FemSpace
 from .initial import constants_in, initial_state
-from .space import FemSpace
 from .state import preserved, storage
 from .updates import Updates
 from .versions import interpolate, unwrapped

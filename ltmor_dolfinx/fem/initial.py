@@ -7,9 +7,9 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from .._checks import Array, real_array
-from ..offline.parallel import together
-from .space import FemSpace
+from ..common.checks import Array, real_array
+from ..linalg.ranks import together
+from .field_space import FemSpace
 from .versions import interpolation_points
 
 

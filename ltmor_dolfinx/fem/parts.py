@@ -5,7 +5,7 @@ from typing import Any
 
 from dolfinx import fem
 
-from .._checks import Array
+from ..common.checks import Array
 from .versions import collapse
 
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from dolfinx import la
 
-from .._checks import Array
+from ..common.checks import Array
 from .parts import Part
 from .versions import cell_nodes
 

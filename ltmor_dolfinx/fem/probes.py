@@ -7,10 +7,10 @@ import basix
 import numpy as np
 from dolfinx import fem, geometry
 
-from .._checks import Array
-from .._data import Probe
+from ..common.checks import Array
+from ..full.statement import Probe
 from .assembly import Assembler
-from .space import FemSpace
+from .field_space import FemSpace
 from .versions import cell_nodes, coordinate_element, newton_options
 
 _TOLERANCE = 1e-7  # In the reference cell, so that units do not matter.

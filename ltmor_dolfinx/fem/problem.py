@@ -6,12 +6,11 @@ from typing import Any
 
 from mpi4py import MPI
 
-from .._data import Load, Parameter
-from .._warning import AccuracyWarning
-from ..offline.full_system import FullSystem
-from ..offline.threads import one_thread
-from . import slips
-from .arguments import check_system, loads_of, mapping_of, sequence_of
+from ..common.checks import AccuracyWarning
+from ..common.threads import one_thread
+from ..full.statement import Load, Parameter
+from ..full.system import FullSystem
+from .checks import check_system, empty_inputs, loads_of, mapping_of, previous_solution, sequence_of
 from .from_forms import system_from_forms
 from .from_matrices import system_from_matrices
 
@@ -73,7 +72,7 @@ class ParabolicProblem:
             )
             check_system(self._system)
         named = {"m": m, "a": a} | {f"loads[{i}]": load.L for i, load in enumerate(loads_of(loads))}
-        _warn([*slips.previous_solution(u0, named), *slips.empty_inputs(self._system)])
+        _warn([*previous_solution(u0, named), *empty_inputs(self._system)])
 
     @classmethod
     def from_matrices(
@@ -114,7 +113,7 @@ class ParabolicProblem:
                 MPI.COMM_SELF if comm is None else comm,
             )
             check_system(problem._system)
-        _warn(slips.empty_inputs(problem._system))
+        _warn(empty_inputs(problem._system))
         return problem
 
     def __repr__(self) -> str:

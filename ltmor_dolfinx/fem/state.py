@@ -10,7 +10,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from .._checks import Array
+from ..common.checks import Array
 
 _DEPTH = 6
 _MAX_OBJECTS = 20_000

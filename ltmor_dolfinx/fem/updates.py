@@ -9,9 +9,9 @@ from mpi4py import MPI
 
 import numpy as np
 
-from .._checks import Array
-from ..offline.full_system import Updater, Vectors
-from ..offline.parallel import together
+from ..common.checks import Array
+from ..full.system import Updater, Vectors
+from ..linalg.ranks import together
 from .state import Snapshot, arrays_in_reach, preserved
 
 

@@ -13,7 +13,7 @@ import dolfinx
 import numpy as np
 from dolfinx import fem, io
 
-from .._checks import Array
+from ..common.checks import Array
 
 OLDEST = (0, 9)
 

@@ -1,1 +1,1 @@
-"""Laplace points, shifted solves, groups of ranks and POD (private)."""
+"""The method: Laplace points, the trial space, dual norms and POD (private)."""

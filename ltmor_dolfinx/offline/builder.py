@@ -7,26 +7,28 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import Array
-from .._rule import MobiusRule
-from ..online.output_bound import OutputTolerances
+from ..common.checks import Array
+from ..common.progress import Progress
+from ..full.lifting import lift
+from ..full.sources import Sources
+from ..full.system import FullSystem
+from ..linalg.orthonormal import padded
+from ..linalg.pool import Workshop
+from ..linalg.ranks import agreed
+from ..linalg.sparse import SparseMatrix
+from ..online.bounds.outputs import OutputTolerances
+from ..online.parameters import corners, fresh_points
 from ..online.system import ProjectedSystem
-from . import cases, mobius, strategy
-from .adaptive import Greedy, solve_accuracy
+from . import mobius, strategy
 from .compression import Compressor, Outcome, with_fewer_rows
-from .full_system import FullSystem
-from .groups import Groups
-from .lifting import lift
-from .orthonormal import padded
-from .parallel import agreed
-from .points import PointChooser
-from .progress import Progress
-from .review import Reviewer
-from .solvers import Workshop
-from .sources import Sources
-from .space import TrialSpace
-from .sparse import SparseMatrix
-from .standing import Judge
+from .estimator import Reviewer
+from .greedy import Greedy, solve_accuracy
+from .laplace_points import PointChooser
+from .rule import MobiusRule
+from .shifted_solves import Groups
+from .training import Drive
+from .trajectories import Judge
+from .trial_space import TrialSpace
 
 # Shares of the tolerance. What the model leaves over is for stepping schemes and unseen parameters.
 SPACE_SHARE = 0.5
@@ -80,7 +82,7 @@ class Builder:
     progress: Progress
     space: TrialSpace
     groups: Groups
-    drives: list[cases.Drive]
+    drives: list[Drive]
 
     def adaptively(self) -> SmallBasis:
         """Enrich by the bound, compress, and check on fresh parameters until that passes."""
@@ -96,8 +98,8 @@ class Builder:
             inside = np.clip(parameters.default, parameters.low, parameters.high)
             batches = [
                 [parameters.reference],
-                cases.corners(parameters),
-                [inside, *cases.fresh_points(parameters, 0)],
+                corners(parameters),
+                [inside, *fresh_points(parameters, 0)],
             ]
             share = _SAMPLED_SPACE_SHARE
         tol = request.tol if request.rank is None else 1e-2
@@ -107,7 +109,7 @@ class Builder:
             with self.progress.stage("laplace", "vectors"):
                 for batch in batches:
                     greedy.cover(batch, judge, share)
-            batches.append(cases.fresh_points(parameters, check) if parameters.names else [])
+            batches.append(fresh_points(parameters, check) if parameters.names else [])
             with self.progress.stage("pod"):
                 basis = self._compress(
                     [v for batch in batches[:-1] for v in batch], batches[-1], judge

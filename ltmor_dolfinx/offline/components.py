@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from .._checks import Array
-from .definiteness import is_positive_definite
-from .full_system import FullSystem
-from .orthonormal import Rows, padded
-from .solvers import Workshop
-from .sources import Sources
-from .sparse import SparseMatrix, weighted_sum
+from ..common.checks import Array
+from ..full.sources import Sources
+from ..full.system import FullSystem
+from ..linalg.definiteness import is_positive_definite
+from ..linalg.orthonormal import Rows, padded
+from ..linalg.pool import Workshop
+from ..linalg.sparse import SparseMatrix, weighted_sum
 
 _SKETCH_ROWS = 8
 _SHARES = (0.3, 0.03, 1e-3, 1e-5, 1e-8, 1e-12)  # Each trial costs a factorisation.

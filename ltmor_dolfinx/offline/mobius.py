@@ -5,21 +5,21 @@ from contextlib import closing
 
 import numpy as np
 
-from .._checks import Array
-from .._rule import MobiusRule
+from ..common.checks import Array
+from ..common.progress import Progress
+from ..full.sources import Sources
+from ..full.system import FullSystem
+from ..linalg.orthonormal import OrthonormalBasis, padded
+from ..linalg.pool import Solver, Workshop
+from ..linalg.ranks import agreed, together
+from ..linalg.sparse import SparseMatrix
+from ..linalg.svd import pod
 from ..online.inputs import Channel
-from ..online.transform import laplace_transform
+from ..online.integrators.transform import laplace_transform
 from ..signals.piecewise import stack
-from .full_system import FullSystem
-from .groups import Groups, Point
-from .orthonormal import OrthonormalBasis, padded
-from .parallel import agreed, together
-from .pod import pod
-from .progress import Progress
 from .riesz import RieszBasis
-from .solvers import Solver, Workshop
-from .sources import Sources
-from .sparse import SparseMatrix
+from .rule import MobiusRule
+from .shifted_solves import Groups, Point
 
 _ACCURACY = 1e-12
 _POINTS_IN_A_ROW = 8  # For each group between exchanges, so that uneven solves average out.

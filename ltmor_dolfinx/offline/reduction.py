@@ -4,30 +4,29 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._checks import Array
-from ..online.contents import LOOSEST_TOL, Contents, describe_excesses
+from ..common.checks import Array
+from ..common.progress import Progress
+from ..full.columns import Columns, gather_columns, with_pieces
+from ..full.outputs import output_rows
+from ..full.replay import survey
+from ..full.scaling import balanced, typical_data
+from ..full.sources import Sources
+from ..full.system import FullSystem
+from ..linalg.definiteness import IndefiniteError
+from ..linalg.pool import Workshop
+from ..online.contents import LOOSEST_TOL, Contents, Report, describe_excesses
 from ..online.fields import FieldBasis
-from ..online.model import ReducedModel
-from ..online.report import Report
-from . import cases, strategy
-from .adaptive import IllConditionedError, solve_accuracy
+from . import strategy
 from .builder import SPACE_SHARE, Builder, Request, SmallBasis
-from .columns import Columns, gather_columns, with_pieces
-from .definiteness import IndefiniteError
-from .full_system import FullSystem
-from .groups import Groups
-from .memory import survey
-from .outputs import output_rows
-from .progress import Progress
-from .scaling import balanced, typical_data
-from .solvers import Workshop
-from .sources import Sources
-from .space import TrialSpace
+from .greedy import IllConditionedError, solve_accuracy
+from .shifted_solves import Groups
+from .training import drives as training_signals
+from .trial_space import TrialSpace
+
+Reduction = tuple[Contents, FieldBasis, list[str]]
 
 
-def build_model(
-    system: FullSystem, request: Request, progress: Progress
-) -> tuple[ReducedModel, list[str]]:
+def build_model(system: FullSystem, request: Request, progress: Progress) -> Reduction:
     """The model, and warnings: about its inputs, and by how much and why it misses a tolerance."""
     with progress.stage("inputs"):
         system = with_pieces(system, request.t_end, request.tol)
@@ -51,9 +50,7 @@ def _typical_data(system: FullSystem, t_end: float) -> Array:
     return typical_data(system, values, samples)
 
 
-def _build_precisely(
-    system: FullSystem, request: Request, progress: Progress
-) -> tuple[ReducedModel, list[str]]:
+def _build_precisely(system: FullSystem, request: Request, progress: Progress) -> Reduction:
     # An output can be a thousand times as sensitive to the data as the field is.
     margin = 1e-8 if request.output_tolerances.wanted.any() else 1e-6
     tol = request.output_tolerances.values[~request.output_tolerances.absolute].min(
@@ -72,12 +69,10 @@ def _build_precisely(
     return _build(system.extended(), columns, request, progress)
 
 
-def _build(
-    system: FullSystem, columns: Columns, request: Request, progress: Progress
-) -> tuple[ReducedModel, list[str]]:
+def _build(system: FullSystem, columns: Columns, request: Request, progress: Progress) -> Reduction:
     comm, t_end, tol = system.layout.comm, request.t_end, request.tol
     real_points = system.symmetric and request.rule is None
-    direct = strategy.prefers_direct(system, len(columns.vectors), real_points)
+    direct = system.prefers_direct(len(columns.vectors), real_points)
     count = strategy.group_count(system, request.rule, request.groups, direct)
     with Workshop(
         comm, direct, system.dimension, request.petsc_options, request.prefix
@@ -86,14 +81,14 @@ def _build(
             sources = Sources(system, workshop, columns)
             outputs = output_rows(system, workshop, sources, t_end)
             wanted = bool(request.output_tolerances.wanted.any())
-            drives = cases.drives(
+            drives = training_signals(
                 columns.channels, columns.is_boundary, t_end, tol, request.any_input, wanted
             )
         with progress.stage("bound"):
             accuracy = solve_accuracy(SPACE_SHARE * tol * drives[-1].share, 1)
             space = TrialSpace(system, workshop, sources, outputs, t_end, accuracy)
         if space.basis.solver.ksp.exact:  # If multigrid has failed on E, do not try it again.
-            workshop.direct = strategy.prefers_direct(system, len(columns.vectors))
+            workshop.direct = system.prefers_direct(len(columns.vectors))
         keep = strategy.solvers_to_keep(system) if request.rule is None else 1
         with Groups(workshop, system.free, system.symmetric, count, keep) as groups:
             builder = Builder(system, request, progress, space, groups, drives)
@@ -129,9 +124,12 @@ def _build(
         system.free.layout.size,
         report,
     )
-    model = ReducedModel(contents, FieldBasis(system.space, fields))
     shortfall = _shortfall(contents, basis, request, drives[-1].share)
-    return model, columns.doubts + ([shortfall] if shortfall else [])
+    return (
+        contents,
+        FieldBasis(system.space, fields),
+        columns.doubts + ([shortfall] if shortfall else []),
+    )
 
 
 def _shortfall(contents: Contents, basis: SmallBasis, request: Request, share: float) -> str | None:

@@ -2,21 +2,11 @@
 
 import numpy as np
 
-from .._rule import MobiusRule
-from .full_system import FullSystem
-from .recipes import AFFORDABLE_3D, CHEAP_3D
-from .sparse import weighted_sum
+from ..full.system import FullSystem
+from ..linalg.sparse import weighted_sum
+from .rule import MobiusRule
 
-_DIRECT_3D_MANY_SOLVES = 120_000
 _GROUP_UNKNOWNS = {True: 500_000, False: 1_000_000}  # A rank's share in a group, direct or not.
-
-
-def prefers_direct(system: FullSystem, columns: int, real_points: bool = False) -> bool:
-    """Whether to factorise: always in 1D and 2D, and in 3D while the factor repays its cost."""
-    limit = CHEAP_3D if real_points else AFFORDABLE_3D
-    if columns > 4 or system.parameters.names:
-        limit = _DIRECT_3D_MANY_SOLVES
-    return system.dimension < 3 or system.free.layout.size <= limit
 
 
 def set_up_cost(system: FullSystem, direct: bool) -> float:

@@ -1,1 +1,1 @@
-"""The reduced model, its integrators, its bound and its file (private)."""
+"""The small model: its integrators, its bounds and its solutions (private)."""

@@ -1,20 +1,47 @@
-"""Everything in a model but its fields."""
+"""Everything in a model but its fields, with the report of its reduction."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._checks import Array
-from .bound import certify
-from .components import field_bound
+from ..common.checks import Array
+from .bounds.components import field_bound
+from .bounds.field import certify
+from .bounds.outputs import OutputTolerances
 from .dynamics import Dynamics, SmallModel
 from .inputs import Channel, as_pieces
-from .output_bound import OutputTolerances
-from .report import Report
 from .system import ProjectedSystem
 
 LOOSEST_TOL = 1.0
 """A larger relative bound says nothing, so it always gives a warning."""
+
+
+@dataclass(frozen=True)
+class Report:
+    """The work that went into a model.
+
+    Attributes:
+        laplace_points: The values of `s` at which `s M + A` was solved.
+        factorisations: Factorisations, counting the set-ups of preconditioners too.
+        solves: Right-hand sides solved, those for the bound included.
+        seconds: Wall time by stage.
+        solver: The linear solver of the first Laplace point.
+        groups: The number of groups of ranks.
+        trial_dimension: The size of the space from which the basis was drawn.
+        error_bound: The bound for the problem's own signals up to `t_end`. With parameters it is
+            the worst one on a sample, not on the whole range.
+        parameter_samples: The size of that sample; 0 without parameters.
+    """
+
+    laplace_points: tuple[complex, ...]
+    factorisations: int
+    solves: int
+    seconds: dict[str, float]
+    solver: str
+    groups: int
+    trial_dimension: int
+    error_bound: float
+    parameter_samples: int
 
 
 @dataclass(frozen=True, eq=False)

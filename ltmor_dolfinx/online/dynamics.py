@@ -4,13 +4,13 @@ from functools import cached_property
 
 import numpy as np
 
-from .._checks import Array
+from ..common.checks import Array
 from ..signals.piecewise import Piecewise
-from .exact import ExactHistory
-from .history import Norm
-from .modes import Modes, decompose
+from .integrators.exact import ExactHistory
+from .integrators.history import Norm
+from .integrators.modes import Modes, decompose
+from .integrators.response import Response
 from .parameters import stability
-from .response import Response
 from .system import ProjectedSystem
 
 _LIFTING_ACCURACY = 1e-11

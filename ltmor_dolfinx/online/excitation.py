@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._checks import Array
+from ..common.checks import Array
 from ..signals.fitting import golden_fractions
 from ..signals.piecewise import Piecewise
 

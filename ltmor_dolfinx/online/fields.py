@@ -6,7 +6,7 @@ from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any, Protocol
 
-from .._checks import Array
+from ..common.checks import Array
 
 
 class FieldSpace(Protocol):

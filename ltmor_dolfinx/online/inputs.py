@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import Array, known_names
+from ..common.checks import Array, known_names
 from ..signals.piecewise import Piecewise, stack
 from ..signals.signal import Signal
 

@@ -1,13 +1,15 @@
 """Parameters, and the coefficients that they give to the terms of the operators."""
 
+import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
-from .._checks import Array, known_names, real_number
+from ..common.checks import Array, known_names, real_number
 
 _WIDE = 3.0
+_MAX_CORNERS = 128
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,3 +86,21 @@ def stability(limits: Array, weights: Array) -> float:
     scales = np.append(weights[reference != 0] / reference[reference != 0], 0)
     excess = weights - scales[:, None] * reference
     return float((scales + np.minimum(excess * lowest, excess * highest).sum(axis=1)).max())
+
+
+def corners(parameters: Parameters) -> list[Array]:
+    """The corners of the ranges, or a seeded choice of them when they are too many."""
+    count = len(parameters.names)
+    if 2**count <= _MAX_CORNERS:
+        picks = np.array(list(itertools.product([False, True], repeat=count)), bool)
+    else:
+        picks = np.random.default_rng(0).random((_MAX_CORNERS, count)) < 0.5
+    return [np.where(pick, parameters.high, parameters.low) for pick in picks]
+
+
+def fresh_points(parameters: Parameters, seed: int, count: int = 48) -> list[Array]:
+    """A Latin hypercube, a little too large and clipped so that it samples faces and edges too."""
+    random = np.random.default_rng(seed)
+    strata = np.array([random.permutation(count) for _ in parameters.names]).T
+    fractions = (strata + random.random(strata.shape)) / count
+    return list(parameters.at(np.clip(1.3 * fractions - 0.15, 0, 1)))

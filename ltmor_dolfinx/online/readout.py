@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 
-from .._checks import Array
+from ..common.checks import Array
 from .dynamics import Dynamics, SmallModel
 from .excitation import FLUX_DELAY, Excitation
-from .history import ROUNDING, History
-from .stepping import blend
+from .integrators.history import ROUNDING, History
+from .integrators.stepping import blend
 
 _FEW_ROWS = 4
 

@@ -5,18 +5,18 @@ from functools import cached_property
 
 import numpy as np
 
-from .._checks import Array
+from ..common.checks import Array
 from ..signals.piecewise import stack
 from . import inputs
-from .bound import Certificate, certify
-from .components import field_bound
+from .bounds.components import field_bound
+from .bounds.field import Certificate, certify
+from .bounds.outputs import OutputCertifier, OutputTolerances
 from .dynamics import SmallModel
 from .excitation import Excitation, survey_times
-from .history import History
 from .inputs import Channel
-from .output_bound import OutputCertifier, OutputTolerances
+from .integrators.history import History
+from .integrators.stepping import IMPLICIT_WEIGHT, SteppedHistory
 from .readout import Readout, extremes, read_modes
-from .stepping import IMPLICIT_WEIGHT, SteppedHistory
 
 _LONG_RECORD = 1000  # Pieces or steps.
 _LONG_SLACK = 0.1  # Of the tolerance.

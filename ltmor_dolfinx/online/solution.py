@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from .._abort import alone
-from .._checks import Array
+from ..common.abort import alone
+from ..common.checks import Array
 from .fields import FieldBasis
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import Array
+from ..common.checks import Array
 
 HOUR, DAY = 3600, 86_400
 JITTER = 0.1

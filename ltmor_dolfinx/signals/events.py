@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._checks import EPS, Array
+from ..common.checks import EPS, Array
 from .fitting import Effort, Sampler, fit, locate_edges, widen
 from .piecewise import Piecewise
 

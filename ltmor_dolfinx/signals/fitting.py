@@ -6,7 +6,7 @@ from functools import cache
 
 import numpy as np
 
-from .._checks import EPS, Array
+from ..common.checks import EPS, Array
 from . import legendre
 from .piecewise import FIT_DEGREE, Piecewise
 

@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 from numpy.polynomial import legendre
 
-from .._checks import Array
+from ..common.checks import Array
 
 
 def values(points: Array, degree: int) -> Array:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import EPS, Array, real_array, real_number
+from ..common.checks import EPS, Array, real_array, real_number
 from .analytic import Analytic
 from .events import agrees, approximate
 from .fitting import Effort, golden_fractions

@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import Array, real_array
-from .._warning import AccuracyWarning
+from ..common.checks import AccuracyWarning, Array, real_array
 from .clocks import clock_changes, in_seconds
 from .piecewise import Piecewise
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._checks import Array
+from ...common.checks import Array
 from .numerals import readings
 from .timestamps import STAMP, Format
 

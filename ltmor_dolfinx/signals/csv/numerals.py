@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
-from ..._checks import Array
+from ...common.checks import Array
 from .decoding import TableError
 
 NumberReader = Callable[[Sequence[str]], Array]

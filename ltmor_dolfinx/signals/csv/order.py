@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..._checks import Array
+from ...common.checks import Array
 from ..clocks import JITTER, clock_changes
 from .decoding import TableError
 from .times import Times

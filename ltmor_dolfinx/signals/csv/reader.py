@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._checks import Array, listing, positive_number
+from ...common.checks import Array, listing, positive_number
 from .block import Block, BlockReader
 from .captions import CALENDAR, SECONDS_IN
 from .cells import Vocabulary

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..._checks import Array
+from ...common.checks import Array
 from .captions import CALENDAR, DAY_OF_YEAR, names_counter, names_time, part_of_date, unit_of
 from .decoding import TableError
 from .header import Header

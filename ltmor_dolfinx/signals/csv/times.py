@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._checks import Array
+from ...common.checks import Array
 from ..clocks import DAY, HOUR
 from .captions import DAY_OF_YEAR, SECONDS_IN, names_date, names_time, unit_of
 from .decoding import TableError

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._checks import Array
+from ...common.checks import Array
 from ..clocks import DAY, HOUR
 from .decoding import TableError
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._checks import Array
+from ...common.checks import Array
 from ..clocks import JITTER, usual_step
 from .block import Block
 from .cells import Vocabulary, stand_ins

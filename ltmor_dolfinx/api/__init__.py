@@ -1,0 +1,1 @@
+"""What users call: the model, `load`, `reduce` and the full-order reference (private)."""

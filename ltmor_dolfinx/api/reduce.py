@@ -1,0 +1,126 @@
+"""The entry to the offline stage."""
+
+import math
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ..common.checks import AccuracyWarning, known_names, positive_integer, positive_number
+from ..common.progress import Progress
+from ..common.threads import one_thread
+from ..fem.problem import ParabolicProblem, system_of
+from ..full.system import FullSystem
+from ..linalg.sparse import SparseMatrix
+from ..offline.builder import Request
+from ..offline.reduction import build_model
+from ..offline.rule import MobiusRule
+from ..online.bounds.outputs import OutputTolerances
+from .model import ReducedModel
+
+
+def reduce(
+    problem: ParabolicProblem,
+    t_end: float,
+    *,
+    tol: float = 1e-6,
+    output_tol: float | Mapping[str, float] | None = None,
+    rank: int | None = None,
+    sampling: MobiusRule | None = None,
+    product: Any = None,
+    any_input: bool = False,
+    groups: int | None = None,
+    petsc_options: Mapping[str, Any] | None = None,
+    petsc_options_prefix: str = "ltmor_",
+    progress: bool | None = None,
+) -> ReducedModel:
+    """Build a small model whose relative error on `(0, t_end)` is proved to be at most `tol`.
+
+    Call it on all ranks of the problem.
+
+    Args:
+        problem: The problem.
+        t_end: The end time.
+        tol: The tolerance, between 0 and 1: of the field, of each component of a system, and of
+            each output at each time, relative to its range over the run.
+        output_tol: A number in place of `tol` for the outputs; `math.inf` asks for nothing. Or a
+            mapping from some of their names to tolerances in their own units. With `rank` or
+            `sampling`, outputs get bounds and no tolerance.
+        rank: A fixed size in place of `tol`; fewer if fewer modes hold the solution to rounding.
+            Solves then warn when their bound is over twice the one that this rank reached.
+        sampling: A `MobiusRule` in place of the adaptive Laplace points.
+        product: The inner product of the POD, a bilinear form (or matrix). The default is the
+            energy of the error norm.
+        any_input: Build for every signal on each named input, not just the given ones.
+        groups: Into how many groups to split the ranks, each solving its own Laplace points.
+            More than there are ranks means one for each.
+        petsc_options: Options for the solves of `s M + A`, on top of the chosen ones.
+        petsc_options_prefix: Their prefix, by which PETSc's own database reaches them too.
+        progress: Whether to show a progress bar. By default: on a terminal.
+
+    Warns:
+        AccuracyWarning: If the model misses a tolerance, with its bound and the cause.
+    """
+    system = system_of(problem)
+    if positive_number(tol, "tol") >= 1:
+        raise ValueError(f"tol is a relative error, so it must be below 1, but is {tol:g}.")
+    if not isinstance(sampling, MobiusRule | None):
+        raise TypeError(f"sampling must be a MobiusRule or None, not {type(sampling).__name__}.")
+    if sampling is not None and (any_input or system.parameters.names):
+        raise ValueError(
+            "A MobiusRule serves neither any_input nor parameters. Leave out sampling=."
+        )
+    output_tolerances = _output_tolerances(system, float(tol), output_tol)
+    if rank is not None or sampling is not None:
+        output_tolerances = OutputTolerances.none(len(output_tolerances.values))
+    request = Request(
+        t_end=positive_number(t_end, "t_end"),
+        tol=float(tol),
+        output_tolerances=output_tolerances,
+        rank=None if rank is None else positive_integer(rank, "rank"),
+        rule=sampling,
+        product=None if product is None else _free_product(system, product),
+        any_input=bool(any_input),
+        groups=None if groups is None else positive_integer(groups, "groups"),
+        petsc_options=petsc_options,
+        prefix=petsc_options_prefix,
+    )
+    reporter = Progress(system.layout.comm, progress)
+    with one_thread():
+        contents, basis, doubts = build_model(system, request, reporter)
+    model = ReducedModel(contents, basis)
+    reporter.log("%s", model)
+    for doubt in doubts:
+        warnings.warn(doubt, AccuracyWarning, stacklevel=2)
+    return model
+
+
+def _output_tolerances(system: FullSystem, tol: float, given: Any) -> OutputTolerances:
+    def checked(value: Any, what: str) -> float:
+        is_infinite = isinstance(value, float | np.floating) and value == math.inf
+        return math.inf if is_infinite else positive_number(value, what)
+
+    absolute = {}
+    if isinstance(given, Mapping):
+        pairs = known_names(given, system.outputs, "output").items()
+        absolute = {name: checked(value, f"output_tol[{name!r}]") for name, value in pairs}
+    elif given is not None:
+        tol = checked(given, "output_tol")
+        if 1 <= tol < math.inf:
+            raise ValueError(
+                f"A number as output_tol is a share of each output's range, so it must be below 1, "
+                f"but is {tol:g}. For a tolerance in an output's units, give {{name: {tol:g}}}."
+            )
+    names = [n for n, output in system.outputs.items() for _ in range(math.prod(output.shape))]
+    return OutputTolerances(
+        np.array([absolute.get(name, tol) for name in names]),
+        np.array([name in absolute for name in names], bool),
+    )
+
+
+def _free_product(system: FullSystem, product: Any) -> SparseMatrix:
+    matrix = system.assemble(product)
+    if not matrix.is_symmetric() or system.layout.any(matrix.diagonal < 0):
+        raise ValueError("product is not an inner product: it must be symmetric and positive.")
+    return matrix.restricted(~system.fixed, system.free.layout)

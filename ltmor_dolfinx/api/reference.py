@@ -1,0 +1,102 @@
+"""The full-order solution, and the error against it."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ..common.checks import AccuracyWarning, Array, output_times
+from ..common.progress import Progress
+from ..common.threads import one_thread
+from ..fem.problem import ParabolicProblem, system_of
+from ..full.time_loop import distance, march
+from ..linalg.sparse import weighted_sum
+from ..online.inputs import with_signals
+from ..online.integrators.stepping import IMPLICIT_WEIGHT, check_scheme
+from ..online.parameters import Parameters
+from ..online.solution import Solution
+
+
+def solve_full(
+    problem: ParabolicProblem,
+    times: Any,
+    *,
+    inputs: Mapping[str, Any] | None = None,
+    parameters: Mapping[str, float] | None = None,
+    scheme: str = "backward-euler",
+    petsc_options: Mapping[str, Any] | None = None,
+    progress: bool | None = None,
+) -> Solution:
+    """The full-order time loop, for checking a model. Call it on all ranks.
+
+    The fields are compressed as they come, to about 1e-11, so that a long run fits in memory.
+
+    Args:
+        problem: The problem.
+        times: The steps, from t = 0; they need not hold 0.
+        inputs: As for `ReducedModel.solve`.
+        parameters: As for `ReducedModel.solve`.
+        scheme: `"backward-euler"` or `"crank-nicolson"`.
+        petsc_options: Options for the solve of each step.
+        progress: As for `reduce`.
+    """
+    system = system_of(problem)
+    check_scheme(scheme, allow_exact=False)
+    with one_thread():
+        times, values = output_times(times), system.parameters.resolve(parameters)
+        _warn_of_other_signs(system.parameters, values)
+        solution = march(
+            system.with_inputs(with_signals(system.inputs, inputs)),
+            values,
+            times,
+            IMPLICIT_WEIGHT[scheme],
+            petsc_options,
+            Progress(system.layout.comm, progress),
+        )
+        system.check_parameters(times[-1])  # Not before: its calls could trip a latch.
+    return solution
+
+
+def _warn_of_other_signs(parameters: Parameters, values: Array) -> None:
+    """A root of a parameter's square splits in one way for each sign."""
+    flipped = np.where(values < 0, parameters.low >= 0, (values > 0) & (parameters.high <= 0))
+    if flipped.any():
+        warnings.warn(
+            f"The forms were split into terms only for the signs in the ranges, but "
+            f"{'; '.join(parameters.outside(values))}. Widen the range.",
+            AccuracyWarning,
+            stacklevel=3,
+        )
+
+
+def relative_error(reference: Solution, solution: Solution, *, product: Any = None) -> float:
+    """The paper's error: `sqrt(sum |reference - solution|^2 / sum |reference|^2)` over the times.
+
+    Unlike the bound, it weighs all times alike and is relative to the field, offset included.
+    In a system the largest component hides the others; a `product` on one of them shows it.
+    Call it on all ranks.
+
+    Args:
+        reference: The result of `solve_full`. The two may come in either order.
+        solution: Another solution of that problem, at the same times.
+        product: The norm, as a bilinear form (or matrix). The default is `a_sym + m / times[-1]`.
+    """
+    if not isinstance(reference, Solution) or not isinstance(solution, Solution):
+        raise TypeError("relative_error takes two Solutions: one from solve_full, and another.")
+    if reference._origin is None:
+        reference, solution = solution, reference
+    if reference._origin is None:
+        raise ValueError("One of the solutions must come from solve_full, to be the reference.")
+    system, weights = reference._origin
+    times = reference.times
+    if times.shape != solution.times.shape or not np.allclose(times, solution.times, 1e-12, 0):
+        raise ValueError("The solutions are at different times. Solve both for the same times.")
+    if system.layout.any(np.array(reference.array(0).shape != solution.array(0).shape)):
+        raise ValueError("The solutions are on different spaces. Solve the same problem for both.")
+    if product is None:
+        matrix = weighted_sum(system.energy_terms(system.pencil, 1 / (times[-1] or 1)), weights)
+    else:
+        matrix = system.assemble(product)
+    with one_thread():
+        return distance(system, reference, solution, matrix)

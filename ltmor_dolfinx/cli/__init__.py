@@ -1,0 +1,1 @@
+"""The `ltmor` command (private)."""

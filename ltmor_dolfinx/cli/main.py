@@ -1,0 +1,136 @@
+"""The `ltmor` command."""
+
+import argparse
+import ast
+import os
+import re
+import shlex
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from .. import __version__
+from ..api.lazy import import_with_dolfinx
+from ..api.load import load
+from ..signals.csv.captions import SECONDS_IN
+from .simulate import simulate
+
+_READER_OPTION = re.compile(
+    r"(?<![\w'-])(time|step|encoding|delimiter|decimal|dayfirst|time_unit|time_format|missing|skip"
+    r"|from_zero)=('[^']*'|\"[^\"]*\"|\[.*?\](?= to )|\([\d, ]+\)|True|False|-?\d(?:[-+\d.e]*\d)?)?"
+)
+_EXAMPLES = """examples:
+  ltmor simulate plate.npz -i log.csv -o out.csv
+  ltmor simulate plate.npz -i log.csv --column heater=power --time-unit min --missing NAN -o -
+  ltmor simulate plate.npz --constant heater=1e6 --end 60 -o out.csv --plot out.png"""
+_NEGATIVE_NUMBER = re.compile(r"-\.?\d")
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"ltmor: error: {message}. See {self.prog} --help.\n")
+
+
+def _assignment(text: str) -> tuple[str, str]:
+    name, sign, value = text.partition("=")
+    if not sign:
+        raise argparse.ArgumentTypeError(f"{text!r} is not of the form NAME=VALUE")
+    return name, value
+
+
+def parser() -> argparse.ArgumentParser:
+    """The command line."""
+    style: dict[str, Any] = {
+        "allow_abbrev": False,
+        "epilog": _EXAMPLES,
+        "formatter_class": argparse.RawDescriptionHelpFormatter,
+    }
+    top = _Parser(prog="ltmor", description="Run saved ltmor_dolfinx models.", **style)
+    top.add_argument("--version", action="version", version=f"ltmor_dolfinx {__version__}")
+    commands = top.add_subparsers(dest="command", required=True)
+    commands.add_parser("check", help="test the installation against a closed form")
+    commands.add_parser("info", help="describe a model").add_argument("model", metavar="MODEL")
+    run = commands.add_parser("simulate", help="write a model's outputs", **style)
+    repeated: dict[str, Any] = {"action": "append", "default": [], "type": _assignment}
+
+    add = run.add_argument
+    add("model", metavar="MODEL")
+    add("-i", "--inputs", metavar="FILE", help="a table of signals, and of the output times")
+    add("-o", "--output", metavar="FILE", required=True, help="the CSV file, or - to print it")
+    add("--plot", metavar="FILE", help="a picture of the outputs, such as outputs.png")
+    add("--column", metavar="INPUT=COLUMN", help="the column for an input", **repeated)
+    add("--constant", metavar="INPUT=VALUE", help="a constant value for an input", **repeated)
+    add("--parameter", metavar="NAME=VALUE", help="the value of a parameter", **repeated)
+    add("--end", type=float, help="the last time (default: the table's, or the model's)")
+    add("--points", type=int, help="this many equally spaced output times")
+
+    add = run.add_argument_group("reading the table").add_argument
+    add("--interpolation", choices=["linear", "previous"], default="linear")
+    add("--time", action="append", metavar="COLUMN", help="the time column; again for more of them")
+    add("--step", type=float, help="the spacing of the rows, if there is no time column")
+    add("--time-unit", choices=list(SECONDS_IN), help="the unit of the times, to get seconds")
+    add("--time-format", metavar="FORMAT", help="their spelling, such as '%%d.%%m.%%y %%H:%%M'")
+    add("--from-zero", action="store_true", help="subtract the first time from all")
+    add("--missing", action="append", metavar="CELL", help="a cell that means no reading")
+    add("--skip", type=int, default=0, metavar="ROWS", help="rows at the top that hold no data")
+    add("--encoding", help="the table's encoding")
+    add("--delimiter", help="its separator")
+    add("--decimal", choices=[".", ","], metavar="MARK", help="its decimal mark, . or ,")
+    add("--dayfirst", action=argparse.BooleanOptionalAction, help="whether 01/02 is 1 February")
+    return top
+
+
+def _joined(arguments: Sequence[str]) -> list[str]:
+    """With --missing -9.9e37 as one word, since argparse would take the number for a flag."""
+    words: list[str] = []
+    for word in arguments:
+        if words[-1:] == ["--missing"] and _NEGATIVE_NUMBER.match(word):
+            words[-1] += f"={word}"
+        else:
+            words.append(word)
+    return words
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit code."""
+    options = parser().parse_args(_joined(sys.argv[1:] if arguments is None else arguments))
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="backslashreplace")  # Names may not fit the terminal.
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", UserWarning)
+            warnings.showwarning = lambda message, *_, **__: _complain("warning", message)
+            if options.command == "check":
+                return int(import_with_dolfinx("cli.check", "ltmor check").self_check())
+            if options.command == "info":
+                print(load(options.model))
+            else:
+                simulate(load(options.model), options)
+    except BrokenPipeError:  # As after `| head`. Python would fail again in its last flush.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except (ValueError, TypeError, OSError, ImportError, RuntimeError, MemoryError) as error:
+        _complain("error", error)
+        return 1
+    except KeyboardInterrupt:
+        return 130
+    return 0
+
+
+def _complain(level: str, cause: object) -> None:
+    """One line, which names the options as the command line spells them."""
+    text = " ".join(str(cause).split()) or type(cause).__name__
+    print(f"ltmor: {level}: {_READER_OPTION.sub(_as_flags, text)}", file=sys.stderr)
+
+
+def _as_flags(option: re.Match[str]) -> str:
+    flag = option[1].replace("_", "-")
+    try:
+        value = True if option[2] is None else ast.literal_eval(option[2])
+    except (ValueError, SyntaxError):  # Text from the file that only looks like an option.
+        return option[0]
+    if isinstance(value, bool):
+        return f"--{flag}" if value else f"--no-{flag}"
+    words = map(shlex.quote, map(str, value if isinstance(value, list | tuple) else [value]))
+    return " ".join(f"--{flag}{'=' if word[0] == '-' else ' '}{word}" for word in words)

@@ -1,0 +1,176 @@
+"""`ltmor simulate`: from a table of inputs to a table of outputs."""
+
+import csv
+import io
+import re
+import sys
+import warnings
+from argparse import Namespace
+from collections.abc import Callable
+from contextlib import nullcontext
+from functools import partial
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from ..api.model import ReducedModel
+from ..common.checks import (
+    AccuracyWarning,
+    Array,
+    known_names,
+    listing,
+    positive_integer,
+    positive_number,
+)
+from ..common.files import is_standard_output, replacing
+from ..online.contents import row_names
+from ..signals.csv.reader import TextTable
+from ..signals.table import Table
+
+_DEFAULT_POINTS = 1001
+_STANDARD_OUTPUT = "/dev/stdout"
+_TABLE_OPTIONS = (
+    "column",
+    "time",
+    "step",
+    "time_unit",
+    "time_format",
+    "missing",
+    "skip",
+    "from_zero",
+)
+_NOT_TEXT = re.compile(
+    r"[\t\r]|\s*([-=+@#.(0-9]|(true|false)\s*$"
+    r"|(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[- ]?\d)",
+    re.IGNORECASE,
+)
+
+
+def simulate(model: ReducedModel, options: Namespace) -> None:
+    """Write the files, and print what was read and how accurate the outputs are."""
+    contents = model._contents
+    if not contents.outputs:
+        raise ValueError("The model has no outputs. Build it again with outputs={name: ...}.")
+    output = _STANDARD_OUTPUT if options.output == "-" else options.output
+    paths = [Path(p).resolve() for p in (options.model, options.inputs, output, options.plot) if p]
+    if len(set(paths)) < len(paths):
+        raise ValueError("The model, --inputs, --output and --plot must be different files.")
+    if options.plot:
+        from .. import plot  # Fails now, not after the work, if Matplotlib is missing.
+
+    is_piped = (
+        options.output == "-" or is_standard_output(output) or is_standard_output(options.plot)
+    )
+    say = partial(print, file=sys.stderr if is_piped else sys.stdout, flush=True)
+    names = [str(channel.name) for channel in contents.channels if channel.replaceable]
+    constants = known_names(_numbers(options.constant, "--constant"), names, "input")
+    if both := [name for name, _ in options.column if name in constants]:
+        raise ValueError(f"The input {listing(both)} has both --column and --constant. Keep one.")
+    tables = _tables([name for name in names if name not in constants], options, say)
+    for name, value in constants.items():
+        say(f"input {name!r}: constant at {value:g}")
+    if kept := [name for name in names if name not in tables | constants]:
+        say(f"inputs that kept the model's own signal: {listing(kept)}")
+
+    times = _times([table.times for table in tables.values()], contents.system.t_end, options)
+    parameters = _numbers(options.parameter, "--parameter")
+    solution = model.solve(times, inputs=tables | constants, parameters=parameters)
+    with nullcontext(sys.stdout.buffer) if options.output == "-" else replacing(output) as stream:
+        headings = ["time", *row_names(contents.outputs)]
+        _write_csv(stream, headings, [times, *solution.outputs.values()])
+    if options.plot:
+        from matplotlib.figure import Figure
+
+        figure = Figure(layout="constrained")
+        plot.outputs(solution, ax=figure.add_subplot())
+        with replacing(options.plot) as stream:
+            figure.savefig(stream, format=Path(options.plot).suffix[1:] or "png", dpi=150)
+    say(f"error bound {solution.error_bound:.2e} (tol {contents.tol:.2e}) for the field")
+    bounds = np.column_stack(list(solution.output_bounds.values())).max(axis=0)
+    for name, bound in zip(row_names(contents.outputs), bounds, strict=True):
+        known = f"{bound:.2e} at any of these times" if np.isfinite(bound) else "unknown"
+        say(f"error bound of the output {name!r}: {known}")
+    say(f"wrote {len(times)} times to {'standard output' if options.output == '-' else output}")
+
+
+def _tables(names: list[str], options: Namespace, say: Callable[[str], None]) -> dict[str, Table]:
+    chosen = known_names(dict(options.column), names, "input")
+    if options.inputs is None:
+        if given := [name for name in _TABLE_OPTIONS if getattr(options, name)]:
+            flag = given[0].replace("_", "-")
+            raise ValueError(f"--{flag} describes a table. Give it with --inputs.")
+        return {}
+    text = TextTable(
+        options.inputs,
+        [chosen.get(name, name) for name in names],
+        encoding=options.encoding,
+        delimiter="\t" if options.delimiter in ("\\t", "tab") else options.delimiter,
+        decimal=options.decimal,
+        time_format=options.time_format,
+        missing=options.missing,
+        skip=options.skip,
+    )
+
+    def column(given: str) -> str | int:
+        return int(given) if given.isdecimal() and not text.has(given) else given
+
+    columns = {n: column(chosen.get(n, n)) for n in names if n in chosen or text.has(n)}
+    if not columns:
+        raise ValueError(
+            f"No column of {options.inputs} matches an input of the model ({listing(names)}). "
+            f"{text.listing()}. Match them with --column INPUT=COLUMN."
+        )
+    reading = text.read(
+        list(columns.values()),
+        time=options.time and list(map(column, options.time)),
+        step=options.step,
+        dayfirst=options.dayfirst,
+        unit=options.time_unit,
+        from_zero=options.from_zero,
+        step_is_doubtful=True,
+    )
+    for doubt in reading.doubts:
+        warnings.warn(doubt, AccuracyWarning, stacklevel=1)
+    say(f"time: {reading.clock}")
+    tables = {}
+    for name, label, (times, values) in zip(columns, reading.labels, reading.columns, strict=True):
+        tables[name] = Table(times, values, interpolation=options.interpolation)
+        say(
+            f"input {name!r}: {label}, {len(times)} rows, t = {times[0]:.12g} to {times[-1]:.12g}, "
+            f"values {values.min():g} to {values.max():g}"
+        )
+    return tables
+
+
+def _times(columns: list[Array], t_end: float, options: Namespace) -> Array:
+    end = min((times[-1] for times in columns), default=t_end)
+    if options.end is not None:
+        end = positive_number(options.end, "--end")
+    if columns and options.points is None:
+        rows = np.unique(np.concatenate(columns))
+        return np.append(rows[(rows >= 0) & (rows < end * (1 - 1e-12))], end)
+    count = (
+        _DEFAULT_POINTS if options.points is None else positive_integer(options.points, "--points")
+    )
+    return np.linspace(0, end, count) if count > 1 else np.array([end])
+
+
+def _numbers(assignments: list[tuple[str, str]], flag: str) -> dict[str, float]:
+    try:
+        return {name: float(value) for name, value in assignments}
+    except ValueError as error:
+        raise ValueError(f"{flag} takes NAME=NUMBER: {error}.") from None
+
+
+def _write_csv(stream: BinaryIO, names: list[str], columns: list[Array]) -> None:
+    # An apostrophe keeps a spreadsheet from taking a name for a formula, a number or a date.
+    cells = [f"'{name}" if _NOT_TEXT.match(name) else name for name in names]
+    splits_elsewhere = re.search("[;\t\r]", "".join(names))
+    header = io.StringIO()
+    quoting: Any = csv.QUOTE_ALL if splits_elsewhere else csv.QUOTE_MINIMAL
+    csv.writer(header, lineterminator="\n", quoting=quoting).writerow(cells)
+    text = header.getvalue()
+    stream.write(text.encode("ascii" if text.isascii() else "utf-8-sig"))
+    np.savetxt(stream, np.column_stack(columns), fmt="%.15g", delimiter=",")
+    stream.flush()

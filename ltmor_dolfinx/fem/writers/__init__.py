@@ -1,0 +1,1 @@
+"""Time series of fields for ParaView."""

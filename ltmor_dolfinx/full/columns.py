@@ -1,0 +1,125 @@
+"""The inputs as columns: vectors that each go with one signal."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from ..common.checks import Array
+from ..common.progress import Progress
+from ..linalg.ranks import together
+from ..online.inputs import Channel
+from ..signals.signal import Signal
+from .equilibrium import Balance, Reaction, initial_reaction, initial_with_exact_zeros
+from .separation import separate
+from .system import FullSystem, Input
+
+_IDLE_UPDATE = (
+    "The update function of {} never changes its data between 0 and t_end. It must set the very "
+    "Constants and Functions that stand in the form or the DirichletBC, as in f.value = t and not "
+    "f = t. For data that are constant, leave out update=."
+)
+
+
+@dataclass(eq=False)
+class Columns:
+    """Loads and Dirichlet values for the change `u - u0`.
+
+    Attributes:
+        initial: `u0`.
+        reaction: `A u0`.
+        net_load: The constant loads less `A u0`, by term: the true load of column 0.
+        is_balanced: Whether each entry of that may be rounding alone.
+        vectors: For each column, its load by term, or its Dirichlet values as term 0.
+        doubts: Warnings about the inputs.
+    """
+
+    initial: Array
+    reaction: Reaction
+    net_load: dict[int, Array]
+    is_balanced: bool
+    channels: list[Channel] = field(default_factory=list)
+    vectors: list[dict[int, Array]] = field(default_factory=list)
+    is_boundary: list[bool] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)
+
+    def append(self, channel: Channel, vectors: list[dict[int, Array]], is_boundary: bool) -> None:
+        """Add a channel with its columns."""
+        self.channels.append(channel)
+        self.vectors += vectors
+        self.is_boundary += [is_boundary] * len(vectors)
+
+
+def with_pieces(system: FullSystem, t_end: float, tol: float) -> FullSystem:
+    """With each signal approximated, the same on all ranks."""
+    comm = system.layout.comm
+    with together(comm):
+        signals = [source.signal.prepared(t_end, tol) for source in system.inputs]
+        shared = [(signal.pieces, signal.caveat) for signal in signals]
+    shared = comm.bcast(shared)
+    with together(comm):
+        inputs = [
+            replace(source, signal=replace(signal, pieces=pieces, caveat=caveat).remembered())
+            for source, signal, (pieces, caveat) in zip(system.inputs, signals, shared, strict=True)
+        ]
+    return system.with_inputs(inputs)
+
+
+def gather_columns(
+    system: FullSystem, t_end: float, accuracy: float, progress: Progress
+) -> Columns:
+    """Sample the `update` functions to a relative `accuracy`, and merge all that is constant."""
+    layout, doubts = system.layout, []
+    initial = initial_with_exact_zeros(system)
+    reaction = initial_reaction(system, initial)
+    load = Balance(
+        {q: -vector for q, vector in reaction.clean.items()}, reaction.noise, ~system.fixed
+    )
+    boundary = Balance({0: -initial * system.fixed}, {0: 0 * initial}, system.fixed)
+    varying: list[tuple[Input, Signal, list[dict[int, Array]]]] = []
+    for source in system.inputs:
+        balance, signal = boundary if source.is_boundary else load, source.signal
+        coefficients = signal.approximation(t_end, 0).coefficients
+        if source.sampled:
+            scale = _scale(system, source, t_end)
+            start, vectors, signal = separate(source, layout, scale, t_end, accuracy, progress)
+            balance.add(dict(zip(source.vectors, start, strict=True)), 1.0)
+            columns = [dict(zip(source.vectors, column, strict=True)) for column in vectors]
+            varying.append((source, signal, columns))
+            if not layout.any(vectors):
+                doubts.append(_IDLE_UPDATE.format(signal.label))
+        elif source.name is None and signal.function is None and coefficients.size == 1:
+            balance.add(source.vectors, coefficients.item())
+        else:
+            varying.append((source, signal, [source.vectors]))
+
+    # An input that starts in balance with u0, such as an ambient temperature, counts from there.
+    offsets = []
+    for source, signal, _ in varying:
+        balance = boundary if source.is_boundary else load
+        with together(layout.comm):
+            first = 0.0 if source.sampled else signal.values(np.zeros(1)).item()
+        first = layout.comm.bcast(first)
+        offsets.append(first if balance.add_if_it_cancels(source.vectors, first, layout) else 0.0)
+
+    net = load.net()
+    exact = {q: load.rows * (load.added.get(q, 0) - reaction.exact.get(q, 0)) for q in net}
+    is_balanced = not layout.any(np.array(list(net.values())))
+    result = Columns(initial, reaction, exact, is_balanced)
+    result.doubts = doubts + [signal.caveat for _, signal, _ in varying if signal.caveat]
+    one = Channel(None, Signal.of(1.0, "the constant data"))
+    result.append(one, [load.added], False)
+    if layout.any(boundary.net()[0]):
+        result.append(one, [boundary.net()], True)
+    for (source, signal, columns), offset in zip(varying, offsets, strict=True):
+        channel = Channel(source.name, signal, offset, source.sampled)
+        result.append(channel, columns, source.is_boundary)
+    return result
+
+
+def _scale(system: FullSystem, source: Input, t_end: float) -> Array:
+    """Weights that make the entries of an input's vectors comparable in the energy."""
+    diagonal = system.energy_diagonal(t_end)
+    weights = np.abs(system.reference[list(source.vectors)])
+    return np.outer(
+        np.where(weights > 0, weights, 1), diagonal ** (0.5 if source.is_boundary else -0.5)
+    )

@@ -1,0 +1,76 @@
+"""Dirichlet values extended so as to be orthogonal in `m` to all free fields.
+
+With such a lifting no derivative of the boundary data enters the equations, and a jump in the data
+does to the field just what a backward-Euler step of no length does.
+"""
+
+from contextlib import closing
+
+import numpy as np
+
+from ..common.checks import Array
+from ..linalg.orthonormal import OrthonormalBasis, padded
+from ..linalg.pool import Workshop
+from ..linalg.ranks import agreed
+from ..linalg.sparse import weighted_sum
+from ..online.dynamics import combine, lifting_misfit
+from ..online.parameters import corners, fresh_points
+from .system import FullSystem
+
+_ACCURACY = 2e-13
+_MAX_CORRECTIONS = 400  # Beyond, the misfit that is left makes the bound infinite.
+
+
+def lift(system: FullSystem, workshop: Workshop, values: Array, weights: Array) -> Array:
+    """The lifting of each row of Dirichlet values, for the mass at `weights`."""
+    if not len(values):
+        return values
+    loads = weighted_sum(system.pencil.mass, weights)(values)[:, ~system.fixed]
+    with closing(workshop.mass_solver(weighted_sum(system.free.mass, weights))) as solver:
+        return values - system.embedded(solver.solve(loads, 1e-15))
+
+
+def parametric_liftings(
+    system: FullSystem, workshop: Workshop, values: Array
+) -> tuple[Array, Array]:
+    """Liftings, then free fields that correct them to rounding for any mass in the ranges.
+
+    Returns:
+        Those fields, and `ProjectedSystem.lifting_residual`.
+    """
+    parameters, terms, layout = system.parameters, system.pencil.mass, system.layout
+    liftings, count = lift(system, workshop, values, system.reference), len(values)
+    if len(terms) == 1 or not count:
+        return liftings, np.zeros((len(system.reference), 0, count))
+
+    reference = weighted_sum(terms, system.reference)
+    scale = ~system.fixed / np.sqrt(reference.diagonal)
+    corrections = OrthonormalBasis(layout, layout.local_size, reference)
+    sample = [parameters.weights(v) for v in corners(parameters) + fresh_points(parameters, 0, 256)]
+    while True:
+        fields = np.vstack([liftings, corrections.rows])
+        mass = np.zeros((len(system.reference), len(fields), len(fields)))
+        images, coordinates = OrthonormalBasis(layout, layout.local_size), {}
+        for term, matrix in terms.items():
+            image = matrix(fields)
+            mass[term] = layout.sum(fields @ image.T)
+            coordinates[term] = images.extend(image * scale, 0)[0]
+        residual = np.zeros((len(mass), images.size, len(fields)))
+        for term, part in coordinates.items():
+            residual[term] = padded(part, images.size)
+
+        def misfits(residual: Array = residual, mass: Array = mass) -> list[float]:
+            return [lifting_misfit(combine(w, residual), combine(w, mass), count) for w in sample]
+
+        errors, before = np.array(agreed(layout.comm, misfits)), corrections.size
+        for worst in np.argsort(-errors)[:2]:
+            if errors[worst] > _ACCURACY:
+                change = lift(system, workshop, values, sample[worst]) - liftings
+                corrections.extend(
+                    change,
+                    0,
+                    2e-14
+                    * np.sqrt(layout.sum(np.einsum("ij,ij->i", liftings, reference(liftings)))),
+                )
+        if corrections.size == before or before >= _MAX_CORRECTIONS:
+            return fields, residual

@@ -1,0 +1,113 @@
+"""The outputs as rows on the unknowns, with the norms that their bounds need."""
+
+from contextlib import closing
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..common.checks import Array
+from ..linalg.definiteness import is_positive_definite, spectral_floor
+from ..linalg.pool import Workshop
+from ..linalg.sparse import SparseMatrix, weighted_sum
+from ..online.integrators.history import ROUNDING
+from .lifting import parametric_liftings
+from .sources import Sources
+from .system import FullSystem
+
+_FEW_ENTRIES = 20_000  # In all rows together: then accurate mass solves cost nothing.
+
+
+@dataclass(frozen=True, eq=False)
+class OutputRows:
+    """By term and row, what multiplies the field and its rate of change.
+
+    Attributes:
+        of_initial: The outputs of `u0`.
+        arrays: Those of a `ProjectedSystem` that do not depend on the trial space.
+    """
+
+    fields: Array
+    rates: Array
+    of_initial: Array
+    arrays: dict[str, Array]
+
+
+def output_rows(
+    system: FullSystem, workshop: Workshop, sources: Sources, t_end: float
+) -> OutputRows:
+    """The outputs as rows on all unknowns.
+
+    A flux is the residual tested with any field that is 1 on its boundary. The lifting of that 1
+    keeps the rate of the free part, which the bound does not control, out of it.
+    """
+    layout, columns, outputs = system.layout, sources.columns, system.outputs.values()
+    counts = [int(np.prod(output.shape)) for output in outputs]
+    is_flux = np.repeat([o.indicator is not None for o in outputs], counts).astype(bool)
+    indicators = [output.indicator for output in outputs if output.indicator is not None]
+    tests, flux_residual = parametric_liftings(
+        system, workshop, np.reshape(indicators, (len(indicators), layout.local_size))
+    )
+    fluxes = np.flatnonzero(np.append(is_flux, np.ones(len(tests) - len(indicators))))
+    shape = (len(system.reference), len(is_flux) + len(tests) - len(indicators))
+    fields, rates = np.zeros((2, *shape, layout.local_size))
+    loads = np.zeros((*shape, len(columns.vectors)))
+    for output, last, count in zip(outputs, np.cumsum(counts), counts, strict=True):
+        for term, rows in output.rows.items():
+            fields[term, last - count : last] = rows
+    if len(tests):
+        for term, matrix in system.pencil.stiffness.items():
+            fields[term, fluxes] = (matrix if system.symmetric else matrix.transposed)(tests)
+        for term, matrix in system.pencil.mass.items():
+            rates[term, fluxes] = matrix(tests)
+        for column, vectors in enumerate(columns.vectors):
+            for term, vector in {} if columns.is_boundary[column] else vectors.items():
+                loads[term, fluxes, column] = -tests @ vector
+
+    of_initial, sizes = fields @ sources.fields[0], np.abs(fields) @ np.abs(sources.fields).T
+    for term, reaction in columns.reaction.exact.items():  # In this, an offset leaves less noise.
+        of_initial[term, fluxes] = tests @ reaction
+        noise = np.abs(reaction) + columns.reaction.noise[term] / ROUNDING
+        sizes[term, fluxes, 0] = np.abs(tests) @ noise
+
+    norms, fastest_rate = _mass_norms(system, workshop, fields[..., ~system.fixed], t_end)
+    arrays = {
+        "output_loads": layout.sum(loads),
+        "output_norms": norms,
+        "output_sizes": layout.sum(sizes),
+        "is_flux": is_flux,
+        "flux_mass": layout.sum(rates[:, fluxes] @ tests.T),
+        "flux_residual": flux_residual,
+        "fastest_rate": np.array(fastest_rate),
+    }
+    return OutputRows(fields, rates, layout.sum(of_initial), arrays)
+
+
+def _mass_norms(
+    system: FullSystem, workshop: Workshop, rows: Array, t_end: float
+) -> tuple[Array, float]:
+    """Upper bounds on the norms of `rows` in the inverse mass, and on `E` over the mass."""
+    if not rows.shape[1]:
+        return np.zeros(rows.shape[:2]), 0.0
+    layout, mass = system.free.layout, weighted_sum(system.free.mass, system.reference)
+    used = layout.max(1.0 * rows.any(axis=2)) > 0
+    rows = rows[used]
+    with closing(workshop.mass_solver(mass)) as solver:
+        floor = spectral_floor(solver) or _floor_by_pivots(workshop, mass)
+        solved = solver.solve(rows, 1e-8 if len(rows) * layout.size <= _FEW_ENTRIES else 2e-2)
+    rest = rows - mass(solved)
+    terms = (rows + rest) * solved + rest**2 / (floor * mass.diagonal)
+    norms = np.zeros(used.shape)
+    norms[used] = np.sqrt(layout.sum(terms.sum(axis=1)))
+
+    energy = weighted_sum(system.energy_terms(system.free, 1 / t_end), system.reference)
+    scale = 1 / np.sqrt(mass.diagonal)
+    gershgorin = layout.max((scale * energy.magnitude(scale)).max(initial=0))
+    return norms, float(gershgorin / floor)
+
+
+def _floor_by_pivots(workshop: Workshop, mass: SparseMatrix) -> float:
+    """A lower bound on a mass over its diagonal, for one too ill-conditioned for CG."""
+    for floor in (1e-4, 1e-7, 1e-10):
+        if is_positive_definite(workshop, mass + -floor * mass.diagonal_part()):
+            return floor
+    return 1e-13  # Shown when the problem was made.

@@ -1,0 +1,229 @@
+"""Units for the components of a system, and weights for their equations, in which all count alike.
+
+Neither changes the solution, and both come out the same whatever units the user chose. Components
+that act on each other strongly are tied: their weights make the coupling symmetric. The weights
+of the others follow their sizes, as far as that keeps the energy positive.
+"""
+
+from collections.abc import Sequence
+from contextlib import closing
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+
+from ..common.checks import Array
+from ..linalg.pool import ExhaustedError, Solver, Workshop
+from ..linalg.sparse import weighted_sum
+from ..online.parameters import corners
+from .system import FullSystem
+
+_STRONG = 0.01  # The product of a coupling and its reverse, each relative to the energies.
+_IMBALANCE = 100.0  # Between tied components. It costs two digits; beyond, weak ties are cut.
+_POWER_STEPS = 3
+_PILOT_ACCURACY = 1e-3
+_LEAST_CHANGE = 1e-6  # Of `u0`, so that the rounding of a field at rest is not blown up.
+
+
+@dataclass(frozen=True, eq=False)
+class _Ties:
+    """For each component: its cluster, and its weight within that."""
+
+    clusters: Array
+    weights: Array
+
+
+def balanced(
+    system: FullSystem, data: Array, t_end: float, keep_weights: bool = False
+) -> FullSystem:
+    """The system in balanced units.
+
+    Args:
+        system: As the user stated it.
+        data: Typical loads and Dirichlet values: by case, kind and unknown. The first case is the
+            whole of the data; the second counts only for components that the first leaves at rest.
+        t_end: The end time.
+        keep_weights: Whether coupled equations keep the weights that the user gave them.
+    """
+    count = system.component_count
+    if count == 1:
+        return system
+    mass, coupling = _peaks(system)
+    mutual = (coupling > 0) & (coupling.T > 0)
+    if keep_weights:
+        ties = _tie(mass + coupling + coupling.T, coupling, np.zeros_like(mutual))
+    else:
+        ties = _tie(mass, coupling, mutual)
+    own = coupling.diagonal() + mass.diagonal() / t_end
+    relative = coupling / own[:, None]
+    is_rigid = ((relative * relative.T > _STRONG) | ~mutual).all() or keep_weights
+    if is_rigid and not ties.clusters.any():
+        return _weighted(system, ties.weights, t_end)
+    try:
+        pilot = _Pilot(system, ties, data, t_end)
+        if not is_rigid and pilot.imbalance > _IMBALANCE:
+            loose = _Pilot(system, _tie(mass, coupling, np.zeros_like(mutual)), data, t_end)
+            strengths = loose.strengths[np.ix_(loose.ties.clusters, loose.ties.clusters)]
+            strong = mutual & (strengths * strengths.T > _STRONG / (count - 1) ** 2)
+            pilot = _Pilot(system, _tie(mass, coupling, strong), data, t_end)
+    except ExhaustedError:  # Then no scaling helps, and the reduction says why.
+        return _weighted(system, ties.weights, t_end)
+    return _weighted(system, pilot.weights(), t_end)
+
+
+def _largest_weights(system: FullSystem) -> Array:
+    parameters = system.parameters
+    return np.abs([parameters.weights(values) for values in corners(parameters)]).max(axis=0)
+
+
+def _peaks(system: FullSystem) -> tuple[Array, Array]:
+    """The largest entry of each block of `M` and of `A`."""
+    weights = np.abs(system.reference)
+    weights = np.where(weights > 0, weights, _largest_weights(system))
+    labels, count = system.components, system.component_count
+    mass, stiffness = (
+        weighted_sum({q: matrix.block_peaks(labels, count) for q, matrix in terms.items()}, weights)
+        for terms in (system.pencil.mass, system.pencil.stiffness)
+    )
+    return mass, stiffness
+
+
+def _tie(kept: Array, coupling: Array, chosen: Array) -> _Ties:
+    """Tie pairs in `kept` with their weights as they are, then `chosen` ones, strongest first."""
+    count = len(coupling)
+    clusters, weights = np.arange(count), np.ones(count)
+    relative = coupling / (coupling.diagonal() + (coupling.diagonal() == 0))[:, None]
+    pairs = sorted(
+        combinations(range(count), 2),
+        key=lambda pair: (not kept[pair], -relative[pair] * relative[pair[::-1]]),
+    )
+    for i, j in pairs:
+        if clusters[i] != clusters[j] and (kept[i, j] or chosen[i, j]):
+            ratio = 1.0 if kept[i, j] else coupling[i, j] / coupling[j, i]
+            joining = clusters == clusters[j]
+            weights[joining] *= ratio * weights[i] / weights[j]
+            clusters[joining] = clusters[i]
+    return _Ties(np.unique(clusters, return_inverse=True)[1], weights)
+
+
+def _weighted(system: FullSystem, weights: Array, t_end: float) -> FullSystem:
+    """With these weights, in units that make the diagonals alike. Powers of two round nothing."""
+    diagonal = system.energy_diagonal(t_end)
+    means = system.by_component(diagonal) / system.by_component(np.ones(len(diagonal)))
+    means = means * weights / (means[0] * weights[0])
+    units = 2.0 ** np.round(-np.log2(means) / 2)
+    return system.scaled(units * weights / weights[0], units)
+
+
+class _Pilot:
+    """One solve at `s = 1 / T`, cluster by cluster, for the sizes and the couplings.
+
+    Attributes:
+        sizes: The norm of each component's response.
+        strengths: The norm of the coupling into one cluster from another, in their energies.
+    """
+
+    def __init__(self, system: FullSystem, ties: _Ties, data: Array, t_end: float) -> None:
+        self.ties, self._has_parameters = ties, bool(system.parameters.names)
+        self._system = scaled = _weighted(system, ties.weights, t_end)
+        self._labels, self._count = ties.clusters[system.components], ties.clusters.max() + 1
+        reference, free = system.reference, ~system.fixed
+        self._energy = weighted_sum(scaled.energy_terms(scaled.pencil, 1 / t_end), reference)
+        blocks = weighted_sum(scaled.energy_terms(scaled.free, 1 / t_end), reference)
+        direct = system.prefers_direct(1, real_points=True)
+        with (
+            Workshop(system.layout.comm, direct, system.dimension) as workshop,
+            closing(workshop.solver(blocks.within(self._labels[free]), True)) as solver,
+        ):
+            self.sizes = self._sizes(solver, data, t_end)
+            self.strengths = self._strengths(solver)
+
+    def _solve(self, solver: Solver, rows: Array) -> Array:
+        """Each cluster by itself, so that an iterative solver loses none beside a larger one."""
+        masks = self._labels == np.arange(self._count)[:, None]
+        parts = (rows[:, None] * masks).reshape(-1, rows.shape[1])[:, ~self._system.fixed]
+        used = self._system.layout.max(1.0 * parts.any(axis=1)) > 0
+        parts[used] = solver.solve(parts[used], _PILOT_ACCURACY)
+        return (self._system.embedded(parts).reshape(len(rows), *masks.shape) * masks).sum(axis=1)
+
+    def _norms(self, fields: Array) -> Array:
+        """By field and component."""
+        system = self._system
+        images = self._energy.within(system.components)(fields)
+        return np.sqrt(np.abs([system.by_component(row) for row in fields * images]))
+
+    def _sizes(self, solver: Solver, data: Array, t_end: float) -> Array:
+        system, weights = self._system, self._system.reference
+        operator = system.pencil.shifted(weights, 1 / t_end)
+        walls, loads = data[:, 1] / system.units, data[:, 0] * system.equation_factors
+        walls[0] -= system.initial * system.fixed
+        loads[0] -= weighted_sum(system.pencil.stiffness, weights)(system.initial)
+        loads -= operator(walls)
+        between = operator + -1 * operator.within(self._labels)
+        response = np.zeros(loads.shape)
+        for _ in range(self._count):  # As many sweeps as a chain of couplings can be long.
+            response = self._solve(solver, loads - between(response))
+        own, other, start = self._norms(np.vstack([response + walls, system.initial]))
+        return np.maximum(np.where(own > _LEAST_CHANGE * start, own, other), _LEAST_CHANGE * start)
+
+    def _strengths(self, solver: Solver) -> Array:
+        system, clusters = self._system, self.ties.clusters
+        strengths = np.zeros((self._count, self._count))
+        np.maximum.at(strengths, (clusters[:, None], clusters), 1.0 * system.couplings)
+        np.fill_diagonal(strengths, 0)
+        into, source = np.nonzero(strengths)
+        if not len(into):
+            return strengths
+        coupling = weighted_sum(system.pencil.stiffness, _largest_weights(system))
+        fields = system.layout.random(len(into))
+        for _ in range(_POWER_STEPS):
+            for matrix, cluster in ((coupling.transposed, source), (coupling, into)):
+                loads = matrix(fields * (self._labels == (into + source - cluster)[:, None]))
+                loads *= self._labels == cluster[:, None]
+                fields = self._solve(solver, loads)
+                norms = np.sqrt(np.abs(system.layout.sum(np.einsum("ij,ij->i", fields, loads))))
+                fields /= np.where(norms > 0, norms, 1)[:, None]
+        strengths[into, source] = norms
+        return strengths
+
+    @property
+    def imbalance(self) -> float:
+        """The largest ratio of two sizes in one cluster."""
+        sizes = [self.sizes[self.ties.clusters == cluster] for cluster in range(self._count)]
+        return max(float(s.max() / max(s.min(), 1e-20 * s.max())) if s.any() else 1 for s in sizes)
+
+    def weights(self) -> Array:
+        """For each component: as near to equal sizes as the couplings allow."""
+        sizes = np.sqrt(np.bincount(self.ties.clusters, self.sizes**2))
+        roots = np.divide(1, sizes, out=np.full(len(sizes), np.inf), where=sizes > 0)
+        # The energy stays positive if the couplings of each cluster add up to less than 1.
+        share = (0.1 if self._has_parameters else 0.8) / max(self._count - 1, 1)
+        limits = np.full(self.strengths.shape, np.inf)
+        np.divide(share, self.strengths, out=limits, where=self.strengths > 0)
+        for _ in roots:
+            roots = np.minimum(roots, (limits * roots).min(axis=1))
+        # Nothing moves these, so any weight that is large enough will do.
+        at_rest = np.isinf(roots)
+        roots[at_rest] = 1 if at_rest.all() else roots[~at_rest].min()
+        for _ in roots:
+            needed = (roots[:, None] / limits).max(axis=0)
+            roots[at_rest] = np.maximum(roots, needed)[at_rest]
+        return self.ties.weights * (roots / roots[0])[self.ties.clusters] ** 2
+
+
+def typical_data(system: FullSystem, values: Sequence[Array], samples: Sequence[Array]) -> Array:
+    """The `data` for `balanced`.
+
+    Args:
+        system: The problem.
+        values: For each input, values of its signal, from t = 0.
+        samples: For each input, its vector at some times, from t = 0; one if it does not change.
+    """
+    data, random = np.zeros((2, 2, system.layout.local_size)), np.random.default_rng(0)
+    for source, signal, vectors in zip(system.inputs, values, samples, strict=True):
+        own, other = data[:, int(source.is_boundary)]
+        factors = random.uniform(0.5, 1, len(vectors))  # So that changes do not cancel.
+        own += (signal[0] + factors[0] * np.ptp(signal)) * vectors[0]
+        own += factors @ (vectors - vectors[0]) / np.sqrt(len(vectors))
+        other += (source.name is not None) * factors[0] * vectors[0]
+    return data

@@ -1,0 +1,247 @@
+"""The assembled problem, as the offline stage sees it.
+
+Operators and vectors are sums of terms: dicts from the number of a term (a row of
+`Parameters.exponents`) to a matrix, or to this rank's part of a vector.
+"""
+
+import copy
+from collections.abc import Callable, Hashable, Iterable
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, Protocol
+
+import numpy as np
+
+from ..common.checks import EPS, Array
+from ..linalg.choices import AFFORDABLE_3D, CHEAP_3D
+from ..linalg.ranks import Layout
+from ..linalg.sparse import SparseMatrix, weighted_sum
+from ..online.fields import FieldSpace
+from ..online.parameters import Parameters
+from ..signals.signal import Signal
+
+Vectors = dict[int, Array]
+
+_FEW_COLUMNS = 4  # With more, the solves repay a larger factorisation.
+_DIRECT_3D_MANY_SOLVES = 120_000  # Unknowns. Beyond, a 3D factor takes gigabytes.
+
+
+class Updater(Protocol):
+    """The `update` functions of a problem while they may be run, as one input sees them."""
+
+    def run(self, t: float, afresh: bool = False) -> Hashable:
+        """Run them, if `afresh` on the objects as they were made. Equal results mean equal data."""
+
+    def vectors(self) -> Vectors:
+        """Assemble the input as it is now."""
+
+
+@dataclass(frozen=True, eq=False)
+class Input:
+    """A load, or Dirichlet values, times a signal; or either one set by an `update` function.
+
+    Attributes:
+        vectors: The load or the values. With `sampling`, they only tell which terms there are.
+        sampling: Opens a context for the updates, which puts back the user's objects at its end.
+        factors: On each entry of what the updater assembles.
+    """
+
+    name: str | None
+    is_boundary: bool
+    vectors: Vectors
+    signal: Signal
+    sampling: Callable[[], AbstractContextManager[Updater]] | None = None
+    factors: Array | float = 1.0
+
+    @property
+    def sampled(self) -> bool:
+        """Whether an `update` function sets it."""
+        return self.sampling is not None
+
+    def times(self, factors: Array) -> "Input":
+        """With a factor on each entry."""
+        vectors = {term: factors * vector for term, vector in self.vectors.items()}
+        return replace(self, vectors=vectors, factors=factors * self.factors)
+
+    def assembled(self, updater: Updater) -> Vectors:
+        """Its vectors after the last update."""
+        return {term: self.factors * vector for term, vector in updater.vectors().items()}
+
+
+@dataclass(frozen=True, eq=False)
+class Output:
+    """Rows to multiply the field by or, for a flux, the indicator of its Dirichlet unknowns."""
+
+    shape: tuple[int, ...] = ()
+    rows: dict[int, Array] = field(default_factory=dict)
+    indicator: Array | None = None
+
+    def scaled(self, equation_factors: Array, units: Array) -> "Output":
+        """The same output of a system in other units."""
+        indicator = None if self.indicator is None else self.indicator / equation_factors
+        return Output(self.shape, {q: rows * units for q, rows in self.rows.items()}, indicator)
+
+
+@dataclass(frozen=True, eq=False)
+class Pencil:
+    """`M` and `A` on one set of unknowns."""
+
+    layout: Layout
+    mass: dict[int, SparseMatrix]
+    stiffness: dict[int, SparseMatrix]
+
+    def shifted(self, weights: Array, shift: complex) -> SparseMatrix:
+        """`shift * M + A`."""
+        return weighted_sum(self.mass, shift * weights) + weighted_sum(self.stiffness, weights)
+
+
+@dataclass(frozen=True, eq=False)
+class FullSystem:
+    """`M u' + A u = f` on all unknowns, of which `fixed` follow Dirichlet data.
+
+    Attributes:
+        components: For each unknown, its component of a vector or mixed space, from 0.
+        dimension: That of the mesh, or an estimate from the matrices; it guides the solvers.
+        assemble: Turns a user's inner product into a matrix.
+        offset_image: `A` times the offset of `u0`, by term, where a form gives it without `A`.
+        check_parameters: Refuses signals and updates that depend on a parameter up to a time.
+        units: For each unknown, the user's value of a 1 here.
+        equation_factors: For each unknown, what the user's equation was multiplied by.
+    """
+
+    pencil: Pencil
+    parameters: Parameters
+    initial: Array
+    fixed: Array
+    components: Array
+    inputs: tuple[Input, ...]
+    outputs: dict[str, Output]
+    dimension: int
+    space: FieldSpace
+    assemble: Callable[[Any], SparseMatrix]
+    offset_image: Vectors | None = None
+    check_parameters: Callable[[float], None] = lambda _: None
+    units: Array | float = 1.0
+    equation_factors: Array | float = 1.0
+
+    @property
+    def layout(self) -> Layout:
+        """The layout of all unknowns."""
+        return self.pencil.layout
+
+    @cached_property
+    def free(self) -> Pencil:
+        """The pencil on the free unknowns."""
+        layout = Layout(self.layout.comm, int(np.count_nonzero(~self.fixed)))
+        mass, stiffness = (
+            {term: matrix.restricted(~self.fixed, layout) for term, matrix in terms.items()}
+            for terms in (self.pencil.mass, self.pencil.stiffness)
+        )
+        return Pencil(layout, mass, stiffness)
+
+    @cached_property
+    def component_count(self) -> int:
+        """The number of components."""
+        return 1 + int(self.layout.max(self.components.max(initial=0)))
+
+    def by_component(self, values: Array) -> Array:
+        """The sum of the entries of each component."""
+        sums = np.bincount(self.components, values, self.component_count)
+        return self.layout.sum(sums.astype(float))
+
+    @cached_property
+    def couplings(self) -> Array:
+        """For two components, whether the equation of the first holds the second."""
+        matrices = [*self.pencil.mass.values(), *self.pencil.stiffness.values()]
+        return np.any([a.block_peaks(self.components, self.component_count) for a in matrices], 0)
+
+    @cached_property
+    def symmetric(self) -> bool:
+        """Whether every term of `A` is symmetric."""
+        return all(map(self.is_symmetric, self.pencil.stiffness.values()))
+
+    def is_symmetric(self, matrix: SparseMatrix) -> bool:
+        """To the rounding of each row, and of each block between components, however small."""
+        if not matrix.is_symmetric():
+            return False
+        if self.component_count == 1:
+            return True
+        skew = matrix + -1 * SparseMatrix(self.layout, matrix.rows).transposed
+        gaps, peaks = (a.block_peaks(self.components, self.component_count) for a in (skew, matrix))
+        return bool((gaps <= 256 * EPS * peaks).all())
+
+    @cached_property
+    def reference(self) -> Array:
+        """The weights of the terms at the reference value of the parameters."""
+        return self.parameters.weights(self.parameters.reference)
+
+    def prefers_direct(self, columns: int, real_points: bool = False) -> bool:
+        """Whether to factorise: always in 1D and 2D, and in 3D while the factor repays its cost."""
+        limit = CHEAP_3D if real_points else AFFORDABLE_3D
+        if columns > _FEW_COLUMNS or self.parameters.names:
+            limit = _DIRECT_3D_MANY_SOLVES
+        return self.dimension < 3 or self.free.layout.size <= limit
+
+    def with_inputs(self, inputs: Iterable[Input]) -> "FullSystem":
+        """The same system, with what is known of its matrices, under other inputs."""
+        system = copy.copy(self)
+        object.__setattr__(system, "inputs", tuple(inputs))
+        return system
+
+    def extended(self) -> "FullSystem":
+        """The same system with its matrices in extended precision."""
+        mass, stiffness = (
+            {term: matrix.extended() for term, matrix in terms.items()}
+            for terms in (self.pencil.mass, self.pencil.stiffness)
+        )
+        return replace(self, pencil=Pencil(self.layout, mass, stiffness))
+
+    def scaled(self, equation_factors: Array, units: Array) -> "FullSystem":
+        """The user's system, with a factor on the equation of each component and a unit for it."""
+        factors, sizes = equation_factors[self.components], units[self.components]
+        image = self.offset_image
+
+        def matrix(given: SparseMatrix) -> SparseMatrix:
+            rows, columns = given.entry_labels(self.components)
+            return given.times_entries(equation_factors[rows] * units[columns])
+
+        mass, stiffness = (
+            {term: matrix(given) for term, given in terms.items()}
+            for terms in (self.pencil.mass, self.pencil.stiffness)
+        )
+        return replace(
+            self,
+            pencil=Pencil(self.layout, mass, stiffness),
+            initial=self.initial / sizes,
+            inputs=tuple(i.times(1 / sizes if i.is_boundary else factors) for i in self.inputs),
+            outputs={name: output.scaled(factors, sizes) for name, output in self.outputs.items()},
+            offset_image=None if image is None else {q: factors * v for q, v in image.items()},
+            units=sizes,
+            equation_factors=factors,
+        )
+
+    def energy_diagonal(self, t_end: float) -> Array:
+        """The size of the diagonal of `A + M / t_end`, with no term cancelling another."""
+        mass, stiffness = (
+            weighted_sum({q: np.abs(a.diagonal) for q, a in terms.items()}, np.abs(self.reference))
+            for terms in (self.pencil.mass, self.pencil.stiffness)
+        )
+        return np.asarray(stiffness + mass / t_end)
+
+    def symmetric_part(self, stiffness: SparseMatrix) -> SparseMatrix:
+        """The symmetric part of a term of `A`."""
+        return stiffness if self.symmetric else stiffness.symmetric_part()
+
+    def energy_terms(self, pencil: Pencil, shift: float) -> dict[int, SparseMatrix]:
+        """The terms of `A_sym + shift * M`."""
+        terms = {term: self.symmetric_part(matrix) for term, matrix in pencil.stiffness.items()}
+        for term, matrix in pencil.mass.items():
+            terms[term] = terms[term] + shift * matrix if term in terms else shift * matrix
+        return terms
+
+    def embedded(self, free_rows: Array) -> Array:
+        """Rows on the free unknowns, with zeros on the fixed ones."""
+        rows = np.zeros((*free_rows.shape[:-1], len(self.fixed)))
+        rows[..., ~self.fixed] = free_rows
+        return rows

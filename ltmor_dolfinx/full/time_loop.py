@@ -1,0 +1,187 @@
+"""The full-order time loop, and the error of one solution against another."""
+
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import ExitStack, closing
+from typing import Any
+
+import numpy as np
+
+from ..common.checks import EPS, Array
+from ..common.progress import Progress
+from ..linalg.orthonormal import OrthonormalBasis, padded
+from ..linalg.pool import Solver, Workshop
+from ..linalg.ranks import together
+from ..linalg.sparse import SparseMatrix, weighted_sum
+from ..online.contents import split_outputs
+from ..online.fields import FieldBasis
+from ..online.solution import Solution
+from .scaling import balanced, typical_data
+from .system import FullSystem
+
+_ACCURACY = 1e-11
+_BLOCK = 32
+
+
+class _Recorder:
+    """The fields of a run as coefficients in a basis that grows as they come."""
+
+    def __init__(self, system: FullSystem, scale: Array) -> None:
+        self._system, self._scale = system, scale
+        self._basis = OrthonormalBasis(system.layout, len(scale))
+        self._waiting: list[Array] = []
+        self._parts: list[Array] = []
+
+    def add(self, field: Array) -> None:
+        self._waiting.append(field)
+        if len(self._waiting) == _BLOCK:
+            self._flush()
+
+    def _flush(self) -> None:
+        """Each component keeps its own digits."""
+        if self._waiting:
+            system, fields, parts = self._system, np.array(self._waiting), []
+            for component in range(system.component_count):
+                scale = self._scale * (system.components == component)
+                changes, sizes = (
+                    (fields - system.initial) * scale,
+                    system.layout.norms(fields * scale),
+                )
+                floor = _ACCURACY * np.minimum(system.layout.norms(changes), sizes).max()
+                parts.append(self._basis.extend(changes, 1e-14, floor + 16 * EPS * sizes)[0])
+            self._parts.append(np.sum([padded(part, self._basis.size) for part in parts], axis=0))
+        self._waiting = []
+
+    def finish(self) -> tuple[Array, FieldBasis]:
+        self._flush()
+        system = self._system
+        changes = np.hstack([padded(part, self._basis.size) for part in self._parts]).T
+        fields = np.vstack([system.initial, self._basis.rows / self._scale]) * system.units
+        basis = FieldBasis(system.space, system.space.from_owned(fields))
+        return np.column_stack([np.ones(len(changes)), changes]), basis
+
+
+def _data(
+    system: FullSystem, signals: Sequence[Array], weights: Array, times: Array, stack: ExitStack
+) -> Callable[[int], Array]:
+    """The load and the Dirichlet values at each step, as two rows."""
+    inputs = system.inputs
+    fixed = [weighted_sum(source.vectors, weights) for source in inputs]
+    updaters = [source.sampling and stack.enter_context(source.sampling()) for source in inputs]
+
+    def at(step: int) -> Array:
+        data, is_updated = np.zeros((2, system.layout.local_size)), False
+        for source, signal, vector, updater in zip(inputs, signals, fixed, updaters, strict=True):
+            if updater:
+                if not is_updated:  # All updates run together, once for each step.
+                    updater.run(float(times[step]))
+                vector, is_updated = weighted_sum(source.assembled(updater), weights), True
+            data[int(source.is_boundary)] += signal[step] * vector
+        return data
+
+    return at
+
+
+def march(
+    stated: FullSystem,
+    values: Array,
+    times: Array,
+    theta: float,
+    petsc_options: Mapping[str, Any] | None,
+    progress: Progress,
+) -> Solution:
+    """The theta scheme, with `times` as its steps."""
+    weights, layout, free = stated.parameters.weights(values), stated.layout, ~stated.fixed
+    steps = times if times[0] == 0 else np.append(0.0, times)
+    with together(layout.comm):
+        signals = [source.signal.values(steps)[:, 0] for source in stated.inputs]
+    system = stated
+    if stated.component_count > 1:
+        vectors = [weighted_sum(source.vectors, weights)[None] for source in stated.inputs]
+        system = balanced(stated, typical_data(stated, signals, vectors), steps[-1] or 1)
+    mass, stiffness = (
+        weighted_sum(t, weights) for t in (system.pencil.mass, system.pencil.stiffness)
+    )
+    rows = [
+        weighted_sum(o.rows, weights) if o.indicator is None else o.indicator
+        for o in system.outputs.values()
+    ]
+    is_flux = [
+        o.indicator is not None
+        for o in system.outputs.values()
+        for _ in range(int(np.prod(o.shape)))
+    ]
+    readout = np.vstack([np.zeros((0, layout.local_size)), *rows])
+    outputs = np.zeros((len(steps), len(readout)))
+    recorder = _Recorder(
+        system, np.sqrt(np.abs(stiffness.diagonal) + mass.diagonal / (steps[-1] or 1))
+    )
+
+    with ExitStack() as stack:
+        # Updates are not called ahead, so the fields that they drive may be of any size.
+        direct = system.prefers_direct(len(steps)) or (
+            system is not stated
+            and any(source.sampled for source in system.inputs)
+            and not system.couplings.all()
+        )
+        workshop = stack.enter_context(
+            Workshop(layout.comm, direct, system.dimension, petsc_options, "ltmor_full_")
+        )
+        stack.enter_context(progress.stage("time loop", "steps", len(steps) - 1))
+        data = _data(system, signals, weights, steps, stack)
+        solvers: dict[float, Solver] = {}
+        field, load = system.initial, data(0)[0]
+        reaction = stiffness(field) - load
+        if any(is_flux):  # At t = 0, the free unknowns change as they would under fixed walls.
+            with closing(workshop.mass_solver(weighted_sum(system.free.mass, weights))) as solver:
+                reaction -= mass(system.embedded(solver.solve(reaction[None, free], 1e-15)[0]))
+        for n, length in enumerate(np.diff(steps, prepend=0)):
+            if n:
+                # Steps that differ by the rounding of the times share a factorisation.
+                length = next((h for h in solvers if abs(h - length) <= 4 * EPS * steps[n]), length)
+                if length not in solvers:
+                    if len(solvers) == 4:
+                        solvers.pop(next(iter(solvers))).close()
+                    matrix = system.free.shifted(weights, 1 / (theta * length))
+                    solvers[length] = workshop.solver(matrix, system.symmetric, mass_dominates=True)
+                previous, (load, boundary) = load, data(n)
+                change = np.where(free, 0, boundary - field)
+                forcing = theta * load + (1 - theta) * previous
+                reaction = stiffness(field + theta * change) - forcing
+                if layout.any(change):
+                    reaction += mass(change) / length
+                update = system.embedded(
+                    solvers[length].solve(-reaction[None, free] / theta, 1e-13)[0]
+                )
+                if any(is_flux):
+                    reaction += mass(update) / length + theta * stiffness(update)
+                field = field + change + update
+                progress.count(1)
+            outputs[n] = np.where(is_flux, readout @ reaction, readout @ field)
+            if steps[n] >= times[0]:
+                recorder.add(field)
+
+    coefficients, basis = recorder.finish()
+    shapes = {name: output.shape for name, output in system.outputs.items()}
+    named = split_outputs(shapes, layout.sum(outputs)[-len(times) :])
+    return Solution(times, named, 0.0, lambda: coefficients, basis, (stated, weights))
+
+
+def distance(
+    system: FullSystem, reference: Solution, other: Solution, product: SparseMatrix
+) -> float:
+    """The root of the summed squared differences, over that of the summed squares."""
+    layout, scale = system.layout, np.sqrt(np.abs(product.diagonal))
+    scale = np.where(scale > 0, scale, 1)
+    # In one orthonormal basis the two cancel as coefficients, not inside a Gram matrix.
+    basis = OrthonormalBasis(layout, layout.local_size)
+    mixings = [
+        basis.extend(system.space.owned(s._basis.fields) * scale, 0)[0] for s in (reference, other)
+    ]
+    exact, approximate = (
+        s._coefficients @ padded(mixing, basis.size).T
+        for s, mixing in zip((reference, other), mixings, strict=True)
+    )
+    fields = basis.rows / scale
+    gram = layout.sum(fields @ product(fields).T)
+    error, size = (abs(np.vdot(c @ gram, c)) for c in (exact - approximate, exact))
+    return float(np.sqrt(error / size)) if size else (np.inf if error else 0.0)

@@ -1,0 +1,1 @@
+"""Matrices, solvers, groups of ranks, orthogonalisation and SVD, on PETSc (private)."""

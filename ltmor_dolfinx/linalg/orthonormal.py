@@ -1,0 +1,128 @@
+"""A growing orthonormal basis of real distributed vectors.
+
+SLEPc's `BV` would hold these in complex numbers in a complex build, at four times the work.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..common.checks import Array
+from .ranks import Layout
+
+_BLOCK = 32
+_GROWTH = 4  # So that a basis is seldom copied.
+_MAX_PASSES = 8  # Each gains many digits, unless the inner product itself is mostly rounding.
+
+
+class Rows:
+    """A growing list of distributed vectors."""
+
+    def __init__(self, layout: Layout, width: int) -> None:
+        self._layout = layout
+        self._storage = np.empty((64, width))  # Pages take no memory until they are written.
+        self.size = 0
+
+    @property
+    def rows(self) -> Array:
+        """The vectors."""
+        return self._storage[: self.size]
+
+    def test(self, functionals: Array) -> Array:
+        """The products with other rows, by basis vector and row."""
+        return self._layout.sum(self.rows @ functionals.T)
+
+    def append(self, block: Array) -> None:
+        """Add rows as they are."""
+        if self.size + len(block) > len(self._storage):
+            grown = np.empty((_GROWTH * len(self._storage) + len(block), self._storage.shape[1]))
+            grown[: self.size] = self.rows
+            self._storage = grown
+        self._storage[self.size : self.size + len(block)] = block
+        self.size += len(block)
+
+
+class OrthonormalBasis(Rows):
+    """Rows that are orthonormal in the inner product of a matrix, or in the Euclidean one."""
+
+    def __init__(
+        self, layout: Layout, width: int, metric: Callable[[Array], Array] | None = None
+    ) -> None:
+        super().__init__(layout, width)
+        self._metric = metric or (lambda rows: rows)
+
+    def extend(
+        self, block: Array, relative: float, absolute: Array | float = 0.0
+    ) -> tuple[Array, Array]:
+        """Add what is new in each row, if its norm is over `absolute + relative * |row|`.
+
+        Returns:
+            The coordinates of the rows, by basis vector and row, and the norms left out.
+        """
+        floors = np.broadcast_to(absolute, len(block))
+        parts = [
+            self._extend(block[first : first + _BLOCK], relative, floors[first : first + _BLOCK])
+            for first in range(0, len(block), _BLOCK)
+        ]
+        coordinates = [padded(part[0], self.size) for part in parts]
+        left_out = [part[1] for part in parts]
+        return np.hstack([np.zeros((self.size, 0)), *coordinates]), np.hstack([[], *left_out])
+
+    def _extend(self, block: Array, relative: float, absolute: Array) -> tuple[Array, Array]:
+        images = self._metric(block)
+        floors = absolute + max(relative, 4e-15) * self._norms(block, images)
+        coordinates, left_out = np.zeros((self.size, len(block))), np.zeros(len(block))
+        mixture = np.eye(len(block))  # The given rows are `coordinates` plus this mix of `block`.
+        # Two passes are not always enough for nearly dependent rows: go on until nothing shrinks.
+        for _ in range(_MAX_PASSES):
+            before = self._norms(block, images)
+            if self.size:
+                overlap = self.test(images)
+                coordinates += overlap @ mixture
+                block = block - overlap.T @ self.rows
+                images = self._metric(block)
+            block, triangle, dropped, shrink = self._within(
+                block.copy(), images.copy(), floors, before
+            )
+            left_out += dropped @ np.abs(mixture)
+            mixture, floors = triangle @ mixture, np.full(len(block), 1e-8)
+            if shrink > 0.5:
+                break
+            images = self._metric(block)
+        else:
+            return coordinates, left_out + np.abs(mixture).sum(axis=0)
+        self.append(block)
+        return np.vstack([coordinates, mixture]), left_out
+
+    def _within(
+        self, block: Array, images: Array, floors: Array, before: Array
+    ) -> tuple[Array, Array, Array, float]:
+        """Gram-Schmidt inside a block: kept rows, their mixture, dropped norms, least ratio."""
+        triangle, dropped = np.zeros((len(block), len(block))), np.zeros(len(block))
+        kept, shrink = 0, 1.0
+        for i, (row, image) in enumerate(zip(block, images, strict=True)):
+            for _ in range(2 if kept else 0):
+                overlap = self._layout.sum(images[:kept] @ row)
+                triangle[:kept, i] += overlap
+                row -= overlap @ block[:kept]
+                image -= overlap @ images[:kept]
+                if overlap @ overlap < 0.01 * before[i] ** 2:
+                    break
+            norm = float(self._norms(row, image))
+            if norm <= floors[i]:
+                dropped[i] = norm
+                continue
+            triangle[kept, i], shrink = norm, min(shrink, norm / before[i])
+            block[kept], images[kept] = row / norm, image / norm
+            kept += 1
+        return block[:kept], triangle[:kept], dropped, shrink
+
+    def _norms(self, rows: Array, images: Array) -> Array:
+        return np.sqrt(np.abs(self._layout.sum(np.einsum("...i,...i->...", rows, images))))
+
+
+def padded(array: Array, *shape: int) -> Array:
+    """`array` with zeros up to `shape` on its first axes: coordinates in a basis that has grown."""
+    result = np.zeros((*shape, *array.shape[len(shape) :]))
+    result[tuple(map(slice, array.shape))] = array
+    return result

@@ -1,0 +1,79 @@
+"""Bounds on the terms of an operator, from which its coercivity follows at any parameters."""
+
+import numpy as np
+
+from ..common.checks import Array
+from ..linalg.definiteness import IndefiniteError, is_positive_definite
+from ..linalg.pool import Workshop
+from ..linalg.sparse import SparseMatrix, weighted_sum
+from ..online.parameters import Parameters, corners, stability
+
+_NEGLIGIBLE = 1e-7
+_LARGEST = 1e4
+_UNKNOWN = 1e100
+
+
+def term_limits(
+    workshop: Workshop, terms: dict[int, SparseMatrix], parameters: Parameters, *, is_mass: bool
+) -> Array:
+    """The rows that `stability` takes. The operator is positive definite at the reference.
+
+    Raises:
+        ValueError: If they do not show it positive definite at every corner of the ranges.
+    """
+    reference = parameters.weights(parameters.reference)
+    limits = np.zeros((3, len(reference)))
+    present = list(terms)
+    limits[0, present] = reference[present]
+    if len(terms) == 1:
+        limits[1:, present] = 1 / reference[present]
+    else:
+        limits[1:, present] = _limits(workshop, terms, parameters, reference, is_mass)
+    for values in corners(parameters):
+        if stability(limits, parameters.weights(values)) <= 0:
+            form = "m" if is_mass else "a(v, v) + m(v, v) / t_end"
+            raise IndefiniteError(
+                f"{form} cannot be shown to be positive at {parameters.describe(values)}, so no "
+                "bound would hold there. Narrow the ranges of the parameters."
+            )
+    return limits
+
+
+def _limits(
+    workshop: Workshop,
+    terms: dict[int, SparseMatrix],
+    parameters: Parameters,
+    reference: Array,
+    is_mass: bool,
+) -> Array:
+    whole = weighted_sum(terms, reference)
+    extremes = np.array([parameters.weights(values) for values in corners(parameters)])
+    largest = np.where(extremes.any(axis=0), np.abs(extremes).max(axis=0), 1)
+
+    def depth(term: int, sign: int) -> float:
+        """Nearly the least `c` for which `sign * term + c * whole` is positive definite."""
+
+        def holds(c: float) -> bool:
+            matrix = sign * terms[term] + c * whole
+            return is_positive_definite(workshop, matrix, is_mass=is_mass)
+
+        low, high = _NEGLIGIBLE / largest[term], _LARGEST / largest[term]
+        if holds(low):
+            return float(low)
+        for _ in range(10):
+            middle = np.sqrt(low * high)
+            low, high = (low, middle) if holds(middle) else (middle, high)
+        return float(high) if high < _LARGEST / largest[term] else _UNKNOWN
+
+    present = list(terms)
+    lowest = -np.array([depth(term, 1) for term in terms])
+    weights = reference[present]
+    if (extremes[:, present] >= 0).all() and (
+        -lowest * largest[present] <= 1.01 * _NEGLIGIBLE
+    ).all():
+        # No term exceeds the sum.
+        highest = np.divide(
+            1 - lowest @ weights, weights, out=np.full(len(weights), _UNKNOWN), where=weights > 0
+        )
+        return np.array([lowest, highest])
+    return np.array([lowest, [depth(term, -1) for term in terms]])

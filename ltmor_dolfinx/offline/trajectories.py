@@ -1,0 +1,201 @@
+"""How the trial space stands against the tolerances: of the field, its components and outputs."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..common.checks import Array
+from ..online.bounds.components import ComponentCertificate, certify_components, component_distances
+from ..online.bounds.field import Certificate, certify, distance
+from ..online.bounds.outputs import OutputCertificate, OutputCertifier, OutputTolerances, ratios
+from ..online.dynamics import Dynamics, SmallModel
+from ..online.excitation import Excitation, survey_times
+from ..online.integrators.history import History
+from ..online.readout import Readout, extremes
+from .training import Drive
+
+_RESOLVED = 0.05  # The bound of the field from which the ranges of the outputs mean something.
+_FAINT = 1e-2  # Under a trial signal, a response counts as at least this share of the strongest.
+_GAP_SHARE = 0.2  # Unlike the bound on `W`, a distance at one time does not grow with each switch.
+_LATE_FLUX = 1 / 30  # Steps of this share of the run show no more of a flux's first peak.
+_LEAST_FLUX_SHARE = 0.1
+
+
+@dataclass(frozen=True, eq=False)
+class OutputStanding:
+    """The outputs on `W` under one drive.
+
+    Attributes:
+        values: By time of the `survey` and row.
+        limits: The error that each row may have under this drive.
+        gap_weight: How much the distance of a small model counts against `limits`.
+    """
+
+    certifier: OutputCertifier
+    certificate: OutputCertificate
+    survey: Excitation
+    values: Array
+    limits: Array
+    gap_weight: float
+
+    def excesses(self, small: SmallModel | None = None, history: History | None = None) -> Array:
+        """Each row's bound over its limit: on `W`, or for a small model with its history."""
+        errors = self.certificate.error
+        if small is not None:
+            gaps = np.abs(Readout.of(small)(history, self.survey) - self.values)
+            gaps = extremes(gaps, self.survey.times, small.dynamics.system.is_flux)[1]
+            errors = errors + self.gap_weight * gaps
+        return ratios(errors, self.limits)
+
+
+@dataclass(frozen=True, eq=False)
+class Standing:
+    """The solution on `W` under one drive.
+
+    Attributes:
+        tol: The tolerance of the field under this drive.
+        least_size: No component counts as smaller than this.
+        outputs: None if they have no tolerance, or while the field is too far off to tell.
+    """
+
+    drive: Drive
+    history: History
+    certificate: Certificate
+    components: ComponentCertificate
+    tol: float
+    least_size: float
+    outputs: OutputStanding | None = None
+
+    def relative(self, small: SmallModel | None = None, history: History | None = None) -> Array:
+        """The bounds of the field and each component: on `W`, or for a small model."""
+        gap, gaps = 0.0, np.zeros(len(self.components.sizes))
+        if small is not None and history is not None:
+            gap = distance(small, history, 1e-2 * small.dynamics.tol * self.certificate.size)
+            if len(gaps):
+                gaps = component_distances(small, history, 0.1 * self.certificate.error)
+        parts = self.components.relative(self.tol, gaps, self.least_size)
+        return np.append(self.certificate.relative(gap), parts)
+
+    def adjoint_demands(self) -> Array:
+        """For each output, one over the product that the two relative errors may have.
+
+        Those are the error of the field and the gain of the adjoint over its plain one.
+        """
+        assert self.outputs is not None
+        bounds, plain = self.outputs.certificate, self.outputs.certifier.adjoint.plain
+        product = self.certificate.relative() * ratios(bounds.gains, plain)
+        demands = ratios(ratios(bounds.projected, self.outputs.limits), product)
+        return np.where(np.isfinite(demands), demands, 0)
+
+    def balanced_error(self) -> float:
+        """The relative error of the field at which it shares the work evenly with the adjoints."""
+        even = 1 / np.sqrt(self.adjoint_demands().max(initial=1))
+        return float(min(max(even, self.certificate.relative()), self.tol))
+
+
+class Judge:
+    """Holds the drives and the tolerances.
+
+    Attributes:
+        tol: The tolerance of the field.
+    """
+
+    def __init__(self, drives: Sequence[Drive], tol: float, outputs: OutputTolerances) -> None:
+        self.drives, self.tol, self.output_tolerances = drives, tol, outputs
+        self._surveys: dict[Drive, Excitation] = {}
+
+    @property
+    def least_share(self) -> float:
+        """The least share of the tolerance that a drive may take."""
+        return min(drive.share for drive in self.drives)
+
+    def standings(
+        self,
+        dynamics: Dynamics,
+        histories: Sequence[History] | None = None,
+        with_outputs: bool = True,
+    ) -> list[Standing]:
+        """One for each drive. `histories` may be those of a small model."""
+        histories = histories or [dynamics.history(drive.signal) for drive in self.drives]
+        pairs = zip(self.drives, histories, strict=True)
+        standings = [self._of_field(dynamics, drive, history) for drive, history in pairs]
+        resolved = all(s.certificate.relative() <= max(_RESOLVED, self.tol) for s in standings)
+        if with_outputs and resolved and self.output_tolerances.wanted.any():
+            return self._with_outputs(dynamics, standings)
+        return standings
+
+    def _certify(
+        self, dynamics: Dynamics, drive: Drive, history: History, tol: float | None = None
+    ) -> Certificate:
+        certificate = certify(dynamics, history, tol=tol)
+        return certificate if drive is self.drives[0] else certificate.without_offset()
+
+    def _of_field(self, dynamics: Dynamics, drive: Drive, history: History) -> Standing:
+        certificate, tol = self._certify(dynamics, drive, history), self.tol * drive.share
+        components = certify_components(dynamics, history, certificate)
+        least = 0.0
+        if drive is not self.drives[0]:
+            faint = _FAINT * certificate.size if len(dynamics.values) else 0.0
+            least = max(components.floor / tol, faint)
+        scale = components.scales(tol, least).min(initial=np.inf)
+        if scale < 0.1 * certificate.size:
+            matters = dynamics.tol * max(scale, components.floor) / certificate.size
+            certificate = self._certify(dynamics, drive, history, matters)
+            components = certify_components(dynamics, history, certificate)
+        return Standing(drive, history, certificate, components, tol, least)
+
+    def _with_outputs(self, dynamics: Dynamics, standings: list[Standing]) -> list[Standing]:
+        certifier, system = OutputCertifier(dynamics), dynamics.system
+        for drive in self.drives:
+            if drive not in self._surveys:
+                times = survey_times(drive.signal, float(system.fastest_rate))
+                self._surveys[drive] = Excitation.throughout(
+                    drive.parts, times, system.boundary_columns
+                )
+        surveys = [self._surveys[drive] for drive in self.drives]
+        values = [certifier.readout(s.history, self._surveys[s.drive]) for s in standings]
+        ranges = np.array(
+            [_ranges(v, s.times, system.is_flux) for v, s in zip(values, surveys, strict=True)]
+        )
+        # Under a trial signal, an output that hardly responds need not be right to its own range.
+        sizes = np.array([[standing.certificate.size] for standing in standings])
+        strongest = np.divide(ranges, sizes, out=0 * ranges, where=sizes > 0).max(axis=0)
+        ranges[1:] = np.maximum(ranges, _FAINT * strongest * sizes)[1:]
+
+        result, of_steps = [], self.output_tolerances
+        for standing, survey, outputs, spans in zip(
+            standings, surveys, values, ranges, strict=True
+        ):
+            history, certificate = standing.history, standing.certificate
+            rounding = certifier.readout.rounding(survey)
+            bounds = certifier(history, certificate, rounding)
+            tolerances = of_steps if standing.drive.is_unit_step else self.output_tolerances
+            limits = tolerances.limits(spans, bounds.floors)
+            if standing is standings[0]:
+                of_steps = self._for_unit_steps(spans, bounds.floors)
+            else:
+                limits = np.maximum(standing.drive.share * limits, bounds.floors)
+            excess = ratios(bounds.error, limits).max()
+            if excess > 0.1:  # The first bound may be loose far below the field's tolerance.
+                matters = min(certificate.relative() / excess, dynamics.tol)
+                certificate = self._certify(dynamics, standing.drive, history, matters)
+                bounds = certifier(history, certificate, rounding)
+            weight = min(standing.drive.share / _GAP_SHARE, 1)
+            on_space = OutputStanding(certifier, bounds, survey, outputs, limits, weight)
+            result.append(replace(standing, certificate=certificate, outputs=on_space))
+        return result
+
+    def _for_unit_steps(self, ranges: Array, floors: Array) -> OutputTolerances:
+        """A unit step has no natural size, so a tolerance in units becomes a share of the range."""
+        values, absolute = self.output_tolerances.values, self.output_tolerances.absolute
+        shares = np.where(ranges > floors, np.minimum(ratios(values, ranges), _RESOLVED), self.tol)
+        converted = absolute & np.isfinite(values)
+        return OutputTolerances(np.where(converted, shares, values), np.zeros(len(values), bool))
+
+
+def _ranges(values: Array, times: Array, is_flux: Array) -> Array:
+    """The range of each row. That of a flux is one that long steps would show too."""
+    ranges = np.ptp(extremes(values, times, is_flux), axis=0)
+    late = np.ptp(values[times >= _LATE_FLUX * times[-1]], axis=0)
+    return np.where(is_flux, np.maximum(late, _LEAST_FLUX_SHARE * ranges), ranges)

@@ -1,0 +1,292 @@
+"""The trial space `W`, and the problem projected on it."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..common.checks import EPS, Array
+from ..full.outputs import OutputRows
+from ..full.sources import Sources
+from ..full.system import FullSystem
+from ..linalg.orthonormal import Rows, padded
+from ..linalg.pool import Workshop
+from ..linalg.ranks import agreed
+from ..linalg.sparse import SparseMatrix, weighted_sum
+from ..online.dynamics import combine
+from ..online.system import ProjectedSystem
+from .coercivity import term_limits
+from .components import ComponentForms
+from .riesz import Generators, RieszBasis
+
+_COUPLING_ACCURACY = 1e-4  # The couplings enter the bound at second order.
+_AT_REST = 1e-11  # Of `u0`: the drift that the rounding of a matrix typically causes.
+_UNSOLVED = 1e100  # An accuracy that any defect meets.
+
+
+class TrialSpace:
+    """A growing space inside the Riesz basis `X`.
+
+    Attributes:
+        basis: `X`.
+        size: The dimension of `W`.
+        precise_modes: As in a `ProjectedSystem`.
+    """
+
+    def __init__(
+        self,
+        system: FullSystem,
+        workshop: Workshop,
+        sources: Sources,
+        outputs: OutputRows,
+        t_end: float,
+        accuracy: float,
+    ) -> None:
+        self._system, self._sources, self._t_end = system, sources, t_end
+        self._free, self.precise_modes = ~system.fixed, False
+        energy = system.energy_terms(system.free, 1 / t_end)
+        self.basis = RieszBasis(workshop, weighted_sum(energy, system.reference))
+        self._limits = [
+            term_limits(workshop, terms, system.parameters, is_mass=is_mass)
+            for terms, is_mass in ((energy, False), (system.free.mass, True))
+        ]
+        self._flushed = _flush(sources, system, self.basis, t_end)
+        terms = len(system.reference)
+        self._has_one_term = set(energy) == {0}
+        # Then `A w = E w - M w / T`, and `w` represents `E w`: `A` needs no solves of its own.
+        self._energy_is_operator = system.symmetric and self._has_one_term
+        self._loads, self._couplings, self._stiffness_images, self._mass_images = (
+            Generators(self.basis, terms) for _ in range(4)
+        )
+        self._loads.append(sources.loads.shape[1], dict(enumerate(sources.loads)), accuracy)
+        self._couplings.append(len(sources.fields), self._coupling_terms(), _COUPLING_ACCURACY)
+        # An output costs a solve only once its adjoint is wanted; till then it is mostly defect.
+        self._outputs, self._free_outputs = outputs, outputs.fields[..., self._free]
+        self._output_rows, self._transposed_images = (
+            Generators(self.basis, terms) for _ in range(2)
+        )
+        count = outputs.fields.shape[1]
+        self._output_rows.append(count, dict(enumerate(self._free_outputs)), _UNSOLVED, True)
+        self._needs_transposed = count > 0 and not system.symmetric
+        self._read = np.zeros((2, terms, count, 0))
+        self._read_outputs(sources.fields)
+        self._read[0, :, :, 0] = outputs.of_initial
+        self._components = ComponentForms(system, workshop, sources, t_end)
+
+        self._in_basis = np.zeros((0, 0))
+        self._vectors = Rows(system.free.layout, system.free.layout.local_size)
+        self._mass, self._stiffness = np.zeros((2, terms, *[len(sources.fields)] * 2))
+        for matrix, images in (
+            (self._mass, sources.mass_images),
+            (self._stiffness, sources.stiffness_images),
+        ):
+            for term, image in images.items():
+                matrix[term] = system.layout.sum(sources.fields @ image.T)
+                matrix[term, :, 0] = matrix[term, 0] = matrix[term, :, 0]
+        self._tested_loads = np.zeros((terms, 0, sources.loads.shape[1]))
+
+    @property
+    def size(self) -> int:
+        """The dimension of `W`."""
+        return int(self._in_basis.shape[1])
+
+    @property
+    def in_basis(self) -> Array:
+        """`W` in coordinates of `X`."""
+        return padded(self._in_basis, self.basis.size)
+
+    def vectors(self, coordinates: Array) -> Array:
+        """Rows on the free unknowns, from columns of coordinates in `W`."""
+        return coordinates.T @ self._vectors.rows
+
+    def _coupling_terms(self) -> dict[int, Array]:
+        """`E` times the known fields with Dirichlet values, unless they are loads already."""
+        sources = self._sources
+        wanted = sources.traced.copy()
+        wanted[1:] &= not self._system.symmetric
+        terms = {q: image * wanted[:, None] for q, image in sources.stiffness_images.items()}
+        for term, image in sources.mass_images.items():  # Those of the liftings add up to zero.
+            terms.setdefault(term, 0 * image)[0] += wanted[0] * image[0] / self._t_end
+        return {term: image[:, self._free] for term, image in terms.items()}
+
+    def add(self, vectors: Array, accuracy: float) -> Array:
+        """Extend `W` by rows on the free unknowns, and return their coordinates in `X`."""
+        coordinates, _ = self.basis.extend(vectors, 1e-13)
+        self.promote(coordinates, accuracy)
+        return padded(coordinates, self.basis.size)
+
+    def continuation(self, first: int) -> Array:
+        """The next Krylov vectors at `s = 1 / T` after those of `W` from `first` on, in `X`."""
+        return combine(self._system.reference, self._mass_images.coordinates[:, :, first:])
+
+    def promote(self, directions: Array, accuracy: float, from_residual: bool = False) -> None:
+        """Extend `W` by columns of coordinates in `X`.
+
+        If they solve `(s M + A) x = r` for residuals `r`, then `M x` is a mix of `E x` and `r`,
+        whose representatives `X` holds: `from_residual` says so.
+        """
+        system, sources, before = self._system, self._sources, self.size
+        layout, old = system.free.layout, self.in_basis
+        new = agreed(layout.comm, lambda: _complement(old, padded(directions, len(old))))
+        if not new.size:
+            return
+        self._in_basis = np.hstack([old, new])
+        vectors = new.T @ self.basis.rows
+        self._vectors.append(vectors)
+        mass = {term: matrix(vectors) for term, matrix in system.free.mass.items()}
+        stiffness = {term: matrix(vectors) for term, matrix in system.free.stiffness.items()}
+        mirrored = stiffness
+        if not system.symmetric:
+            mirrored = {
+                q: matrix.transposed(vectors) for q, matrix in system.free.stiffness.items()
+            }
+
+        known, embedded = len(sources.fields), system.embedded(vectors)
+        shape = (len(self._mass), known + self.size, known + self.size)
+        self._mass, self._stiffness = padded(self._mass, *shape), padded(self._stiffness, *shape)
+        for matrix, images, flipped, known_images in (
+            (self._mass, mass, mass, sources.mass_images),
+            (self._stiffness, stiffness, mirrored, sources.stiffness_images),
+        ):
+            for term, image in images.items():
+                across = layout.sum(known_images[term] @ embedded.T)
+                column = row = self._vectors.test(image)
+                if flipped is not images:
+                    row = self._vectors.test(flipped[term])
+                matrix[term, known + before :, :] = np.vstack([across, row]).T
+                matrix[term, :, known + before :] = np.vstack([across, column])
+        tested = layout.sum(sources.loads @ vectors.T).transpose(0, 2, 1)
+        self._tested_loads = np.concatenate([self._tested_loads, tested], axis=1)
+
+        self._read_outputs(embedded)
+        self._components.extend(embedded, self._vectors)
+
+        if self._needs_transposed:
+            self._transposed_images.append(
+                len(vectors), {} if self._has_one_term else mirrored, accuracy
+            )
+        self._mass_images.append(
+            len(vectors), mass, accuracy, from_residual and self._energy_is_operator
+        )
+        self._stiffness_images.append(
+            len(vectors), {} if self._energy_is_operator else stiffness, accuracy
+        )
+
+    def tighten(self, factors: Array, system: ProjectedSystem) -> bool:
+        """Shrink the defect of each generator by its factor. Returns whether any could shrink."""
+        loads, _, stiffness, mass = (factors[part] for part in system.generators)
+        rows, transposed = (factors[part] for part in system.adjoint_generators)
+        if self._needs_transposed and self._has_one_term:
+            stiffness, mass = np.minimum(stiffness, transposed), np.minimum(mass, transposed)
+        if self._energy_is_operator:
+            mass = np.minimum(mass, stiffness)
+
+        def images(terms: dict[int, SparseMatrix]) -> Callable[[Array], dict[int, Array]]:
+            def of(indices: Array) -> dict[int, Array]:
+                vectors = self.vectors(np.eye(self.size)[:, indices])
+                return {term: matrix(vectors) for term, matrix in terms.items()}
+
+            return of
+
+        free, shrunk = self._system.free, False
+        groups: list[tuple[Generators, Array, Callable[[Array], dict[int, Array]]]] = [
+            (self._loads, loads, lambda i: dict(enumerate(self._sources.loads[:, i]))),
+            (self._stiffness_images, stiffness, images(free.stiffness)),
+            (self._mass_images, mass, images(free.mass)),
+            (self._output_rows, rows, lambda i: dict(enumerate(self._free_outputs[:, i]))),
+        ]
+        if self._needs_transposed:
+            flipped = {term: matrix.transposed for term, matrix in free.stiffness.items()}
+            groups.append((self._transposed_images, transposed, images(flipped)))
+        for generators, wanted, functionals in groups:
+            indices = np.flatnonzero((wanted < 1) & generators.defects.any(axis=0))
+            goals = generators.accuracy(indices) * wanted[indices]
+            decades = np.floor(np.log10(np.maximum(goals, 1e-15)))
+            before = generators.defects[:, indices].sum(axis=0)
+            for decade in np.unique(decades):
+                chosen = indices[decades == decade]
+                generators.store(chosen, functionals(chosen), 10.0**decade)
+            shrunk |= bool((generators.defects[:, indices].sum(axis=0) < 0.5 * before).any())
+        return shrunk
+
+    def project(self) -> ProjectedSystem:
+        """The small matrices of `W` as it is now."""
+        system, sources = self._system, self._sources
+        parts = [self._loads, self._couplings, self._stiffness_images, self._mass_images]
+        parts += [self._output_rows, self._transposed_images]
+        residual = np.concatenate([part.coordinates for part in parts], axis=2)
+        defects = np.concatenate([part.defects for part in parts], axis=1)
+        loads, couplings, stiffness, mass, rows, _ = np.cumsum([p.defects.shape[1] for p in parts])
+        if system.symmetric:
+            liftings = slice(len(sources.columns.vectors), loads)
+            residual[..., loads + 1 : couplings] = -residual[..., liftings]
+            defects[:, loads + 1 : couplings] = defects[:, liftings]
+        images, inertia = slice(couplings, stiffness), slice(stiffness, mass)
+        if self._energy_is_operator:
+            residual[0, :, images] = self.in_basis - residual[0, :, inertia] / self._t_end
+            defects[:, images] = defects[:, inertia] / self._t_end
+        if self._needs_transposed and self._has_one_term:  # `A^T = 2 (E - M / T) - A`.
+            symmetric = self.in_basis - residual[0, :, inertia] / self._t_end
+            residual[0, :, rows:] = 2 * symmetric - residual[0, :, images]
+            defects[:, rows:] = 2 * defects[:, inertia] / self._t_end + defects[:, images]
+        return ProjectedSystem(
+            t_end=self._t_end,
+            parameters=system.parameters,
+            symmetric=system.symmetric,
+            boundary_columns=np.array(sources.columns.is_boundary),
+            traced=sources.traced,
+            mass=self._mass,
+            stiffness=self._stiffness,
+            loads=self._tested_loads,
+            residual=residual,
+            defects=defects,
+            precise_modes=np.array(self.precise_modes),
+            flushed=self._flushed,
+            lifting_residual=sources.lifting_residual,
+            energy_limits=self._limits[0],
+            mass_limits=self._limits[1],
+            output_fields=self._read[0],
+            output_rates=self._read[1],
+            shed=np.zeros(self.size),
+            **self._outputs.arrays,
+            **self._components.arrays,
+        )
+
+    def _read_outputs(self, fields: Array) -> None:
+        read = np.array([rows @ fields.T for rows in (self._outputs.fields, self._outputs.rates)])
+        self._read = np.concatenate([self._read, self._system.layout.sum(read)], axis=3)
+
+
+def _flush(sources: Sources, system: FullSystem, basis: RieszBasis, t_end: float) -> Array:
+    """Drop a constant load that is rounding, entry by entry and in its effect on `u0`.
+
+    Returns:
+        By term, the dual norm of what was dropped, which the bounds count.
+    """
+    layout, loads = system.layout, sources.loads[:, 0]
+    norms, used = np.zeros(len(loads)), layout.max(1.0 * loads.any(axis=1)) > 0
+    if not sources.columns.is_balanced or not used.any():
+        return norms
+    norms[used] = basis.dual_norms(loads[used])
+    initial = sources.fields[0, ~system.fixed]
+    mass = weighted_sum(sources.mass_images, system.reference)[0]
+    size, roughness = np.sqrt(
+        layout.sum([sources.fields[0] @ mass, initial**2 @ basis.energy.diagonal]).clip(0)
+    )
+    allowed = max(_AT_REST * size / np.sqrt(t_end), 16 * EPS * roughness)
+    if np.abs(system.reference) @ norms > allowed:
+        return 0 * norms
+    loads[:] = 0
+    return norms
+
+
+def _complement(basis: Array, columns: Array) -> Array:
+    """Orthonormal columns for what `columns` add to the orthonormal `basis`."""
+    lengths = np.linalg.norm(columns, axis=0)
+    columns = columns[:, lengths > 0] / lengths[lengths > 0]
+    for floor in (1e-12, 0.5):
+        if not columns.size:
+            break
+        columns = columns - basis @ (basis.T @ columns)
+        vectors, values, _ = np.linalg.svd(columns, full_matrices=False)
+        columns = vectors[:, values > floor]
+    return columns

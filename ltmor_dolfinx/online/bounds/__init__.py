@@ -1,0 +1,1 @@
+"""The theorems: for the field, for each component and for each output."""

@@ -1,0 +1,130 @@
+"""Bounds on each component of a system, relative to its own size."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...common.checks import EPS, Array
+from ..dynamics import Dynamics, SmallModel, clipped_energy, combine
+from ..integrators.history import ROUNDING, History, Norm, gram_root
+from ..parameters import stability
+from .field import Certificate, distance, norm_shift
+from .outputs import ratios
+
+_AT_REST = 1e-10  # Of the whole solution, in the balanced units.
+_COUPLING_MARGIN = 2.0  # Then the bound also covers the whole field under other weights.
+
+
+@dataclass(frozen=True, eq=False)
+class ComponentCertificate:
+    """Bounds on the error of each component on `W`.
+
+    Attributes:
+        error: The absolute bound, which is the same for all.
+        sizes: For each, the smaller of the norms of `u` and `u - u0`; 0 if lost in rounding.
+        at_rest: Which do not move.
+        floor: The level of rounding, to which those are held.
+    """
+
+    error: float
+    sizes: Array
+    at_rest: Array
+    floor: float
+
+    def scales(self, tol: float, least: float = 0.0) -> Array:
+        """What each error is relative to. For a component at rest, its floor counts as `tol`."""
+        return np.maximum(np.where(self.at_rest, self.floor / tol, self.sizes - self.error), least)
+
+    def relative(self, tol: float, distances: Array, least: float = 0.0) -> Array:
+        """The relative bounds for a field whose components are at `distances` from that on `W`."""
+        return ratios(self.error + distances, self.scales(tol, least))
+
+
+def certify_components(
+    dynamics: Dynamics, history: History, certificate: Certificate
+) -> ComponentCertificate:
+    """From the bound on the whole field."""
+    system, shift = dynamics.system, norm_shift(dynamics, history)
+    count = len(system.component_sketch)
+    if not count or not np.isfinite(certificate.error):
+        return ComponentCertificate(np.inf, np.zeros(count), np.zeros(count, bool), 0.0)
+    factor = _amplification(dynamics)
+    fields = dynamics.fields
+    whole = (
+        fields @ history.inner_covariance[: fields.shape[1], : fields.shape[1]] @ fields.conj().T
+    ).real
+    magnitudes = history.magnitudes(fields)
+
+    def lower(forms: Array, first: int) -> Array:
+        forms, sizes = forms[:, first:, first:], magnitudes[first:]
+        doubts = ROUNDING * (np.sqrt(np.abs(np.einsum("cii->ci", forms))) @ sizes) ** 2
+        return np.maximum(np.einsum("cij,ij->ci", forms, whole[first:, first:]).sum(1) - doubts, 0)
+
+    stiffness, mass = _forms(dynamics)
+    squares = [lower(stiffness, first) + lower(mass, first) / history.end for first in (0, 1)]
+    sketch = system.component_sketch
+    motions = np.array(
+        [np.linalg.norm(history.root(rows[:, 1:] @ fields[1:], 0.0)) for rows in sketch]
+    )
+    offsets = 64 * EPS * np.linalg.norm(sketch[..., 0], axis=1) * magnitudes[0]
+    floor = _AT_REST * certificate.size + 8 * factor * certificate.rounding
+    return ComponentCertificate(
+        factor * certificate.error,
+        np.sqrt(np.minimum(*squares)) / (1 if system.independence == 1 else _COUPLING_MARGIN),
+        motions * np.sqrt(shift) <= np.maximum(floor, offsets * np.sqrt(shift)),
+        floor,
+    )
+
+
+def field_bound(
+    small: SmallModel, history: History, certificate: Certificate, slack: float = 0.0
+) -> float:
+    """The relative bound of the small model: the worst of the whole field and its components.
+
+    It is tight to a tenth of the bound on `W`, or to the relative `slack`.
+    """
+    slack = max(0.1 * certificate.error, slack * certificate.size)
+    bound = certificate.relative(distance(small, history, slack))
+    if not len(small.dynamics.system.component_sketch) or not np.isfinite(bound):
+        return bound
+    components = certify_components(small.dynamics, history, certificate)
+    distances = component_distances(small, history, slack)
+    bounds, tol = components.relative(small.dynamics.tol, distances), small.dynamics.tol
+    return float(bounds[~components.at_rest | (bounds > tol)].max(initial=bound))
+
+
+def component_distances(small: SmallModel, history: History, slack: float) -> Array:
+    """For each component, the distance of the small model from the solution on `W`."""
+    dynamics = small.dynamics
+    shift, free = norm_shift(dynamics, history), dynamics.free
+    energies = (
+        clipped_energy(a[free, free], shift * m[free, free])
+        for a, m in zip(*_forms(dynamics), strict=True)
+    )
+    return np.array([history.norm(Norm(gram_root(e).T @ small.gap), slack) for e in energies])
+
+
+def _forms(dynamics: Dynamics) -> tuple[Array, Array]:
+    """`a_sym` and `m` of each component, between the fields."""
+    system = dynamics.system
+    return (
+        combine(dynamics.weights, system.component_stiffness),
+        combine(dynamics.weights, system.component_mass),
+    )
+
+
+def _amplification(dynamics: Dynamics) -> float:
+    """A bound on the norm of one component of a field, over the norm of the field."""
+    system = dynamics.system
+    if system.independence == 1:
+        return 1.0
+    if system.independence == 0:
+        return np.inf
+    spread = max(
+        -stability(limits, -dynamics.weights) / lowest
+        for limits, lowest in (
+            (system.energy_limits, dynamics.coercivity),
+            (system.mass_limits, dynamics.mass_coercivity),
+        )
+    )
+    return float(np.sqrt(spread / system.independence))

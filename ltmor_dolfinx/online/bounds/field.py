@@ -1,0 +1,212 @@
+"""The error bound. The manual's page on the bound has the proof."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ...common.checks import EPS, Array
+from ..dynamics import Dynamics, SmallModel
+from ..integrators.history import ROUNDING, History, contract
+
+
+@dataclass(frozen=True)
+class DualNorms:
+    """Norms in time of the functionals that drive the error of the free unknowns.
+
+    Attributes:
+        residual: The residual, with its defects.
+        data: The error of the signals.
+        peak_data: The same at its worst time, where that is known.
+        noise: The rounding error of `E`.
+        flushed: The constant load that was dropped as rounding.
+    """
+
+    residual: float
+    data: float
+    peak_data: float
+    noise: float
+    flushed: float
+
+
+@dataclass(frozen=True, eq=False)
+class Certificate:
+    """A bound on the error of the solution on `W`, in parts that add up.
+
+    Attributes:
+        residual: The part from the residual, which a larger `W` lowers.
+        defects: The part from inexact linear solves, for each generator.
+        data: The part from the approximation of the signals.
+        rounding: How much of `residual` is an allowance for rounding.
+        gain: The factor from the dual norm of the residual to its part.
+        size: The smaller of the norms of `u` and `u - u0` on `W`.
+        scale: A lower bound on the same for the finite element solution.
+        dual_norms: What drives the error, before `gain`.
+        of_offset: How much of `rounding` is that of the field itself and of a flushed load.
+    """
+
+    residual: float
+    defects: Array
+    data: float
+    rounding: float
+    gain: float
+    size: float
+    scale: float
+    dual_norms: DualNorms
+    of_offset: float = 0.0
+
+    @property
+    def error(self) -> float:
+        """The absolute bound."""
+        return self.residual + float(self.defects.sum()) + self.data
+
+    def without_offset(self) -> "Certificate":
+        """For a response that is only ever added to a larger one."""
+        residual, rounding = self.residual - self.of_offset, self.rounding - self.of_offset
+        scale = self.scale + self.of_offset * (self.scale > 0)
+        return replace(self, residual=residual, rounding=rounding, scale=scale, of_offset=0.0)
+
+    def relative(self, distance: float = 0.0) -> float:
+        """The relative bound for a field at `distance` from the solution on `W`."""
+        error = self.error + distance
+        if error == 0:
+            return 0.0
+        return float(error / self.scale) if self.scale > 0 and np.isfinite(error) else np.inf
+
+
+def certify(
+    dynamics: Dynamics, history: History, sharp: bool = False, tol: float | None = None
+) -> Certificate:
+    """Bound the error of the solution on `W`.
+
+    Args:
+        dynamics: The system.
+        history: Its solution.
+        sharp: Whether to be tight even far below the tolerance.
+        tol: The relative error that matters, if it is below the tolerance of `dynamics`.
+    """
+    shift = norm_shift(dynamics, history)
+    if dynamics.coercivity == 0 or not np.isfinite(history.growth(shift)):
+        return Certificate(
+            np.inf, np.zeros(0), 0.0, 0.0, np.inf, 0.0, 0.0, DualNorms(np.inf, 0, 0, 0, 0)
+        )
+    gain = history.growth(shift) / float(np.sqrt(dynamics.coercivity))
+    if shift * history.longest_step >= 1 - 1e-14:  # One step: no weight can pay for the mass.
+        spans = 1 / (dynamics.modes.rates.real + shift)
+        gain *= float(np.sqrt(max(shift * spans.max(initial=0), 1)))
+    energy = dynamics.energy(shift)
+    integrals = _integrals(dynamics, history, energy, shift)
+    size = float(np.sqrt(min(max(e, shift * m, 0) for e, m in integrals)))
+
+    # A sharp norm is within about a factor of 2 anyway, and for a long record more is costly.
+    slack = (1e-2 if sharp else 1e-3) * (dynamics.tol if tol is None else tol) * size / gain
+    residual = gain * history.norm(dynamics.residual_norm, slack, sharp)
+    defects = gain * _defects(dynamics, history, 1e-2 * residual / gain)
+    sources = dynamics.system.generators[0]
+    loads = np.linalg.norm(dynamics.source_residual, axis=0)
+    loads += dynamics.defects[sources] @ np.abs(dynamics.sources)
+    lifted = slice(dynamics.free.start)
+    liftings = np.abs(energy.diagonal()[lifted]) + shift * dynamics.mass.diagonal()[lifted]
+    data = float(
+        (gain * loads + np.sqrt(liftings) @ np.abs(dynamics.known)) @ history.signal_errors
+    )
+
+    noise = _noise(dynamics, history, 1e-2 * residual if tol is None else 0.0)
+    flushed = float(np.abs(dynamics.weights) @ dynamics.system.flushed)
+    peak_data = np.inf if history.peak_errors is None else float(loads @ history.peak_errors)
+    dual_norms = DualNorms(
+        (residual + float(defects.sum())) / gain,
+        float(loads @ history.signal_errors),
+        peak_data,
+        noise,
+        flushed * float(history.sizes[0]),
+    )
+    of_offset = 0.0
+    if residual > 0:  # Or else the body is at rest, and held to rounding.
+        of_offset = 4 * EPS * float(np.sqrt(abs(integrals[0][0]))) + gain * dual_norms.flushed
+    noise += of_offset
+    residual += noise
+    error = residual + float(defects.sum()) + data
+    scale = min(
+        _lower_norm(*pair, _deficit(dynamics, history, first), error, shift, history)
+        for first, pair in enumerate(integrals)
+    )
+    rounding = gain * history.rounding(dynamics.residual) + noise
+    return Certificate(residual, defects, data, rounding, gain, size, scale, dual_norms, of_offset)
+
+
+def distance(small: SmallModel, history: History, slack: float) -> float:
+    """The distance of the small model from the solution on `W`, tight to `slack`."""
+    gap = small.distance(norm_shift(small.dynamics, history))
+    return history.norm(gap, slack)
+
+
+def norm_shift(dynamics: Dynamics, history: History) -> float:
+    """The norm of `a_sym + shift * m` is at least the model's, and at least the promised one."""
+    return max(dynamics.shift, 1 / history.end)
+
+
+def _integrals(
+    dynamics: Dynamics, history: History, energy: Array, shift: float
+) -> list[tuple[float, float]]:
+    """Lower bounds on the integrals of the energy and the mass, for `u` and for `u - u0`."""
+    fields, covariance = dynamics.fields, history.inner_covariance
+    magnitudes = history.magnitudes(fields)
+    # The coefficient of u0 is the first signal.
+    with_initial = (fields @ covariance[: fields.shape[1], 0]).real
+    with_initial[1:] *= 2
+
+    def lower(form: Array, change: float) -> Array:
+        sizes = np.sqrt(np.abs(form.diagonal())) * magnitudes
+        doubts = ROUNDING * np.array([sizes.sum(), sizes[1:].sum()]) ** 2
+        return np.array([change + form[0] @ with_initial, change]) - doubts
+
+    stiffness, mass = (contract(form, covariance) for form in dynamics.change_forms)
+    energies, masses = lower(energy, stiffness + shift * mass), lower(dynamics.mass, mass).clip(0)
+    return list(zip(energies.tolist(), masses.tolist(), strict=True))
+
+
+def _defects(dynamics: Dynamics, history: History, slack: float) -> Array:
+    """Each generator's defect times the norm of its coefficient, tight to `slack` in all."""
+    sources, _, stiffness, mass = dynamics.system.generators
+    result = np.zeros(len(dynamics.defects))
+    coefficients = dynamics.sources, dynamics.fields[dynamics.free], dynamics.rates
+    for part, operator in zip((sources, stiffness, mass), coefficients, strict=True):
+        result[part] = dynamics.defects[part] * history.magnitudes(operator)
+        if result[part].sum() > slack:
+            result[part] = dynamics.defects[part] * history.row_norms(operator)
+    return result
+
+
+def _noise(dynamics: Dynamics, history: History, slack: float) -> float:
+    """What the rounding error of `E` does to this solution, tight to `slack`."""
+    noise, states = dynamics.system.noise, dynamics.fields[dynamics.free]
+    crude = float(np.linalg.norm(noise) * np.linalg.norm(history.magnitudes(states)))
+    return crude if crude <= slack else float(np.linalg.norm(history.row_norms(noise @ states)))
+
+
+def _deficit(dynamics: Dynamics, history: History, first: int) -> float:
+    """How far below zero the energy can be among the fields with the solution's Dirichlet data."""
+    traced = first + np.flatnonzero(dynamics.system.traced[first:])
+    if not len(traced):
+        return 0.0
+    known, couplings = dynamics.known[traced], dynamics.system.generators[1].start + traced
+    coupling = np.linalg.norm(history.row_norms(dynamics.generators[:, couplings] @ known))
+    coupling += dynamics.defects[couplings] @ history.row_norms(known)
+    used = slice(known.shape[1])
+    form = known.T @ dynamics.energy(dynamics.shift)[np.ix_(traced, traced)] @ known
+    own = np.sum(form * history.covariance[used, used].real)
+    return max(float(coupling**2 / dynamics.coercivity - own), 0.0)
+
+
+def _lower_norm(
+    energy: float, mass: float, deficit: float, error: float, shift: float, history: History
+) -> float:
+    """A lower bound on the promised norm of a field within `error` of the one on `W`."""
+    by_energy = max(np.sqrt(max(energy + deficit, 0)) - error, 0) ** 2 - deficit
+    room = 1 - shift * history.longest_step
+    if room <= 0:
+        return float(np.sqrt(max(by_energy, 0)))
+    mass_error = error * np.sqrt(history.end / room)
+    if shift > 1 / history.end:
+        by_energy -= (shift - 1 / history.end) * (np.sqrt(mass) + mass_error) ** 2
+    return float(np.sqrt(max(by_energy, max(np.sqrt(mass) - mass_error, 0) ** 2 / history.end)))

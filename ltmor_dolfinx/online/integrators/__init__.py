@@ -1,0 +1,1 @@
+"""Time integration of diagonalised small systems: exact, or by a scheme."""

@@ -1,0 +1,64 @@
+"""A small system `M y' + A y = B b` as a set of scalar equations."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+
+from ...common.checks import EPS, Array
+
+
+@dataclass(frozen=True, eq=False)
+class Modes:
+    """`z' + rates * z = gains @ b` with `z(0) = 0`, and `y = shapes @ z`, which is real."""
+
+    rates: Array
+    gains: Array
+    shapes: Array
+
+
+def decompose(
+    mass: Array, stiffness: Array, load: Array, shift: float, symmetric: bool, accuracy: float
+) -> Modes:
+    """Diagonalise through `(A + shift M)^-1 M`, which keeps slow modes accurate beside stiff ones.
+
+    The bound is computed from the modes as they come out, so it includes their error.
+    """
+    if len(mass) == 0:
+        return Modes(np.zeros(0), load, mass)
+    operator = stiffness + shift * mass
+    if symmetric:
+        spans, shapes = scipy.linalg.eigh(mass, operator, driver="gvd", check_finite=False)
+        spans = np.maximum(spans, 1e-2 * EPS * spans[-1])
+        return Modes(1 / spans - shift, shapes.T @ load / spans[:, None], shapes)
+
+    modes, condition = _diagonalise(mass, operator, load, shift)
+    # The norms in the bound square the condition, so it has a cap however loose the accuracy.
+    if condition < np.clip(accuracy / EPS, 1e3, 1e5):
+        return modes
+    # Far from normal, the eigenvectors are useless; those of a perturbed system are not. The
+    # solution is analytic in the perturbation, so its mean over n points of a circle undoes the
+    # perturbation to order n. More points allow a wider circle, and so better eigenvectors.
+    count = 4 if accuracy > 1e-10 else 8
+    radius = max(accuracy, 1e-13) ** (1 / count)
+    root = np.linalg.cholesky((operator + operator.T) / 2)
+    noise = np.random.default_rng(0).standard_normal(mass.shape) / (2 * np.sqrt(len(mass)))
+    step = radius * root @ noise @ root.T
+    phases = np.exp(1j * np.pi * np.arange(1, count, 2) / count)
+    parts = [_diagonalise(mass, operator + phase * step, load, shift)[0] for phase in phases]
+    parts += [Modes(part.rates.conj(), part.gains.conj(), part.shapes.conj()) for part in parts]
+    return Modes(
+        np.concatenate([part.rates for part in parts]),
+        np.vstack([part.gains for part in parts]),
+        np.hstack([part.shapes for part in parts]) / len(parts),
+    )
+
+
+def _diagonalise(mass: Array, operator: Array, load: Array, shift: float) -> tuple[Modes, float]:
+    size = len(mass)
+    solved = np.linalg.solve(operator, np.hstack([mass, load]))
+    spans, shapes = np.linalg.eig(solved[:, :size])
+    spans = np.where(spans.real > 0, spans, np.abs(spans) + EPS * np.abs(spans).max())
+    inverse = np.linalg.inv(shapes)
+    gains = np.linalg.solve(shapes, solved[:, size:]) / spans[:, None]
+    return Modes(1 / spans - shift, gains, shapes), float(np.linalg.norm(inverse))

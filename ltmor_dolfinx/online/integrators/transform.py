@@ -1,0 +1,27 @@
+"""The Laplace transform of a piecewise polynomial."""
+
+import numpy as np
+
+from ...common.checks import Array
+from ...signals.piecewise import Piecewise
+from .exact import Lengths
+from .response import Response
+
+
+def laplace_transform(signal: Piecewise, points: Array) -> Array:
+    """The transform by point and column, with the signal held at its last value after its end."""
+    damping = points.real.max()
+    end = min(signal.breaks[-1], 40 / points.real.min())  # Later times are below rounding.
+    short = np.linspace(0, end, 2 + int(damping * end / 8))
+    signal = signal.on(np.union1d(signal.breaks[signal.breaks < end], short))
+    lengths = Lengths(signal)
+    total = np.outer(np.exp(-points * end) / points, signal(np.array([end]))[0])
+    for index, group in lengths.groups(0, len(lengths.bin)):
+        # Over one piece, the transform is the response of the mode exp(+s t), discounted.
+        response = Response(-points, lengths.longest[index], signal.degree)
+        for pieces in np.array_split(group, 1 + len(group) // 2048):
+            coefficients, ends = lengths.continued(index, pieces, response.length)
+            discount = np.exp(-np.outer(points, signal.breaks[pieces + 1]))
+            kernel = response.at(ends)[:, :-1] * discount[:, None]
+            total += response.length * np.tensordot(kernel, coefficients, ((1, 2), (1, 2)))
+    return total
