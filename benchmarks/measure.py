@@ -74,14 +74,14 @@ def ours(name, tol, arguments=(), repeats=3, points=None, groups=None, output_to
 
 def floor_of(name):
     """One factorisation (or preconditioner) and one solve, by the library's own solver."""
-    from ltmor_dolfinx.linalg.pool import Workshop
+    from ltmor_dolfinx.linalg.pool import SolverPool
 
     benchmark = getattr(problems, name)()
     system = benchmark.problem._system
     matrix = system.free.shifted(system.reference, 1 / benchmark.t_end)
     direct = system.prefers_direct(1, real_points=True)
-    with Workshop(WORLD, direct, system.dimension) as workshop:
-        set_up, ksp = timed(lambda: workshop.solver(matrix, True).ksp, 3)
+    with SolverPool(WORLD, direct, system.dimension) as pool:
+        set_up, ksp = timed(lambda: pool.solver(matrix, True).ksp, 3)
         return {
             "set_up": set_up,
             "solve": timed(lambda: ksp.solve(matrix.layout.random(1), 1e-3), 5)[0],
@@ -230,6 +230,6 @@ def read_table(rows):
 
 
 if __name__ == "__main__":
-    outcome = globals()[sys.argv[1]](**json.loads(sys.argv[2]))
+    bounds_here = globals()[sys.argv[1]](**json.loads(sys.argv[2]))
     if WORLD.rank == 0:
-        print(json.dumps(outcome))
+        print(json.dumps(bounds_here))

@@ -18,11 +18,11 @@ class Plain:
         self.mass = weighted_sum(system.free.mass, weights).rows
         self.stiffness = weighted_sum(system.free.stiffness, weights).rows
         self.constant = -self.stiffness @ system.initial[self.free]
-        self.updated = [source for source in system.inputs if source.sampled]
+        self.updated = [source for source in system.inputs if source.has_update]
         self.signals, vectors, self.jumps = [], [], [0.0]
         for source in system.inputs:
             signal, vector = source.signal, source.vectors[0][self.free]
-            if source.is_boundary or source.sampled:
+            if source.is_boundary or source.has_update:
                 continue
             if signal.function is None and signal.pieces.coefficients.size == 1:
                 self.constant += signal.pieces.coefficients.item() * vector

@@ -162,7 +162,7 @@ def moving(results):
         for width, r in results.items()
     ]
     return table(
-        ["Spot width", "Loop", "ltmor", "Of which sampling", "Rank", "Ratio", "Break-even steps"],
+        ["Spot width", "Loop", "ltmor", "Of which `update`", "Rank", "Ratio", "Break-even steps"],
         rows,
     )
 

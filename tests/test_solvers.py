@@ -21,11 +21,11 @@ pytestmark = pytest.mark.parallel
 
 
 @pytest.fixture(params=["incomplete", "multigrid", "gamg"])
-def iterative(request, monkeypatch):
+def iterative(settings, monkeypatch):
     monkeypatch.setattr(system.FullSystem, "prefers_direct", lambda *_, **__: False)
     for limit in ("CHEAP_3D", "AFFORDABLE_3D"):
-        monkeypatch.setattr(choices, limit, 10**9 if request.param == "incomplete" else 0)
-    monkeypatch.setattr(choices, "_FEW_RANKS", 0 if request.param == "gamg" else 32)
+        monkeypatch.setattr(choices, limit, 10**9 if settings.param == "incomplete" else 0)
+    monkeypatch.setattr(choices, "_FEW_RANKS", 0 if settings.param == "gamg" else 32)
     monkeypatch.setattr(multigrid, "_COARSEST", 8)
 
 
@@ -51,7 +51,7 @@ def test_sloppy_solves_are_counted_and_then_mended(iterative, monkeypatch):
 @pytest.mark.parametrize("sampling", [None, ltmor.MobiusRule(3, "optimal", 40)])
 @pytest.mark.parametrize("failing_call", [1, 3])
 def test_the_bound_survives_a_fall_back_midway(iterative, monkeypatch, sampling, failing_call):
-    calls, checked = itertools.count(1), pool.Solver._checked
+    calls, checked = itertools.count(1), pool.CheckedSolver._checked
 
     def failing_once(*arguments):
         if next(calls) == failing_call:
@@ -60,7 +60,7 @@ def test_the_bound_survives_a_fall_back_midway(iterative, monkeypatch, sampling,
 
     case = cases.heated_plate()
     problem = case.problem
-    monkeypatch.setattr(pool.Solver, "_checked", failing_once)
+    monkeypatch.setattr(pool.CheckedSolver, "_checked", failing_once)
     model = ltmor.reduce(problem, 1.0, tol=1e-3, sampling=sampling)
     error, bound = true_error(model, case.exact, case.V)
     assert next(calls) > failing_call

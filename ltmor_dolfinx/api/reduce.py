@@ -13,8 +13,8 @@ from ..common.threads import one_thread
 from ..fem.problem import ParabolicProblem, system_of
 from ..full.system import FullSystem
 from ..linalg.sparse import SparseMatrix
-from ..offline.builder import Request
 from ..offline.reduction import build_model
+from ..offline.reductor import Settings
 from ..offline.rule import MobiusRule
 from ..online.bounds.outputs import OutputTolerances
 from .model import ReducedModel
@@ -74,7 +74,7 @@ def reduce(
     output_tolerances = _output_tolerances(system, float(tol), output_tol)
     if rank is not None or sampling is not None:
         output_tolerances = OutputTolerances.none(len(output_tolerances.values))
-    request = Request(
+    settings = Settings(
         t_end=positive_number(t_end, "t_end"),
         tol=float(tol),
         output_tolerances=output_tolerances,
@@ -88,7 +88,7 @@ def reduce(
     )
     reporter = Progress(system.layout.comm, progress)
     with one_thread():
-        contents, basis, doubts = build_model(system, request, reporter)
+        contents, basis, doubts = build_model(system, settings, reporter)
     model = ReducedModel(contents, basis)
     reporter.log("%s", model)
     for doubt in doubts:

@@ -12,7 +12,7 @@ from ufl.algorithms.apply_derivatives import apply_derivatives
 
 from ..common.checks import Array, listing, real_array
 from ..full.statement import Parameter
-from ..linalg.ranks import Layout, together
+from ..linalg.ranks import Layout, shared_errors
 from ..linalg.sparse import SparseMatrix
 from .affine import Monomial, SplitError, split
 from .state import arrays_in, preserved
@@ -108,7 +108,7 @@ class Assembler:
 
     def real(self, values: Any, label: str) -> Array:
         """`values` as finite doubles, or the same error on all ranks."""
-        with together(self.layout.comm):
+        with shared_errors(self.layout.comm):
             return real_array(values, label)
 
     def _compile(self, form: ufl.Form, label: str, dtype: Any = None) -> Any:

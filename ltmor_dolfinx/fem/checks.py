@@ -14,8 +14,8 @@ from ..common.checks import Array, listing, real_array
 from ..full.statement import Load, Parameter
 from ..full.system import FullSystem
 from ..linalg.definiteness import is_positive_definite
-from ..linalg.pool import Workshop
-from ..linalg.ranks import together
+from ..linalg.pool import SolverPool
+from ..linalg.ranks import shared_errors
 from ..linalg.sparse import weighted_sum
 from ..online.parameters import Parameters
 from .state import storage
@@ -56,7 +56,7 @@ def input_label(name: str | None, position: str) -> str:
 
 def vector_of(given: Any, sizes: Sequence[int], label: str, comm: MPI.Intracomm) -> Array:
     """A copy of a vector, a row or a column, whose length is one of `sizes`."""
-    with together(comm):
+    with shared_errors(comm):
         vector = np.array(
             real_array(given.toarray() if scipy.sparse.issparse(given) else given, label)
         )
@@ -92,8 +92,8 @@ def check_system(system: FullSystem) -> None:
         raise ValueError(f"The mass m is not symmetric. {_SWAPPED}")
     mass, ones = weighted_sum(system.pencil.mass, system.reference), np.ones(len(system.fixed))
     total, size = system.layout.sum([mass(ones).sum(), mass.magnitude(ones).sum()])
-    with Workshop(system.layout.comm, True, system.dimension) as workshop:
-        if total <= 1e-13 * size or not is_positive_definite(workshop, mass, is_mass=True):
+    with SolverPool(system.layout.comm, True, system.dimension) as pool:
+        if total <= 1e-13 * size or not is_positive_definite(pool, mass, is_mass=True):
             raise ValueError(
                 "The mass m is singular or not positive definite. Every field needs a positive "
                 f"capacity on every cell. {_SWAPPED}"

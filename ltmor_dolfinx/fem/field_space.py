@@ -13,7 +13,7 @@ from dolfinx import default_scalar_type, fem, la
 
 from ..common.checks import Array
 from ..common.threads import one_thread
-from ..linalg.ranks import Layout, agreed, together
+from ..linalg.ranks import Layout, on_first_rank, shared_errors
 from . import places
 from .parts import Part, parts_of
 from .versions import cell_nodes
@@ -23,7 +23,7 @@ class _OnRanks:
     comm: MPI.Intracomm
 
     def on_first_rank(self, action: Callable[[], None]) -> None:
-        agreed(self.comm, action)
+        on_first_rank(self.comm, action)
 
     def local_work(self) -> AbstractContextManager[None]:
         return one_thread()
@@ -78,7 +78,7 @@ class FemSpace(_OnRanks):
     def reading(self) -> AbstractContextManager[None]:
         """A context in which each rank may `adopt` on its own, and errors reach all ranks."""
         self.places  # noqa: B018  (the one collective step comes first)
-        return together(self.comm)
+        return shared_errors(self.comm)
 
     def from_owned(self, rows: Array) -> Array:
         """Fields with their ghosts."""

@@ -95,14 +95,14 @@ def system_from_forms(
     """Compile and assemble everything."""
     space = FemSpace(check_form(m, 2, "m"))
     defaults = _parameter_defaults(parameters)
-    builder = _Builder(space, Assembler(space.whole, parameters, options), bcs)
-    assembler, dirichlet, updates = builder.assembler, builder.dirichlet, builder.updates
+    translator = _Translator(space, Assembler(space.whole, parameters, options), bcs)
+    assembler, dirichlet, updates = translator.assembler, translator.dirichlet, translator.updates
     pencil = Pencil(assembler.layout, assembler.matrices(m, "m"), assembler.matrices(a, "a"))
     updates.forbid([*arrays_in(m), *arrays_in(a), space.whole.mesh.geometry.x], _OPERATOR)
-    inputs = [builder.load(load, position) for position, load in enumerate(loads)]
-    inputs += [builder.boundary(position) for position in range(len(dirichlet.boundaries))]
+    inputs = [translator.load(load, position) for position, load in enumerate(loads)]
+    inputs += [translator.boundary(position) for position in range(len(dirichlet.boundaries))]
     rows = {
-        name: builder.output(output, f"The output {name!r}") for name, output in outputs.items()
+        name: translator.output(output, f"The output {name!r}") for name, output in outputs.items()
     }
 
     initial = initial_state(space, u0)
@@ -149,7 +149,7 @@ def _parameter_defaults(parameters: Mapping[str, Parameter]) -> Array:
     )
 
 
-class _Builder:
+class _Translator:
     """Turns the user's loads, boundaries and outputs into vectors."""
 
     def __init__(self, space: FemSpace, assembler: Assembler, bcs: Sequence[Any]) -> None:
@@ -188,13 +188,13 @@ class _Builder:
     def _input(
         self, given: Any, label: str, is_boundary: bool, vectors: Any, arrays: list[Array]
     ) -> Input:
-        sampling = None
+        updater = None
         if given.update is None:
             message = f"the data of {label}, which has no update of its own. Give it update= too."
             self.updates.forbid(arrays, message)
         else:
-            sampling = self.updates.add(given.update, arrays, vectors)
-        return Input(given.name, is_boundary, vectors(), Signal.of(given.signal, label), sampling)
+            updater = self.updates.add(given.update, arrays, vectors)
+        return Input(given.name, is_boundary, vectors(), Signal.of(given.signal, label), updater)
 
     def output(self, output: Any, label: str) -> Output:
         if isinstance(output, Flux):

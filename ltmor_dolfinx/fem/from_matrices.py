@@ -12,7 +12,7 @@ import scipy.sparse
 from ..common.checks import Array, real_array, real_number
 from ..full.statement import Load, Parameter
 from ..full.system import FullSystem, Input, Output, Pencil
-from ..linalg.ranks import Layout, together
+from ..linalg.ranks import Layout, shared_errors
 from ..linalg.sparse import SparseMatrix, weighted_sum
 from ..signals.signal import Signal
 from .checks import input_label, parameter_ranges, vector_of
@@ -35,7 +35,7 @@ def system_from_matrices(
     layout = Layout.even(comm, size)
 
     def matrix(given: Any, label: str) -> SparseMatrix:
-        with together(comm):
+        with shared_errors(comm):
             return SparseMatrix(layout, _checked(given, label, size)[layout.owned])
 
     def vector(given: Any, label: str) -> Array:

@@ -12,7 +12,7 @@ from dolfinx import fem
 from ..common.checks import Array
 from ..full.statement import Boundary, Parameter
 from ..full.system import Input
-from ..linalg.ranks import together
+from ..linalg.ranks import shared_errors
 from ..signals.fitting import golden_fractions
 from .field_space import FemSpace
 from .initial import constants_in, initial_state
@@ -89,7 +89,7 @@ def refuse_in_time(
         if updates.depend_on(array, partial(_other_value, parameter), times):
             raise _refusal(name, "what an update function sets")
         for signal in (source.signal for source in inputs if source.signal.function):
-            with together(updates.comm):
+            with shared_errors(updates.comm):
                 usual = signal.values(times)
                 with preserved([array]):
                     array[...] = _other_value(parameter)

@@ -8,7 +8,7 @@ import ufl
 from dolfinx import fem
 
 from ..common.checks import Array, real_array
-from ..linalg.ranks import together
+from ..linalg.ranks import shared_errors
 from .field_space import FemSpace
 from .versions import interpolation_points
 
@@ -32,7 +32,7 @@ def initial_state(space: FemSpace, u0: Any) -> Array:
             values = np.full(space.local_size, numbers)
         else:
             values = _interpolated(space, lambda x: np.tile(column, x.shape[1]))
-    with together(space.comm):
+    with shared_errors(space.comm):
         return np.array(real_array(space.owned(values), "u0"))
 
 
@@ -60,7 +60,7 @@ def _interpolated(space: FemSpace, u0: Any) -> Array:
             points = interpolation_points(part.space)
             function.interpolate(fem.Expression(piece, points, comm=space.comm, dtype=dtype))
         else:
-            with together(space.comm):
+            with shared_errors(space.comm):
                 function.interpolate(_components(u0, whole.value_size, part.components))
         values[part.dofs] = function.x.array
     return values

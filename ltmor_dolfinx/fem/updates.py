@@ -11,7 +11,7 @@ import numpy as np
 
 from ..common.checks import Array
 from ..full.system import Updater, Vectors
-from ..linalg.ranks import together
+from ..linalg.ranks import shared_errors
 from .state import Snapshot, arrays_in_reach, preserved
 
 
@@ -33,17 +33,17 @@ class Updates:
     def add(
         self, function: Callable[[float], Any], arrays: list[Array], vectors: Callable[[], Vectors]
     ) -> Callable[[], Any]:
-        """Register an update that sets `arrays`, and return the `sampling` of its input."""
+        """Register an update that sets `arrays`, and return the `updater` of its input."""
         if function not in self._functions:
             self._functions.append(function)
         self._moving += arrays
 
         @contextmanager
-        def sampling() -> Iterator[Updater]:
+        def updater() -> Iterator[Updater]:
             with self._running() as start:
                 yield _InputUpdater(self, start, arrays, vectors)
 
-        return sampling
+        return updater
 
     def seal(self) -> None:
         """Record the values with which the problem was made."""
@@ -63,7 +63,7 @@ class Updates:
 
     def run(self, t: float) -> None:
         """Call them all."""
-        with together(self.comm):
+        with shared_errors(self.comm):
             for function in self._functions:
                 function(t)
             for snapshot, message in self._guards:
@@ -80,7 +80,7 @@ class Updates:
             for t in times.tolist():
                 self.run(t)
                 usual = Snapshot(data)
-                with preserved([parameter]), together(self.comm):
+                with preserved([parameter]), shared_errors(self.comm):
                     parameter[...] = other_value()
                     for function in self._functions:
                         function(t)

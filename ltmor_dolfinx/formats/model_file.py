@@ -23,6 +23,7 @@ from .stored_basis import StoredBasis
 
 _FORMAT = "ltmor_dolfinx model"
 _VERSION = 2
+_NAMES_IN_FILE = {"has_boundary_values": "traced", "projected_initial": "shed"}
 
 
 def save(
@@ -62,7 +63,7 @@ def save(
         "symmetric": system.symmetric,
         "parameters": system.parameters.names,
         "inputs": [
-            {"name": c.name, "label": c.signal.label, "offset": c.offset, "sampled": c.sampled}
+            {"name": c.name, "label": c.signal.label, "offset": c.offset, "sampled": c.has_update}
             | {"caveat": c.signal.caveat}
             for c in contents.channels
         ],
@@ -90,12 +91,16 @@ def save(
 
 
 def _field_count(contents: Contents) -> int:
-    return len(contents.system.traced) + 1 + contents.modes.shape[1]
+    return len(contents.system.has_boundary_values) + 1 + contents.modes.shape[1]
 
 
 def _arrays(record: Any, prefix: str) -> dict[str, Array]:
     members = {field.name: getattr(record, field.name) for field in fields(record)}
-    return {prefix + name: a for name, a in members.items() if isinstance(a, np.ndarray)}
+    return {
+        prefix + _NAMES_IN_FILE.get(name, name): member
+        for name, member in members.items()
+        if isinstance(member, np.ndarray)
+    }
 
 
 def load(
@@ -201,8 +206,11 @@ def _system(archive: Archive, header: dict[str, Any], columns: int, rows: int) -
         default=archive.read("parameter_default", (len(names),)),
         exponents=archive.read("parameter_exponents", (None, len(names))),
     )
-    traced, shed = archive.read("traced", (None,), "b"), archive.read("shed", (None,))
-    terms, known, size = len(parameters.exponents), len(traced), len(shed)
+    has_boundary_values, projected_initial = (
+        archive.read("traced", (None,), "b"),
+        archive.read("shed", (None,)),
+    )
+    terms, known, size = len(parameters.exponents), len(has_boundary_values), len(projected_initial)
     sources = columns + known - 1
     symmetric = bool(header["symmetric"])
     added = _arrays_of_version_2(archive, header["version"], terms, rows, known, size)
@@ -227,8 +235,8 @@ def _system(archive: Archive, header: dict[str, Any], columns: int, rows: int) -
         parameters=parameters,
         symmetric=symmetric,
         boundary_columns=archive.read("boundary_columns", (columns,), "b"),
-        traced=traced,
-        shed=shed,
+        has_boundary_values=has_boundary_values,
+        projected_initial=projected_initial,
         **added,
         **{name: archive.read(name, shape) for name, shape in shapes.items()},
     )

@@ -37,21 +37,23 @@ def state_space(small: SmallModel, contents: Contents) -> Any:
             if not channel.replaceable and (is_steady or not pieces.coefficients[..., j].any()):
                 fixed[first + j] += pieces.coefficients[0, 0, j]
             else:
-                name = (channel.name or f"input_{number}") + (f"[{j}]" if channel.sampled else "")
+                name = (channel.name or f"input_{number}") + (
+                    f"[{j}]" if channel.has_update else ""
+                )
                 inputs.append((name, first + j, channel, j))
         first += channel.columns
     rates = [entry for entry in inputs if d_rate[:, entry[1]].any()]
     columns, rate_columns = [entry[1] for entry in inputs], [entry[1] for entry in rates]
-    drive, offset = b @ fixed, d @ fixed
+    forcing, offset = b @ fixed, d @ fixed
     b = np.hstack([b[:, columns], np.zeros((len(b), len(rates)))])
     d = np.hstack([d[:, columns], d_rate[:, rate_columns]])
 
     start = np.zeros(len(a))
     if len(a) and np.abs(small.modes.rates).min() * system.t_end > 1e-4:
-        start = np.linalg.solve(a, drive)  # States count from the equilibrium with no input.
+        start = np.linalg.solve(a, forcing)  # States count from the equilibrium with no input.
         offset = offset - c @ start
-    elif drive.any() or not len(a):  # No equilibrium: one more state holds the constant 1.
-        a = np.pad(np.column_stack([a, drive]), [(0, 1), (0, 0)])
+    elif forcing.any() or not len(a):  # No equilibrium: one more state holds the constant 1.
+        a = np.pad(np.column_stack([a, forcing]), [(0, 1), (0, 0)])
         b, c = np.pad(b, [(0, 1), (0, 0)]), np.pad(c, [(0, 0), (0, 1)])
         start = np.append(start, 1.0)
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..common.checks import Array
 from ..common.progress import Progress
-from ..linalg.ranks import together
+from ..linalg.ranks import shared_errors
 from ..online.inputs import Channel
 from ..signals.signal import Signal
 from .equilibrium import Balance, Reaction, initial_reaction, initial_with_exact_zeros
@@ -52,11 +52,11 @@ class Columns:
 def with_pieces(system: FullSystem, t_end: float, tol: float) -> FullSystem:
     """With each signal approximated, the same on all ranks."""
     comm = system.layout.comm
-    with together(comm):
+    with shared_errors(comm):
         signals = [source.signal.prepared(t_end, tol) for source in system.inputs]
         shared = [(signal.pieces, signal.caveat) for signal in signals]
     shared = comm.bcast(shared)
-    with together(comm):
+    with shared_errors(comm):
         inputs = [
             replace(source, signal=replace(signal, pieces=pieces, caveat=caveat).remembered())
             for source, signal, (pieces, caveat) in zip(system.inputs, signals, shared, strict=True)
@@ -79,7 +79,7 @@ def gather_columns(
     for source in system.inputs:
         balance, signal = boundary if source.is_boundary else load, source.signal
         coefficients = signal.approximation(t_end, 0).coefficients
-        if source.sampled:
+        if source.has_update:
             scale = _scale(system, source, t_end)
             start, vectors, signal = separate(source, layout, scale, t_end, accuracy, progress)
             balance.add(dict(zip(source.vectors, start, strict=True)), 1.0)
@@ -96,8 +96,8 @@ def gather_columns(
     offsets = []
     for source, signal, _ in varying:
         balance = boundary if source.is_boundary else load
-        with together(layout.comm):
-            first = 0.0 if source.sampled else signal.values(np.zeros(1)).item()
+        with shared_errors(layout.comm):
+            first = 0.0 if source.has_update else signal.values(np.zeros(1)).item()
         first = layout.comm.bcast(first)
         offsets.append(first if balance.add_if_it_cancels(source.vectors, first, layout) else 0.0)
 
@@ -111,7 +111,7 @@ def gather_columns(
     if layout.any(boundary.net()[0]):
         result.append(one, [boundary.net()], True)
     for (source, signal, columns), offset in zip(varying, offsets, strict=True):
-        channel = Channel(source.name, signal, offset, source.sampled)
+        channel = Channel(source.name, signal, offset, source.has_update)
         result.append(channel, columns, source.is_boundary)
     return result
 

@@ -10,8 +10,8 @@ import numpy as np
 
 from ..common.checks import Array
 from ..linalg.orthonormal import OrthonormalBasis, padded
-from ..linalg.pool import Workshop
-from ..linalg.ranks import agreed
+from ..linalg.pool import SolverPool
+from ..linalg.ranks import on_first_rank
 from ..linalg.sparse import weighted_sum
 from ..online.dynamics import combine, lifting_misfit
 from ..online.parameters import corners, fresh_points
@@ -21,25 +21,23 @@ _ACCURACY = 2e-13
 _MAX_CORRECTIONS = 400  # Beyond, the misfit that is left makes the bound infinite.
 
 
-def lift(system: FullSystem, workshop: Workshop, values: Array, weights: Array) -> Array:
+def lift(system: FullSystem, pool: SolverPool, values: Array, weights: Array) -> Array:
     """The lifting of each row of Dirichlet values, for the mass at `weights`."""
     if not len(values):
         return values
     loads = weighted_sum(system.pencil.mass, weights)(values)[:, ~system.fixed]
-    with closing(workshop.mass_solver(weighted_sum(system.free.mass, weights))) as solver:
+    with closing(pool.mass_solver(weighted_sum(system.free.mass, weights))) as solver:
         return values - system.embedded(solver.solve(loads, 1e-15))
 
 
-def parametric_liftings(
-    system: FullSystem, workshop: Workshop, values: Array
-) -> tuple[Array, Array]:
+def parametric_liftings(system: FullSystem, pool: SolverPool, values: Array) -> tuple[Array, Array]:
     """Liftings, then free fields that correct them to rounding for any mass in the ranges.
 
     Returns:
         Those fields, and `ProjectedSystem.lifting_residual`.
     """
     parameters, terms, layout = system.parameters, system.pencil.mass, system.layout
-    liftings, count = lift(system, workshop, values, system.reference), len(values)
+    liftings, count = lift(system, pool, values, system.reference), len(values)
     if len(terms) == 1 or not count:
         return liftings, np.zeros((len(system.reference), 0, count))
 
@@ -62,10 +60,10 @@ def parametric_liftings(
         def misfits(residual: Array = residual, mass: Array = mass) -> list[float]:
             return [lifting_misfit(combine(w, residual), combine(w, mass), count) for w in sample]
 
-        errors, before = np.array(agreed(layout.comm, misfits)), corrections.size
+        errors, before = np.array(on_first_rank(layout.comm, misfits)), corrections.size
         for worst in np.argsort(-errors)[:2]:
             if errors[worst] > _ACCURACY:
-                change = lift(system, workshop, values, sample[worst]) - liftings
+                change = lift(system, pool, values, sample[worst]) - liftings
                 corrections.extend(
                     change,
                     0,

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..common.checks import Array
 from ..linalg.definiteness import is_positive_definite, spectral_floor
-from ..linalg.pool import Workshop
+from ..linalg.pool import SolverPool
 from ..linalg.sparse import SparseMatrix, weighted_sum
 from ..online.integrators.history import ROUNDING
 from .lifting import parametric_liftings
@@ -32,9 +32,7 @@ class OutputRows:
     arrays: dict[str, Array]
 
 
-def output_rows(
-    system: FullSystem, workshop: Workshop, sources: Sources, t_end: float
-) -> OutputRows:
+def output_rows(system: FullSystem, pool: SolverPool, sources: Sources, t_end: float) -> OutputRows:
     """The outputs as rows on all unknowns.
 
     A flux is the residual tested with any field that is 1 on its boundary. The lifting of that 1
@@ -45,7 +43,7 @@ def output_rows(
     is_flux = np.repeat([o.indicator is not None for o in outputs], counts).astype(bool)
     indicators = [output.indicator for output in outputs if output.indicator is not None]
     tests, flux_residual = parametric_liftings(
-        system, workshop, np.reshape(indicators, (len(indicators), layout.local_size))
+        system, pool, np.reshape(indicators, (len(indicators), layout.local_size))
     )
     fluxes = np.flatnonzero(np.append(is_flux, np.ones(len(tests) - len(indicators))))
     shape = (len(system.reference), len(is_flux) + len(tests) - len(indicators))
@@ -69,7 +67,7 @@ def output_rows(
         noise = np.abs(reaction) + columns.reaction.noise[term] / ROUNDING
         sizes[term, fluxes, 0] = np.abs(tests) @ noise
 
-    norms, fastest_rate = _mass_norms(system, workshop, fields[..., ~system.fixed], t_end)
+    norms, fastest_rate = _mass_norms(system, pool, fields[..., ~system.fixed], t_end)
     arrays = {
         "output_loads": layout.sum(loads),
         "output_norms": norms,
@@ -83,7 +81,7 @@ def output_rows(
 
 
 def _mass_norms(
-    system: FullSystem, workshop: Workshop, rows: Array, t_end: float
+    system: FullSystem, pool: SolverPool, rows: Array, t_end: float
 ) -> tuple[Array, float]:
     """Upper bounds on the norms of `rows` in the inverse mass, and on `E` over the mass."""
     if not rows.shape[1]:
@@ -91,11 +89,11 @@ def _mass_norms(
     layout, mass = system.free.layout, weighted_sum(system.free.mass, system.reference)
     used = layout.max(1.0 * rows.any(axis=2)) > 0
     rows = rows[used]
-    with closing(workshop.mass_solver(mass)) as solver:
-        floor = spectral_floor(solver) or _floor_by_pivots(workshop, mass)
+    with closing(pool.mass_solver(mass)) as solver:
+        floor = spectral_floor(solver) or _floor_by_pivots(pool, mass)
         solved = solver.solve(rows, 1e-8 if len(rows) * layout.size <= _FEW_ENTRIES else 2e-2)
-    rest = rows - mass(solved)
-    terms = (rows + rest) * solved + rest**2 / (floor * mass.diagonal)
+    remainder = rows - mass(solved)
+    terms = (rows + remainder) * solved + remainder**2 / (floor * mass.diagonal)
     norms = np.zeros(used.shape)
     norms[used] = np.sqrt(layout.sum(terms.sum(axis=1)))
 
@@ -105,9 +103,9 @@ def _mass_norms(
     return norms, float(gershgorin / floor)
 
 
-def _floor_by_pivots(workshop: Workshop, mass: SparseMatrix) -> float:
+def _floor_by_pivots(pool: SolverPool, mass: SparseMatrix) -> float:
     """A lower bound on a mass over its diagonal, for one too ill-conditioned for CG."""
     for floor in (1e-4, 1e-7, 1e-10):
-        if is_positive_definite(workshop, mass + -floor * mass.diagonal_part()):
+        if is_positive_definite(pool, mass + -floor * mass.diagonal_part()):
             return floor
     return 1e-13  # Shown when the problem was made.

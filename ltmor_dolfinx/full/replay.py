@@ -83,10 +83,10 @@ class Replay:
 
 def survey(source: Input, weights: Array, t_end: float, layout: Layout) -> Array:
     """The vector of an input at a few times, from t = 0; only one if it has no `update`."""
-    if source.sampling is None:
+    if source.updater is None:
         return np.array([weighted_sum(source.vectors, weights)])
     times = t_end * np.sort(golden_fractions(_SURVEY_TIMES))
-    with source.sampling() as updater:
+    with source.updater() as updater:
         replay, rows = Replay(source, updater, np.ones(1), layout), []
         for t in times.tolist():
             replay.run(t)

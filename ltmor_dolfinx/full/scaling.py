@@ -13,7 +13,7 @@ from itertools import combinations
 import numpy as np
 
 from ..common.checks import Array
-from ..linalg.pool import ExhaustedError, Solver, Workshop
+from ..linalg.pool import CheckedSolver, ExhaustedError, SolverPool
 from ..linalg.sparse import weighted_sum
 from ..online.parameters import corners
 from .system import FullSystem
@@ -132,13 +132,13 @@ class _Pilot:
         blocks = weighted_sum(scaled.energy_terms(scaled.free, 1 / t_end), reference)
         direct = system.prefers_direct(1, real_points=True)
         with (
-            Workshop(system.layout.comm, direct, system.dimension) as workshop,
-            closing(workshop.solver(blocks.within(self._labels[free]), True)) as solver,
+            SolverPool(system.layout.comm, direct, system.dimension) as pool,
+            closing(pool.solver(blocks.within(self._labels[free]), True)) as solver,
         ):
             self.sizes = self._sizes(solver, data, t_end)
             self.strengths = self._strengths(solver)
 
-    def _solve(self, solver: Solver, rows: Array) -> Array:
+    def _solve(self, solver: CheckedSolver, rows: Array) -> Array:
         """Each cluster by itself, so that an iterative solver loses none beside a larger one."""
         masks = self._labels == np.arange(self._count)[:, None]
         parts = (rows[:, None] * masks).reshape(-1, rows.shape[1])[:, ~self._system.fixed]
@@ -152,7 +152,7 @@ class _Pilot:
         images = self._energy.within(system.components)(fields)
         return np.sqrt(np.abs([system.by_component(row) for row in fields * images]))
 
-    def _sizes(self, solver: Solver, data: Array, t_end: float) -> Array:
+    def _sizes(self, solver: CheckedSolver, data: Array, t_end: float) -> Array:
         system, weights = self._system, self._system.reference
         operator = system.pencil.shifted(weights, 1 / t_end)
         walls, loads = data[:, 1] / system.units, data[:, 0] * system.equation_factors
@@ -166,7 +166,7 @@ class _Pilot:
         own, other, start = self._norms(np.vstack([response + walls, system.initial]))
         return np.maximum(np.where(own > _LEAST_CHANGE * start, own, other), _LEAST_CHANGE * start)
 
-    def _strengths(self, solver: Solver) -> Array:
+    def _strengths(self, solver: CheckedSolver) -> Array:
         system, clusters = self._system, self.ties.clusters
         strengths = np.zeros((self._count, self._count))
         np.maximum.at(strengths, (clusters[:, None], clusters), 1.0 * system.couplings)

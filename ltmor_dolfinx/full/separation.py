@@ -8,7 +8,7 @@ from ..common.checks import EPS, Array
 from ..common.dense import compress
 from ..common.progress import Progress
 from ..linalg.orthonormal import OrthonormalBasis, padded
-from ..linalg.ranks import Layout, agreed
+from ..linalg.ranks import Layout, on_first_rank
 from ..signals.events import approximate
 from ..signals.fitting import Effort
 from ..signals.piecewise import Piecewise
@@ -99,7 +99,7 @@ def separate(
     that size as their error.
 
     Args:
-        source: An input with `sampling`.
+        source: An input with `updater`.
         layout: That of its vectors.
         scale: By term of the input and unknown: what makes its entries comparable.
         t_end: The end time.
@@ -113,8 +113,8 @@ def separate(
     Raises:
         ValueError: If the data depend on the order of the calls, even from a fresh start.
     """
-    assert source.sampling is not None
-    with source.sampling() as updater:
+    assert source.updater is not None
+    with source.updater() as updater:
         replay = Replay(source, updater, scale, layout)
         for afresh in (False, True):
             replay.afresh = afresh
@@ -130,7 +130,7 @@ def separate(
 
     pieces = approximation.pieces
     allowed = accuracy * samples.variation + samples.rounding
-    mixing, remainder = agreed(layout.comm, lambda: _principal_columns(pieces, allowed))
+    mixing, remainder = on_first_rank(layout.comm, lambda: _principal_columns(pieces, allowed))
     mixing = padded(mixing, max(len(mixing), samples.basis.size))
     remainder = remainder + 3 * samples.left_out
     columns = mixing.shape[1] if samples.basis.size else 0

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..linalg.pool import Workshop
+from ..linalg.pool import SolverPool
 from .columns import Columns
 from .lifting import parametric_liftings
 from .system import FullSystem
@@ -18,15 +18,15 @@ class Sources:
         stiffness_images: The same for the symmetric part of `A`.
     """
 
-    def __init__(self, system: FullSystem, workshop: Workshop, columns: Columns) -> None:
+    def __init__(self, system: FullSystem, pool: SolverPool, columns: Columns) -> None:
         self.columns, layout, free = columns, system.layout, ~system.fixed
         pairs = list(zip(columns.vectors, columns.is_boundary, strict=True))
         values = [vectors[0] for vectors, is_boundary in pairs if is_boundary]
         liftings, self.lifting_residual = parametric_liftings(
-            system, workshop, np.reshape(values, (len(values), layout.local_size))
+            system, pool, np.reshape(values, (len(values), layout.local_size))
         )
         self.fields = np.vstack([columns.initial, liftings])
-        self.traced = np.append(
+        self.has_boundary_values = np.append(
             layout.any(columns.initial[system.fixed]), np.ones(len(liftings), bool)
         )
         self.mass_images = {q: matrix(self.fields) for q, matrix in system.pencil.mass.items()}

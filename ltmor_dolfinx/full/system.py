@@ -42,8 +42,8 @@ class Input:
     """A load, or Dirichlet values, times a signal; or either one set by an `update` function.
 
     Attributes:
-        vectors: The load or the values. With `sampling`, they only tell which terms there are.
-        sampling: Opens a context for the updates, which puts back the user's objects at its end.
+        vectors: The load or the values. With `updater`, they only tell which terms there are.
+        updater: Opens a context for the updates, which puts back the user's objects at its end.
         factors: On each entry of what the updater assembles.
     """
 
@@ -51,13 +51,13 @@ class Input:
     is_boundary: bool
     vectors: Vectors
     signal: Signal
-    sampling: Callable[[], AbstractContextManager[Updater]] | None = None
+    updater: Callable[[], AbstractContextManager[Updater]] | None = None
     factors: Array | float = 1.0
 
     @property
-    def sampled(self) -> bool:
+    def has_update(self) -> bool:
         """Whether an `update` function sets it."""
-        return self.sampling is not None
+        return self.updater is not None
 
     def times(self, factors: Array) -> "Input":
         """With a factor on each entry."""

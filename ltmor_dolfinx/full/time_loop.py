@@ -9,8 +9,8 @@ import numpy as np
 from ..common.checks import EPS, Array
 from ..common.progress import Progress
 from ..linalg.orthonormal import OrthonormalBasis, padded
-from ..linalg.pool import Solver, Workshop
-from ..linalg.ranks import together
+from ..linalg.pool import CheckedSolver, SolverPool
+from ..linalg.ranks import shared_errors
 from ..linalg.sparse import SparseMatrix, weighted_sum
 from ..online.contents import split_outputs
 from ..online.fields import FieldBasis
@@ -66,7 +66,7 @@ def _data(
     """The load and the Dirichlet values at each step, as two rows."""
     inputs = system.inputs
     fixed = [weighted_sum(source.vectors, weights) for source in inputs]
-    updaters = [source.sampling and stack.enter_context(source.sampling()) for source in inputs]
+    updaters = [source.updater and stack.enter_context(source.updater()) for source in inputs]
 
     def at(step: int) -> Array:
         data, is_updated = np.zeros((2, system.layout.local_size)), False
@@ -92,7 +92,7 @@ def march(
     """The theta scheme, with `times` as its steps."""
     weights, layout, free = stated.parameters.weights(values), stated.layout, ~stated.fixed
     steps = times if times[0] == 0 else np.append(0.0, times)
-    with together(layout.comm):
+    with shared_errors(layout.comm):
         signals = [source.signal.values(steps)[:, 0] for source in stated.inputs]
     system = stated
     if stated.component_count > 1:
@@ -120,19 +120,19 @@ def march(
         # Updates are not called ahead, so the fields that they drive may be of any size.
         direct = system.prefers_direct(len(steps)) or (
             system is not stated
-            and any(source.sampled for source in system.inputs)
+            and any(source.has_update for source in system.inputs)
             and not system.couplings.all()
         )
-        workshop = stack.enter_context(
-            Workshop(layout.comm, direct, system.dimension, petsc_options, "ltmor_full_")
+        pool = stack.enter_context(
+            SolverPool(layout.comm, direct, system.dimension, petsc_options, "ltmor_full_")
         )
         stack.enter_context(progress.stage("time loop", "steps", len(steps) - 1))
         data = _data(system, signals, weights, steps, stack)
-        solvers: dict[float, Solver] = {}
+        solvers: dict[float, CheckedSolver] = {}
         field, load = system.initial, data(0)[0]
         reaction = stiffness(field) - load
         if any(is_flux):  # At t = 0, the free unknowns change as they would under fixed walls.
-            with closing(workshop.mass_solver(weighted_sum(system.free.mass, weights))) as solver:
+            with closing(pool.mass_solver(weighted_sum(system.free.mass, weights))) as solver:
                 reaction -= mass(system.embedded(solver.solve(reaction[None, free], 1e-15)[0]))
         for n, length in enumerate(np.diff(steps, prepend=0)):
             if n:
@@ -142,7 +142,7 @@ def march(
                     if len(solvers) == 4:
                         solvers.pop(next(iter(solvers))).close()
                     matrix = system.free.shifted(weights, 1 / (theta * length))
-                    solvers[length] = workshop.solver(matrix, system.symmetric, mass_dominates=True)
+                    solvers[length] = pool.solver(matrix, system.symmetric, mass_dominates=True)
                 previous, (load, boundary) = load, data(n)
                 change = np.where(free, 0, boundary - field)
                 forcing = theta * load + (1 - theta) * previous

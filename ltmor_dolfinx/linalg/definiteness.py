@@ -10,8 +10,8 @@ import scipy.sparse
 from ..common.checks import EPS
 from . import cg, choices
 from .ksp import COMPLEX_BUILD, SolveError
-from .pool import ExhaustedError, Solver, Workshop
-from .ranks import Layout, agreed
+from .pool import CheckedSolver, ExhaustedError, SolverPool
+from .ranks import Layout, on_first_rank
 from .sparse import SparseMatrix
 
 _PROBE_RESIDUAL = 1e-8
@@ -27,28 +27,26 @@ def is_dominant(matrix: SparseMatrix) -> bool:
     return not matrix.layout.any(2 * matrix.diagonal <= (1 + 16 * EPS) * sums)
 
 
-def is_positive_definite(
-    workshop: Workshop, matrix: SparseMatrix, *, is_mass: bool = False
-) -> bool:
+def is_positive_definite(pool: SolverPool, matrix: SparseMatrix, *, is_mass: bool = False) -> bool:
     """Decide by dominance, by a probe with CG, or by the signs of the pivots."""
     if matrix.layout.any(matrix.diagonal <= 0):
         return False
     if is_dominant(matrix):
         return True
-    serial_and_cheap = matrix.layout.comm.size == 1 and workshop.dimension < 3
-    pivots_at_hand = workshop.direct and (not COMPLEX_BUILD or serial_and_cheap)
+    serial_and_cheap = matrix.layout.comm.size == 1 and pool.dimension < 3
+    pivots_at_hand = pool.direct and (not COMPLEX_BUILD or serial_and_cheap)
     if is_mass or not pivots_at_hand:
         chain = [cg.JACOBI] if is_mass else choices.iterative(matrix, True, False)
-        with closing(workshop.own_solver(matrix, chain)) as solver:
+        with closing(pool.own_solver(matrix, chain)) as solver:
             floor = spectral_floor(solver)
         if floor is not None:
             return floor > (1e-13 if is_mass else 0)
     if is_mass:  # Rounding may leave the zero pivots of a singular matrix positive.
         matrix = matrix + -1e-13 * matrix.diagonal_part()
-    return _has_positive_pivots(workshop, matrix)
+    return _has_positive_pivots(pool, matrix)
 
 
-def spectral_floor(solver: Solver) -> float | None:
+def spectral_floor(solver: CheckedSolver) -> float | None:
     """A lower bound on the eigenvalues of the preconditioned matrix, from CG on a random load.
 
     CG's residual is `p(matrix)` times the load, where `p(0) = 1` and the roots of `p` are the Ritz
@@ -80,12 +78,12 @@ def spectral_floor(solver: Solver) -> float | None:
         return max(float(floor), 0.0)
 
 
-def _has_positive_pivots(workshop: Workshop, matrix: SparseMatrix) -> bool:
+def _has_positive_pivots(pool: SolverPool, matrix: SparseMatrix) -> bool:
     comm = matrix.layout.comm
-    for options in choices.direct(matrix, True, workshop.dimension, count_pivots=True):
+    for options in choices.direct(matrix, True, pool.dimension, count_pivots=True):
         is_mumps = "mumps" in options.values()
         if options["pc_type"] in ("cholesky", "superlu") and not (COMPLEX_BUILD and is_mumps):
-            with closing(workshop.own_solver(matrix, [options])) as solver:
+            with closing(pool.own_solver(matrix, [options])) as solver:
                 try:
                     return solver.ksp.negative_pivots() == 0
                 except ExhaustedError:
@@ -96,7 +94,7 @@ def _has_positive_pivots(workshop: Workshop, matrix: SparseMatrix) -> bool:
 
     def on_one_rank() -> bool:  # No parallel factorisation here counts pivots.
         whole = SparseMatrix(Layout(MPI.COMM_SELF, matrix.layout.size), scipy.sparse.vstack(blocks))
-        with Workshop(MPI.COMM_SELF, True, workshop.dimension) as serial:
+        with SolverPool(MPI.COMM_SELF, True, pool.dimension) as serial:
             return _has_positive_pivots(serial, whole)
 
-    return agreed(comm, on_one_rank)
+    return on_first_rank(comm, on_one_rank)

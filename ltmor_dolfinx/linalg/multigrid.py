@@ -7,7 +7,7 @@ import scipy.sparse
 
 from ..common.checks import Array
 from .ksp import SolveError
-from .ranks import Layout, agreed
+from .ranks import Layout, on_first_rank
 from .sparse import SparseMatrix
 
 _COARSEST = 400
@@ -46,7 +46,9 @@ class Multigrid:
             matrix = SparseMatrix(prolongation.columns, coarse)
         self._layout = layout = matrix.layout
         blocks = layout.comm.gather(matrix.rows.toarray()) or []
-        self._root = agreed(layout.comm, lambda: _inverse_root(np.vstack(blocks)))[:, layout.owned]
+        self._root = on_first_rank(layout.comm, lambda: _inverse_root(np.vstack(blocks)))[
+            :, layout.owned
+        ]
 
     def __call__(self, load: Array, depth: int = 0) -> Array:
         """One cycle from zero, for one vector."""

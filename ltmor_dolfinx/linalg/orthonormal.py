@@ -15,7 +15,7 @@ _GROWTH = 4  # So that a basis is seldom copied.
 _MAX_PASSES = 8  # Each gains many digits, unless the inner product itself is mostly rounding.
 
 
-class Rows:
+class VectorArray:
     """A growing list of distributed vectors."""
 
     def __init__(self, layout: Layout, width: int) -> None:
@@ -42,7 +42,7 @@ class Rows:
         self.size += len(block)
 
 
-class OrthonormalBasis(Rows):
+class OrthonormalBasis(VectorArray):
     """Rows that are orthonormal in the inner product of a matrix, or in the Euclidean one."""
 
     def __init__(

@@ -20,7 +20,7 @@ logger = logging.getLogger("ltmor_dolfinx")
 PRIVATE_PREFIX = "ltmorprivate_"
 
 
-class Workshop:
+class SolverPool:
     """Makes solvers, counts their work, and frees them all when its context closes.
 
     Attributes:
@@ -42,9 +42,9 @@ class Workshop:
         self.options = {str(key).lstrip("-"): value for key, value in (options or {}).items()}
         self.options |= PETSc.Options(prefix).getAll()
         self.factorisations = self.solves = 0
-        self.open: list[Solver] = []
+        self.open: list[CheckedSolver] = []
 
-    def __enter__(self) -> "Workshop":
+    def __enter__(self) -> "SolverPool":
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -59,7 +59,7 @@ class Workshop:
         *,
         mass_dominates: bool = False,
         count_pivots: bool = False,
-    ) -> "Solver":
+    ) -> "CheckedSolver":
         """A solver for a shifted matrix, with the user's options on top."""
         chain = choices.direct(matrix, symmetric, self.dimension, count_pivots)
         if not self.direct:
@@ -69,35 +69,35 @@ class Workshop:
             default = next(options for options in chain if "package" not in options)
             first = choices.overridden(default, self.options, matrix, symmetric)
             attempts.insert(0, (first, self.prefix))
-        return Solver(self, matrix, symmetric, attempts)
+        return CheckedSolver(self, matrix, symmetric, attempts)
 
-    def own_solver(self, matrix: SparseMatrix, chain: Iterable[Options]) -> "Solver":
+    def own_solver(self, matrix: SparseMatrix, chain: Iterable[Options]) -> "CheckedSolver":
         """A solver for a symmetric matrix that the user's options do not reach."""
-        return Solver(self, matrix, True, [(options, PRIVATE_PREFIX) for options in chain])
+        return CheckedSolver(self, matrix, True, [(options, PRIVATE_PREFIX) for options in chain])
 
-    def mass_solver(self, matrix: SparseMatrix) -> "Solver":
+    def mass_solver(self, matrix: SparseMatrix) -> "CheckedSolver":
         """A solver for a mass matrix."""
         chain = [cg.JACOBI, *choices.direct(matrix, True, self.dimension, False)]
         return self.own_solver(matrix, chain)
 
 
-class Solver:
+class CheckedSolver:
     """A chain of solvers for one matrix; each takes over when the one before fails."""
 
     def __init__(
         self,
-        workshop: Workshop,
+        pool: SolverPool,
         matrix: SparseMatrix,
         symmetric: bool,
         attempts: list[tuple[Options, str]],
     ) -> None:
         self.matrix = matrix
-        self._workshop, self._symmetric, self._attempts = workshop, symmetric, attempts
+        self._pool, self._symmetric, self._attempts = pool, symmetric, attempts
         self._ksp: Any = None
         self._failures: list[str] = []
         diagonal = np.abs(matrix.diagonal)
         self._root = np.sqrt(np.where(diagonal > 0, diagonal, 1))
-        workshop.open.append(self)
+        pool.open.append(self)
 
     @property
     def ksp(self) -> Any:
@@ -117,7 +117,7 @@ class Solver:
                     self._ksp = cg.ConjugateGradients(self.matrix, kind, limit)
                 else:
                     self._ksp = Ksp(self.matrix, self._symmetric, options, prefix)
-                self._workshop.factorisations += options["pc_type"] != "jacobi"
+                self._pool.factorisations += options["pc_type"] != "jacobi"
             except SolveError as error:
                 self.give_up(error)
         return self._ksp
@@ -140,7 +140,7 @@ class Solver:
         """
         if not len(rows) or not self.matrix.layout.size:
             return rows.copy()
-        self._workshop.solves += len(rows)
+        self._pool.solves += len(rows)
         while True:
             ksp = self.ksp
             try:
@@ -170,7 +170,7 @@ class Solver:
 
     def close(self) -> None:
         """Free the PETSc objects. Collective."""
-        self._workshop.open.remove(self)
+        self._pool.open.remove(self)
         if self._ksp is not None:
             self._ksp.close()
         self._ksp = None

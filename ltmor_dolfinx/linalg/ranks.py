@@ -58,7 +58,7 @@ class Layout:
 
 
 @contextmanager
-def together(comm: MPI.Intracomm) -> Iterator[None]:
+def shared_errors(comm: MPI.Intracomm) -> Iterator[None]:
     """Raise on all ranks an error that any of them meets inside."""
     if comm.size == 1:
         yield
@@ -82,11 +82,11 @@ def _portable(error: Exception) -> Exception:
     return error
 
 
-def spread(
+def parallel_map(
     comm: MPI.Intracomm, function: Callable[[Item], Result], items: Sequence[Item]
 ) -> list[Result]:
     """`function` of each item, each computed on one rank, so that all ranks agree to the bit."""
-    with together(comm):
+    with shared_errors(comm):
         mine = [function(item) for item in items[comm.rank :: comm.size]]
     if comm.size == 1:
         return mine
@@ -94,6 +94,6 @@ def spread(
     return [shares[i % comm.size][i // comm.size] for i in range(len(items))]
 
 
-def agreed(comm: MPI.Intracomm, function: Callable[[], Result]) -> Result:
+def on_first_rank(comm: MPI.Intracomm, function: Callable[[], Result]) -> Result:
     """The result of `function` on the first rank."""
-    return spread(comm, lambda _: function(), [None])[0]
+    return parallel_map(comm, lambda _: function(), [None])[0]

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..common.checks import Array
 from ..linalg.definiteness import IndefiniteError, is_positive_definite
-from ..linalg.pool import Workshop
+from ..linalg.pool import SolverPool
 from ..linalg.sparse import SparseMatrix, weighted_sum
 from ..online.parameters import Parameters, corners, stability
 
@@ -14,7 +14,7 @@ _UNKNOWN = 1e100
 
 
 def term_limits(
-    workshop: Workshop, terms: dict[int, SparseMatrix], parameters: Parameters, *, is_mass: bool
+    pool: SolverPool, terms: dict[int, SparseMatrix], parameters: Parameters, *, is_mass: bool
 ) -> Array:
     """The rows that `stability` takes. The operator is positive definite at the reference.
 
@@ -28,7 +28,7 @@ def term_limits(
     if len(terms) == 1:
         limits[1:, present] = 1 / reference[present]
     else:
-        limits[1:, present] = _limits(workshop, terms, parameters, reference, is_mass)
+        limits[1:, present] = _limits(pool, terms, parameters, reference, is_mass)
     for values in corners(parameters):
         if stability(limits, parameters.weights(values)) <= 0:
             form = "m" if is_mass else "a(v, v) + m(v, v) / t_end"
@@ -40,7 +40,7 @@ def term_limits(
 
 
 def _limits(
-    workshop: Workshop,
+    pool: SolverPool,
     terms: dict[int, SparseMatrix],
     parameters: Parameters,
     reference: Array,
@@ -55,7 +55,7 @@ def _limits(
 
         def holds(c: float) -> bool:
             matrix = sign * terms[term] + c * whole
-            return is_positive_definite(workshop, matrix, is_mass=is_mass)
+            return is_positive_definite(pool, matrix, is_mass=is_mass)
 
         low, high = _NEGLIGIBLE / largest[term], _LARGEST / largest[term]
         if holds(low):

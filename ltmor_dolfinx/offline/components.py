@@ -6,8 +6,8 @@ from ..common.checks import Array
 from ..full.sources import Sources
 from ..full.system import FullSystem
 from ..linalg.definiteness import is_positive_definite
-from ..linalg.orthonormal import Rows, padded
-from ..linalg.pool import Workshop
+from ..linalg.orthonormal import VectorArray, padded
+from ..linalg.pool import SolverPool
 from ..linalg.sparse import SparseMatrix, weighted_sum
 
 _SKETCH_ROWS = 8
@@ -18,7 +18,7 @@ class ComponentForms:
     """The arrays of a `ProjectedSystem` on components. A single field has none."""
 
     def __init__(
-        self, system: FullSystem, workshop: Workshop, sources: Sources, t_end: float
+        self, system: FullSystem, pool: SolverPool, sources: Sources, t_end: float
     ) -> None:
         self._system, self._known = system, sources.fields
         labels, layout = system.components, system.layout
@@ -39,14 +39,14 @@ class ComponentForms:
         self._probes = layout.random(_SKETCH_ROWS) * np.sqrt(diagonal / _SKETCH_ROWS)
         self._store(self._known, None)
         self._independence = min(
-            _independence(system, workshop, terms, is_mass)
+            _independence(system, pool, terms, is_mass)
             for terms, is_mass in (
                 (system.energy_terms(system.free, 1 / t_end), False),
                 (system.free.mass, True),
             )
         )
 
-    def extend(self, fields: Array, space: Rows) -> None:
+    def extend(self, fields: Array, space: VectorArray) -> None:
         """Take in `fields`, which are the last vectors of `space` on all unknowns."""
         size = len(self._known) + space.size
         self._grams = padded(self._grams, *self._grams.shape[:3], size, size)
@@ -54,7 +54,7 @@ class ComponentForms:
         if len(self._masks):
             self._store(fields, space)
 
-    def _store(self, fields: Array, space: Rows | None) -> None:
+    def _store(self, fields: Array, space: VectorArray | None) -> None:
         layout, new = self._system.layout, slice(-len(fields), None)
         for grams, blocks in zip(self._grams, self._blocks, strict=True):
             for term, matrix in blocks.items():
@@ -90,7 +90,7 @@ def _moving(system: FullSystem, sources: Sources) -> Array:
 
 
 def _independence(
-    system: FullSystem, workshop: Workshop, terms: dict[int, SparseMatrix], is_mass: bool
+    system: FullSystem, pool: SolverPool, terms: dict[int, SparseMatrix], is_mass: bool
 ) -> float:
     """A lower bound on a matrix as a multiple of its part within the components."""
     labels, count = system.components[~system.fixed], system.component_count
@@ -99,7 +99,5 @@ def _independence(
         return 1.0
     whole = weighted_sum(terms, system.reference)
     own = whole.within(labels)
-    trials = (
-        s for s in _SHARES if is_positive_definite(workshop, whole + -s * own, is_mass=is_mass)
-    )
+    trials = (s for s in _SHARES if is_positive_definite(pool, whole + -s * own, is_mass=is_mass))
     return next(trials, 0.0)

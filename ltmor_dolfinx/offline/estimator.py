@@ -11,8 +11,8 @@ from ..online.bounds.outputs import ratios
 from ..online.dynamics import Dynamics
 from ..online.integrators.transform import laplace_transform
 from ..online.system import ProjectedSystem
-from .training import Drive
-from .trajectories import Judge, Standing
+from .training import TrainingInput
+from .trajectories import TrainingSet, Trajectory
 
 _MAX_DIRECTIONS = 64
 _DIRECTION_RANGE = 0.05
@@ -30,7 +30,7 @@ SOLVES = "the linear solves cannot be made accurate enough"
 
 
 @dataclass(frozen=True, eq=False)
-class Review:
+class Estimate:
     """The verdict at one value of the parameters.
 
     Attributes:
@@ -39,7 +39,7 @@ class Review:
         obstacle: Why a larger space would not help, if so.
         tighten: Factors by which to shrink the defects, when they stand in the way.
         directions: The main directions of the residual, in coordinates of the Riesz basis.
-        spectrum: The weight of the residual at each frequency of the reviewer.
+        spectrum: The weight of the residual at each frequency of the estimator.
         goal: The relative error to reach, where outputs or components put it below the target.
         is_adjoint: Whether all this is about the adjoint problems of the outputs.
         for_outputs: Whether only the outputs ask for a smaller residual.
@@ -65,8 +65,8 @@ class Review:
         return self.excess <= 1 or self.obstacle is not None
 
 
-class Reviewer:
-    """Reviews a space for some drives.
+class ErrorEstimator:
+    """Estimates the error of a space for some training inputs.
 
     Attributes:
         frequencies: A logarithmic grid along the line `Re s = 1 / T`.
@@ -78,77 +78,88 @@ class Reviewer:
         self.frequencies = 10 ** (np.arange(steps + 1) / _POINTS_PER_DECADE) / t_end
         self.smallest_residual = _SMALLEST_RESIDUAL
         self._line = 1 / t_end + 1j * self.frequencies
-        self._transforms: dict[Drive, Array] = {}
+        self._transforms: dict[TrainingInput, Array] = {}
 
-    def review(
-        self, system: ProjectedSystem, values: Array, judge: Judge, share: float, advise: bool
-    ) -> Review:
+    def estimate(
+        self,
+        system: ProjectedSystem,
+        values: Array,
+        training: TrainingSet,
+        share: float,
+        advise: bool,
+    ) -> Estimate:
         """Compare the bounds with a `share` of the tolerances; if asked, say how to lower them."""
         if np.linalg.norm(system.noise) > _HOPELESS:
-            return Review(np.inf, 1.0, ROUNDING)
-        dynamics = Dynamics(system, values, share * judge.tol * judge.least_share)
-        standings = judge.standings(dynamics)
-        review = self._of_residual(dynamics, standings, share, advise)
-        if not review.settled or standings[0].outputs is None:
-            return review
-        of_outputs = self._of_adjoints(standings, share, advise)
-        return of_outputs if of_outputs.excess > 1 else review
+            return Estimate(np.inf, 1.0, ROUNDING)
+        dynamics = Dynamics(system, values, share * training.tol * training.least_share)
+        trajectories = training.trajectories(dynamics)
+        estimate = self._of_residual(dynamics, trajectories, share, advise)
+        if not estimate.settled or trajectories[0].outputs is None:
+            return estimate
+        of_outputs = self._of_adjoints(trajectories, share, advise)
+        return of_outputs if of_outputs.excess > 1 else estimate
 
     def _of_residual(
-        self, dynamics: Dynamics, standings: list[Standing], share: float, advise: bool
-    ) -> Review:
-        review = Review(0.0, 0.0, for_outputs=True)
+        self, dynamics: Dynamics, trajectories: list[Trajectory], share: float, advise: bool
+    ) -> Estimate:
+        estimate = Estimate(0.0, 0.0, for_outputs=True)
         lacking, factors = [], np.ones(len(dynamics.defects))
-        for standing in standings:
-            certificate = standing.certificate
+        for trajectory in trajectories:
+            certificate = trajectory.certificate
             if not np.isfinite(certificate.error):
-                return Review(np.inf, 1.0, "the liftings or the stability constant are not certain")
+                return Estimate(
+                    np.inf, 1.0, "the liftings or the stability constant are not certain"
+                )
             # With a poor space the bound is infinite; this measure of it still shows progress.
             rough = certificate.error / max(certificate.size, 1e-6 * certificate.error, 1e-300)
-            goal = share * standing.tol
+            goal = share * trajectory.tol
             relative = min(certificate.relative(), 10 * max(rough, goal))
             excess = relative / goal
             if relative < 0.1:
-                excess = max(excess, _component_excess(standing, goal))
+                excess = max(excess, _component_excess(trajectory, goal))
             for_outputs = excess <= 1
-            excess = max(excess, self._output_excess(dynamics, standing, share))
+            excess = max(excess, self._output_excess(dynamics, trajectory, share))
             if excess <= 1:
                 continue
-            review = replace(
-                review,
-                excess=max(review.excess, excess),
-                error=max(review.error, min(relative, 1)),
-                goal=min(review.goal, relative / excess / standing.drive.share),
-                for_outputs=review.for_outputs and for_outputs,
+            estimate = replace(
+                estimate,
+                excess=max(estimate.excess, excess),
+                error=max(estimate.error, min(relative, 1)),
+                goal=min(estimate.goal, relative / excess / trajectory.training_input.share),
+                for_outputs=estimate.for_outputs and for_outputs,
             )
             allowed = certificate.error / excess
             if certificate.defects.sum() > max(0.4 * allowed, 0.5 * certificate.residual):
                 factors = np.minimum(factors, _shrinking(certificate.defects, allowed))
             elif certificate.data > max(0.8 * allowed, 3 * certificate.residual):
-                review = replace(review, obstacle=DATA)
+                estimate = replace(estimate, obstacle=DATA)
             elif certificate.residual < 1.3 * certificate.rounding:
-                review = replace(review, obstacle=ROUNDING)
+                estimate = replace(estimate, obstacle=ROUNDING)
             else:
-                lacking.append((standing, allowed))
+                lacking.append((trajectory, allowed))
         if (factors < 1).any():
-            return replace(review, obstacle=None, tighten=factors)
+            return replace(estimate, obstacle=None, tighten=factors)
         if not lacking or not advise:
-            return replace(review, obstacle=None) if lacking else review
-        spectrum = sum(self._spectrum(dynamics, s.drive) / allowed**2 for s, allowed in lacking)
+            return replace(estimate, obstacle=None) if lacking else estimate
+        spectrum = sum(
+            self._spectrum(dynamics, s.training_input) / allowed**2 for s, allowed in lacking
+        )
         roots = [
             s.history.root(dynamics.residual, 0.03 * s.certificate.residual / s.certificate.gain)
             * (s.certificate.gain / allowed)
             for s, allowed in lacking
         ]
         directions = _directions(np.hstack(roots))
-        return replace(review, obstacle=None, directions=directions, spectrum=np.asarray(spectrum))
+        return replace(
+            estimate, obstacle=None, directions=directions, spectrum=np.asarray(spectrum)
+        )
 
-    def _output_excess(self, dynamics: Dynamics, standing: Standing, share: float) -> float:
+    def _output_excess(self, dynamics: Dynamics, trajectory: Trajectory, share: float) -> float:
         """By what factor the outputs ask for a smaller residual. The adjoints give the rest."""
-        if standing.outputs is None:
+        if trajectory.outputs is None:
             return 0.0
-        certificate, bounds = standing.certificate, standing.outputs.certificate
-        excesses = _projected_excesses(standing, share)
+        certificate, bounds = trajectory.certificate, trajectory.outputs.certificate
+        excesses = _projected_excesses(trajectory, share)
         if not (excesses > 1).any():
             return 0.0
         lowest = self.smallest_residual
@@ -160,33 +171,33 @@ class Reviewer:
             lowest = max(lowest, _CHEAP_RESIDUAL)
         if len(dynamics.values):
             # With parameters each digit costs more than the last, so the two share the work.
-            plain = standing.outputs.certifier.adjoint.plain
+            plain = trajectory.outputs.certifier.adjoint.plain
             needed = ratios(bounds.gains, excesses * plain)[excesses > 1].min()
             lowest = max(lowest, float(np.sqrt(needed * certificate.relative())))
         least = max(lowest * certificate.size, 3 * (certificate.rounding + certificate.data))
         return float(min(excesses.max(), certificate.error / least))
 
-    def _of_adjoints(self, standings: list[Standing], share: float, advise: bool) -> Review:
+    def _of_adjoints(self, trajectories: list[Trajectory], share: float, advise: bool) -> Estimate:
         """What the outputs lack once the residual is as small as it should be made."""
-        all_outputs = [s.outputs for s in standings if s.outputs is not None]
+        all_outputs = [s.outputs for s in trajectories if s.outputs is not None]
         adjoint = all_outputs[0].certifier.adjoint
-        excesses = np.max([_projected_excesses(s, share) for s in standings], axis=0)
-        review = Review(0.0, 0.0, is_adjoint=True)
+        excesses = np.max([_projected_excesses(s, share) for s in trajectories], axis=0)
+        estimate = Estimate(0.0, 0.0, is_adjoint=True)
         for outputs in all_outputs:
             bounds, limits = outputs.certificate, share * outputs.limits
             if (missed := bounds.error > limits).any():
                 is_noisy = (bounds.data > bounds.rounding)[missed].any()
-                review = replace(
-                    review,
-                    excess=max(review.excess, float(ratios(bounds.error, limits).max())),
+                estimate = replace(
+                    estimate,
+                    excess=max(estimate.excess, float(ratios(bounds.error, limits).max())),
                     obstacle=DATA if is_noisy else ROUNDING,
-                    needs_precise_modes=review.needs_precise_modes
+                    needs_precise_modes=estimate.needs_precise_modes
                     or bool((bounds.modes > 0.3 * limits).any()),
-                    needs_precision=review.needs_precision
+                    needs_precision=estimate.needs_precision
                     or bool((bounds.noise > 0.3 * limits).any()),
                 )
         if not np.isfinite(excesses).all():
-            return replace(review, obstacle="the liftings of the fluxes are not certain")
+            return replace(estimate, obstacle="the liftings of the fluxes are not certain")
         lacking, factors = [], np.ones(len(adjoint.dynamics.defects))
         for output in np.flatnonzero(excesses > 1).tolist():
             allowed = adjoint.gains[output] / excesses[output]
@@ -196,27 +207,29 @@ class Reviewer:
             elif residual > 1.3 * rounding:
                 lacking.append((output, allowed))
         if not lacking and not (factors < 1).any():
-            return review
+            return estimate
         errors = ratios(adjoint.gains, adjoint.plain)[excesses > 1]
-        review = replace(
-            review,
+        estimate = replace(
+            estimate,
             excess=float(excesses.max()),
             error=float(errors.max()),
             obstacle=None,
             goal=float((errors / excesses[excesses > 1]).min()),
         )
         if (factors < 1).any():
-            return replace(review, tighten=factors)
+            return replace(estimate, tighten=factors)
         if not advise:
-            return review
+            return estimate
         spectrum = sum(self._adjoint_spectrum(adjoint, j) / allowed**2 for j, allowed in lacking)
         roots = np.hstack([adjoint.residual_root(j) / allowed for j, allowed in lacking])
-        return replace(review, directions=_directions(roots), spectrum=np.asarray(spectrum))
+        return replace(estimate, directions=_directions(roots), spectrum=np.asarray(spectrum))
 
-    def _spectrum(self, dynamics: Dynamics, drive: Drive) -> Array:
-        if drive not in self._transforms:
-            self._transforms[drive] = laplace_transform(drive.signal, self._line).T
-        signals, modes = self._transforms[drive], dynamics.modes
+    def _spectrum(self, dynamics: Dynamics, training_input: TrainingInput) -> Array:
+        if training_input not in self._transforms:
+            self._transforms[training_input] = laplace_transform(
+                training_input.signal, self._line
+            ).T
+        signals, modes = self._transforms[training_input], dynamics.modes
         states = np.vstack([signals, modes.gains @ signals / (self._line + modes.rates[:, None])])
         return self._weights(_product(dynamics.residual, states))
 
@@ -234,20 +247,22 @@ class Reviewer:
         return np.convolve(weights, [1, 2, 3, 2, 1], "same")
 
 
-def _component_excess(standing: Standing, goal: float) -> float:
+def _component_excess(trajectory: Trajectory, goal: float) -> float:
     """One too small to be measured yet is aimed at as if it were at rest."""
-    components = standing.components
-    scales = components.scales(standing.tol, standing.least_size)
+    components = trajectory.components
+    scales = components.scales(trajectory.tol, trajectory.least_size)
     scales = np.where(scales > 0, scales, np.maximum(components.sizes, components.floor / goal))
     return float(ratios(components.error + 0 * scales, goal * scales).max(initial=0))
 
 
-def _projected_excesses(standing: Standing, share: float) -> Array:
+def _projected_excesses(trajectory: Trajectory, share: float) -> Array:
     """For each output, the part of its bound that a larger space lowers, over the room for it."""
-    assert standing.outputs is not None
-    bounds = standing.outputs.certificate
+    assert trajectory.outputs is not None
+    bounds = trajectory.outputs.certificate
     fixed = bounds.data + bounds.rounding
-    return ratios(bounds.projected, np.maximum(share * standing.outputs.limits - fixed, fixed / 4))
+    return ratios(
+        bounds.projected, np.maximum(share * trajectory.outputs.limits - fixed, fixed / 4)
+    )
 
 
 def _shrinking(defects: Array, allowed: float) -> Array:

@@ -10,8 +10,8 @@ from ..common.progress import Progress
 from ..full.sources import Sources
 from ..full.system import FullSystem
 from ..linalg.orthonormal import OrthonormalBasis, padded
-from ..linalg.pool import Solver, Workshop
-from ..linalg.ranks import agreed, together
+from ..linalg.pool import CheckedSolver, SolverPool
+from ..linalg.ranks import on_first_rank, shared_errors
 from ..linalg.sparse import SparseMatrix
 from ..linalg.svd import pod
 from ..online.inputs import Channel
@@ -19,7 +19,7 @@ from ..online.integrators.transform import laplace_transform
 from ..signals.piecewise import stack
 from .riesz import RieszBasis
 from .rule import MobiusRule
-from .shifted_solves import Groups, Point
+from .shifted_solves import LaplacePoint, ShiftedSolves
 
 _ACCURACY = 1e-12
 _POINTS_IN_A_ROW = 8  # For each group between exchanges, so that uneven solves average out.
@@ -34,19 +34,19 @@ def points_and_weights(alpha: float, beta: float, count: int) -> tuple[Array, Ar
 
 
 def optimal_beta(
-    system: FullSystem, workshop: Workshop, riesz: RieszBasis, alpha: float, t_end: float
+    system: FullSystem, pool: SolverPool, riesz: RieszBasis, alpha: float, t_end: float
 ) -> float:
     """`sqrt((alpha + lambda_min) (alpha + lambda_max))` for the symmetric part of the pencil."""
     mass = system.free.mass[0]
     lowest = 1 / _largest_eigenvalue(mass, riesz.solver) - 1 / t_end
-    with closing(workshop.mass_solver(mass)) as solver:
+    with closing(pool.mass_solver(mass)) as solver:
         highest = _largest_eigenvalue(riesz.energy, solver) - 1 / t_end
     if alpha + lowest <= 0:
         raise ValueError(f"alpha must be above the growth rate of the problem, {-lowest:.4g}.")
     return float(np.sqrt((alpha + lowest) * (alpha + highest)))
 
 
-def _largest_eigenvalue(matrix: SparseMatrix, solver: Solver) -> float:
+def _largest_eigenvalue(matrix: SparseMatrix, solver: CheckedSolver) -> float:
     """Lanczos for the pencil of `matrix` and the solver's, which reuses a factorisation at hand."""
     layout = matrix.layout
     basis = OrthonormalBasis(layout, layout.local_size, solver.matrix)
@@ -84,7 +84,7 @@ def _transforms(channels: Sequence[Channel], points: Array, t_end: float) -> Arr
 def snapshots(
     system: FullSystem,
     sources: Sources,
-    groups: Groups,
+    groups: ShiftedSolves,
     energy: SparseMatrix,
     rule: MobiusRule,
     start: Array,
@@ -98,7 +98,7 @@ def snapshots(
     assert not isinstance(rule.beta, str)
     layout, pencil = system.free.layout, system.free
     points, weights = points_and_weights(rule.alpha, rule.beta, rule.points)
-    with together(layout.comm):
+    with shared_errors(layout.comm):
         signals = _transforms(sources.columns.channels, points, t_end)
     signals = np.hstack([signals, signals[:, sources.columns.is_boundary]])
     mass_part, stiffness_part = pencil.mass[0](start), pencil.stiffness[0](start)
@@ -112,7 +112,7 @@ def snapshots(
         for s, signal in zip(points[batch], signals[batch], strict=True):
             load = signal.real @ sources.loads[0] + 1j * (signal.imag @ sources.loads[0])
             load += mass_part + stiffness_part / s
-            jobs.append((Point((1.0,), complex(s)), (load if s.imag else load.real)[None]))
+            jobs.append((LaplacePoint((1.0,), complex(s)), (load if s.imag else load.real)[None]))
         real_parts = np.vstack(groups.solve(jobs, _ACCURACY)).real
         columns.append(basis.extend(np.sqrt(weights[batch, None]) * real_parts, 1e-14)[0])
         progress.count(len(jobs))
@@ -128,6 +128,6 @@ def leading_modes(
 ) -> tuple[Array, Array]:
     """The singular values, and as rows the modes above the noise of the solves, or `rank` modes."""
     gram = None if product is None else basis.test(product(basis.rows))
-    values, modes = agreed(system.layout.comm, lambda: pod(columns, gram))
+    values, modes = on_first_rank(system.layout.comm, lambda: pod(columns, gram))
     count = max(rank, int(np.count_nonzero(values > _ACCURACY * values.max(initial=0))))
     return values, modes[:, :count].T @ basis.rows

@@ -8,7 +8,7 @@ from ..common.checks import Array
 from ..linalg import choices
 from ..linalg.definiteness import IndefiniteError, is_dominant, is_positive_definite, spectral_floor
 from ..linalg.orthonormal import OrthonormalBasis, padded
-from ..linalg.pool import ExhaustedError, Solver, Workshop
+from ..linalg.pool import CheckedSolver, ExhaustedError, SolverPool
 from ..linalg.sparse import SparseMatrix
 
 _DIRECT_SHARE = 1e-2  # Of the accuracy: after a direct solve, more of it costs only memory.
@@ -21,42 +21,42 @@ class RieszBasis(OrthonormalBasis):
         ValueError: If `E` is not positive definite.
     """
 
-    def __init__(self, workshop: Workshop, energy: SparseMatrix) -> None:
+    def __init__(self, pool: SolverPool, energy: SparseMatrix) -> None:
         super().__init__(energy.layout, energy.layout.local_size, energy)
-        self._workshop, self.energy = workshop, energy
-        self._gauge: tuple[Solver, float] | None = None
+        self._pool, self.energy = pool, energy
+        self._floor: tuple[CheckedSolver, float] | None = None
         if energy.layout.any(energy.diagonal <= 0):
             raise _unstable()
         dominant = is_dominant(energy)
-        self.solver = workshop.solver(energy, True, count_pivots=not dominant)
+        self.solver = pool.solver(energy, True, count_pivots=not dominant)
         try:
             exact = self.solver.ksp.exact
         except ExhaustedError:
-            if is_positive_definite(workshop, energy):
+            if is_positive_definite(pool, energy):
                 raise
             raise _unstable() from None
         if not exact:
-            self._set_gauge(self.solver if not workshop.options else None)
-        if self._gauge is None and not dominant:
+            self._find_floor(self.solver if not pool.options else None)
+        if self._floor is None and not dominant:
             negative = self.solver.ksp.negative_pivots()
-            if negative or (negative is None and not is_positive_definite(workshop, energy)):
+            if negative or (negative is None and not is_positive_definite(pool, energy)):
                 raise _unstable()
 
-    def _set_gauge(self, solver: Solver | None) -> None:
+    def _find_floor(self, solver: CheckedSolver | None) -> None:
         """Find a preconditioner `P` and a floor with `E >= floor * P`, or else solve directly."""
-        workshop, energy = self._workshop, self.energy
-        solver = solver or workshop.own_solver(energy, choices.iterative(energy, True, False))
+        pool, energy = self._pool, self.energy
+        solver = solver or pool.own_solver(energy, choices.iterative(energy, True, False))
         floor = spectral_floor(solver)
-        workshop.solves += 1
+        pool.solves += 1
         if floor == 0:
             raise _unstable()
         if floor is not None:
-            self._gauge, self._gauged = (solver, floor), solver.ksp
+            self._floor, self._preconditioner = (solver, floor), solver.ksp
         else:
-            self._gauge = None
+            self._floor = None
             if not self.solver.ksp.exact:
-                chain = choices.direct(energy, True, workshop.dimension, True)
-                self.solver = workshop.own_solver(energy, chain)
+                chain = choices.direct(energy, True, pool.dimension, True)
+                self.solver = pool.own_solver(energy, chain)
 
     def represent(
         self, functionals: Array, relative: float, likely_known: bool = False
@@ -65,43 +65,45 @@ class RieszBasis(OrthonormalBasis):
 
         `likely_known` says that the basis should hold them already, which may spare the solves.
         """
-        if self._gauge is not None and self._gauge[0].ksp is not self._gauged:
-            self._set_gauge(self._gauge[0])  # The solver has fallen back on another.
-        if self._gauge is None and not likely_known:
+        if self._floor is not None and self._floor[0].ksp is not self._preconditioner:
+            self._find_floor(self._floor[0])  # The solver has fallen back on another.
+        if self._floor is None and not likely_known:
             return self.extend(self.solver.solve(functionals, 0), _DIRECT_SHARE * relative)
         known = self.test(functionals)
-        rest = functionals - self.energy(known.T @ self.rows) if self.size else functionals
-        if self._gauge is None:
-            defects = self._inverse_norm * self._layout.norms(rest / np.sqrt(self.energy.diagonal))
+        remainder = functionals - self.energy(known.T @ self.rows) if self.size else functionals
+        if self._floor is None:
+            defects = self._inverse_norm * self._layout.norms(
+                remainder / np.sqrt(self.energy.diagonal)
+            )
             if (defects <= relative * np.linalg.norm(known, axis=0)).all():
                 return known, defects
             return self.represent(functionals, relative)
-        smoothed = self._gauged.precondition(rest)
-        sizes = self._norms(rest, smoothed)
+        smoothed = self._preconditioner.precondition(remainder)
+        sizes = self._norms(remainder, smoothed)
         goals = relative * np.hypot(np.linalg.norm(known, axis=0), sizes)
-        defects = sizes / np.sqrt(self._gauge[1])
+        defects = sizes / np.sqrt(self._floor[1])
         open_rows = np.flatnonzero(defects > goals)
         if not len(open_rows):
             return known, defects
-        rest, goals = rest[open_rows], goals[open_rows]
-        start = smoothed[open_rows] if self._gauge[0] is self.solver else None
-        solved = self.solver.solve(rest, float((goals / defects[open_rows]).min()), start)
-        if self._gauge[0].ksp is not self._gauged:
+        remainder, goals = remainder[open_rows], goals[open_rows]
+        start = smoothed[open_rows] if self._floor[0] is self.solver else None
+        solved = self.solver.solve(remainder, float((goals / defects[open_rows]).min()), start)
+        if self._floor[0].ksp is not self._preconditioner:
             return self.represent(functionals, relative)
         fresh, left_out = self.extend(solved, 0, 0.1 * goals)
-        rest -= self.energy(solved)
-        misfit = self._norms(rest, self._gauged.precondition(rest))
-        defects[open_rows] = left_out + misfit / np.sqrt(self._gauge[1])
+        remainder -= self.energy(solved)
+        misfit = self._norms(remainder, self._preconditioner.precondition(remainder))
+        defects[open_rows] = left_out + misfit / np.sqrt(self._floor[1])
         known = padded(known, self.size)
         known[:, open_rows] += fresh
         return known, defects
 
     def dual_norms(self, functionals: Array) -> Array:
         """Upper bounds on the dual norms of rows, which the basis does not take in."""
-        if self._gauge is None:
+        if self._floor is None:
             return self._norms(functionals, self.solver.solve(functionals, 0))
-        return self._norms(functionals, self._gauged.precondition(functionals)) / np.sqrt(
-            self._gauge[1]
+        return self._norms(functionals, self._preconditioner.precondition(functionals)) / np.sqrt(
+            self._floor[1]
         )
 
     @cached_property

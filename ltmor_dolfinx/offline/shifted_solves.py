@@ -11,15 +11,15 @@ from petsc4py import PETSc
 
 from ..common.checks import Array
 from ..full.system import Pencil
-from ..linalg.pool import Solver, Workshop
-from ..linalg.ranks import Layout, together
+from ..linalg.pool import CheckedSolver, SolverPool
+from ..linalg.ranks import Layout, shared_errors
 from ..linalg.sparse import SparseMatrix, weighted_sum
 
 _MASS_DOMINATES = 300  # Up to this ratio of the diagonals, an incomplete factorisation is enough.
 
 
 @dataclass(frozen=True)
-class Point:
+class LaplacePoint:
     """The matrix `shift * M + A` at some weights of the terms, or its transpose."""
 
     weights: tuple[float, ...]
@@ -27,7 +27,7 @@ class Point:
     transposed: bool = False
 
 
-class Groups:
+class ShiftedSolves:
     """Each group holds a copy of the pencil, spread over its own ranks. A context manager.
 
     Attributes:
@@ -36,13 +36,13 @@ class Groups:
     """
 
     def __init__(
-        self, workshop: Workshop, pencil: Pencil, symmetric: bool, count: int, keep: int
+        self, pool: SolverPool, pencil: Pencil, symmetric: bool, count: int, keep: int
     ) -> None:
         self.count, self.points = count, list[complex]()
-        self.held: list[list[Point]] = [[] for _ in range(count)]
-        self._outer, self._symmetric, self._keep = workshop, symmetric, keep
-        self._solvers: dict[Point, Solver] = {}
-        self._world, self._workshop, self._pencil = pencil.layout, workshop, pencil
+        self.held: list[list[LaplacePoint]] = [[] for _ in range(count)]
+        self._outer, self._symmetric, self._keep = pool, symmetric, keep
+        self._solvers: dict[LaplacePoint, CheckedSolver] = {}
+        self._world, self._pool, self._pencil = pencil.layout, pool, pencil
         self._whole, comm = pencil, pencil.layout.comm
         self._colours = np.arange(comm.size) * count // comm.size
         self._mine = int(self._colours[comm.rank])
@@ -50,9 +50,7 @@ class Groups:
             return
         layout = Layout.even(comm.Split(self._mine, comm.rank), pencil.layout.size)  # type: ignore[arg-type]
         self._ranges = comm.allgather(layout.owned)
-        self._workshop = Workshop(
-            layout.comm, workshop.direct, workshop.dimension, workshop.options, workshop.prefix
-        )
+        self._pool = SolverPool(layout.comm, pool.direct, pool.dimension, pool.options, pool.prefix)
 
         def copies(terms: dict[int, SparseMatrix]) -> dict[int, SparseMatrix]:
             blocks = {
@@ -65,24 +63,24 @@ class Groups:
 
         self._pencil = Pencil(layout, copies(pencil.mass), copies(pencil.stiffness))
 
-    def __enter__(self) -> "Groups":
+    def __enter__(self) -> "ShiftedSolves":
         return self
 
     def __exit__(self, error_type: Any, *_: object) -> None:
         while self._solvers:
             self._solvers.popitem()[1].close()
         if self.count > 1:
-            comm = self._workshop.comm
+            comm = self._pool.comm
             PETSc.garbage_cleanup(comm)
             if error_type is None:
-                work = np.array([self._workshop.factorisations, self._workshop.solves])
+                work = np.array([self._pool.factorisations, self._pool.solves])
                 factorisations, solves = self._world.sum(work * (comm.rank == 0)).tolist()
                 self._outer.factorisations += factorisations
                 self._outer.solves += solves
             comm.Free()
 
     def solve(
-        self, jobs: Sequence[tuple[Point, Array]], rtol: float, depth: int = 1
+        self, jobs: Sequence[tuple[LaplacePoint, Array]], rtol: float, depth: int = 1
     ) -> list[Array]:
         """Solve at each point for a block of rows on the problem's layout.
 
@@ -92,7 +90,7 @@ class Groups:
             # A point that is left over goes to all ranks, or all groups but one would idle.
             solutions = self.solve(jobs[:-1], rtol, depth)
             self.points.append(jobs[-1][0].shift)
-            with Groups(self._outer, self._whole, self._symmetric, 1, 1) as everyone:
+            with ShiftedSolves(self._outer, self._whole, self._symmetric, 1, 1) as everyone:
                 return solutions + everyone.solve(jobs[-1:], rtol, depth)
         waves = [jobs[first : first + self.count] for first in range(0, len(jobs), self.count)]
         owners = [self._assign([point for point, _ in wave]) for wave in waves]
@@ -101,11 +99,13 @@ class Groups:
         mine = [
             self._deal(dict(zip(*pair, strict=True))) for pair in zip(owners, waves, strict=True)
         ]
-        with together(self._world.comm):  # No group waits for another between the waves.
+        with shared_errors(self._world.comm):  # No group waits for another between the waves.
             solved = [self._solve(*job, rtol, depth) if job else None for job in mine]
         return [x for pair in zip(solved, owners, strict=True) for x in self._collect(*pair)]
 
-    def _deal(self, job_of: dict[int, tuple[Point, Array]]) -> tuple[Point, Array] | None:
+    def _deal(
+        self, job_of: dict[int, tuple[LaplacePoint, Array]]
+    ) -> tuple[LaplacePoint, Array] | None:
         """Send each group its job, and return this group's, on its own layout."""
         world = self._world
         parts = world.comm.alltoall(
@@ -127,7 +127,7 @@ class Groups:
         )
         return [np.hstack([parts[r] for r in np.flatnonzero(self._colours == g)]) for g in owners]
 
-    def _solve(self, point: Point, rows: Array, rtol: float, depth: int) -> Array:
+    def _solve(self, point: LaplacePoint, rows: Array, rtol: float, depth: int) -> Array:
         solver = self._solver(point)
         blocks = [solver.solve(rows, rtol)]
         for _ in range(1, depth):
@@ -137,7 +137,7 @@ class Groups:
             )
         return np.vstack(blocks)
 
-    def _assign(self, points: Sequence[Point]) -> list[int]:
+    def _assign(self, points: Sequence[LaplacePoint]) -> list[int]:
         """A group for each point: the one that holds it, where possible."""
         holders = {point: group for group, held in enumerate(self.held) for point in held}
         owners: dict[int, int] = {}
@@ -156,7 +156,7 @@ class Groups:
                 self.points.append(point.shift)
         return [owners[job] for job in range(len(points))]
 
-    def _solver(self, point: Point) -> Solver:
+    def _solver(self, point: LaplacePoint) -> CheckedSolver:
         for stale in [other for other in self._solvers if other not in self.held[self._mine]]:
             self._solvers.pop(stale).close()
         if point not in self._solvers:
@@ -165,7 +165,7 @@ class Groups:
             matrix = matrix.transposed if point.transposed else matrix
             mass = weighted_sum({q: m.diagonal for q, m in pencil.mass.items()}, weights)
             stiff = np.abs(matrix.diagonal) > _MASS_DOMINATES * abs(point.shift) * mass
-            self._solvers[point] = self._workshop.solver(
+            self._solvers[point] = self._pool.solver(
                 matrix,
                 self._symmetric,
                 mass_dominates=int(pencil.layout.sum(stiff.sum())) < 0.1 * pencil.layout.size,

@@ -13,7 +13,7 @@ from ..online.dynamics import Dynamics, SmallModel
 from ..online.excitation import Excitation, survey_times
 from ..online.integrators.history import History
 from ..online.readout import Readout, extremes
-from .training import Drive
+from .training import TrainingInput
 
 _RESOLVED = 0.05  # The bound of the field from which the ranges of the outputs mean something.
 _FAINT = 1e-2  # Under a trial signal, a response counts as at least this share of the strongest.
@@ -23,12 +23,12 @@ _LEAST_FLUX_SHARE = 0.1
 
 
 @dataclass(frozen=True, eq=False)
-class OutputStanding:
-    """The outputs on `W` under one drive.
+class OutputTrajectory:
+    """The outputs on `W` under one training input.
 
     Attributes:
         values: By time of the `survey` and row.
-        limits: The error that each row may have under this drive.
+        limits: The error that each row may have under this training input.
         gap_weight: How much the distance of a small model counts against `limits`.
     """
 
@@ -50,22 +50,22 @@ class OutputStanding:
 
 
 @dataclass(frozen=True, eq=False)
-class Standing:
-    """The solution on `W` under one drive.
+class Trajectory:
+    """The solution on `W` under one training input.
 
     Attributes:
-        tol: The tolerance of the field under this drive.
+        tol: The tolerance of the field under this training input.
         least_size: No component counts as smaller than this.
         outputs: None if they have no tolerance, or while the field is too far off to tell.
     """
 
-    drive: Drive
+    training_input: TrainingInput
     history: History
     certificate: Certificate
     components: ComponentCertificate
     tol: float
     least_size: float
-    outputs: OutputStanding | None = None
+    outputs: OutputTrajectory | None = None
 
     def relative(self, small: SmallModel | None = None, history: History | None = None) -> Array:
         """The bounds of the field and each component: on `W`, or for a small model."""
@@ -94,96 +94,115 @@ class Standing:
         return float(min(max(even, self.certificate.relative()), self.tol))
 
 
-class Judge:
-    """Holds the drives and the tolerances.
+class TrainingSet:
+    """Holds the training inputs and the tolerances.
 
     Attributes:
         tol: The tolerance of the field.
     """
 
-    def __init__(self, drives: Sequence[Drive], tol: float, outputs: OutputTolerances) -> None:
-        self.drives, self.tol, self.output_tolerances = drives, tol, outputs
-        self._surveys: dict[Drive, Excitation] = {}
+    def __init__(
+        self, training_inputs: Sequence[TrainingInput], tol: float, outputs: OutputTolerances
+    ) -> None:
+        self.inputs, self.tol, self.output_tolerances = training_inputs, tol, outputs
+        self._surveys: dict[TrainingInput, Excitation] = {}
 
     @property
     def least_share(self) -> float:
         """The least share of the tolerance that a drive may take."""
-        return min(drive.share for drive in self.drives)
+        return min(training_input.share for training_input in self.inputs)
 
-    def standings(
+    def trajectories(
         self,
         dynamics: Dynamics,
         histories: Sequence[History] | None = None,
         with_outputs: bool = True,
-    ) -> list[Standing]:
-        """One for each drive. `histories` may be those of a small model."""
-        histories = histories or [dynamics.history(drive.signal) for drive in self.drives]
-        pairs = zip(self.drives, histories, strict=True)
-        standings = [self._of_field(dynamics, drive, history) for drive, history in pairs]
-        resolved = all(s.certificate.relative() <= max(_RESOLVED, self.tol) for s in standings)
+    ) -> list[Trajectory]:
+        """One for each training input. `histories` may be those of a small model."""
+        histories = histories or [
+            dynamics.history(training_input.signal) for training_input in self.inputs
+        ]
+        pairs = zip(self.inputs, histories, strict=True)
+        trajectories = [
+            self._of_field(dynamics, training_input, history) for training_input, history in pairs
+        ]
+        resolved = all(s.certificate.relative() <= max(_RESOLVED, self.tol) for s in trajectories)
         if with_outputs and resolved and self.output_tolerances.wanted.any():
-            return self._with_outputs(dynamics, standings)
-        return standings
+            return self._with_outputs(dynamics, trajectories)
+        return trajectories
 
     def _certify(
-        self, dynamics: Dynamics, drive: Drive, history: History, tol: float | None = None
+        self,
+        dynamics: Dynamics,
+        training_input: TrainingInput,
+        history: History,
+        tol: float | None = None,
     ) -> Certificate:
         certificate = certify(dynamics, history, tol=tol)
-        return certificate if drive is self.drives[0] else certificate.without_offset()
+        return certificate if training_input is self.inputs[0] else certificate.without_offset()
 
-    def _of_field(self, dynamics: Dynamics, drive: Drive, history: History) -> Standing:
-        certificate, tol = self._certify(dynamics, drive, history), self.tol * drive.share
+    def _of_field(
+        self, dynamics: Dynamics, training_input: TrainingInput, history: History
+    ) -> Trajectory:
+        certificate, tol = (
+            self._certify(dynamics, training_input, history),
+            self.tol * training_input.share,
+        )
         components = certify_components(dynamics, history, certificate)
         least = 0.0
-        if drive is not self.drives[0]:
+        if training_input is not self.inputs[0]:
             faint = _FAINT * certificate.size if len(dynamics.values) else 0.0
             least = max(components.floor / tol, faint)
         scale = components.scales(tol, least).min(initial=np.inf)
         if scale < 0.1 * certificate.size:
             matters = dynamics.tol * max(scale, components.floor) / certificate.size
-            certificate = self._certify(dynamics, drive, history, matters)
+            certificate = self._certify(dynamics, training_input, history, matters)
             components = certify_components(dynamics, history, certificate)
-        return Standing(drive, history, certificate, components, tol, least)
+        return Trajectory(training_input, history, certificate, components, tol, least)
 
-    def _with_outputs(self, dynamics: Dynamics, standings: list[Standing]) -> list[Standing]:
+    def _with_outputs(self, dynamics: Dynamics, trajectories: list[Trajectory]) -> list[Trajectory]:
         certifier, system = OutputCertifier(dynamics), dynamics.system
-        for drive in self.drives:
-            if drive not in self._surveys:
-                times = survey_times(drive.signal, float(system.fastest_rate))
-                self._surveys[drive] = Excitation.throughout(
-                    drive.parts, times, system.boundary_columns
+        for training_input in self.inputs:
+            if training_input not in self._surveys:
+                times = survey_times(training_input.signal, float(system.fastest_rate))
+                self._surveys[training_input] = Excitation.throughout(
+                    training_input.parts, times, system.boundary_columns
                 )
-        surveys = [self._surveys[drive] for drive in self.drives]
-        values = [certifier.readout(s.history, self._surveys[s.drive]) for s in standings]
+        surveys = [self._surveys[training_input] for training_input in self.inputs]
+        values = [
+            certifier.readout(s.history, self._surveys[s.training_input]) for s in trajectories
+        ]
         ranges = np.array(
             [_ranges(v, s.times, system.is_flux) for v, s in zip(values, surveys, strict=True)]
         )
         # Under a trial signal, an output that hardly responds need not be right to its own range.
-        sizes = np.array([[standing.certificate.size] for standing in standings])
+        sizes = np.array([[trajectory.certificate.size] for trajectory in trajectories])
         strongest = np.divide(ranges, sizes, out=0 * ranges, where=sizes > 0).max(axis=0)
         ranges[1:] = np.maximum(ranges, _FAINT * strongest * sizes)[1:]
 
         result, of_steps = [], self.output_tolerances
-        for standing, survey, outputs, spans in zip(
-            standings, surveys, values, ranges, strict=True
+        for trajectory, survey, outputs, spans in zip(
+            trajectories, surveys, values, ranges, strict=True
         ):
-            history, certificate = standing.history, standing.certificate
+            history, certificate = trajectory.history, trajectory.certificate
             rounding = certifier.readout.rounding(survey)
             bounds = certifier(history, certificate, rounding)
-            tolerances = of_steps if standing.drive.is_unit_step else self.output_tolerances
+            tolerances = (
+                of_steps if trajectory.training_input.is_unit_step else self.output_tolerances
+            )
             limits = tolerances.limits(spans, bounds.floors)
-            if standing is standings[0]:
+            if trajectory is trajectories[0]:
                 of_steps = self._for_unit_steps(spans, bounds.floors)
             else:
-                limits = np.maximum(standing.drive.share * limits, bounds.floors)
+                limits = np.maximum(trajectory.training_input.share * limits, bounds.floors)
             excess = ratios(bounds.error, limits).max()
             if excess > 0.1:  # The first bound may be loose far below the field's tolerance.
                 matters = min(certificate.relative() / excess, dynamics.tol)
-                certificate = self._certify(dynamics, standing.drive, history, matters)
+                certificate = self._certify(dynamics, trajectory.training_input, history, matters)
                 bounds = certifier(history, certificate, rounding)
-            weight = min(standing.drive.share / _GAP_SHARE, 1)
-            on_space = OutputStanding(certifier, bounds, survey, outputs, limits, weight)
-            result.append(replace(standing, certificate=certificate, outputs=on_space))
+            weight = min(trajectory.training_input.share / _GAP_SHARE, 1)
+            on_space = OutputTrajectory(certifier, bounds, survey, outputs, limits, weight)
+            result.append(replace(trajectory, certificate=certificate, outputs=on_space))
         return result
 
     def _for_unit_steps(self, ranges: Array, floors: Array) -> OutputTolerances:

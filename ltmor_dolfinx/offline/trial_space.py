@@ -8,9 +8,9 @@ from ..common.checks import EPS, Array
 from ..full.outputs import OutputRows
 from ..full.sources import Sources
 from ..full.system import FullSystem
-from ..linalg.orthonormal import Rows, padded
-from ..linalg.pool import Workshop
-from ..linalg.ranks import agreed
+from ..linalg.orthonormal import VectorArray, padded
+from ..linalg.pool import SolverPool
+from ..linalg.ranks import on_first_rank
 from ..linalg.sparse import SparseMatrix, weighted_sum
 from ..online.dynamics import combine
 from ..online.system import ProjectedSystem
@@ -35,7 +35,7 @@ class TrialSpace:
     def __init__(
         self,
         system: FullSystem,
-        workshop: Workshop,
+        pool: SolverPool,
         sources: Sources,
         outputs: OutputRows,
         t_end: float,
@@ -44,9 +44,9 @@ class TrialSpace:
         self._system, self._sources, self._t_end = system, sources, t_end
         self._free, self.precise_modes = ~system.fixed, False
         energy = system.energy_terms(system.free, 1 / t_end)
-        self.basis = RieszBasis(workshop, weighted_sum(energy, system.reference))
+        self.basis = RieszBasis(pool, weighted_sum(energy, system.reference))
         self._limits = [
-            term_limits(workshop, terms, system.parameters, is_mass=is_mass)
+            term_limits(pool, terms, system.parameters, is_mass=is_mass)
             for terms, is_mass in ((energy, False), (system.free.mass, True))
         ]
         self._flushed = _flush(sources, system, self.basis, t_end)
@@ -70,10 +70,10 @@ class TrialSpace:
         self._read = np.zeros((2, terms, count, 0))
         self._read_outputs(sources.fields)
         self._read[0, :, :, 0] = outputs.of_initial
-        self._components = ComponentForms(system, workshop, sources, t_end)
+        self._components = ComponentForms(system, pool, sources, t_end)
 
         self._in_basis = np.zeros((0, 0))
-        self._vectors = Rows(system.free.layout, system.free.layout.local_size)
+        self._vectors = VectorArray(system.free.layout, system.free.layout.local_size)
         self._mass, self._stiffness = np.zeros((2, terms, *[len(sources.fields)] * 2))
         for matrix, images in (
             (self._mass, sources.mass_images),
@@ -101,7 +101,7 @@ class TrialSpace:
     def _coupling_terms(self) -> dict[int, Array]:
         """`E` times the known fields with Dirichlet values, unless they are loads already."""
         sources = self._sources
-        wanted = sources.traced.copy()
+        wanted = sources.has_boundary_values.copy()
         wanted[1:] &= not self._system.symmetric
         terms = {q: image * wanted[:, None] for q, image in sources.stiffness_images.items()}
         for term, image in sources.mass_images.items():  # Those of the liftings add up to zero.
@@ -111,14 +111,14 @@ class TrialSpace:
     def add(self, vectors: Array, accuracy: float) -> Array:
         """Extend `W` by rows on the free unknowns, and return their coordinates in `X`."""
         coordinates, _ = self.basis.extend(vectors, 1e-13)
-        self.promote(coordinates, accuracy)
+        self.extend(coordinates, accuracy)
         return padded(coordinates, self.basis.size)
 
     def continuation(self, first: int) -> Array:
         """The next Krylov vectors at `s = 1 / T` after those of `W` from `first` on, in `X`."""
         return combine(self._system.reference, self._mass_images.coordinates[:, :, first:])
 
-    def promote(self, directions: Array, accuracy: float, from_residual: bool = False) -> None:
+    def extend(self, directions: Array, accuracy: float, from_residual: bool = False) -> None:
         """Extend `W` by columns of coordinates in `X`.
 
         If they solve `(s M + A) x = r` for residuals `r`, then `M x` is a mix of `E x` and `r`,
@@ -126,7 +126,7 @@ class TrialSpace:
         """
         system, sources, before = self._system, self._sources, self.size
         layout, old = system.free.layout, self.in_basis
-        new = agreed(layout.comm, lambda: _complement(old, padded(directions, len(old))))
+        new = on_first_rank(layout.comm, lambda: _complement(old, padded(directions, len(old))))
         if not new.size:
             return
         self._in_basis = np.hstack([old, new])
@@ -233,7 +233,7 @@ class TrialSpace:
             parameters=system.parameters,
             symmetric=system.symmetric,
             boundary_columns=np.array(sources.columns.is_boundary),
-            traced=sources.traced,
+            has_boundary_values=sources.has_boundary_values,
             mass=self._mass,
             stiffness=self._stiffness,
             loads=self._tested_loads,
@@ -246,7 +246,7 @@ class TrialSpace:
             mass_limits=self._limits[1],
             output_fields=self._read[0],
             output_rates=self._read[1],
-            shed=np.zeros(self.size),
+            projected_initial=np.zeros(self.size),
             **self._outputs.arrays,
             **self._components.arrays,
         )

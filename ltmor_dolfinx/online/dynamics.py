@@ -65,7 +65,7 @@ class Dynamics:
         self.shift = 1 / system.t_end
         self.mass = combine(weights, system.mass)
         self.stiffness = combine(weights, system.stiffness)
-        self.free = free = slice(len(system.traced), None)
+        self.free = free = slice(len(system.has_boundary_values), None)
         lifted = slice(1, free.start)
         identity = np.eye(len(system.boundary_columns))
         count = int(system.boundary_columns.sum())
@@ -190,13 +190,13 @@ class SmallModel:
 
     def __init__(self, dynamics: Dynamics, basis: Array) -> None:
         self.dynamics, self.basis = dynamics, basis
-        free, shed = dynamics.free, dynamics.system.shed
+        free, projected_initial = dynamics.free, dynamics.system.projected_initial
         mass, stiffness = dynamics.mass[free, free], dynamics.stiffness[free, free]
         self.mass, self.stiffness = basis.T @ mass @ basis, basis.T @ stiffness @ basis
         self.start = np.zeros(basis.shape[1])
-        if shed.any():
-            self.start = np.linalg.solve(self.mass, basis.T @ (mass @ shed))
-        self.offset = basis @ self.start - shed
+        if projected_initial.any():
+            self.start = np.linalg.solve(self.mass, basis.T @ (mass @ projected_initial))
+        self.offset = basis @ self.start - projected_initial
         self.load = basis.T @ dynamics.load
         self.load[:, 0] -= basis.T @ (stiffness @ self.offset)
         self.modes = dynamics.decompose(self.mass, self.stiffness, self.load)

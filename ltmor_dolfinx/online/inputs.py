@@ -19,13 +19,13 @@ class Channel:
         name: The user's name for it.
         signal: Its signal, with its pieces prepared.
         offset: The part of the signal that is counted in the constant channels.
-        sampled: Whether it came from an `update` function, and so has no signal to replace.
+        has_update: Whether it came from an `update` function, and so has no signal to replace.
     """
 
     name: str | None
     signal: Signal
     offset: float = 0.0
-    sampled: bool = False
+    has_update: bool = False
 
     @property
     def columns(self) -> int:
@@ -35,14 +35,14 @@ class Channel:
     @property
     def replaceable(self) -> bool:
         """Whether `solve(inputs=...)` can give it another signal."""
-        return self.name is not None and not self.sampled
+        return self.name is not None and not self.has_update
 
 
 def with_signals(channels: Sequence[Any], inputs: Mapping[str, Any] | None) -> list[Any]:
-    """`channels` (anything with `name`, `signal` and `sampled`) with the signals in `inputs`."""
+    """`channels` (anything with `name`, `signal` and `has_update`) with the signals in `inputs`."""
     given = known_names(inputs, [c.name for c in channels if c.name is not None], "input")
     for channel in channels:
-        if channel.sampled and channel.name in given:
+        if channel.has_update and channel.name in given:
             raise ValueError(
                 f"The input {channel.name!r} is set by an update function, so it has no signal to "
                 "replace. Make a new problem with the other function."

@@ -129,7 +129,7 @@ class Run:
             self.excesses = on_space.excesses(worst, ranges, self._tolerances)
 
     def coefficients(self) -> Array:
-        """By time: those of `u0`, the liftings, the shed part of `u0` and the basis."""
+        """By time: those of `u0`, the liftings, the projected part of `u0` and the basis."""
         small, known = self._small, self._small.dynamics.known
         rows = np.pad(small.modes.shapes, [(len(known) + 1, 0), (0, 0)])
         coefficients = read_modes(self._history, self._excitation.times, small.own, rows)

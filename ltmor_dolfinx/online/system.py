@@ -20,7 +20,7 @@ class ProjectedSystem:
         symmetric: Whether `a` is.
         boundary_columns: For each column of the signals, whether it is Dirichlet data. Each of
             these has a lifting; further liftings correct those for a mass with parameters.
-        traced: For `u0` and each lifting, whether it may have Dirichlet values.
+        has_boundary_values: For `u0` and each lifting, whether it may have Dirichlet values.
         mass: `m` between the fields.
         stiffness: `a` between the fields. Beyond `W`, only its symmetric part.
         loads: The sources tested with `W`.
@@ -50,14 +50,14 @@ class ProjectedSystem:
             Gram matrix, these tell a component at rest from one of 1e-8 of the others.
         independence: A lower bound on the reference `E` and `M` as multiples of their parts
             within the components; exactly 1 if the components are uncoupled.
-        shed: The part of `u0` in `W` that the small model projects and does not keep.
+        projected_initial: The part of `u0` in `W` that the small model projects and does not keep.
     """
 
     t_end: float
     parameters: Parameters
     symmetric: bool
     boundary_columns: Array
-    traced: Array
+    has_boundary_values: Array
     mass: Array
     stiffness: Array
     loads: Array
@@ -81,17 +81,19 @@ class ProjectedSystem:
     component_stiffness: Array
     component_sketch: Array
     independence: Array
-    shed: Array
+    projected_initial: Array
 
     @property
     def dimension(self) -> int:
         """The size of `W`."""
-        return len(self.shed)
+        return len(self.projected_initial)
 
     @property
     def generators(self) -> tuple[slice, slice, slice, slice]:
         """Where the sources, the couplings, `A W` and `M W` stand among the generators."""
-        ends = np.cumsum([0, self.loads.shape[2], len(self.traced), self.dimension, self.dimension])
+        ends = np.cumsum(
+            [0, self.loads.shape[2], len(self.has_boundary_values), self.dimension, self.dimension]
+        )
         sources, couplings, stiffness, mass = map(slice, ends[:-1], ends[1:])
         return sources, couplings, stiffness, mass
 
@@ -111,7 +113,7 @@ class ProjectedSystem:
     def noise(self) -> Array:
         """How far `W` is from orthonormal, which measures the rounding error of `E`."""
         free, weights = (
-            slice(len(self.traced), None),
+            slice(len(self.has_boundary_values), None),
             self.parameters.weights(self.parameters.reference),
         )
         energy = np.tensordot(weights, (self.stiffness + self.mass / self.t_end)[:, free, free], 1)
@@ -119,7 +121,7 @@ class ProjectedSystem:
 
     def on(self, subspace: Array) -> "ProjectedSystem":
         """The system on `W @ subspace`, whose columns are orthonormal."""
-        known = len(self.traced)
+        known = len(self.has_boundary_values)
         fields = np.zeros((known + len(subspace), known + subspace.shape[1]))
         fields[:known, :known], fields[known:, known:] = np.eye(known), subspace
         _, couplings, stiffness, mass = self.generators
@@ -143,5 +145,5 @@ class ProjectedSystem:
             component_mass=fields.T @ self.component_mass @ fields,
             component_stiffness=fields.T @ self.component_stiffness @ fields,
             component_sketch=self.component_sketch @ fields,
-            shed=self.shed @ subspace,
+            projected_initial=self.projected_initial @ subspace,
         )

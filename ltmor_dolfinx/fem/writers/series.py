@@ -15,7 +15,7 @@ from dolfinx import fem, io
 
 from ...common.checks import Array
 from ...common.files import refuse_read_only
-from ...linalg.ranks import together
+from ...linalg.ranks import shared_errors
 from ..parts import Part
 from ..versions import coordinate_element, has_adios2
 from .views import View, on_quadratic_cells, without_ghost_cells
@@ -36,7 +36,7 @@ def write_series(
         raise ValueError(
             "This DOLFINx was built without ADIOS2, so it cannot write .bp. End the name in .xdmf."
         )
-    with together(mesh.comm):  # A failure inside the parallel libraries could hang.
+    with shared_errors(mesh.comm):  # A failure inside the parallel libraries could hang.
         _check_writable(path)
     names = [name] if len(parts) == 1 else [f"{name}_{i}" for i in range(len(parts))]
     sources = [fem.Function(part.space, dtype=np.float64) for part in parts]
@@ -70,7 +70,7 @@ def write_series(
         write_xdmf(path, view.fields, times())
     else:
         steps = times()
-        with together(mesh.comm):
+        with shared_errors(mesh.comm):
             try:
                 if view.fields:
                     write_xdmf(path, view.fields, steps)

@@ -13,7 +13,7 @@ from pathlib import Path
 from dolfinx import fem, io
 
 from ...common.files import replacing
-from ...linalg.ranks import agreed
+from ...linalg.ranks import on_first_rank
 
 # DOLFINx rewrites all the XML with each field, so it gets an empty one after this many times.
 _BATCH = 16
@@ -31,12 +31,12 @@ def write_xdmf(path: Path, fields: Sequence[fem.Function], times: Iterator[float
     """Write `fields` after each of `times` is drawn. Collective on their mesh."""
     mesh, names = fields[0].function_space.mesh, [field.name for field in fields]
     comm = mesh.comm
-    folder = Path(agreed(comm, lambda: tempfile.mkdtemp(".partial", ".", path.parent)))
+    folder = Path(on_first_rank(comm, lambda: tempfile.mkdtemp(".partial", ".", path.parent)))
     draft = folder / "draft.xdmf"
     try:
         with io.XDMFFile(comm, draft, "w") as file:
             file.write_mesh(mesh)
-        empty = agreed(comm, draft.read_bytes)
+        empty = on_first_rank(comm, draft.read_bytes)
         grids: list[ElementTree.Element] = []
         by_group: dict[str, str] = {}
 
@@ -52,7 +52,7 @@ def write_xdmf(path: Path, fields: Sequence[fem.Function], times: Iterator[float
                 for time in itertools.chain([first], itertools.islice(times, _BATCH - 1)):
                     for field in fields:
                         file.write_function(field, time)
-            agreed(comm, collect)
+            on_first_rank(comm, collect)
 
         def publish() -> None:
             document = _document(
@@ -62,7 +62,7 @@ def write_xdmf(path: Path, fields: Sequence[fem.Function], times: Iterator[float
                 document.write(stream, "utf-8", xml_declaration=True)
                 shutil.move(draft.with_suffix(".h5"), os.path.realpath(heavy_file(path)))
 
-        agreed(comm, publish)
+        on_first_rank(comm, publish)
     finally:
         if comm.rank == 0:
             shutil.rmtree(folder, ignore_errors=True)

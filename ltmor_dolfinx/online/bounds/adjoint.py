@@ -168,13 +168,13 @@ class Adjoint:
         This is the pivoted Cholesky factor of their Cauchy matrix, by Blaschke products.
         """
         decay = self._decay
-        rest, columns = np.ones(len(decay), decay.dtype), []
+        remainder, columns = np.ones(len(decay), decay.dtype), []
         for _ in decay:
-            if np.abs(rest).max() < EPS:
+            if np.abs(remainder).max() < EPS:
                 break
-            pivot = decay[np.abs(rest).argmax()]
-            columns.append(rest * np.sqrt(2 * pivot.real) / (decay + pivot.conjugate()))
-            rest = rest * (decay - pivot) / (decay + pivot.conjugate())
+            pivot = decay[np.abs(remainder).argmax()]
+            columns.append(remainder * np.sqrt(2 * pivot.real) / (decay + pivot.conjugate()))
+            remainder = remainder * (decay - pivot) / (decay + pivot.conjugate())
         return np.reshape(columns, (len(columns), len(decay))).T
 
 

@@ -186,14 +186,21 @@ def _noise(dynamics: Dynamics, history: History, slack: float) -> float:
 
 def _deficit(dynamics: Dynamics, history: History, first: int) -> float:
     """How far below zero the energy can be among the fields with the solution's Dirichlet data."""
-    traced = first + np.flatnonzero(dynamics.system.traced[first:])
-    if not len(traced):
+    has_boundary_values = first + np.flatnonzero(dynamics.system.has_boundary_values[first:])
+    if not len(has_boundary_values):
         return 0.0
-    known, couplings = dynamics.known[traced], dynamics.system.generators[1].start + traced
+    known, couplings = (
+        dynamics.known[has_boundary_values],
+        dynamics.system.generators[1].start + has_boundary_values,
+    )
     coupling = np.linalg.norm(history.row_norms(dynamics.generators[:, couplings] @ known))
     coupling += dynamics.defects[couplings] @ history.row_norms(known)
     used = slice(known.shape[1])
-    form = known.T @ dynamics.energy(dynamics.shift)[np.ix_(traced, traced)] @ known
+    form = (
+        known.T
+        @ dynamics.energy(dynamics.shift)[np.ix_(has_boundary_values, has_boundary_values)]
+        @ known
+    )
     own = np.sum(form * history.covariance[used, used].real)
     return max(float(coupling**2 / dynamics.coercivity - own), 0.0)
 
