@@ -96,11 +96,12 @@ class Timed:
 def backward_euler(plain, times, options):
     solve, state = Shifted(plain, 1 / times[0], options), np.zeros(len(plain.constant))
     with ExitStack() as stack:
-        samplers = [stack.enter_context(source.updater()) for source in plain.updated]
+        updaters = [stack.enter_context(source.updater()) for source in plain.updated]
         for t, coefficients in zip(times, plain.coefficients(times), strict=True):
-            load = sum(
-                (sample(t)[0][plain.free] for sample in samplers), coefficients @ plain.vectors
-            )
+            load = coefficients @ plain.vectors
+            for updater in updaters:
+                updater.run(t)
+                load += updater.vectors()[0][plain.free]
             state = solve(state, load)
             yield state
 
