@@ -74,17 +74,15 @@ def ours(name, tol, arguments=(), repeats=3, points=None, groups=None, output_to
 
 def floor_of(name):
     """One factorisation (or preconditioner) and one solve, by the library's own solver."""
-    from ltmor_dolfinx.linalg.pool import SolverPool
-
     benchmark = getattr(problems, name)()
     system = benchmark.problem._system
     matrix = system.free.shifted(system.reference, 1 / benchmark.t_end)
     direct = system.prefers_direct(1, real_points=True)
-    with SolverPool(WORLD, direct, system.dimension) as pool:
-        set_up, ksp = timed(lambda: pool.solver(matrix, True).ksp, 3)
+    with system.solver_pool(direct) as pool:
+        set_up, solver = timed(lambda: pool.solver(matrix, True).current, 3)
         return {
             "set_up": set_up,
-            "solve": timed(lambda: ksp.solve(matrix.layout.random(1), 1e-3), 5)[0],
+            "solve": timed(lambda: solver.solve(matrix.layout.random(1), 1e-3), 5)[0],
         }
 
 

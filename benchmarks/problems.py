@@ -228,3 +228,19 @@ def transport(cells=40):
         bcs=[ltmor.Boundary(bc, lambda t: np.sin(2 * t) ** 2)],
     )
     return Benchmark(problem, 2.0, 10_000)
+
+
+def creep(cells=14):
+    """A viscoelastic cantilever that sags under a varying weight: elasticity's operator in 3D."""
+    domain = mesh.create_box(MPI.COMM_WORLD, [[0, 0, 0], [5, 1, 1]], [5 * cells, cells, cells])
+    V = fem.functionspace(domain, ("Lagrange", 1, (3,)))
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    stress = 2 * ufl.sym(grad(u)) + 1.5 * ufl.div(u) * ufl.Identity(3)
+    clamp = fem.locate_dofs_geometrical(V, lambda x: np.isclose(x[0], 0))
+    problem = ltmor.ParabolicProblem(
+        inner(u, v) * dx,
+        inner(stress, grad(v)) * dx,
+        loads=[ltmor.Load(inner(-1.0, v[2]) * dx, lambda t: 1 + np.sin(t / 50))],
+        bcs=[fem.dirichletbc(np.zeros(3, default_scalar_type), clamp, V)],
+    )
+    return Benchmark(problem, 1000.0, 10_000)

@@ -8,7 +8,7 @@ from itertools import takewhile
 import numpy as np
 from petsc4py import PETSc
 
-from ltmor_dolfinx.linalg.ksp import temporary_options
+from ltmor_dolfinx.linalg.petsc import temporary_options
 
 CHOLESKY = {"ksp_type": "preonly", "pc_type": "cholesky"}
 MUMPS = CHOLESKY | {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_7": 2}

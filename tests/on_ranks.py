@@ -21,6 +21,7 @@ from ufl import dx, inner
 
 import ltmor_dolfinx as ltmor
 from ltmor_dolfinx.linalg import ksp
+from ltmor_dolfinx.linalg.solver import SolveError
 
 LAST = WORLD.rank == WORLD.size - 1
 
@@ -101,7 +102,7 @@ def errors_reach_every_rank():
         model.solve([1.0]).write("model.npz/t.xdmf" if LAST else "t.xdmf")
 
     def breaks_down(self, rows, rtol):
-        raise ksp.SolveError("mine")
+        raise SolveError("mine")
 
     with pytest.MonkeyPatch.context() as patch:
         real_solve = ksp.Ksp.solve
@@ -206,6 +207,13 @@ def a_pool_of_threads():
         list(pool.map(solve, range(2)))
         assert before.items() <= threads().items()
     assert warnings.filters == filters
+
+
+def no_communicator_stays_behind():
+    for _ in range(2100):
+        comm = WORLD.Dup()
+        ltmor.ParabolicProblem.from_matrices(np.eye(4), np.eye(4), comm=comm)
+        comm.Free()
 
 
 def no_leak():

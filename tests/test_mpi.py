@@ -54,6 +54,15 @@ def test_the_process_is_left_as_it_was_found(scenario, ranks, tmp_path, monkeypa
     run(scenario, ranks, tmp_path)
 
 
+def test_problems_on_thousands_of_communicators(tmp_path):
+    run("no_communicator_stays_behind", 2, tmp_path)
+
+
+def test_the_linear_algebra_on_three_ranks():
+    tests = launch.ROOT / "tests" / "test_linalg.py"
+    launch.run("-m", "pytest", "-q", "-x", "-p", "no:cacheprovider", tests, ranks=3)
+
+
 def test_no_thread_oversubscription(tmp_path):
     run("one_thread", 2, tmp_path)
 

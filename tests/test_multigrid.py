@@ -1,4 +1,4 @@
-"""Real CG and its multigrid, against dense linear algebra."""
+"""CG with Jacobi and with multigrid, against dense linear algebra."""
 
 from mpi4py import MPI
 
@@ -7,10 +7,10 @@ import pytest
 import scipy.linalg
 import scipy.sparse
 
-from ltmor_dolfinx.linalg import multigrid
-from ltmor_dolfinx.linalg.cg import ConjugateGradients
-from ltmor_dolfinx.linalg.ksp import SolveError
+from ltmor_dolfinx.linalg import choices, multigrid
+from ltmor_dolfinx.linalg.petsc import petsc_scope
 from ltmor_dolfinx.linalg.ranks import Layout
+from ltmor_dolfinx.linalg.solver import SolveError
 from ltmor_dolfinx.linalg.sparse import SparseMatrix
 
 pytestmark = pytest.mark.parallel
@@ -19,7 +19,14 @@ WORLD = MPI.COMM_WORLD
 
 @pytest.fixture(autouse=True)
 def several_levels(monkeypatch):
-    monkeypatch.setattr(multigrid, "_COARSEST", 20)
+    monkeypatch.setattr(multigrid, "COARSEST", 20)
+    with petsc_scope(WORLD):
+        yield
+
+
+def conjugate_gradients(matrix, preconditioner):
+    method = getattr(choices, preconditioner)(matrix)
+    return method.make(matrix, method)
 
 
 def laplacian(points, vertical=1.0, shift=0.0):
@@ -45,7 +52,7 @@ def gathered(rows):
 def test_solutions_and_ritz_values_are_those_of_the_dense_matrix(preconditioner, lopsided, shift):
     whole = laplacian(7, shift=shift)
     matrix, dense = spread(whole, lopsided), whole.toarray()
-    solver, owned = ConjugateGradients(matrix, preconditioner, 200), matrix.layout.owned
+    solver, owned = conjugate_gradients(matrix, preconditioner), matrix.layout.owned
     inverse = gathered(solver.precondition(np.eye(len(dense))[:, owned]))
     assert np.abs(inverse - inverse.T).max() < 1e-13 * inverse.max()
     spectrum = scipy.linalg.eigvalsh(dense, np.linalg.inv(inverse))  # Fails unless it is positive.
@@ -60,9 +67,9 @@ def test_solutions_and_ritz_values_are_those_of_the_dense_matrix(preconditioner,
 @pytest.mark.parametrize("points, vertical", [(12, 1.0), (30, 1.0), (30, 1e4)])
 def test_the_work_does_not_grow_with_the_mesh_or_with_thin_cells(points, vertical):
     matrix = spread(laplacian(points, vertical))
-    solver = ConjugateGradients(matrix, "multigrid", 200)
+    solver = conjugate_gradients(matrix, "multigrid")
     assert len(solver.ritz_values(matrix.layout.random(1)[0], 1e-6)) <= 14
-    entries = [WORLD.allreduce(level.matrix.rows.nnz) for level in solver._apply._levels]
+    entries = [WORLD.allreduce(level.matrix.rows.nnz) for level in multigrid.coarsen(matrix)[0]]
     assert sum(entries) < 3 * entries[0]
 
 
@@ -71,6 +78,4 @@ def test_one_negative_eigenvalue_is_noticed(preconditioner):
     lowest = 6 * (1 - np.cos(np.pi / 9))
     matrix = spread(laplacian(8, shift=-1.001 * lowest))
     with pytest.raises(SolveError, match="indefinite"):
-        ConjugateGradients(matrix, preconditioner, 200).ritz_values(
-            matrix.layout.random(1)[0], 1e-8
-        )
+        conjugate_gradients(matrix, preconditioner).ritz_values(matrix.layout.random(1)[0], 1e-8)

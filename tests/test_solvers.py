@@ -7,26 +7,29 @@ from mpi4py import MPI
 import cases
 import numpy as np
 import pytest
-from dolfinx import mesh
+import ufl
+from dolfinx import fem, mesh
 from petsc4py import PETSc
-from reference import Case, true_error
+from reference import WORLD, Case, true_error
+from ufl import dx, inner
 
 import ltmor_dolfinx as ltmor
 from ltmor_dolfinx.full import system
-from ltmor_dolfinx.linalg import choices, multigrid, pool
-from ltmor_dolfinx.linalg.ksp import SolveError
+from ltmor_dolfinx.linalg import choices, ksp, multigrid, pool
+from ltmor_dolfinx.linalg.solver import SolveError
 from ltmor_dolfinx.offline import greedy
 
 pytestmark = pytest.mark.parallel
+HAS_HYPRE = PETSc.Sys.hasExternalPackage("hypre") and np.isrealobj(PETSc.ScalarType())
 
 
 @pytest.fixture(params=["incomplete", "multigrid", "gamg"])
-def iterative(settings, monkeypatch):
+def iterative(request, monkeypatch):
     monkeypatch.setattr(system.FullSystem, "prefers_direct", lambda *_, **__: False)
     for limit in ("CHEAP_3D", "AFFORDABLE_3D"):
-        monkeypatch.setattr(choices, limit, 10**9 if settings.param == "incomplete" else 0)
-    monkeypatch.setattr(choices, "_FEW_RANKS", 0 if settings.param == "gamg" else 32)
-    monkeypatch.setattr(multigrid, "_COARSEST", 8)
+        monkeypatch.setattr(choices, limit, 10**9 if request.param == "incomplete" else 0)
+    monkeypatch.setattr(choices, "_FEW_RANKS", 0 if request.param == "gamg" else 32)
+    monkeypatch.setattr(multigrid, "COARSEST", 8)
 
 
 @pytest.mark.parametrize(
@@ -67,20 +70,34 @@ def test_the_bound_survives_a_fall_back_midway(iterative, monkeypatch, sampling,
     assert error <= bound <= 1e-3
 
 
-def test_iterative_solves_find_an_unstable_operator(iterative):
-    V = cases.space(12)
+@pytest.mark.parametrize("growth", [1.01, 3, 6, 15])  # A coarse level may share the unstable modes.
+def test_iterative_solves_find_an_unstable_operator(iterative, growth):
+    V = cases.space(16)
     m, a = cases.heat_forms(V)
     with pytest.raises(ValueError, match="cannot be certified"):
-        ltmor.reduce(ltmor.ParabolicProblem(m, a - 1.01 * m), 1.0)
+        ltmor.reduce(ltmor.ParabolicProblem(m, a - growth * m), 1.0)
 
 
-@pytest.mark.parametrize("options", [{"ksp_type": "gmres", "pc_type": "jacobi"}, {"pc_type": "lu"}])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"ksp_type": "gmres", "pc_type": "jacobi"},
+        {"pc_type": "lu"},
+        {"pc_type": "jacobi", "mat_type": "baij"},
+    ],
+)
 def test_options_are_used_and_not_left_behind(options):
     case, before = cases.heated_plate(), PETSc.Options().getAll()
     model = ltmor.reduce(case.problem, 1.0, petsc_options=options)
     assert options["pc_type"] in model.report.solver
     assert PETSc.Options().getAll() == before
     assert true_error(model, case.exact, case.V)[0] <= 1e-6
+
+
+@pytest.mark.parametrize("option", ["mat_type", "pc_type"])
+def test_an_unknown_type_is_refused(option):
+    with pytest.raises(ValueError, match="PETSc does not accept petsc_options"):
+        ltmor.reduce(cases.heated_plate().problem, 1.0, petsc_options={option: "no_such_type"})
 
 
 def test_options_from_the_database_are_used_and_kept():
@@ -122,7 +139,7 @@ def test_the_choice_follows_dimension_and_size():
 def test_a_factorisation_takes_over_where_multigrid_is_slow(monkeypatch):
     for module in (choices, system):
         monkeypatch.setattr(module, "CHEAP_3D", 0)
-    monkeypatch.setattr(multigrid, "_COARSEST", 8)
+    monkeypatch.setattr(multigrid, "COARSEST", 8)
     V = cases.space(8, 3, cell=mesh.CellType.hexahedron)
     V.mesh.geometry.x[:, 2] *= 0.01
     case = Case(*cases.heat_forms(V), 1.0, [cases.unit_load(V)], [cases.wall(V)])
@@ -133,6 +150,47 @@ def test_a_factorisation_takes_over_where_multigrid_is_slow(monkeypatch):
     assert not model.report.solver.startswith("cg")
     assert solution.error_bound <= 1e-6
     assert ltmor.relative_error(full, solution) <= 1e-6
+
+
+def cantilever(cells, comm=WORLD):
+    """Clamped at one end and on rollers along one side, so that some nodes are partly fixed."""
+    domain = mesh.create_box(comm, [[0, 0, 0], [4, 1, 1]], [4 * cells, cells, cells])
+    V = fem.functionspace(domain, ("Lagrange", 1, (3,)))
+    u, v, _ = cases.symbols(V)
+    stress = 2 * ufl.sym(ufl.grad(u)) + ufl.div(u) * ufl.Identity(3)
+    bcs = [cases.wall(V, [0.0] * 3), cases.wall(V, 0.0, lambda x: x[1] == 0, sub=1)]
+    load = ltmor.Load(inner(-1.0, v[2]) * dx, lambda t: np.sin(t / 100))
+    return Case(inner(u, v) * dx, inner(stress, ufl.grad(v)) * dx, 400.0, [load], bcs)
+
+
+@pytest.mark.parametrize("iterative", ["gamg"], indirect=True)
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"sampling": ltmor.MobiusRule(0.01, 0.02, 12), "groups": 2, "rank": 4}],
+    ids=["adaptive", "complex points in groups"],
+)
+def test_multigrid_knows_the_rigid_body_modes(iterative, options, caplog):
+    """With translations alone, it needs over twice as many iterations as it gets here."""
+    problem, times = cantilever(4).problem, np.linspace(0, 400, 21)
+    limit = {"ksp_max_it": 45, "pc_gamg_coarse_eq_limit": 50}
+    model = ltmor.reduce(problem, 400.0, tol=1e-4, petsc_options=limit, **options)
+    assert model.report.solver == "cg+gamg"
+    assert "trying another" not in caplog.text
+    solution = model.solve(times, scheme="backward-euler")
+    assert ltmor.relative_error(ltmor.solve_full(problem, times), solution) < 1e-3
+
+
+@pytest.mark.skipif(not HAS_HYPRE, reason="this PETSc has no hypre for real numbers")
+@pytest.mark.parametrize("iterative", ["multigrid"], indirect=True)
+def test_hypre_is_used_where_the_build_has_it(iterative, monkeypatch, caplog):
+    names, solve = set(), ksp.Ksp.solve
+    monkeypatch.setattr(ksp.Ksp, "solve", lambda s, *a: names.add(s.name) or solve(s, *a))
+    case = cases.heated_plate(24)
+    with caplog.at_level("INFO"):
+        error, bound = true_error(ltmor.reduce(case.problem, 1.0), case.exact, case.V)
+    assert "cg+hypre" in names
+    assert "trying another" not in caplog.text
+    assert error <= bound <= 1e-6
 
 
 def test_matrices_show_their_dimension():

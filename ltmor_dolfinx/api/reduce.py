@@ -12,6 +12,7 @@ from ..common.progress import Progress
 from ..common.threads import one_thread
 from ..fem.problem import ParabolicProblem, system_of
 from ..full.system import FullSystem
+from ..linalg.petsc import petsc_scope
 from ..linalg.sparse import SparseMatrix
 from ..offline.reduction import build_model
 from ..offline.reductor import Settings
@@ -87,7 +88,7 @@ def reduce(
         prefix=petsc_options_prefix,
     )
     reporter = Progress(system.layout.comm, progress)
-    with one_thread():
+    with one_thread(), petsc_scope(system.layout.comm):
         contents, basis, doubts = build_model(system, settings, reporter)
     model = ReducedModel(contents, basis)
     reporter.log("%s", model)
@@ -120,7 +121,8 @@ def _output_tolerances(system: FullSystem, tol: float, given: Any) -> OutputTole
 
 
 def _free_product(system: FullSystem, product: Any) -> SparseMatrix:
-    matrix = system.assemble(product)
-    if not matrix.is_symmetric() or system.layout.any(matrix.diagonal < 0):
-        raise ValueError("product is not an inner product: it must be symmetric and positive.")
-    return matrix.restricted(~system.fixed, system.free.layout)
+    with petsc_scope(system.layout.comm):
+        matrix = system.assemble(product)
+        if not matrix.is_symmetric() or system.layout.any(matrix.diagonal < 0):
+            raise ValueError("product is not an inner product: it must be symmetric and positive.")
+        return matrix.restricted(~system.fixed, system.free.layout)

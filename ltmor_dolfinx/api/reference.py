@@ -11,6 +11,7 @@ from ..common.progress import Progress
 from ..common.threads import one_thread
 from ..fem.problem import ParabolicProblem, system_of
 from ..full.time_loop import distance, march
+from ..linalg.petsc import petsc_scope
 from ..linalg.sparse import weighted_sum
 from ..online.inputs import with_signals
 from ..online.integrators.stepping import IMPLICIT_WEIGHT, check_scheme
@@ -43,7 +44,7 @@ def solve_full(
     """
     system = system_of(problem)
     check_scheme(scheme, allow_exact=False)
-    with one_thread():
+    with one_thread(), petsc_scope(system.layout.comm):
         times, values = output_times(times), system.parameters.resolve(parameters)
         _warn_of_other_signs(system.parameters, values)
         solution = march(
@@ -94,9 +95,9 @@ def relative_error(reference: Solution, solution: Solution, *, product: Any = No
         raise ValueError("The solutions are at different times. Solve both for the same times.")
     if system.layout.any(np.array(reference.array(0).shape != solution.array(0).shape)):
         raise ValueError("The solutions are on different spaces. Solve the same problem for both.")
-    if product is None:
-        matrix = weighted_sum(system.energy_terms(system.pencil, 1 / (times[-1] or 1)), weights)
-    else:
-        matrix = system.assemble(product)
-    with one_thread():
+    with one_thread(), petsc_scope(system.layout.comm):
+        if product is None:
+            matrix = weighted_sum(system.energy_terms(system.pencil, 1 / (times[-1] or 1)), weights)
+        else:
+            matrix = system.assemble(product)
         return distance(system, reference, solution, matrix)

@@ -13,7 +13,7 @@ from dolfinx import fem
 from ..common.checks import Array, listing, real_array
 from ..full.statement import Load, Parameter
 from ..full.system import FullSystem
-from ..linalg.definiteness import is_positive_definite
+from ..linalg.definiteness import SINGULAR_MASS, is_positive_definite
 from ..linalg.pool import SolverPool
 from ..linalg.ranks import shared_errors
 from ..linalg.sparse import weighted_sum
@@ -91,9 +91,9 @@ def check_system(system: FullSystem) -> None:
     if not all(map(system.is_symmetric, system.pencil.mass.values())):
         raise ValueError(f"The mass m is not symmetric. {_SWAPPED}")
     mass, ones = weighted_sum(system.pencil.mass, system.reference), np.ones(len(system.fixed))
-    total, size = system.layout.sum([mass(ones).sum(), mass.magnitude(ones).sum()])
-    with SolverPool(system.layout.comm, True, system.dimension) as pool:
-        if total <= 1e-13 * size or not is_positive_definite(pool, mass, is_mass=True):
+    total, size = system.layout.sum([mass(ones).sum(), mass.row_magnitudes().sum()])
+    with SolverPool(True, system.dimension) as pool:
+        if total <= SINGULAR_MASS * size or not is_positive_definite(pool, mass, is_mass=True):
             raise ValueError(
                 "The mass m is singular or not positive definite. Every field needs a positive "
                 f"capacity on every cell. {_SWAPPED}"

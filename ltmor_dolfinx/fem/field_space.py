@@ -13,6 +13,7 @@ from dolfinx import default_scalar_type, fem, la
 
 from ..common.checks import Array
 from ..common.threads import one_thread
+from ..linalg.exchange import gather
 from ..linalg.ranks import Layout, on_first_rank, shared_errors
 from . import places
 from .parts import Part, parts_of
@@ -135,7 +136,9 @@ class FemSpace(_OnRanks):
             ]
         nodes = cell_nodes(mesh)[cells, : dofs.shape[1]]
         pieces = mesh.geometry.input_global_indices[nodes], mesh.geometry.x[nodes], values
-        numbers, points, values = (np.concatenate(self.comm.allgather(piece)) for piece in pieces)
+        numbers, points, values = (
+            gather(self.comm, piece.T, everywhere=True).T for piece in pieces
+        )
         return numbers, points, values
 
     def _description(self) -> dict[str, Any]:
@@ -148,10 +151,10 @@ class FemSpace(_OnRanks):
 
     def export(self, fields: Array) -> tuple[dict[str, Any], dict[str, Array]]:
         """The fields and the places of their entries, gathered on the first rank."""
-        arrays = {}
-        for name, rows in (("basis", fields), ("places", self.places.T)):
-            gathered = [self.comm.gather(row) for row in self.owned(rows)]
-            arrays[name] = np.array([np.concatenate(row or [[]]) for row in gathered])
+        arrays = {
+            name: np.ascontiguousarray(gather(self.comm, self.owned(rows)))
+            for name, rows in (("basis", fields), ("places", self.places.T))
+        }
         return self._description(), arrays
 
     def adopt(self, description: Mapping[str, Any], read: Callable[[str], Array]) -> Array:
@@ -185,7 +188,7 @@ class VectorSpace(_OnRanks):
 
     def from_owned(self, rows: Array) -> Array:
         """Whole vectors."""
-        return np.hstack(self.comm.allgather(rows)) if self.comm.size > 1 else rows
+        return gather(self.comm, rows, everywhere=True)
 
     def owned(self, fields: Array) -> Array:
         """This rank's range of them."""

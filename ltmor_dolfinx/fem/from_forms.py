@@ -13,6 +13,8 @@ from ..common.checks import Array, listing, real_number
 from ..full.equilibrium import offsets
 from ..full.statement import Boundary, Flux, Load, Parameter, Probe
 from ..full.system import FullSystem, Input, Output, Pencil
+from ..linalg.nodes import Nodes
+from ..linalg.ranks import Layout
 from ..signals.signal import Signal
 from . import frozen
 from .assembly import Assembler, check_form, is_zero
@@ -124,6 +126,7 @@ def system_from_forms(
         outputs=rows,
         dimension=space.whole.mesh.topology.dim,
         space=space,
+        nodes=_nodes(space, assembler.layout),
         assemble=partial(assembler.whole_matrix, label="product"),
         check_parameters=partial(frozen.refuse_in_time, parameters, inputs, updates),
     )
@@ -131,6 +134,17 @@ def system_from_forms(
         image = assembler.image_of_constant(a, space.constant_value(offset), "a")
         system = replace(system, offset_image=image)
     return system
+
+
+def _nodes(space: FemSpace, layout: Layout) -> Nodes | None:
+    """Those of a vector or tensor space. Only a vector of point values in space can turn."""
+    whole, block_size = space.whole, space.whole.dofmap.bs
+    if block_size == 1 or whole.ufl_element().is_mixed:
+        return None
+    points = None
+    if whole.value_shape == (whole.mesh.geometry.dim,) and whole.element.interpolation_ident:
+        points = whole.tabulate_dof_coordinates()[: layout.local_size // block_size]
+    return Nodes.of(layout, block_size, points)
 
 
 def _parameter_defaults(parameters: Mapping[str, Parameter]) -> Array:

@@ -10,6 +10,8 @@ from ..common.checks import AccuracyWarning
 from ..common.threads import one_thread
 from ..full.statement import Load, Parameter
 from ..full.system import FullSystem
+from ..linalg.petsc import petsc_scope
+from .assembly import check_form
 from .checks import check_system, empty_inputs, loads_of, mapping_of, previous_solution, sequence_of
 from .from_forms import system_from_forms
 from .from_matrices import system_from_matrices
@@ -59,7 +61,7 @@ class ParabolicProblem:
             "jit_options": jit_options,
             "entity_maps": entity_maps,
         }
-        with one_thread():
+        with one_thread(), petsc_scope(check_form(m, 2, "m").mesh.comm):
             self._system = system_from_forms(
                 m,
                 a,
@@ -102,7 +104,8 @@ class ParabolicProblem:
         if not isinstance(comm, MPI.Intracomm | None):
             raise TypeError(f"comm must be an mpi4py communicator, not {type(comm).__name__}.")
         problem = cls.__new__(cls)
-        with one_thread():
+        comm = MPI.COMM_SELF if comm is None else comm
+        with one_thread(), petsc_scope(comm):
             problem._system = system_from_matrices(
                 M,
                 A,
@@ -110,7 +113,7 @@ class ParabolicProblem:
                 u0,
                 mapping_of(outputs, "outputs"),
                 mapping_of(parameters, "parameters", Parameter),
-                MPI.COMM_SELF if comm is None else comm,
+                comm,
             )
             check_system(problem._system)
         _warn(empty_inputs(problem._system))

@@ -13,7 +13,7 @@ from itertools import combinations
 import numpy as np
 
 from ..common.checks import Array
-from ..linalg.pool import CheckedSolver, ExhaustedError, SolverPool
+from ..linalg.pool import CheckedSolver, ExhaustedError
 from ..linalg.sparse import weighted_sum
 from ..online.parameters import corners
 from .system import FullSystem
@@ -132,7 +132,7 @@ class _Pilot:
         blocks = weighted_sum(scaled.energy_terms(scaled.free, 1 / t_end), reference)
         direct = system.prefers_direct(1, real_points=True)
         with (
-            SolverPool(system.layout.comm, direct, system.dimension) as pool,
+            system.solver_pool(direct) as pool,
             closing(pool.solver(blocks.within(self._labels[free]), True)) as solver,
         ):
             self.sizes = self._sizes(solver, data, t_end)

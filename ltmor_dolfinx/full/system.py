@@ -5,7 +5,7 @@ Operators and vectors are sums of terms: dicts from the number of a term (a row 
 """
 
 import copy
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -15,7 +15,10 @@ import numpy as np
 
 from ..common.checks import EPS, Array
 from ..linalg.choices import AFFORDABLE_3D, CHEAP_3D
+from ..linalg.nodes import Nodes
+from ..linalg.pool import SolverPool
 from ..linalg.ranks import Layout
+from ..linalg.solver import PRIVATE_PREFIX
 from ..linalg.sparse import SparseMatrix, weighted_sum
 from ..online.fields import FieldSpace
 from ..online.parameters import Parameters
@@ -91,6 +94,16 @@ class Pencil:
     mass: dict[int, SparseMatrix]
     stiffness: dict[int, SparseMatrix]
 
+    def mapped(
+        self, change: Callable[[SparseMatrix], SparseMatrix], layout: Layout | None = None
+    ) -> "Pencil":
+        """With each matrix changed, and perhaps moved to another layout."""
+        mass, stiffness = (
+            {term: change(matrix) for term, matrix in terms.items()}
+            for terms in (self.mass, self.stiffness)
+        )
+        return replace(self, layout=layout or self.layout, mass=mass, stiffness=stiffness)
+
     def shifted(self, weights: Array, shift: complex) -> SparseMatrix:
         """`shift * M + A`."""
         return weighted_sum(self.mass, shift * weights) + weighted_sum(self.stiffness, weights)
@@ -104,6 +117,7 @@ class FullSystem:
         components: For each unknown, its component of a vector or mixed space, from 0.
         dimension: That of the mesh, or an estimate from the matrices; it guides the solvers.
         assemble: Turns a user's inner product into a matrix.
+        nodes: Those of a vector field, for multigrid.
         offset_image: `A` times the offset of `u0`, by term, where a form gives it without `A`.
         check_parameters: Refuses signals and updates that depend on a parameter up to a time.
         units: For each unknown, the user's value of a 1 here.
@@ -120,6 +134,7 @@ class FullSystem:
     dimension: int
     space: FieldSpace
     assemble: Callable[[Any], SparseMatrix]
+    nodes: Nodes | None = None
     offset_image: Vectors | None = None
     check_parameters: Callable[[float], None] = lambda _: None
     units: Array | float = 1.0
@@ -134,11 +149,7 @@ class FullSystem:
     def free(self) -> Pencil:
         """The pencil on the free unknowns."""
         layout = Layout(self.layout.comm, int(np.count_nonzero(~self.fixed)))
-        mass, stiffness = (
-            {term: matrix.restricted(~self.fixed, layout) for term, matrix in terms.items()}
-            for terms in (self.pencil.mass, self.pencil.stiffness)
-        )
-        return Pencil(layout, mass, stiffness)
+        return self.pencil.mapped(lambda matrix: matrix.restricted(~self.fixed, layout), layout)
 
     @cached_property
     def component_count(self) -> int:
@@ -156,6 +167,11 @@ class FullSystem:
         matrices = [*self.pencil.mass.values(), *self.pencil.stiffness.values()]
         return np.any([a.block_peaks(self.components, self.component_count) for a in matrices], 0)
 
+    @property
+    def is_coupled(self) -> bool:
+        """Whether the equation of any component holds another."""
+        return bool(self.couplings.sum() > self.couplings.trace())
+
     @cached_property
     def symmetric(self) -> bool:
         """Whether every term of `A` is symmetric."""
@@ -167,7 +183,7 @@ class FullSystem:
             return False
         if self.component_count == 1:
             return True
-        skew = matrix + -1 * SparseMatrix(self.layout, matrix.rows).transposed
+        skew = matrix.skew_part()
         gaps, peaks = (a.block_peaks(self.components, self.component_count) for a in (skew, matrix))
         return bool((gaps <= 256 * EPS * peaks).all())
 
@@ -183,6 +199,15 @@ class FullSystem:
             limit = _DIRECT_3D_MANY_SOLVES
         return self.dimension < 3 or self.free.layout.size <= limit
 
+    def solver_pool(
+        self, direct: bool, options: Mapping[str, Any] | None = None, prefix: str = PRIVATE_PREFIX
+    ) -> SolverPool:
+        """Solvers for matrices on the free unknowns."""
+        nodes = None
+        if self.nodes is not None and self.is_coupled:  # Else each component is a scalar problem.
+            nodes = self.nodes.selected(lambda values: values[..., ~self.fixed])
+        return SolverPool(direct, self.dimension, options, prefix, nodes)
+
     def with_inputs(self, inputs: Iterable[Input]) -> "FullSystem":
         """The same system, with what is known of its matrices, under other inputs."""
         system = copy.copy(self)
@@ -191,11 +216,7 @@ class FullSystem:
 
     def extended(self) -> "FullSystem":
         """The same system with its matrices in extended precision."""
-        mass, stiffness = (
-            {term: matrix.extended() for term, matrix in terms.items()}
-            for terms in (self.pencil.mass, self.pencil.stiffness)
-        )
-        return replace(self, pencil=Pencil(self.layout, mass, stiffness))
+        return replace(self, pencil=self.pencil.mapped(SparseMatrix.extended))
 
     def scaled(self, equation_factors: Array, units: Array) -> "FullSystem":
         """The user's system, with a factor on the equation of each component and a unit for it."""
@@ -203,16 +224,12 @@ class FullSystem:
         image = self.offset_image
 
         def matrix(given: SparseMatrix) -> SparseMatrix:
-            rows, columns = given.entry_labels(self.components)
-            return given.times_entries(equation_factors[rows] * units[columns])
+            return given.times_entries(given.at_rows(factors) * given.at_columns(sizes))
 
-        mass, stiffness = (
-            {term: matrix(given) for term, given in terms.items()}
-            for terms in (self.pencil.mass, self.pencil.stiffness)
-        )
         return replace(
             self,
-            pencil=Pencil(self.layout, mass, stiffness),
+            pencil=self.pencil.mapped(matrix),
+            nodes=self.nodes and self.nodes.scaled(sizes),
             initial=self.initial / sizes,
             inputs=tuple(i.times(1 / sizes if i.is_boundary else factors) for i in self.inputs),
             outputs={name: output.scaled(factors, sizes) for name, output in self.outputs.items()},

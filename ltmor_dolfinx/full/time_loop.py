@@ -9,7 +9,7 @@ import numpy as np
 from ..common.checks import EPS, Array
 from ..common.progress import Progress
 from ..linalg.orthonormal import OrthonormalBasis, padded
-from ..linalg.pool import CheckedSolver, SolverPool
+from ..linalg.pool import CheckedSolver
 from ..linalg.ranks import shared_errors
 from ..linalg.sparse import SparseMatrix, weighted_sum
 from ..online.contents import split_outputs
@@ -123,9 +123,7 @@ def march(
             and any(source.has_update for source in system.inputs)
             and not system.couplings.all()
         )
-        pool = stack.enter_context(
-            SolverPool(layout.comm, direct, system.dimension, petsc_options, "ltmor_full_")
-        )
+        pool = stack.enter_context(system.solver_pool(direct, petsc_options, "ltmor_full_"))
         stack.enter_context(progress.stage("time loop", "steps", len(steps) - 1))
         data = _data(system, signals, weights, steps, stack)
         solvers: dict[float, CheckedSolver] = {}

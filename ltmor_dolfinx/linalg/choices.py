@@ -1,86 +1,156 @@
-"""PETSc options for each kind of solve."""
+"""Which solvers to try for a matrix, the fastest first.
+
+The choices rest on sizes and never on timings, so that all ranks and all runs agree.
+"""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
-import numpy as np
 from petsc4py import PETSc
 
-from . import cg, superlu
-from .ksp import COMPLEX_BUILD, FACTORISATIONS
+from .ksp import FACTORISATIONS, JacobiKsp, Ksp, MultigridKsp
+from .multigrid import COARSEST
+from .petsc import COMPLEX_BUILD
+from .serial import ScipyCg, SuperLU
+from .solver import Method
 from .sparse import SparseMatrix
 
 Options = dict[str, Any]
 
-_SMALL = 12_000  # Below this, the overhead of MUMPS outweighs its dense kernels.
+# Numbers of unknowns.
+_SMALL_2D, _SMALL_3D = 12_000, 1_500  # Below, the overhead of MUMPS outweighs its dense kernels.
 _MINIMUM_FILL = 100_000  # Above this, a 3D factor repays a slower, better ordering.
 CHEAP_3D = 8_000  # Up to this, a 3D factorisation is as fast as multigrid at its best.
 AFFORDABLE_3D = 30_000  # Up to this, it is faster than a Krylov method that struggles.
+
 _FEW_RANKS = 32  # Beyond, GAMG is the safer choice: it moves its coarse levels to fewer ranks.
 
+# Iterations, after which the next solver of a chain is likely to be done sooner.
+_JACOBI_ITERATIONS = 1000
+_MULTIGRID_ITERATIONS = 200
+_FEW_ITERATIONS = 50  # Where that next solver is an affordable factorisation.
+_USER_ITERATIONS = 10_000  # PETSc's default, for a preconditioner that the user chose.
 
-def _is_symmetric_in_petsc(matrix: SparseMatrix, symmetric: bool) -> bool:
-    return symmetric and (COMPLEX_BUILD or np.isrealobj(matrix.rows.data))
+_LOOSEST = {"ksp_rtol": 0.1}  # Each solve sets a tolerance of its own, at most this.
+_CG = {"ksp_type": "cg", "ksp_norm_type": "natural", "ksp_max_it": 400, **_LOOSEST}
+_GMRES = {"ksp_type": "gmres", "ksp_gmres_restart": 60, "ksp_max_it": 600, **_LOOSEST}
+_GAUSS_SEIDEL = {
+    "mg_levels_ksp_type": "richardson",
+    "mg_levels_pc_type": "sor",
+    "mg_levels_ksp_max_it": 1,
+}
+_GAMG = {"pc_type": "gamg", "pc_use_amat": False, **_GAUSS_SEIDEL}
+# hypre's defaults are for 2D. These keep the coarse matrices of a 3D mesh sparse.
+_BOOMERAMG = {
+    "pc_type": "hypre",
+    "pc_hypre_type": "boomeramg",
+    "pc_hypre_boomeramg_coarsen_type": "HMIS",
+    "pc_hypre_boomeramg_interp_type": "ext+i",
+    "pc_hypre_boomeramg_P_max": 4,
+    "pc_hypre_boomeramg_agg_nl": 1,
+    "pc_hypre_boomeramg_no_CF": True,
+}
 
 
 def direct(
-    matrix: SparseMatrix, symmetric: bool, dimension: int, count_pivots: bool
-) -> list[Options]:
-    """Factorisations, the fastest first."""
-    kind = "cholesky" if _is_symmetric_in_petsc(matrix, symmetric) else "lu"
-    serial = matrix.layout.comm.size == 1
+    matrix: SparseMatrix, symmetric: bool, dimension: int, *, count_pivots: bool = False
+) -> list[Method]:
+    """Factorisations."""
+    kind = "cholesky" if symmetric and (COMPLEX_BUILD or not matrix.is_complex) else "lu"
+    serial, size = matrix.layout.comm.size == 1, matrix.layout.size
+    is_small = size < (_SMALL_2D if dimension < 3 else _SMALL_3D)
     own: Options = {"pc_type": kind, "pc_factor_mat_ordering_type": "nd"}
-    recipes = [own if serial else {"pc_type": "redundant"}]
+    chain = [own if serial else {"pc_type": "redundant"}]
     if PETSc.Sys.hasExternalPackage("mumps"):
         mumps: Options = {"pc_type": kind, "pc_factor_mat_solver_type": "mumps"}
         mumps["mat_mumps_icntl_8"] = 0  # The matrix is scaled already.
         mumps["mat_mumps_icntl_14"] = 50  # Spare workspace, in percent.
-        if dimension < 3 or matrix.layout.size < _MINIMUM_FILL:
+        if dimension < 3 or size < _MINIMUM_FILL:
             mumps["mat_mumps_icntl_7"] = 2  # Approximate minimum fill: the quickest ordering.
         if count_pivots:
             mumps["mat_mumps_icntl_13"] = 1
-        recipes.insert(
-            int(serial and matrix.layout.size < (_SMALL if dimension < 3 else _SMALL // 8)), mumps
-        )
-    superlu_wins = dimension < 3 and (COMPLEX_BUILD or matrix.layout.size < _SMALL)
-    if superlu_wins and serial and symmetric and np.isrealobj(matrix.rows.data):
-        recipes.insert(0, superlu.RECIPE)
-    return [{"ksp_type": "preonly", **recipe} for recipe in recipes]
+        chain.insert(int(serial and is_small), mumps)
+    methods = [Method(Ksp, {"ksp_type": "preonly", **o}, takes_options=True) for o in chain]
+    superlu_wins = dimension < 3 and (COMPLEX_BUILD or is_small)
+    if superlu_wins and serial and symmetric and not matrix.is_complex:
+        methods.insert(0, Method(SuperLU, {"ksp_type": "preonly", "pc_type": "superlu"}))
+    return methods
+
+
+def jacobi(matrix: SparseMatrix) -> Method:
+    """CG with the diagonal, for a real symmetric matrix that is like a mass."""
+    options = _CG | {"pc_type": "jacobi", "ksp_max_it": _JACOBI_ITERATIONS}
+    return Method(ScipyCg if _scipy_wins(matrix) else JacobiKsp, options)
+
+
+def multigrid(matrix: SparseMatrix) -> Method:
+    """CG with smoothed aggregation, for a real symmetric matrix of one field."""
+    options = _CG | {"pc_type": "mg", "pc_mg_galerkin": "none", "ksp_max_it": _MULTIGRID_ITERATIONS}
+    return Method(ScipyCg if _scipy_wins(matrix) else MultigridKsp, options | _GAUSS_SEIDEL)
+
+
+def iterative(
+    matrix: SparseMatrix,
+    symmetric: bool,
+    *,
+    mass_dominates: bool = False,
+    is_vector: bool = False,
+    for_proof: bool = False,
+) -> list[Method]:
+    """Preconditioned Krylov methods.
+
+    Args:
+        matrix: The matrix.
+        symmetric: Whether it is.
+        mass_dominates: Whether it is so well conditioned that multigrid would not pay.
+        is_vector: Whether it has `Nodes`.
+        for_proof: Whether the preconditioner must be known to be positive definite. hypre's may
+            not be if the matrix is not, and PETSc does not show its levels.
+    """
+    krylov, size = _krylov(matrix, symmetric), matrix.layout.size
+    is_cg = krylov["ksp_type"] == "cg"
+    blocks = {"pc_type": "bjacobi", "sub_pc_type": "icc" if is_cg else "ilu"}
+    incomplete = Method(Ksp, krylov | blocks, takes_options=True)
+    gamg_options = _GAMG | ({"pc_gamg_coarse_eq_limit": COARSEST} if is_vector else {})
+    gamg = Method(Ksp, krylov | gamg_options, takes_options=True)
+    has_hypre = PETSc.Sys.hasExternalPackage("hypre") and not COMPLEX_BUILD
+    hypre = [Method(Ksp, krylov | _BOOMERAMG)] * (has_hypre and not for_proof)
+
+    own: list[Method] = []
+    if is_cg and size > CHEAP_3D and matrix.layout.comm.size <= _FEW_RANKS:
+        own = [jacobi(matrix)] if mass_dominates else [multigrid(matrix)]
+    multigrids = [*hypre, *own * (not mass_dominates), gamg]
+    if is_vector and size > AFFORDABLE_3D:  # Only GAMG takes the rigid-body modes.
+        multigrids = [gamg, *hypre]
+    if mass_dominates:
+        return own if own and size <= AFFORDABLE_3D else [*own, incomplete, *multigrids]
+    if symmetric and size > AFFORDABLE_3D:
+        return [*multigrids, incomplete]
+    if is_cg and size > CHEAP_3D:  # Slow convergence is not waited for.
+        options = {**multigrids[0].options, "ksp_max_it": _FEW_ITERATIONS}
+        return [replace(multigrids[0], options=options, takes_options=False)]
+    return [incomplete, *multigrids]
+
+
+def overridden(
+    default: Mapping[str, Any], user: Mapping[str, Any], matrix: SparseMatrix, symmetric: bool
+) -> Options:
+    """The user's options on top of ours. Another preconditioner drops our settings for the old."""
+    if user.get("pc_type", default["pc_type"]) != default["pc_type"]:
+        default = _krylov(matrix, symmetric) | {"ksp_max_it": _USER_ITERATIONS}
+        if user["pc_type"] in FACTORISATIONS:
+            default = {**direct(matrix, symmetric, 3)[0].options, "pc_type": user["pc_type"]}
+    if user.get("ksp_type", default["ksp_type"]) != default["ksp_type"]:
+        default = _LOOSEST | {k: v for k, v in default.items() if not k.startswith("ksp_")}
+    return {**default, **user}
 
 
 def _krylov(matrix: SparseMatrix, symmetric: bool) -> Options:
     # CG for complex symmetric matrices can stop early with a large residual; GMRES cannot.
-    if symmetric and np.isrealobj(matrix.rows.data):
-        return {"ksp_type": "cg", "ksp_norm_type": "natural", "ksp_rtol": 0.1, "ksp_max_it": 400}
-    return {"ksp_type": "gmres", "ksp_gmres_restart": 60, "ksp_rtol": 0.1, "ksp_max_it": 600}
+    return _CG if symmetric and not matrix.is_complex else _GMRES
 
 
-def iterative(matrix: SparseMatrix, symmetric: bool, mass_dominates: bool) -> list[Options]:
-    """Preconditioned Krylov methods, the fastest first."""
-    krylov = _krylov(matrix, symmetric)
-    incomplete = {**krylov, "pc_type": "bjacobi"}
-    incomplete["sub_pc_type"] = "icc" if krylov["ksp_type"] == "cg" else "ilu"
-    multigrid = {**krylov, "pc_type": "gamg"}
-    multigrid |= {"mg_levels_ksp_type": "richardson", "mg_levels_pc_type": "sor"}
-    multigrid |= {"mg_levels_ksp_max_it": 1, "pc_use_amat": False}
-    size, first = matrix.layout.size, []
-    if krylov["ksp_type"] == "cg" and size > CHEAP_3D and matrix.layout.comm.size <= _FEW_RANKS:
-        first = [cg.JACOBI if mass_dominates else cg.MULTIGRID]
-    if first and size <= AFFORDABLE_3D:  # Slow convergence is not waited for.
-        return first if mass_dominates else [cg.MULTIGRID | {"ksp_max_it": 50}]
-    if symmetric and not mass_dominates and size > AFFORDABLE_3D:
-        return [*first, multigrid, incomplete]
-    return [*first, incomplete, multigrid]
-
-
-def overridden(
-    default: Options, user: Mapping[str, Any], matrix: SparseMatrix, symmetric: bool
-) -> Options:
-    """The user's options on top of a recipe. Another preconditioner drops the recipe's settings."""
-    if user.get("pc_type", default["pc_type"]) != default["pc_type"]:
-        default = _krylov(matrix, symmetric) | {"ksp_max_it": 10_000}
-        if user["pc_type"] in FACTORISATIONS:
-            default = direct(matrix, symmetric, 3, False)[0] | {"pc_type": user["pc_type"]}
-    if user.get("ksp_type", default["ksp_type"]) != default["ksp_type"]:
-        default = {"ksp_rtol": 0.1} | {k: v for k, v in default.items() if not k.startswith("ksp_")}
-    return {**default, **user}
+def _scipy_wins(matrix: SparseMatrix) -> bool:
+    """A complex PETSc would do real work in complex numbers."""
+    return COMPLEX_BUILD and matrix.layout.comm.size == 1

@@ -5,16 +5,21 @@ from contextlib import closing
 from mpi4py import MPI
 
 import numpy as np
-import scipy.sparse
 
 from ..common.checks import EPS
-from . import cg, choices
-from .ksp import COMPLEX_BUILD, SolveError
+from . import choices
+from .petsc import COMPLEX_BUILD, to_first_rank
 from .pool import CheckedSolver, ExhaustedError, SolverPool
 from .ranks import Layout, on_first_rank
+from .solver import SolveError
 from .sparse import SparseMatrix
 
-_PROBE_RESIDUAL = 1e-8
+SINGULAR_MASS = 1e-13
+"""A mass whose lowest eigenvalue is below this share of its diagonal is singular to rounding."""
+
+_SUM_ROUNDING = 16 * EPS  # Of the sum of a row.
+_PROBE_RESIDUAL = 1e-8  # With `_LEAST_FACTOR`, this sets the chance of a wrong floor.
+_LEAST_FACTOR = 0.1  # By which CG may have shrunk an eigenvector below the floor.
 
 
 class IndefiniteError(ValueError):
@@ -23,8 +28,8 @@ class IndefiniteError(ValueError):
 
 def is_dominant(matrix: SparseMatrix) -> bool:
     """Whether the diagonal is positive and strictly dominant, which settles it with no solve."""
-    sums = matrix.magnitude(np.ones(matrix.layout.local_size))
-    return not matrix.layout.any(2 * matrix.diagonal <= (1 + 16 * EPS) * sums)
+    sums = matrix.row_magnitudes()
+    return not matrix.layout.any(2 * matrix.diagonal <= (1 + _SUM_ROUNDING) * sums)
 
 
 def is_positive_definite(pool: SolverPool, matrix: SparseMatrix, *, is_mass: bool = False) -> bool:
@@ -36,13 +41,17 @@ def is_positive_definite(pool: SolverPool, matrix: SparseMatrix, *, is_mass: boo
     serial_and_cheap = matrix.layout.comm.size == 1 and pool.dimension < 3
     pivots_at_hand = pool.direct and (not COMPLEX_BUILD or serial_and_cheap)
     if is_mass or not pivots_at_hand:
-        chain = [cg.JACOBI] if is_mass else choices.iterative(matrix, True, False)
-        with closing(pool.own_solver(matrix, chain)) as solver:
+        solver = (
+            pool.own_solver(matrix, [choices.jacobi(matrix)])
+            if is_mass
+            else pool.proving_solver(matrix)
+        )
+        with closing(solver):
             floor = spectral_floor(solver)
         if floor is not None:
-            return floor > (1e-13 if is_mass else 0)
+            return floor > (SINGULAR_MASS if is_mass else 0)
     if is_mass:  # Rounding may leave the zero pivots of a singular matrix positive.
-        matrix = matrix + -1e-13 * matrix.diagonal_part()
+        matrix = matrix + -SINGULAR_MASS * matrix.diagonal_part()
     return _has_positive_pivots(pool, matrix)
 
 
@@ -58,43 +67,43 @@ def spectral_floor(solver: CheckedSolver) -> float | None:
     """
     matrix = solver.matrix
     load = matrix.layout.random(1)[0] * np.sqrt(np.abs(matrix.diagonal))
-    while True:
+    while True:  # Until the chain is exhausted.
         try:
-            ksp = solver.ksp
+            current = solver.current
         except ExhaustedError:
             return None
-        if ksp.exact:
+        if current.is_direct:
             return None
         try:
-            ritz = ksp.ritz_values(load, _PROBE_RESIDUAL)
+            ritz = current.ritz_values(load, _PROBE_RESIDUAL)
         except SolveError as error:
             if error.indefinite:
                 return 0.0
             solver.give_up(error)
             continue
         floor = ritz[0] / 2
-        while floor > 0 and np.prod(1 - floor / ritz) < 0.1:
+        while floor > 0 and np.prod(1 - floor / ritz) < _LEAST_FACTOR:
             floor /= 2
         return max(float(floor), 0.0)
 
 
 def _has_positive_pivots(pool: SolverPool, matrix: SparseMatrix) -> bool:
     comm = matrix.layout.comm
-    for options in choices.direct(matrix, True, pool.dimension, count_pivots=True):
-        is_mumps = "mumps" in options.values()
-        if options["pc_type"] in ("cholesky", "superlu") and not (COMPLEX_BUILD and is_mumps):
-            with closing(pool.own_solver(matrix, [options])) as solver:
+    for method in choices.direct(matrix, True, pool.dimension, count_pivots=True):
+        is_complex_mumps = COMPLEX_BUILD and "mumps" in method.options.values()
+        if method.options["pc_type"] in ("cholesky", "superlu") and not is_complex_mumps:
+            with closing(pool.own_solver(matrix, [method])) as solver:
                 try:
-                    return solver.ksp.negative_pivots() == 0
+                    return solver.current.negative_pivots() == 0
                 except ExhaustedError:
                     continue
     if comm.size == 1:
         return False
-    blocks = comm.gather(matrix.rows)
+    rows = matrix.redistributed(to_first_rank)
 
     def on_one_rank() -> bool:  # No parallel factorisation here counts pivots.
-        whole = SparseMatrix(Layout(MPI.COMM_SELF, matrix.layout.size), scipy.sparse.vstack(blocks))
-        with SolverPool(MPI.COMM_SELF, True, pool.dimension) as serial:
+        whole = SparseMatrix(Layout(MPI.COMM_SELF, matrix.layout.size), rows)
+        with SolverPool(True, pool.dimension) as serial:
             return _has_positive_pivots(serial, whole)
 
     return on_first_rank(comm, on_one_rank)

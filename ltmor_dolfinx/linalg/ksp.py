@@ -1,6 +1,6 @@
-"""One PETSc solver for one matrix, with the same behaviour in the real and the complex build."""
+"""PETSc's solvers, with the same behaviour in the real and the complex build."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
@@ -9,32 +9,19 @@ import scipy.sparse
 from petsc4py import PETSc
 
 from ..common.checks import Array
+from . import multigrid
+from .orthonormal import OrthonormalBasis
+from .petsc import COMPLEX_BUILD, temporary_options, to_first_rank, to_mat, to_rows
+from .products import Product, in_pairs, row_by_row
+from .ranks import Layout, on_first_rank
+from .solver import Method, SolveError
 from .sparse import SparseMatrix
 
-COMPLEX_BUILD = bool(np.issubdtype(PETSc.ScalarType, np.complexfloating))
 FACTORISATIONS = ("cholesky", "lu")
 
-
-class SolveError(Exception):
-    """PETSc did not converge, or could not factorise."""
-
-    def __init__(self, message: str, indefinite: bool = False) -> None:
-        super().__init__(message)
-        self.indefinite = indefinite
-
-
-@contextmanager
-def temporary_options(prefix: str, options: Mapping[str, Any]) -> Iterator[None]:
-    """Put `options` in PETSc's database for a while. Those already there win."""
-    database = PETSc.Options(prefix)
-    added = [key for key in options if not database.hasName(key)]
-    try:
-        for key in added:
-            database[key] = options[key]
-        yield
-    finally:
-        for key in added:
-            database.delValue(key)
+_ALGEBRAIC_MULTIGRID = ("gamg", "hypre")
+_MAX_COARSEST = 5000  # Unknowns of a coarsest level that can still be checked as a dense matrix.
+_DEPENDENT = 1e-10  # A rotation this near to the other modes, as about a thin rod, adds nothing.
 
 
 class Ksp:
@@ -43,22 +30,19 @@ class Ksp:
     In the real build, a complex matrix becomes a real one of 2 x 2 blocks.
     """
 
-    def __init__(
-        self, matrix: SparseMatrix, symmetric: bool, options: Mapping[str, Any], prefix: str
-    ) -> None:
-        self._layout, self._options, self._prefix = matrix.layout, options, prefix
-        self._is_complex = np.iscomplexobj(matrix.rows.data)
-        self._blocked = self._is_complex and not COMPLEX_BUILD
-        diagonal = np.abs(matrix.diagonal)
-        if options.get("pc_type") in ("gamg", "hypre"):  # Multigrid needs constants to stay smooth.
-            diagonal = np.full(len(diagonal), self._layout.max(diagonal.max(initial=0)))
-        self._scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1))
+    def __init__(self, matrix: SparseMatrix, method: Method) -> None:
+        self._layout, self._method = matrix.layout, method
+        self._is_complex = matrix.is_complex
+        self._in_real_blocks = self._is_complex and not COMPLEX_BUILD
+        self._scale: Array | float = 1.0
+        self._places: Array | None = None
         self._objects = ExitStack()
         try:
-            scaled = matrix.scaled(self._scale)
-            may_thin = options.get("ksp_type") == "cg" and options["pc_type"] in ("bjacobi", "gamg")
-            thinned = scaled.thinned() if may_thin and not self._is_complex else None
-            self._set_up(scaled.rows, thinned, symmetric and not self._blocked)
+            self._ksp = self._own(PETSc.KSP().create(matrix.layout.comm))
+            self._ksp.setOptionsPrefix(method.prefix)
+            self._pc = self._own(self._ksp.getPC())
+            self._set_operators(matrix)
+            self._set_up()
         except BaseException:
             self.close()
             raise
@@ -67,71 +51,112 @@ class Ksp:
         self._objects.callback(petsc_object.destroy)
         return petsc_object
 
-    def _petsc_matrix(self, rows: Any, symmetric: bool) -> Any:
-        csr = [a.astype(PETSc.IntType, copy=False) for a in (rows.indptr, rows.indices)]
-        csr.append(rows.data.astype(PETSc.ScalarType, copy=False))
-        size, comm = (rows.shape, rows.shape), self._layout.comm
-        matrix = self._own(PETSc.Mat().createAIJ(size, 1 + self._blocked, csr=csr, comm=comm))
-        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)
-        return matrix
+    def _set_operators(self, matrix: SparseMatrix) -> None:
+        options, diagonal = self._method.options, np.abs(matrix.diagonal)
+        is_multigrid = options.get("pc_type") in _ALGEBRAIC_MULTIGRID
+        is_real_cg = options.get("ksp_type") == "cg" and not self._is_complex
+        nodes = self._method.nodes if is_multigrid else None
+        if is_multigrid:  # It needs constants to stay smooth.
+            diagonal = np.full(len(diagonal), self._layout.max(diagonal.max(initial=0)))
+        self._scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1))
+        scaled = thinned = matrix.scaled(self._scale)
+        if nodes is not None:
+            scaled, self._places = nodes.in_whole_blocks(scaled)
+            thinned = scaled
+        elif is_real_cg and (is_multigrid or options["pc_type"] == "bjacobi"):
+            thinned = scaled.thinned()
+        self._width = scaled.layout.local_size
+        operator = self._to_mat(scaled, 1 if nodes is None else nodes.block_size)
+        if nodes is not None:
+            self._set_near_null_space(operator, nodes.rigid_body_modes)
+        self._ksp.setOperators(
+            operator, operator if thinned is scaled else self._to_mat(thinned, 1)
+        )
 
-    def _set_up(self, rows: Any, thinned: SparseMatrix | None, symmetric: bool) -> None:
-        comm = self._layout.comm
-        if self._blocked:
+    def _to_mat(self, matrix: SparseMatrix, block_size: int) -> PETSc.Mat:
+        rows, layout = matrix.rows, matrix.layout
+        if self._in_real_blocks:
             turn = np.array([[0.0, -1.0], [1.0, 0.0]])
-            blocks = (
-                rows.data.real[:, None, None] * np.eye(2) + rows.data.imag[:, None, None] * turn
-            )
-            shape = tuple(2 * n for n in rows.shape)
-            rows = scipy.sparse.bsr_array((blocks, rows.indices, rows.indptr), shape=shape).tocsr()
-        operator = preconditioning = self._petsc_matrix(rows, symmetric)
-        if thinned is not None:
-            preconditioning = self._petsc_matrix(thinned.rows, symmetric)
-        self._x, self._b = map(self._own, operator.createVecs())
-        self._ksp = ksp = self._own(PETSc.KSP().create(comm))
-        ksp.setOptionsPrefix(self._prefix)
-        ksp.setOperators(operator, preconditioning)
-        self._pc = self._own(ksp.getPC())
-        with temporary_options(self._prefix, self._options):
-            try:
+            entries = rows.data[:, None, None]
+            parts = entries.real * np.eye(2) + entries.imag * turn, rows.indices, rows.indptr
+            layout, block_size = Layout(layout.comm, 2 * layout.local_size), 2 * block_size
+            rows = scipy.sparse.bsr_array(parts, (layout.local_size, layout.size)).tocsr()
+        mat = self._own(to_mat(rows, layout, layout, block_size))
+        if "mat_type" in self._method.options:  # As for a GPU.
+            with _bad_options():
+                mat = self._own(mat.convert(self._method.options["mat_type"], PETSc.Mat()))
+        is_symmetric = self._method.symmetric and not self._in_real_blocks
+        mat.setOption(PETSc.Mat.Option.SYMMETRIC, is_symmetric)
+        return mat
+
+    def _set_near_null_space(self, operator: PETSc.Mat, modes: Array) -> None:
+        basis = OrthonormalBasis(self._layout, self._layout.local_size)
+        basis.extend(modes, _DEPENDENT)
+        modes = self._in_whole_blocks(basis.rows)
+        if self._in_real_blocks:
+            modes = np.vstack([modes, 1j * modes]).view(float)
+        vectors = [self._own(operator.createVecRight()) for _ in modes]
+        for vector, mode in zip(vectors, modes, strict=True):
+            vector.array_w[:] = mode
+        space = PETSc.NullSpace().create(vectors=vectors, comm=self._layout.comm)
+        operator.setNearNullSpace(self._own(space))
+
+    def _set_up(self) -> None:
+        ksp, pc = self._ksp, self._pc
+        self._vectors = [self._own(v) for v in self._own(ksp.getOperators()[0]).createVecs()]
+        with temporary_options(self._method.prefix, self._method.options):
+            with _bad_options():
                 ksp.setFromOptions()
-            except PETSc.Error as error:
-                raise ValueError(f"PETSc does not accept petsc_options: {error}") from error
-            self.exact = ksp.getType() == "preonly" and self._pc.getType() in (
-                *FACTORISATIONS,
-                "redundant",
-            )
+            factorises = pc.getType() in (*FACTORISATIONS, "redundant")
+            self.is_direct = ksp.getType() == "preonly" and factorises
             ksp.setComputeEigenvalues(ksp.getType() == "cg")
             self._rtol = ksp.rtol
             with _failures():
                 ksp.setUp()
-                self._pc.setUpOnBlocks()
-        self._package = self._pc.getFactorSolverType() if self.exact else None
-        self.name = "+".join(filter(None, [ksp.getType(), self._pc.getType(), self._package]))
-        if self._layout.any(np.array(self._pc.getFailedReason() != 0)):
+                pc.setUpOnBlocks()
+        self._package = pc.getFactorSolverType() if self.is_direct else None
+        kind = "multigrid" if pc.getType() == "mg" else pc.getType()
+        self.name = "+".join(filter(None, [ksp.getType(), kind, self._package]))
+        if self._layout.any(np.array(pc.getFailedReason() != 0)):
             raise SolveError(f"{self.name} broke down in its set-up")
 
     def close(self) -> None:
-        """Free the PETSc objects. Collective."""
+        """Free the PETSc objects."""
         self._objects.close()
 
     def solve(self, rows: Array, rtol: float) -> Array:
         """The solution for each row of a block."""
         self._ksp.setTolerances(rtol=min(rtol, self._rtol), atol=0.0)
-        with temporary_options(self._prefix, {} if self.exact else self._options), _failures():
+        late_options = {} if self.is_direct else self._method.options  # Blocks read theirs late.
+        with temporary_options(self._method.prefix, late_options), _failures():
             return self._through(self._solve, rows)
 
     def precondition(self, rows: Array) -> Array:
         """The preconditioner applied to each row."""
-        return self._through(lambda block: self._each(self._pc.apply, block), rows)
+        return self._through(row_by_row(self._pc.apply, *self._vectors), rows)
 
     def ritz_values(self, load: Array, residual_norm: float) -> Array:
         """Those of the preconditioned matrix, once CG's residual of `load` is that small."""
+        if self._pc.getType() in ("mg", "gamg"):
+            with _failures():
+                self._check_levels()
         size = float(self._layout.sum(load @ self.precondition(load[None])[0]))
         if not size > 0:
             raise SolveError("the preconditioner is indefinite")
         self.solve(load[None], float(residual_norm / np.sqrt(max(size, 1))))
         return np.sort(self._ksp.computeEigenvalues().real)
+
+    def _check_levels(self) -> None:
+        """Refuse a cycle that is indefinite because the matrix is."""
+        comm, levels = self._layout.comm, range(self._pc.getMGLevels())
+        smoothers = [self._own(self._pc.getMGSmoother(level)) for level in levels]
+        coarsest, *finer = (self._own(smoother.getOperators()[0]) for smoother in smoothers)
+        if any(self._own(mat.getDiagonal()).min()[1] <= 0 for mat in finer):
+            raise SolveError("multigrid met a diagonal that is not positive")
+        if coarsest.getSize()[0] > _MAX_COARSEST:
+            raise SolveError("multigrid cannot coarsen the matrix")
+        whole = to_rows(to_first_rank(coarsest))
+        on_first_rank(comm, lambda: multigrid.require_positive_definite(whole.toarray()))
 
     def negative_pivots(self) -> int | None:
         """The number of eigenvalues that are not positive, where the factorisation tells it."""
@@ -145,30 +170,31 @@ class Ksp:
         counted = self._layout.comm.size == 1 or self._layout.max(factor.getMumpsIcntl(13)) > 0
         return int(factor.getMumpsInfog(12)) if counted else None
 
-    def _through(self, action: Any, rows: Array) -> Array:
-        rows = rows * self._scale
-        if self._blocked:
+    def _in_whole_blocks(self, rows: Array) -> Array:
+        if self._places is None:
+            return rows
+        whole = np.zeros((len(rows), self._width), rows.dtype)
+        whole[:, self._places] = rows
+        return whole
+
+    def _through(self, action: Product, rows: Array) -> Array:
+        """An action of PETSc's on rows in the numbers and units of the given matrix."""
+        rows = self._in_whole_blocks(rows * self._scale)
+        if self._in_real_blocks:
             result = action(np.ascontiguousarray(rows, complex).view(float)).view(complex)
         elif self._is_complex or not COMPLEX_BUILD:
             result = action(rows)
-        else:  # A real matrix in the complex build takes two rows at once.
+        else:  # Two rows share one tolerance, so they must be of one size.
             sizes = self._layout.norms(rows)[:, None]
-            rows = rows / np.where(sizes > 0, sizes, 1)
-            packed = rows[::2].astype(complex)
-            packed.imag[: len(rows) // 2] = rows[1::2]
-            packed = action(packed)
-            rows[::2], rows[1::2] = packed.real, packed.imag[: len(rows) // 2]
-            result = rows * sizes
-        return result * self._scale
+            result = in_pairs(action, rows / np.where(sizes > 0, sizes, 1)) * sizes
+        return (result if self._places is None else result[:, self._places]) * self._scale
 
     def _solve(self, block: Array) -> Array:
         if self._package != "mumps" or len(block) == 1:
-            return self._each(self._solve_one, block)
-        block, result = (
-            np.ascontiguousarray(block, PETSc.ScalarType),
-            np.empty(block.shape, PETSc.ScalarType),
-        )
-        size = (self._x.getSizes(), (None, len(block)))
+            return row_by_row(self._solve_one, *self._vectors)(block)
+        block = np.ascontiguousarray(block, PETSc.ScalarType)
+        result = np.empty_like(block)
+        size = (self._vectors[0].getSizes(), (None, len(block)))
         with ExitStack() as stack:
             dense = [
                 PETSc.Mat().createDense(size, array=a.T, comm=self._layout.comm)
@@ -179,22 +205,38 @@ class Ksp:
             self._ksp.matSolve(*dense)
         return result
 
-    def _solve_one(self, b: Any, x: Any) -> None:
+    def _solve_one(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
         self._ksp.solve(b, x)
         reason, reasons = self._ksp.getConvergedReason(), PETSc.KSP.ConvergedReason
+        if reason == reasons.DIVERGED_INDEFINITE_MAT:
+            raise SolveError(f"{self.name} met an indefinite matrix", indefinite=True)
         if reason < 0:
             name = next((k for k, v in vars(reasons).items() if v == reason), reason)
-            raise SolveError(
-                f"{self.name} ended with {name}", reason == reasons.DIVERGED_INDEFINITE_MAT
-            )
+            raise SolveError(f"{self.name} ended with {name}")
 
-    def _each(self, action: Any, block: Array) -> Array:
-        result = np.empty(block.shape, PETSc.ScalarType)
-        for row, out in zip(block, result, strict=True):
-            self._b.array_w[:] = row
-            action(self._b, self._x)
-            out[:] = self._x.array_r
-        return result
+
+class JacobiKsp(Ksp):
+    """For a real matrix. The diagonal does the scaling, so PETSc needs no second copy of it."""
+
+    def _set_operators(self, matrix: SparseMatrix) -> None:
+        if self._layout.any(matrix.diagonal <= 0):
+            raise SolveError("CG met a diagonal that is not positive")
+        self._ksp.setOperators(matrix.mat)
+
+
+class MultigridKsp(Ksp):
+    """`PCMG` on the levels of `multigrid.coarsen`, for a real symmetric matrix."""
+
+    def _set_operators(self, matrix: SparseMatrix) -> None:
+        matrix, pc = matrix.in_doubles(), self._pc
+        levels, coarsest = multigrid.coarsen(matrix)
+        self._ksp.setOperators(matrix.mat)
+        pc.setType("mg")
+        pc.setMGLevels(len(levels) + 1)
+        self._own(pc.getMGCoarseSolve()).setOperators(coarsest.mat)
+        for number, level in enumerate(reversed(levels), 1):
+            pc.setMGInterpolation(number, level.prolongation.mat)
+            self._own(pc.getMGSmoother(number)).setOperators(level.matrix.mat)
 
 
 @contextmanager
@@ -203,3 +245,11 @@ def _failures() -> Iterator[None]:
         yield
     except PETSc.Error as error:
         raise SolveError(str(error)) from error
+
+
+@contextmanager
+def _bad_options() -> Iterator[None]:
+    try:
+        yield
+    except PETSc.Error as error:
+        raise ValueError(f"PETSc does not accept petsc_options: {error}") from error

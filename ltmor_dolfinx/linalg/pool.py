@@ -2,47 +2,60 @@
 
 import logging
 from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
-
-from mpi4py import MPI
 
 import numpy as np
 from petsc4py import PETSc
 
 from ..common.checks import EPS, Array
-from . import cg, choices, superlu
-from .choices import Options
-from .ksp import Ksp, SolveError
+from . import choices
+from .nodes import Nodes
+from .solver import PRIVATE_PREFIX, LinearSolver, Method, SolveError
 from .sparse import SparseMatrix
 
 logger = logging.getLogger("ltmor_dolfinx")
 
-PRIVATE_PREFIX = "ltmorprivate_"
+BEST_RTOL = 1e-15
+"""No Krylov method gets further."""
+
+_ROUNDING = 16 * EPS  # Of a residual, for rows of the usual length.
+_NORM_GAP = 30  # Solvers stop on a preconditioned norm, which the true residual may exceed by far.
+_LEAST_GAIN = 0.5  # However loose the tolerance, a solve must halve its residual.
+_ROUNDING_FACTORS = (1, 10, 1000)  # Each refinement that is needed allows more for rounding.
+_REFINEMENT_RTOL = 1e-3  # A refinement has only the last digits to mend.
 
 
+class ExhaustedError(RuntimeError):
+    """Every solver of a chain failed."""
+
+
+@dataclass(eq=False)
 class SolverPool:
     """Makes solvers, counts their work, and frees them all when its context closes.
 
     Attributes:
         direct: Whether factorisations come first.
+        dimension: That of the mesh.
         options: The user's PETSc options, with those in PETSc's database under the prefix.
+        nodes: Those of the unknowns, if they are a vector field.
     """
 
-    def __init__(
-        self,
-        comm: MPI.Intracomm,
-        direct: bool,
-        dimension: int,
-        options: Mapping[str, Any] | None = None,
-        prefix: str = PRIVATE_PREFIX,
-    ) -> None:
-        if not isinstance(options, Mapping | None) or not isinstance(prefix, str) or not prefix:
+    direct: bool
+    dimension: int
+    options: Mapping[str, Any] | None = None
+    prefix: str = PRIVATE_PREFIX
+    nodes: Nodes | None = None
+    factorisations: int = field(default=0, init=False)
+    solves: int = field(default=0, init=False)
+    open: list["CheckedSolver"] = field(default_factory=list, init=False)
+
+    def __post_init__(self) -> None:
+        given, prefix = self.options, self.prefix
+        if not isinstance(given, Mapping | None) or not isinstance(prefix, str) or not prefix:
             raise TypeError("petsc_options must be a dict, and its prefix a non-empty string.")
-        self.comm, self.direct, self.dimension, self.prefix = comm, direct, dimension, prefix
-        self.options = {str(key).lstrip("-"): value for key, value in (options or {}).items()}
-        self.options |= PETSc.Options(prefix).getAll()
-        self.factorisations = self.solves = 0
-        self.open: list[CheckedSolver] = []
+        options = {str(key).lstrip("-"): value for key, value in (given or {}).items()}
+        self.options = options | PETSc.Options(prefix).getAll()
 
     def __enter__(self) -> "SolverPool":
         return self
@@ -50,7 +63,6 @@ class SolverPool:
     def __exit__(self, *_: object) -> None:
         while self.open:
             self.open[-1].close()
-        PETSc.garbage_cleanup(self.comm)
 
     def solver(
         self,
@@ -58,123 +70,111 @@ class SolverPool:
         symmetric: bool,
         *,
         mass_dominates: bool = False,
+        for_proof: bool = False,
         count_pivots: bool = False,
     ) -> "CheckedSolver":
-        """A solver for a shifted matrix, with the user's options on top."""
-        chain = choices.direct(matrix, symmetric, self.dimension, count_pivots)
+        """A solver with the user's options on top. See `choices` for the keywords."""
+        chain = choices.direct(matrix, symmetric, self.dimension, count_pivots=count_pivots)
         if not self.direct:
-            chain = choices.iterative(matrix, symmetric, mass_dominates) + chain
-        attempts = [(options, PRIVATE_PREFIX) for options in chain]
+            chain[:0] = choices.iterative(
+                matrix,
+                symmetric,
+                mass_dominates=mass_dominates,
+                is_vector=self.nodes is not None,
+                for_proof=for_proof,
+            )
         if self.options:
-            default = next(options for options in chain if "package" not in options)
-            first = choices.overridden(default, self.options, matrix, symmetric)
-            attempts.insert(0, (first, self.prefix))
-        return CheckedSolver(self, matrix, symmetric, attempts)
+            default = next(method for method in chain if method.takes_options)
+            options = choices.overridden(default.options, self.options, matrix, symmetric)
+            chain.insert(0, replace(default, options=options, prefix=self.prefix))
+        return self.own_solver(matrix, [replace(method, symmetric=symmetric) for method in chain])
 
-    def own_solver(self, matrix: SparseMatrix, chain: Iterable[Options]) -> "CheckedSolver":
-        """A solver for a symmetric matrix that the user's options do not reach."""
-        return CheckedSolver(self, matrix, True, [(options, PRIVATE_PREFIX) for options in chain])
+    def own_solver(self, matrix: SparseMatrix, chain: Iterable[Method]) -> "CheckedSolver":
+        """A solver with exactly these methods."""
+        return CheckedSolver(self, matrix, [replace(method, nodes=self.nodes) for method in chain])
+
+    def proving_solver(self, matrix: SparseMatrix) -> "CheckedSolver":
+        """CG for `spectral_floor`, which the user's options do not reach."""
+        chain = choices.iterative(matrix, True, is_vector=self.nodes is not None, for_proof=True)
+        return self.own_solver(matrix, chain)
 
     def mass_solver(self, matrix: SparseMatrix) -> "CheckedSolver":
         """A solver for a mass matrix."""
-        chain = [cg.JACOBI, *choices.direct(matrix, True, self.dimension, False)]
+        chain = [choices.jacobi(matrix), *choices.direct(matrix, True, self.dimension)]
         return self.own_solver(matrix, chain)
 
 
 class CheckedSolver:
-    """A chain of solvers for one matrix; each takes over when the one before fails."""
+    """A chain of methods for one matrix; each takes over when the one before fails."""
 
-    def __init__(
-        self,
-        pool: SolverPool,
-        matrix: SparseMatrix,
-        symmetric: bool,
-        attempts: list[tuple[Options, str]],
-    ) -> None:
-        self.matrix = matrix
-        self._pool, self._symmetric, self._attempts = pool, symmetric, attempts
-        self._ksp: Any = None
+    def __init__(self, pool: SolverPool, matrix: SparseMatrix, chain: list[Method]) -> None:
+        self.matrix, self._pool, self._chain = matrix, pool, chain
+        self._current: LinearSolver | None = None
         self._failures: list[str] = []
         diagonal = np.abs(matrix.diagonal)
         self._root = np.sqrt(np.where(diagonal > 0, diagonal, 1))
         pool.open.append(self)
 
     @property
-    def ksp(self) -> Any:
+    def current(self) -> LinearSolver:
         """The solver in use, set up on first need."""
-        while self._ksp is None:
-            if not self._attempts:
+        while self._current is None:
+            if not self._chain:
                 raise ExhaustedError(
                     f"No linear solver worked: {'; '.join(self._failures)}. The matrix is singular "
                     "or too large for the memory; check the forms, or set petsc_options."
                 )
-            options, prefix = self._attempts[0]
+            method = self._chain[0]
             try:
-                if options == superlu.RECIPE:
-                    self._ksp = superlu.SuperLU(self.matrix)
-                elif options.get("package") == "scipy":
-                    kind, limit = options["pc_type"], options["ksp_max_it"]
-                    self._ksp = cg.ConjugateGradients(self.matrix, kind, limit)
-                else:
-                    self._ksp = Ksp(self.matrix, self._symmetric, options, prefix)
-                self._pool.factorisations += options["pc_type"] != "jacobi"
+                self._current = method.make(self.matrix, method)
+                self._pool.factorisations += method.options["pc_type"] != "jacobi"
             except SolveError as error:
                 self.give_up(error)
-        return self._ksp
+        return self._current
 
     def give_up(self, error: SolveError) -> None:
-        """Move on to the next solver of the chain."""
-        _, prefix = self._attempts.pop(0)
+        """Move on to the next method of the chain."""
+        method = self._chain.pop(0)
         self._failures.append(str(error))
         if self.matrix.layout.comm.rank == 0:
-            level = logging.INFO if prefix == PRIVATE_PREFIX else logging.WARNING
+            level = logging.INFO if method.prefix == PRIVATE_PREFIX else logging.WARNING
             logger.log(level, "A linear solver failed (%s); trying another.", error)
-        if self._ksp is not None:
-            self._ksp.close()
-        self._ksp = None
+        self._close_current()
 
-    def solve(self, rows: Array, rtol: float, preconditioned: Array | None = None) -> Array:
-        """The solution for each row: to rounding by a factorisation, or else to about `rtol`.
-
-        `ksp.precondition(rows)` may be given, where it is at hand.
-        """
+    def solve(self, rows: Array, rtol: float) -> Array:
+        """The solution for each row: to rounding by a factorisation, or else to about `rtol`."""
         if not len(rows) or not self.matrix.layout.size:
             return rows.copy()
         self._pool.solves += len(rows)
-        while True:
-            ksp = self.ksp
+        while True:  # Until the chain is exhausted.
+            solver = self.current
             try:
-                return self._checked(ksp, rows, max(rtol, 1e-15), preconditioned)
+                return self._checked(solver, rows, max(rtol, BEST_RTOL))
             except SolveError as error:
-                preconditioned = None
                 self.give_up(error)
 
-    def _checked(self, ksp: Any, rows: Array, rtol: float, preconditioned: Array | None) -> Array:
+    def _checked(self, solver: LinearSolver, rows: Array, rtol: float) -> Array:
         norms = self.matrix.layout.norms
-        # Solvers stop on a preconditioned norm, which the true residual may exceed by far.
-        allowed = norms(rows / self._root) * (16 * EPS if ksp.exact else min(30 * rtol, 0.5))
-        start = [preconditioned] if isinstance(ksp, cg.ConjugateGradients) else []
-        solution = ksp.solve(rows, rtol, *start)
-        if ksp.exact and self.matrix.is_extended:
-            solution += ksp.solve(rows - self.matrix(solution), rtol)
-        for patience in (1, 10, 1000):
+        share = _ROUNDING if solver.is_direct else min(_NORM_GAP * rtol, _LEAST_GAIN)
+        allowed, solution = share * norms(rows / self._root), solver.solve(rows, rtol)
+        if solver.is_direct and self.matrix.is_extended:
+            solution += solver.solve(rows - self.matrix(solution), rtol)
+        for factor in _ROUNDING_FACTORS:
             residual = rows - self.matrix(solution)
             sizes = norms(residual / self._root)
-            rounding = 16 * EPS * patience * norms(solution * self._root)
-            if (sizes <= allowed + rounding).all():
+            if (sizes <= allowed + _ROUNDING * factor * norms(solution * self._root)).all():
                 return solution
             if not np.isfinite(sizes).all():
                 break
-            solution += ksp.solve(residual, 1e-3)
-        raise SolveError(f"{ksp.name} left a large residual")
+            solution += solver.solve(residual, _REFINEMENT_RTOL)
+        raise SolveError(f"{solver.name} left a large residual")
 
     def close(self) -> None:
-        """Free the PETSc objects. Collective."""
+        """Free the solver. Collective."""
         self._pool.open.remove(self)
-        if self._ksp is not None:
-            self._ksp.close()
-        self._ksp = None
+        self._close_current()
 
-
-class ExhaustedError(RuntimeError):
-    """Every solver of a chain failed."""
+    def _close_current(self) -> None:
+        if self._current is not None:
+            self._current.close()
+        self._current = None

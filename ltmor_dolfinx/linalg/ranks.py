@@ -26,8 +26,8 @@ class Layout:
 
     @classmethod
     def even(cls, comm: MPI.Intracomm, size: int) -> "Layout":
-        """`size` rows in nearly equal ranges."""
-        return cls(comm, size * (comm.rank + 1) // comm.size - size * comm.rank // comm.size)
+        """`size` rows in nearly equal ranges, as PETSc splits them."""
+        return cls(comm, size // comm.size + (comm.rank < size % comm.size))
 
     def sum(self, values: Any) -> Array:
         """The sum over the ranks."""

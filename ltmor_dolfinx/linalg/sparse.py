@@ -1,23 +1,31 @@
-"""Sparse matrices spread by rows, so that basis work stays real in a complex PETSc build."""
+"""Sparse matrices spread by rows. All that crosses ranks is done by PETSc.
 
-from collections.abc import Mapping
+The entries stay in SciPy's arrays, since a build of PETSc has one kind of number and the method
+needs three: real, complex and extended. On one rank SciPy multiplies them too.
+"""
+
+from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import scipy.sparse
+from petsc4py import PETSc
 
 from ..common.checks import EPS, Array
-from .halo import Halo
+from .exchange import Exchange
+from .petsc import held, to_mat, to_rows
+from .products import Product, extended_product, real_product, with_data
 from .ranks import Layout
 
-_SMALL = 3e-3  # Beside the diagonal.
+_SMALL = 3e-3  # Beside the diagonal: an entry that a preconditioner does not miss.
+_MANY_SMALL = 0.2  # The share of such entries from which a thinner copy repays its making.
 _WIDE = 8  # SciPy multiplies a narrower block more slowly than its vectors one by one.
+_ASSEMBLY_ROUNDING = 64 * EPS  # Of a row, whose entries are sums over cells and points.
 
 
 class SparseMatrix:
-    """This rank's rows of a matrix, with global column numbers.
+    """This rank's rows of a matrix, with global column numbers. Its methods are collective.
 
     It is square, unless `columns` gives another layout for the vectors that it multiplies.
     """
@@ -25,15 +33,42 @@ class SparseMatrix:
     def __init__(self, layout: Layout, rows: Any, columns: Layout | None = None) -> None:
         self.layout, self.columns = layout, columns or layout
         self.rows = scipy.sparse.csr_array(rows)
-        if columns is None:
-            self.rows.sum_duplicates()  # Sorts now: a later sort in place would upset `_local`.
+        self.rows.sum_duplicates()  # Sorts now: a later sort in place would upset shared patterns.
+        self._is_serial = layout.comm.size == 1
 
     def __call__(self, vectors: Array) -> Array:
         """The product with one vector, or with each row of a block."""
-        vectors = self._with_halo(vectors)
+        if not self._is_serial:
+            block = self._distributed_product(np.atleast_2d(vectors))
+            return block if vectors.ndim == 2 else block[0]
         if vectors.ndim == 2 and 1 < len(vectors) < _WIDE:
-            return _double(np.array([self._local @ vector for vector in vectors]))
-        return _double((self._local @ vectors.T).T)
+            return _double(np.array([self.rows @ vector for vector in vectors]))
+        return _double((self.rows @ vectors.T).T)
+
+    def _distributed_product(self, block: Array) -> Array:
+        if np.iscomplexobj(block):
+            real, imaginary = np.split(self(np.vstack([block.real, block.imag])), 2)
+            return real + 1j * imaginary
+        if self.is_complex:
+            real_part, imaginary_part = self._complex_parts
+            return real_part(block) + 1j * imaginary_part(block)
+        if not self.layout.any(block):  # As for u0 = 0, which needs no PETSc matrix.
+            return np.zeros((len(block), self.layout.local_size))
+        return held(self, "product", self._make_product)(block)
+
+    def _make_product(self) -> Product:
+        if self.is_extended:
+            return extended_product(self.rows, self.layout, self.columns)
+        return real_product(self.mat)
+
+    @cached_property
+    def _complex_parts(self) -> tuple["SparseMatrix", "SparseMatrix"]:
+        return self._like(self.rows.data.real.copy()), self._like(self.rows.data.imag.copy())
+
+    @property
+    def mat(self) -> PETSc.Mat:
+        """A real matrix as PETSc's, in doubles. It lasts to the end of the `petsc_scope`."""
+        return held(self, "mat", lambda: to_mat(self.rows, self.layout, self.columns))
 
     def __add__(self, other: "SparseMatrix") -> "SparseMatrix":
         return SparseMatrix(self.layout, self.rows + other.rows)
@@ -42,6 +77,11 @@ class SparseMatrix:
         return self if factor == 1 else SparseMatrix(self.layout, factor * self.rows)
 
     __array_ufunc__ = None  # NumPy scalars defer to `__rmul__`.
+
+    @property
+    def is_complex(self) -> bool:
+        """Whether its entries are."""
+        return bool(np.iscomplexobj(self.rows.data))
 
     @property
     def is_extended(self) -> bool:
@@ -54,7 +94,7 @@ class SparseMatrix:
 
     def in_doubles(self) -> "SparseMatrix":
         """The same matrix, without the cost of `extended`."""
-        return SparseMatrix(self.layout, self.rows.astype(float)) if self.is_extended else self
+        return self._like(_double(self.rows.data)) if self.is_extended else self
 
     @cached_property
     def diagonal(self) -> Array:
@@ -63,56 +103,71 @@ class SparseMatrix:
 
     def magnitude(self, vectors: Array) -> Array:
         """The product of the absolute values: the scale of the rounding in the product."""
-        absolute = with_data(self._local, np.abs(self._local.data))
-        return _double((absolute @ np.abs(self._with_halo(vectors)).T).T)
+        return self._like(_double(np.abs(self.rows.data)))(np.abs(vectors))
 
-    def scaled(self, scale: Array, factor: float = 1.0) -> "SparseMatrix":
-        """`factor * diag(scale) @ self @ diag(scale)`."""
-        rows = self.rows
-        data = _double(rows.data) * self._with_halo(scale).take(self._local.indices)
-        data *= np.repeat(factor * scale, np.diff(rows.indptr))
-        result = SparseMatrix(self.layout, with_data(rows, data))
-        if self.layout.comm.size > 1:
-            result._halo, result._local = self._halo, with_data(self._local, data)
-        return result
+    def row_magnitudes(self) -> Array:
+        """The sum of the absolute values in each row."""
+        return self._row_sums(np.abs(self.rows.data))
 
-    def thinned(self) -> "SparseMatrix | None":
+    def _row_sums(self, data: Array) -> Array:
+        # All in one column, since a vector as long as the whole row would not scale.
+        parts = data, np.zeros(len(data), self.rows.indices.dtype), self.rows.indptr
+        return _double(scipy.sparse.csr_array(parts, (self.layout.local_size, 1)) @ np.ones(1))
+
+    def at_rows(self, values: Array) -> Array:
+        """For each entry, the value of a distributed vector in its row."""
+        return np.repeat(values, np.diff(self.rows.indptr))
+
+    def at_columns(self, values: Array) -> Array:
+        """For each entry, the value of a distributed vector in its column."""
+        if self._is_serial:
+            return values.take(self.rows.indices)
+        exchange, places = held(self, "ghosts", self._find_ghosts)
+        return np.concatenate([values, exchange.fetch(values)]).take(places)
+
+    def _find_ghosts(self) -> tuple[Exchange, Array]:
+        """What fetches the columns of other ranks, and each entry's place when they come last."""
+        columns, owned = self.rows.indices, self.columns.owned
+        remote = np.flatnonzero((columns < owned.start) | (columns >= owned.stop))
+        ghosts, positions = np.unique(columns[remote], return_inverse=True)
+        places = columns - owned.start
+        places[remote] = self.columns.local_size + positions
+        return Exchange(self.columns, ghosts), places
+
+    def scaled(self, scale: Array) -> "SparseMatrix":
+        """`diag(scale) @ self @ diag(scale)`, in doubles."""
+        data = _double(self.rows.data) * self.at_columns(scale)
+        data *= self.at_rows(scale)
+        return self._like(data)
+
+    def thinned(self) -> "SparseMatrix":
         """With its small positive entries moved to the diagonal, if they are many.
 
         They are the mass where the stiffness has no entry, and a preconditioner needs none.
         """
         data = self.rows.data
         small = (data > 0) & (data < self.beside_diagonal(_SMALL))
-        many = self.layout.sum(np.count_nonzero(small) - 0.2 * len(data)) > 0
-        return self.lumped(small) if many else None
+        many = self.layout.sum(np.count_nonzero(small) - _MANY_SMALL * len(data)) > 0
+        return self.lumped(small) if many else self
 
     def beside_diagonal(self, share: float) -> Array:
         """For each entry, a share of the geometric mean of its two diagonal entries."""
         roots = np.sqrt(np.abs(self.diagonal))
-        sizes = np.repeat(share * roots, np.diff(self.rows.indptr))
-        sizes *= self._with_halo(roots).take(self._local.indices)
+        sizes = self.at_rows(share * roots)
+        sizes *= self.at_columns(roots)
         return sizes
 
     def lumped(self, chosen: Array) -> "SparseMatrix":
         """With the entries of a mask moved to the diagonal, so that the row sums stay."""
-        rows = self.rows
+        rows, first = self.rows, self.layout.owned.start
         moved = rows.data * chosen
-        sums = with_data(self._local, moved) @ np.ones(self._local.shape[1])
+        sums = self._row_sums(moved)
         kept = np.subtract(rows.data, moved, out=moved)
         result = scipy.sparse.csr_array((kept, rows.indices.copy(), rows.indptr.copy()), rows.shape)
         result.eliminate_zeros()
-        return SparseMatrix(self.layout, result).add_to_diagonal(sums)
-
-    def add_to_diagonal(self, values: Array) -> "SparseMatrix":
-        """Change a fresh matrix in place, and return it. Its pattern must hold the diagonal."""
-        first = self.layout.owned.start
-        self.rows.setdiag(self.rows.diagonal(first) + values, first)
-        return self
-
-    def entry_labels(self, labels: Array) -> tuple[Array, Array]:
-        """For each entry, the labels of its row and of its column."""
-        columns = self._with_halo(labels).take(self._local.indices)
-        return np.repeat(labels, np.diff(self.rows.indptr)), columns
+        if len(sums):
+            result.setdiag(result.diagonal(first) + sums, first)
+        return SparseMatrix(self.layout, result)
 
     def times_entries(self, factors: Array) -> "SparseMatrix":
         """With a factor on each entry."""
@@ -122,89 +177,101 @@ class SparseMatrix:
 
     def within(self, labels: Array) -> "SparseMatrix":
         """The entries between unknowns of one label."""
-        return self.times_entries(np.equal(*self.entry_labels(labels)))
+        return self.times_entries(self.at_rows(labels) == self.at_columns(labels))
 
     def block_peaks(self, labels: Array, count: int) -> Array:
         """The largest magnitude in each block, by the labels of its rows and of its columns."""
-        peaks = np.zeros((count, count))
-        np.maximum.at(peaks, self.entry_labels(labels), np.abs(_double(self.rows.data)))
+        peaks, blocks = np.zeros((count, count)), (self.at_rows(labels), self.at_columns(labels))
+        np.maximum.at(peaks, blocks, np.abs(_double(self.rows.data)))
         return self.layout.max(peaks)
 
     def diagonal_part(self) -> "SparseMatrix":
         """The diagonal, as a matrix."""
-        first, shape = self.layout.owned.start, self.rows.shape
-        return SparseMatrix(
-            self.layout, scipy.sparse.diags_array(self.diagonal, offsets=first, shape=shape)
-        )
+        return diagonal_matrix(self.layout, self.diagonal)
 
     def own_block(self) -> Any:
         """The square block of this rank, with 32-bit indices."""
-        local, size = self._local, self.layout.local_size
-        block = local[:, :size] if local.shape[1] > size else local
+        block = self.rows if self._is_serial else self.rows[:, self.layout.owned]
         pattern = (a.astype(np.int32, copy=False) for a in (block.indices, block.indptr))
         return scipy.sparse.csr_array((block.data, *pattern), block.shape)
 
-    def times_sparse(self, rows: Any) -> Any:
-        """The product with a sparse matrix, of which each rank gives and gets its own rows."""
-        return self._local @ (rows if self.layout.comm.size == 1 else self._halo.of_sparse(rows))
+    def times(self, other: "SparseMatrix") -> "SparseMatrix":
+        """The product with another real matrix."""
+        rows = self.rows @ other.rows if self._is_serial else to_rows(self.mat.matMult(other.mat))
+        return SparseMatrix(self.layout, rows, other.columns)
+
+    def galerkin(self, basis: "SparseMatrix") -> "SparseMatrix":
+        """`basis^T @ self @ basis`, for real matrices."""
+        if self._is_serial:
+            return SparseMatrix(basis.columns, basis.transposed.rows @ (self.rows @ basis.rows))
+        return SparseMatrix(basis.columns, to_rows(self.mat.ptap(basis.mat)))
 
     def restricted(self, kept: Array, layout: Layout) -> "SparseMatrix":
         """The rows and columns of a mask, on `layout`."""
         if layout.size == self.layout.size:
             return SparseMatrix(layout, self.rows)
-        numbers = self._with_halo(np.where(kept, layout.owned.start + np.cumsum(kept) - 1, -1))
-        rows = self._local[kept][:, numbers >= 0]
-        columns = numbers[numbers >= 0][rows.indices]
-        return SparseMatrix(layout, _like(rows, rows.data, columns, layout.size))
+        numbers = np.where(kept, layout.owned.start + np.cumsum(kept) - 1, -1)
+        columns = self.at_columns(numbers.astype(self.rows.indices.dtype))
+        stays = (columns >= 0) & self.at_rows(kept)
+        ends = np.append(0, np.cumsum(stays))[self.rows.indptr[np.append(True, kept)]]
+        parts = self.rows.data[stays], columns[stays], ends.astype(columns.dtype)
+        return SparseMatrix(layout, scipy.sparse.csr_array(parts, (layout.local_size, layout.size)))
 
     @cached_property
     def transposed(self) -> "SparseMatrix":
         """The transpose."""
-        flipped, layout = self.rows.T.tocsr(), self.columns
-        if layout.comm.size > 1:
-            blocks = [flipped[a:b] for a, b in pairwise(layout.starts)]
-            flipped = scipy.sparse.hstack(layout.comm.alltoall(blocks), "csr")
-        return SparseMatrix(layout, flipped, None if layout is self.layout else self.layout)
+        if self._is_serial:
+            return SparseMatrix(self.columns, self.rows.T.tocsr(), self.layout)
+        rows = self.redistributed(lambda mat: mat.transpose(PETSc.Mat()))
+        return SparseMatrix(self.columns, rows, self.layout)
+
+    def redistributed(self, move: Callable[[PETSc.Mat], PETSc.Mat]) -> Any:
+        """This rank's rows once PETSc has moved the entries. No digit of them is lost."""
+        parts = []
+        for factor, data in self._real_doubles():
+            mat = to_mat(with_data(self.rows, data), self.layout, self.columns)
+            parts.append(factor * to_rows(move(mat)).astype(self.rows.dtype, copy=False))
+            mat.destroy()
+        return sum(parts[1:], parts[0])
+
+    def _real_doubles(self) -> Iterator[tuple[complex, Array]]:
+        """Factors, and arrays that any build can hold, whose sum is the entries."""
+        data = self.rows.data
+        for factor, part in [(1, data.real), (1j, data.imag)] if self.is_complex else [(1, data)]:
+            yield factor, _double(part)
+            if self.is_extended:
+                yield factor, _double(part - _double(part))
+
+    def skew_part(self) -> "SparseMatrix":
+        """The difference from the transpose, which is not kept since it is large."""
+        transposed = SparseMatrix(self.layout, self.rows).transposed
+        return SparseMatrix(self.layout, self.rows - transposed.rows)
 
     def is_symmetric(self) -> bool:
         """Whether it is symmetric to the rounding of each row."""
-        transposed = SparseMatrix(self.layout, self.rows).transposed  # Not kept: it is large.
-        skew = abs(self.rows - transposed.rows).sum(axis=1)
-        return not self.layout.any(skew > 64 * EPS * abs(self.rows).sum(axis=1))
+        skew = self.skew_part().row_magnitudes()
+        return not self.layout.any(skew > _ASSEMBLY_ROUNDING * self.row_magnitudes())
 
     def symmetric_part(self) -> "SparseMatrix":
         """Half the sum with the transpose."""
         return 0.5 * (self + self.transposed)
 
-    @cached_property
-    def _halo(self) -> Halo:
-        return Halo(self.columns, self.rows.indices)
-
-    @cached_property
-    def _local(self) -> Any:
-        """The rows with columns numbered as in `_with_halo`."""
-        rows = self.rows
-        if self.layout.comm.size == 1:
-            return rows
-        return _like(rows, rows.data, self._halo.renumbered(rows.indices), self._halo.width)
-
-    def _with_halo(self, vectors: Array) -> Array:
-        return vectors if self.layout.comm.size == 1 else self._halo.of_vectors(vectors)
+    def _like(self, data: Array) -> "SparseMatrix":
+        rows = with_data(self.rows, data)
+        rows.has_canonical_format = True
+        return SparseMatrix(self.layout, rows, self.columns)
 
 
 def _double(array: Array) -> Array:
     return np.ascontiguousarray(array, complex if np.iscomplexobj(array) else float)
 
 
-def with_data(rows: Any, data: Array) -> Any:
-    """Other values on the same pattern, which is shared."""
-    return _like(rows, data, rows.indices, rows.shape[1])
-
-
-def _like(rows: Any, data: Array, columns: Array, width: int) -> Any:
-    if width < 2**31:
-        columns = columns.astype(rows.indptr.dtype, copy=False)
-    return scipy.sparse.csr_array((data, columns, rows.indptr), shape=(rows.shape[0], width))
+def diagonal_matrix(layout: Layout, values: Array) -> SparseMatrix:
+    """The matrix with this rank's part of its diagonal given."""
+    index = np.int32 if layout.size < 2**31 else np.int64
+    starts = np.arange(layout.local_size + 1, dtype=index)
+    parts = values, starts[:-1] + layout.owned.start, starts
+    return SparseMatrix(layout, scipy.sparse.csr_array(parts, (layout.local_size, layout.size)))
 
 
 def weighted_sum(terms: Mapping[int, Any], weights: Array) -> Any:

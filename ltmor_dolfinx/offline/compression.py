@@ -12,7 +12,7 @@ import numpy as np
 from ..common.checks import Array
 from ..common.dense import compress
 from ..linalg.ranks import on_first_rank, parallel_map
-from ..linalg.svd import pod
+from ..linalg.spectral import pod
 from ..online.dynamics import Dynamics, SmallModel
 from ..online.integrators.history import History
 from ..online.system import ProjectedSystem

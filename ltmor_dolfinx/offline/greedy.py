@@ -165,7 +165,7 @@ class Greedy:
         excess = max(estimate.excess for _, estimate in work)
         target = min(estimate.goal for _, estimate in work)
         error = max(min(excess * target, 1), *(estimate.error for _, estimate in work))
-        exact = basis.solver.ksp.exact
+        exact = basis.is_direct
         accuracy = solve_accuracy(target, 1 if exact else error)
         if exact and all(estimate.for_outputs for _, estimate in work):
             accuracy = solve_accuracy(target, min(100 * error, 1))  # Spares second solves.

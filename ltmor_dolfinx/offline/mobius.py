@@ -10,10 +10,10 @@ from ..common.progress import Progress
 from ..full.sources import Sources
 from ..full.system import FullSystem
 from ..linalg.orthonormal import OrthonormalBasis, padded
-from ..linalg.pool import CheckedSolver, SolverPool
+from ..linalg.pool import SolverPool
 from ..linalg.ranks import on_first_rank, shared_errors
 from ..linalg.sparse import SparseMatrix
-from ..linalg.svd import pod
+from ..linalg.spectral import largest_eigenvalue, pod
 from ..online.inputs import Channel
 from ..online.integrators.transform import laplace_transform
 from ..signals.piecewise import stack
@@ -38,28 +38,12 @@ def optimal_beta(
 ) -> float:
     """`sqrt((alpha + lambda_min) (alpha + lambda_max))` for the symmetric part of the pencil."""
     mass = system.free.mass[0]
-    lowest = 1 / _largest_eigenvalue(mass, riesz.solver) - 1 / t_end
+    lowest = 1 / largest_eigenvalue(mass, riesz.solver) - 1 / t_end
     with closing(pool.mass_solver(mass)) as solver:
-        highest = _largest_eigenvalue(riesz.energy, solver) - 1 / t_end
+        highest = largest_eigenvalue(riesz.energy, solver) - 1 / t_end
     if alpha + lowest <= 0:
         raise ValueError(f"alpha must be above the growth rate of the problem, {-lowest:.4g}.")
     return float(np.sqrt((alpha + lowest) * (alpha + highest)))
-
-
-def _largest_eigenvalue(matrix: SparseMatrix, solver: CheckedSolver) -> float:
-    """Lanczos for the pencil of `matrix` and the solver's, which reuses a factorisation at hand."""
-    layout = matrix.layout
-    basis = OrthonormalBasis(layout, layout.local_size, solver.matrix)
-    basis.extend(layout.random(1), 0)
-    projected, value = np.zeros((0, 0)), 0.0
-    while len(projected) < min(basis.size, 100):
-        image = matrix(basis.rows[-1:])
-        projected = np.vstack([np.pad(projected, [(0, 0), (0, 1)]), basis.test(image).T])
-        previous, value = value, float(layout.max(np.linalg.eigvalsh(projected)[-1]))
-        if value - previous < 1e-7 * value:
-            break
-        basis.extend(solver.solve(image, 1e-8), 1e-10)
-    return value
 
 
 def _transforms(channels: Sequence[Channel], points: Array, t_end: float) -> Array:

@@ -13,7 +13,6 @@ from ..full.scaling import balanced, typical_data
 from ..full.sources import Sources
 from ..full.system import FullSystem
 from ..linalg.definiteness import IndefiniteError
-from ..linalg.pool import SolverPool
 from ..online.contents import LOOSEST_TOL, Contents, Report, describe_excesses
 from ..online.fields import FieldBasis
 from . import strategy
@@ -35,7 +34,7 @@ def build_model(system: FullSystem, settings: Settings, progress: Progress) -> R
     try:
         return _build_precisely(scaled, settings, progress)
     except IndefiniteError:
-        if system.couplings.sum() <= system.couplings.trace():
+        if not system.is_coupled:
             raise
         progress.log("The balanced energy is not positive; starting again with the given weights.")
     scaled = balanced(system, data, settings.t_end, keep_weights=True)
@@ -76,9 +75,7 @@ def _build(
     real_points = system.symmetric and settings.rule is None
     direct = system.prefers_direct(len(columns.vectors), real_points)
     count = strategy.group_count(system, settings.rule, settings.groups, direct)
-    with SolverPool(
-        comm, direct, system.dimension, settings.petsc_options, settings.prefix
-    ) as pool:
+    with system.solver_pool(direct, settings.petsc_options, settings.prefix) as pool:
         with progress.stage("inputs"):
             sources = Sources(system, pool, columns)
             outputs = output_rows(system, pool, sources, t_end)
@@ -89,13 +86,13 @@ def _build(
         with progress.stage("bound"):
             accuracy = solve_accuracy(SPACE_SHARE * tol * training_inputs[-1].share, 1)
             space = TrialSpace(system, pool, sources, outputs, t_end, accuracy)
-        if space.basis.solver.ksp.exact:  # If multigrid has failed on E, do not try it again.
+        if space.basis.is_direct:  # If multigrid has failed on E, do not try it again.
             pool.direct = system.prefers_direct(len(columns.vectors))
         keep = strategy.solvers_to_keep(system) if settings.rule is None else 1
-        with ShiftedSolves(pool, system.free, system.symmetric, count, keep) as groups:
+        with ShiftedSolves(pool, system.free, system.symmetric, groups=count, keep=keep) as groups:
             reductor = Reductor(system, settings, progress, space, groups, training_inputs)
             basis = reductor.by_rule(pool, sources) if settings.rule else reductor.adaptively()
-        solver = space.basis.solver.ksp.name
+        solver = space.basis.solver.current.name
 
     with progress.stage("pod"):
         vectors = system.embedded(space.vectors(basis.in_space))

@@ -88,7 +88,7 @@ class Reductor:
         """Enrich by the bound, compress, and check on fresh parameters until that passes."""
         system, settings, parameters = self.system, self.settings, self.system.parameters
         estimator = ErrorEstimator(settings.t_end, strategy.fastest_rate(system))
-        cost = strategy.set_up_cost(system, self.space.basis.solver.ksp.exact)
+        cost = strategy.set_up_cost(system, self.space.basis.is_direct)
         if settings.output_tolerances.wanted.any():
             cost /= 2  # The outputs ask for digits that the first estimates do not foresee.
         chooser = PointChooser(system, self.groups, estimator.frequencies, cost)

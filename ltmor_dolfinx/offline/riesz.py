@@ -1,5 +1,6 @@
 """Dual norms: Riesz representatives in one basis that is orthonormal in the energy."""
 
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -9,9 +10,27 @@ from ..linalg import choices
 from ..linalg.definiteness import IndefiniteError, is_dominant, is_positive_definite, spectral_floor
 from ..linalg.orthonormal import OrthonormalBasis, padded
 from ..linalg.pool import CheckedSolver, ExhaustedError, SolverPool
+from ..linalg.solver import LinearSolver
 from ..linalg.sparse import SparseMatrix
 
 _DIRECT_SHARE = 1e-2  # Of the accuracy: after a direct solve, more of it costs only memory.
+_LEFT_OUT_SHARE = 0.1  # Of the accuracy: what the basis may drop of an iterative solution.
+_POWER_STEPS = 2  # After these, the safety factor costs a factor of only about 30 in a defect.
+_SAFETY = 1e6  # A random vector has less than its inverse of a given direction once in a million.
+
+
+@dataclass(frozen=True)
+class _NormEquivalence:
+    """`E >= floor * P`, for the preconditioner `P` that `solver` had when this was shown."""
+
+    solver: CheckedSolver
+    preconditioner: LinearSolver
+    floor: float
+
+    @property
+    def is_stale(self) -> bool:
+        """Whether the solver has since fallen back on another."""
+        return self.solver.current is not self.preconditioner
 
 
 class RieszBasis(OrthonormalBasis):
@@ -24,39 +43,41 @@ class RieszBasis(OrthonormalBasis):
     def __init__(self, pool: SolverPool, energy: SparseMatrix) -> None:
         super().__init__(energy.layout, energy.layout.local_size, energy)
         self._pool, self.energy = pool, energy
-        self._floor: tuple[CheckedSolver, float] | None = None
+        self._equivalence: _NormEquivalence | None = None
         if energy.layout.any(energy.diagonal <= 0):
             raise _unstable()
         dominant = is_dominant(energy)
-        self.solver = pool.solver(energy, True, count_pivots=not dominant)
+        self.solver = pool.solver(energy, True, for_proof=True, count_pivots=not dominant)
         try:
-            exact = self.solver.ksp.exact
+            is_direct = self.is_direct
         except ExhaustedError:
             if is_positive_definite(pool, energy):
                 raise
             raise _unstable() from None
-        if not exact:
-            self._find_floor(self.solver if not pool.options else None)
-        if self._floor is None and not dominant:
-            negative = self.solver.ksp.negative_pivots()
+        if not is_direct:
+            self._find_equivalence(pool.proving_solver(energy) if pool.options else self.solver)
+        if self._equivalence is None and not dominant:
+            negative = self.solver.current.negative_pivots()
             if negative or (negative is None and not is_positive_definite(pool, energy)):
                 raise _unstable()
 
-    def _find_floor(self, solver: CheckedSolver | None) -> None:
-        """Find a preconditioner `P` and a floor with `E >= floor * P`, or else solve directly."""
-        pool, energy = self._pool, self.energy
-        solver = solver or pool.own_solver(energy, choices.iterative(energy, True, False))
-        floor = spectral_floor(solver)
+    @property
+    def is_direct(self) -> bool:
+        """Whether `E` is factorised."""
+        return self.solver.current.is_direct
+
+    def _find_equivalence(self, solver: CheckedSolver) -> None:
+        """Bound `E` from below by the solver's preconditioner, or else solve directly."""
+        pool, floor = self._pool, spectral_floor(solver)
         pool.solves += 1
         if floor == 0:
             raise _unstable()
-        if floor is not None:
-            self._floor, self._preconditioner = (solver, floor), solver.ksp
-        else:
-            self._floor = None
-            if not self.solver.ksp.exact:
-                chain = choices.direct(energy, True, pool.dimension, True)
-                self.solver = pool.own_solver(energy, chain)
+        self._equivalence = (
+            None if floor is None else _NormEquivalence(solver, solver.current, floor)
+        )
+        if floor is None and not self.is_direct:
+            chain = choices.direct(self.energy, True, pool.dimension, count_pivots=True)
+            self.solver = pool.own_solver(self.energy, chain)
 
     def represent(
         self, functionals: Array, relative: float, likely_known: bool = False
@@ -65,54 +86,49 @@ class RieszBasis(OrthonormalBasis):
 
         `likely_known` says that the basis should hold them already, which may spare the solves.
         """
-        if self._floor is not None and self._floor[0].ksp is not self._preconditioner:
-            self._find_floor(self._floor[0])  # The solver has fallen back on another.
-        if self._floor is None and not likely_known:
+        if self._equivalence is not None and self._equivalence.is_stale:
+            self._find_equivalence(self._equivalence.solver)
+        equivalence = self._equivalence
+        if equivalence is None and not likely_known:
             return self.extend(self.solver.solve(functionals, 0), _DIRECT_SHARE * relative)
         known = self.test(functionals)
         remainder = functionals - self.energy(known.T @ self.rows) if self.size else functionals
-        if self._floor is None:
-            defects = self._inverse_norm * self._layout.norms(
-                remainder / np.sqrt(self.energy.diagonal)
-            )
+        if equivalence is None:
+            scaled = remainder / np.sqrt(self.energy.diagonal)
+            defects = self._inverse_norm * self._layout.norms(scaled)
             if (defects <= relative * np.linalg.norm(known, axis=0)).all():
                 return known, defects
             return self.represent(functionals, relative)
-        smoothed = self._preconditioner.precondition(remainder)
-        sizes = self._norms(remainder, smoothed)
+        defects = self.dual_norms(remainder)
+        sizes = defects * np.sqrt(equivalence.floor)
         goals = relative * np.hypot(np.linalg.norm(known, axis=0), sizes)
-        defects = sizes / np.sqrt(self._floor[1])
         open_rows = np.flatnonzero(defects > goals)
         if not len(open_rows):
             return known, defects
         remainder, goals = remainder[open_rows], goals[open_rows]
-        start = smoothed[open_rows] if self._floor[0] is self.solver else None
-        solved = self.solver.solve(remainder, float((goals / defects[open_rows]).min()), start)
-        if self._floor[0].ksp is not self._preconditioner:
+        solved = self.solver.solve(remainder, float((goals / defects[open_rows]).min()))
+        if equivalence.is_stale:
             return self.represent(functionals, relative)
-        fresh, left_out = self.extend(solved, 0, 0.1 * goals)
-        remainder -= self.energy(solved)
-        misfit = self._norms(remainder, self._preconditioner.precondition(remainder))
-        defects[open_rows] = left_out + misfit / np.sqrt(self._floor[1])
+        fresh, left_out = self.extend(solved, 0, _LEFT_OUT_SHARE * goals)
+        defects[open_rows] = left_out + self.dual_norms(remainder - self.energy(solved))
         known = padded(known, self.size)
         known[:, open_rows] += fresh
         return known, defects
 
     def dual_norms(self, functionals: Array) -> Array:
         """Upper bounds on the dual norms of rows, which the basis does not take in."""
-        if self._floor is None:
+        if self._equivalence is None:
             return self._norms(functionals, self.solver.solve(functionals, 0))
-        return self._norms(functionals, self._preconditioner.precondition(functionals)) / np.sqrt(
-            self._floor[1]
-        )
+        smoothed = self._equivalence.preconditioner.precondition(functionals)
+        return self._norms(functionals, smoothed) / np.sqrt(self._equivalence.floor)
 
     @cached_property
     def _inverse_norm(self) -> float:
-        """A bound on `|g|_* / |D^-1/2 g|` from two power steps; it fails once in a million."""
+        """A bound on `|g|_* / |D^-1/2 g|` from power steps on a random vector."""
         roots, probe = np.sqrt(self.energy.diagonal), self._layout.random(1)
-        for _ in range(2):
+        for _ in range(_POWER_STEPS):
             probe = roots * self.solver.solve(roots * probe, 0)
-        return float(1e6 * self._layout.norms(probe[0])) ** 0.25
+        return float(_SAFETY * self._layout.norms(probe[0])) ** (1 / (2 * _POWER_STEPS))
 
 
 def _unstable() -> ValueError:

@@ -1,87 +1,72 @@
-"""Groups of ranks that each solve their own Laplace points."""
+"""Solving the pencil at Laplace points, each in one group of ranks."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from itertools import pairwise
-from typing import Any
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy.sparse
-from petsc4py import PETSc
 
 from ..common.checks import Array
 from ..full.system import Pencil
+from ..linalg.groups import split_ranks
 from ..linalg.pool import CheckedSolver, SolverPool
-from ..linalg.ranks import Layout, shared_errors
-from ..linalg.sparse import SparseMatrix, weighted_sum
+from ..linalg.ranks import shared_errors
+from ..linalg.sparse import weighted_sum
 
-_MASS_DOMINATES = 300  # Up to this ratio of the diagonals, an incomplete factorisation is enough.
+_MASS_DOMINATES = 300  # Up to this ratio of the diagonals, CG needs no more than Jacobi.
+_FEW_STIFF_ROWS = 0.1  # The share of the rows that may exceed that ratio.
 
 
 @dataclass(frozen=True)
 class LaplacePoint:
-    """The matrix `shift * M + A` at some weights of the terms, or its transpose."""
+    """The pencil at `shift` and at some weights of the terms, or its transpose."""
 
     weights: tuple[float, ...]
     shift: complex
     transposed: bool = False
 
 
+Job = tuple[LaplacePoint, Array]
+"""A point, and a block of right-hand sides."""
+
+
 class ShiftedSolves:
-    """Each group holds a copy of the pencil, spread over its own ranks. A context manager.
+    """Each group holds a copy of the pencil, and the solvers of a few points. A context manager.
 
     Attributes:
+        count: The number of groups.
         held: The points whose solvers each group keeps, the oldest first. All ranks know all.
         points: Every shift solved so far.
     """
 
     def __init__(
-        self, pool: SolverPool, pencil: Pencil, symmetric: bool, count: int, keep: int
+        self, pool: SolverPool, pencil: Pencil, symmetric: bool, *, groups: int, keep: int
     ) -> None:
-        self.count, self.points = count, list[complex]()
-        self.held: list[list[LaplacePoint]] = [[] for _ in range(count)]
-        self._outer, self._symmetric, self._keep = pool, symmetric, keep
+        self.count, self.points = groups, list[complex]()
+        self.held: list[list[LaplacePoint]] = [[] for _ in range(groups)]
+        self._symmetric, self._keep = symmetric, keep
         self._solvers: dict[LaplacePoint, CheckedSolver] = {}
-        self._world, self._pool, self._pencil = pencil.layout, pool, pencil
-        self._whole, comm = pencil, pencil.layout.comm
-        self._colours = np.arange(comm.size) * count // comm.size
-        self._mine = int(self._colours[comm.rank])
-        if count == 1:
-            return
-        layout = Layout.even(comm.Split(self._mine, comm.rank), pencil.layout.size)  # type: ignore[arg-type]
-        self._ranges = comm.allgather(layout.owned)
-        self._pool = SolverPool(layout.comm, pool.direct, pool.dimension, pool.options, pool.prefix)
-
-        def copies(terms: dict[int, SparseMatrix]) -> dict[int, SparseMatrix]:
-            blocks = {
-                term: comm.alltoall([a.rows[_overlap(self._world.owned, r)] for r in self._ranges])
-                for term, a in terms.items()
-            }
-            return {
-                q: SparseMatrix(layout, scipy.sparse.vstack(b, "csr")) for q, b in blocks.items()
-            }
-
-        self._pencil = Pencil(layout, copies(pencil.mass), copies(pencil.stiffness))
+        self._whole_pool, self._whole_pencil = self._pool, self._pencil = pool, pencil
+        self._stack, self._number = ExitStack(), 0
+        if groups > 1:
+            self._group = group = self._stack.enter_context(split_ranks(pencil.layout, groups))
+            self._pencil, self._number = pencil.mapped(group.copy, group.layout), group.number
+            self._pool = replace(pool, nodes=pool.nodes and pool.nodes.selected(group.copy_rows))
 
     def __enter__(self) -> "ShiftedSolves":
         return self
 
-    def __exit__(self, error_type: Any, *_: object) -> None:
+    def __exit__(self, error_type: object, *_: object) -> None:
         while self._solvers:
             self._solvers.popitem()[1].close()
-        if self.count > 1:
-            comm = self._pool.comm
-            PETSc.garbage_cleanup(comm)
-            if error_type is None:
-                work = np.array([self._pool.factorisations, self._pool.solves])
-                factorisations, solves = self._world.sum(work * (comm.rank == 0)).tolist()
-                self._outer.factorisations += factorisations
-                self._outer.solves += solves
-            comm.Free()
+        if self.count > 1 and error_type is None:
+            work = np.array([self._pool.factorisations, self._pool.solves])
+            work = self._whole_pencil.layout.sum(work * (self._group.layout.comm.rank == 0))
+            self._whole_pool.factorisations += int(work[0])
+            self._whole_pool.solves += int(work[1])
+        self._stack.close()
 
-    def solve(
-        self, jobs: Sequence[tuple[LaplacePoint, Array]], rtol: float, depth: int = 1
-    ) -> list[Array]:
+    def solve(self, jobs: Sequence[Job], rtol: float, depth: int = 1) -> list[Array]:
         """Solve at each point for a block of rows on the problem's layout.
 
         Each result has `depth` blocks: the solution, then its derivatives in `s` up to a factor.
@@ -90,42 +75,23 @@ class ShiftedSolves:
             # A point that is left over goes to all ranks, or all groups but one would idle.
             solutions = self.solve(jobs[:-1], rtol, depth)
             self.points.append(jobs[-1][0].shift)
-            with ShiftedSolves(self._outer, self._whole, self._symmetric, 1, 1) as everyone:
+            arguments = self._whole_pool, self._whole_pencil, self._symmetric
+            with ShiftedSolves(*arguments, groups=1, keep=1) as everyone:
                 return solutions + everyone.solve(jobs[-1:], rtol, depth)
         waves = [jobs[first : first + self.count] for first in range(0, len(jobs), self.count)]
-        owners = [self._assign([point for point, _ in wave]) for wave in waves]
+        owners = [owner for wave in waves for owner in self._assign([point for point, _ in wave])]
         if self.count == 1:
             return [self._solve(point, rows, rtol, depth) for point, rows in jobs]
-        mine = [
-            self._deal(dict(zip(*pair, strict=True))) for pair in zip(owners, waves, strict=True)
-        ]
-        with shared_errors(self._world.comm):  # No group waits for another between the waves.
-            solved = [self._solve(*job, rtol, depth) if job else None for job in mine]
-        return [x for pair in zip(solved, owners, strict=True) for x in self._collect(*pair)]
-
-    def _deal(
-        self, job_of: dict[int, tuple[LaplacePoint, Array]]
-    ) -> tuple[LaplacePoint, Array] | None:
-        """Send each group its job, and return this group's, on its own layout."""
-        world = self._world
-        parts = world.comm.alltoall(
-            [
-                job_of[colour][1][:, _overlap(world.owned, target)] if colour in job_of else None
-                for colour, target in zip(self._colours.tolist(), self._ranges, strict=True)
-            ]
-        )
-        return (job_of[self._mine][0], np.hstack(parts)) if self._mine in job_of else None
-
-    def _collect(self, solution: Array | None, owners: list[int]) -> list[Array]:
-        """The solution of each of the `owners`, on the problem's layout."""
-        world, owned = self._world, self._pencil.layout.owned
-        parts = world.comm.alltoall(
-            [
-                None if solution is None else solution[:, _overlap(owned, slice(*ends))]
-                for ends in pairwise(world.starts)
-            ]
-        )
-        return [np.hstack([parts[r] for r in np.flatnonzero(self._colours == g)]) for g in owners]
+        group, solved = self._group, []
+        sent = [group.send(rows, owner) for (_, rows), owner in zip(jobs, owners, strict=True)]
+        with shared_errors(self._whole_pencil.layout.comm):  # No group waits between the waves.
+            for (point, _), rows, owner in zip(jobs, sent, owners, strict=True):
+                kind = complex if point.shift.imag else rows.dtype
+                if owner == group.number:
+                    solved.append(self._solve(point, rows, rtol, depth).astype(kind, copy=False))
+                else:
+                    solved.append(np.empty((depth * len(rows), 0), kind))
+        return [group.receive(*pair) for pair in zip(solved, owners, strict=True)]
 
     def _solve(self, point: LaplacePoint, rows: Array, rtol: float, depth: int) -> Array:
         solver = self._solver(point)
@@ -157,7 +123,7 @@ class ShiftedSolves:
         return [owners[job] for job in range(len(points))]
 
     def _solver(self, point: LaplacePoint) -> CheckedSolver:
-        for stale in [other for other in self._solvers if other not in self.held[self._mine]]:
+        for stale in [other for other in self._solvers if other not in self.held[self._number]]:
             self._solvers.pop(stale).close()
         if point not in self._solvers:
             pencil, weights = self._pencil, np.array(point.weights)
@@ -165,15 +131,8 @@ class ShiftedSolves:
             matrix = matrix.transposed if point.transposed else matrix
             mass = weighted_sum({q: m.diagonal for q, m in pencil.mass.items()}, weights)
             stiff = np.abs(matrix.diagonal) > _MASS_DOMINATES * abs(point.shift) * mass
+            few_are_stiff = pencil.layout.sum(stiff.sum()) < _FEW_STIFF_ROWS * pencil.layout.size
             self._solvers[point] = self._pool.solver(
-                matrix,
-                self._symmetric,
-                mass_dominates=int(pencil.layout.sum(stiff.sum())) < 0.1 * pencil.layout.size,
+                matrix, self._symmetric, mass_dominates=bool(few_are_stiff)
             )
         return self._solvers[point]
-
-
-def _overlap(held: slice, wanted: slice) -> slice:
-    """The rows of `wanted` that lie in `held`, counted from the start of `held`."""
-    start, stop = np.clip([wanted.start, wanted.stop], held.start, held.stop) - held.start
-    return slice(int(start), int(stop))

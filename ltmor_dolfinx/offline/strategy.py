@@ -42,6 +42,5 @@ def fastest_rate(system: FullSystem) -> float:
     """About the largest eigenvalue of the pencil."""
     weights, pencil = np.abs(system.reference), system.free
     mass = weighted_sum({q: np.abs(m.diagonal) for q, m in pencil.mass.items()}, weights)
-    ones = np.ones(len(mass))
-    stiffness = weighted_sum({q: a.magnitude(ones) for q, a in pencil.stiffness.items()}, weights)
+    stiffness = weighted_sum({q: a.row_magnitudes() for q, a in pencil.stiffness.items()}, weights)
     return 2 * float(pencil.layout.max((stiffness / mass).max(initial=0)))

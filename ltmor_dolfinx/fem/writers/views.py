@@ -13,6 +13,7 @@ from dolfinx import fem
 from dolfinx.mesh import create_mesh, create_submesh
 
 from ...common.checks import Array
+from ...linalg.exchange import gather
 
 
 @dataclass(frozen=True)
@@ -54,7 +55,7 @@ def on_quadratic_cells(fields: Sequence[fem.Function]) -> View:
     local = nodes.dofmap.list[:owned]
 
     def gathered(rows: Array) -> Array:
-        return np.concatenate(comm.gather(rows) or [rows])
+        return np.ascontiguousarray(gather(comm, rows.T).T)
 
     cells = gathered(index_map.local_to_global(local.ravel()).reshape(local.shape))
     points = gathered(nodes.tabulate_dof_coordinates()[: index_map.size_local, :dimension])

@@ -1,0 +1,72 @@
+"""What every linear solver offers, and the description from which one is made."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+from ..common.checks import Array
+from .nodes import Nodes
+from .sparse import SparseMatrix
+
+PRIVATE_PREFIX = "ltmorprivate_"
+"""For the solves that the user's options must not reach."""
+
+
+class SolveError(Exception):
+    """A solver did not converge, or could not be set up.
+
+    Attributes:
+        indefinite: Whether it has shown that the matrix is not positive definite.
+    """
+
+    def __init__(self, message: str, indefinite: bool = False) -> None:
+        super().__init__(message)
+        self.indefinite = indefinite
+
+
+class LinearSolver(Protocol):
+    """A solver for one matrix. Its methods are collective, and raise `SolveError`.
+
+    Attributes:
+        name: For the report.
+        is_direct: Whether it is a factorisation, which solves to rounding.
+    """
+
+    name: str
+    is_direct: bool
+
+    def solve(self, rows: Array, rtol: float) -> Array:
+        """The solution for each row of a block, to about `rtol` in the preconditioner's norm."""
+
+    def precondition(self, rows: Array) -> Array:
+        """The preconditioner applied to each row."""
+
+    def ritz_values(self, load: Array, residual_norm: float) -> Array:
+        """Those of the preconditioned matrix, once CG's residual of `load` is that small."""
+
+    def negative_pivots(self) -> int | None:
+        """The number of eigenvalues that are not positive, where a factorisation tells it."""
+
+    def close(self) -> None:
+        """Free what it holds."""
+
+
+@dataclass(frozen=True)
+class Method:
+    """One way to solve.
+
+    Attributes:
+        make: The solver's class.
+        options: In PETSc's words, whichever library runs it.
+        takes_options: Whether the user's options may go on top.
+        prefix: That of the options in PETSc's database.
+        symmetric: Whether the matrix is.
+        nodes: Those of a vector field.
+    """
+
+    make: Callable[[SparseMatrix, "Method"], LinearSolver]
+    options: Mapping[str, Any]
+    takes_options: bool = False
+    prefix: str = PRIVATE_PREFIX
+    symmetric: bool = True
+    nodes: Nodes | None = field(default=None, compare=False)
