@@ -170,9 +170,9 @@ def cantilever(cells, comm=WORLD):
     ids=["adaptive", "complex points in groups"],
 )
 def test_multigrid_knows_the_rigid_body_modes(iterative, options, caplog):
-    """With translations alone, it needs over twice as many iterations as it gets here."""
+    """It takes up to 18 iterations; with translations alone, 26 to 37."""
     problem, times = cantilever(4).problem, np.linspace(0, 400, 21)
-    limit = {"ksp_max_it": 45, "pc_gamg_coarse_eq_limit": 50}
+    limit = {"ksp_max_it": 22, "pc_gamg_coarse_eq_limit": 50}
     model = ltmor.reduce(problem, 400.0, tol=1e-4, petsc_options=limit, **options)
     assert model.report.solver == "cg+gamg"
     assert "trying another" not in caplog.text
