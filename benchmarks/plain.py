@@ -57,7 +57,7 @@ class Reference:
         self.model = ltmor.reduce(
             benchmark.problem, benchmark.t_end, tol=1e-3 * tol, output_tol=np.inf
         )
-        terms = system.energy_terms(system.pencil, 1 / benchmark.t_end)
+        terms = system.energy_terms(system.pencil, benchmark.t_end)
         self.energy = weighted_sum(terms, system.reference)
 
     def gram(self, solution):

@@ -15,7 +15,7 @@ from ..formats import model_file
 from ..formats.stored_basis import StoredBasis
 from ..online.bounds.outputs import OutputCertifier
 from ..online.contents import Contents, Report, describe_excesses, split_outputs
-from ..online.dynamics import Dynamics, SmallModel
+from ..online.dynamics import SmallModel
 from ..online.fields import FieldBasis
 from ..online.inputs import Channel, as_built, with_signals
 from ..online.integrators.stepping import check_scheme
@@ -82,7 +82,7 @@ class ReducedModel:
             )
             run = Run(small, certifier, excitation, contents.output_tolerances)
             if self._takes_reserve(run, scheme):
-                whole = SmallModel(small.dynamics, contents.modes)
+                whole = contents.system.equation.small_model(small.dynamics, contents.modes)
                 run = Run(whole, certifier, excitation, contents.output_tolerances)
             for caveat in excitation.caveats:  # In here, since users may turn them into errors.
                 warnings.warn(caveat, AccuracyWarning, stacklevel=2)
@@ -160,9 +160,10 @@ class ReducedModel:
             message = f"The model was not built for this: {'; '.join(outside)}. Widen the range."
             warnings.warn(message, AccuracyWarning, stacklevel=3)
         if latest is None or (latest[0].dynamics.values != values).any():
-            dynamics = Dynamics(contents.system, values, contents.tol)
-            small = SmallModel(dynamics, contents.modes[:, : self.rank])
-            self._latest = latest = small, OutputCertifier(dynamics)
+            equation = contents.system.equation
+            dynamics = equation.dynamics(contents.system, values, contents.tol)
+            small = equation.small_model(dynamics, contents.modes[:, : self.rank])
+            self._latest = latest = small, equation.output_certifier(dynamics)
         return latest
 
     def _takes_reserve(self, run: Run, scheme: str) -> bool:

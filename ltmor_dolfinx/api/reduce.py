@@ -14,9 +14,10 @@ from ..fem.problem import ParabolicProblem, system_of
 from ..full.system import FullSystem
 from ..linalg.petsc import petsc_scope
 from ..linalg.sparse import SparseMatrix
+from ..offline.formulation import with_formulation
 from ..offline.reduction import build_model
-from ..offline.reductor import Settings
 from ..offline.rule import MobiusRule
+from ..offline.settings import Settings
 from ..online.bounds.outputs import OutputTolerances
 from .model import ReducedModel
 
@@ -89,10 +90,10 @@ def reduce(
     )
     reporter = Progress(system.layout.comm, progress)
     with one_thread(), petsc_scope(system.layout.comm):
-        contents, basis, doubts = build_model(system, settings, reporter)
-    model = ReducedModel(contents, basis)
+        reduction = with_formulation(build_model, system, settings, reporter)
+    model = ReducedModel(reduction.contents, reduction.basis)
     reporter.log("%s", model)
-    for doubt in doubts:
+    for doubt in reduction.warnings:
         warnings.warn(doubt, AccuracyWarning, stacklevel=2)
     return model
 

@@ -97,7 +97,7 @@ def relative_error(reference: Solution, solution: Solution, *, product: Any = No
         raise ValueError("The solutions are on different spaces. Solve the same problem for both.")
     with one_thread(), petsc_scope(system.layout.comm):
         if product is None:
-            matrix = weighted_sum(system.energy_terms(system.pencil, 1 / (times[-1] or 1)), weights)
+            matrix = weighted_sum(system.energy_terms(system.pencil, times[-1] or 1), weights)
         else:
             matrix = system.assemble(product)
         return distance(system, reference, solution, matrix)

@@ -9,6 +9,9 @@ import numpy.typing as npt
 
 Array = npt.NDArray[Any]
 EPS = float(np.finfo(float).eps)
+TINY = 1e-300
+"""In place of a divisor of zero."""
+_IMAGINARY_ROUNDING = 8 * EPS  # What complex arithmetic leaves on a real result.
 
 
 class AccuracyWarning(UserWarning):
@@ -23,7 +26,9 @@ def real_array(values: Any, what: str) -> Array:
     if not np.isfinite(array).all():
         raise ValueError(f"{what} is not finite: it holds NaN or infinity. Correct the data.")
     if array.dtype.kind == "c":
-        if np.abs(array.imag).max(initial=0) > 8 * EPS * np.abs(array.real).max(initial=0):
+        if np.abs(array.imag).max(initial=0) > _IMAGINARY_ROUNDING * np.abs(array.real).max(
+            initial=0
+        ):
             raise ValueError(f"{what} is complex, but only real problems are supported.")
         array = array.real.copy()
     return array.astype(float, copy=False)

@@ -15,6 +15,7 @@ from ..full.statement import Boundary, Flux, Load, Parameter, Probe
 from ..full.system import FullSystem, Input, Output, Pencil
 from ..linalg.nodes import Nodes
 from ..linalg.ranks import Layout
+from ..online.parabolic import Parabolic
 from ..signals.signal import Signal
 from . import frozen
 from .assembly import Assembler, check_form, is_zero
@@ -87,6 +88,7 @@ class Dirichlet:
 def system_from_forms(
     m: Any,
     a: Any,
+    *,
     loads: Sequence[Load],
     bcs: Sequence[Any],
     u0: Any,
@@ -99,7 +101,7 @@ def system_from_forms(
     defaults = _parameter_defaults(parameters)
     translator = _Translator(space, Assembler(space.whole, parameters, options), bcs)
     assembler, dirichlet, updates = translator.assembler, translator.dirichlet, translator.updates
-    pencil = Pencil(assembler.layout, assembler.matrices(m, "m"), assembler.matrices(a, "a"))
+    operators = {"mass": assembler.matrices(m, "m"), "stiffness": assembler.matrices(a, "a")}
     updates.forbid([*arrays_in(m), *arrays_in(a), space.whole.mesh.geometry.x], _OPERATOR)
     inputs = [translator.load(load, position) for position, load in enumerate(loads)]
     inputs += [translator.boundary(position) for position in range(len(dirichlet.boundaries))]
@@ -117,7 +119,7 @@ def system_from_forms(
         updates.forbid([parameter.constant.value], message)
     updates.seal()
     system = FullSystem(
-        pencil=pencil,
+        pencil=Pencil(Parabolic(), assembler.layout, operators),
         parameters=parameter_ranges(parameters, defaults, np.array(assembler.monomials)),
         initial=initial,
         fixed=dirichlet.owner >= 0,

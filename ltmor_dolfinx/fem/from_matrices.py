@@ -14,6 +14,7 @@ from ..full.statement import Load, Parameter
 from ..full.system import FullSystem, Input, Output, Pencil
 from ..linalg.ranks import Layout, shared_errors
 from ..linalg.sparse import SparseMatrix, weighted_sum
+from ..online.parabolic import Parabolic
 from ..signals.signal import Signal
 from .checks import input_label, parameter_ranges, vector_of
 from .field_space import VectorSpace
@@ -24,6 +25,7 @@ _MAX_BLOCKS = 8  # More are the modes of one field rather than several fields.
 def system_from_matrices(
     mass: Any,
     stiffness: Any,
+    *,
     loads: Sequence[Load],
     u0: Any,
     outputs: Mapping[str, Any],
@@ -41,11 +43,12 @@ def system_from_matrices(
     def vector(given: Any, label: str) -> Array:
         return vector_of(given, [size], label, comm)[layout.owned]
 
-    pencil = Pencil(layout, {0: matrix(mass, "M")}, {0: matrix(stiffness, "A")})
+    operators = {"mass": {0: matrix(mass, "M")}, "stiffness": {0: matrix(stiffness, "A")}}
+    pencil = Pencil(Parabolic(), layout, operators)
     for term, (name, parameter) in enumerate(parameters.items(), 1):
         if parameter.constant is not None:
             raise ValueError(f"With matrices, the parameter {name!r} takes stiffness= or mass=.")
-        for terms, kind in ((pencil.mass, "mass"), (pencil.stiffness, "stiffness")):
+        for kind, terms in operators.items():
             if getattr(parameter, kind) is not None:
                 terms[term] = matrix(
                     getattr(parameter, kind), f"The {kind} of the parameter {name!r}"

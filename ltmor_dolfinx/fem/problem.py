@@ -65,12 +65,12 @@ class ParabolicProblem:
             self._system = system_from_forms(
                 m,
                 a,
-                loads_of(loads),
-                sequence_of(bcs, "bcs"),
-                u0,
-                mapping_of(outputs, "outputs"),
-                mapping_of(parameters, "parameters", Parameter),
-                options,
+                loads=loads_of(loads),
+                bcs=sequence_of(bcs, "bcs"),
+                u0=u0,
+                outputs=mapping_of(outputs, "outputs"),
+                parameters=mapping_of(parameters, "parameters", Parameter),
+                options=options,
             )
             check_system(self._system)
         named = {"m": m, "a": a} | {f"loads[{i}]": load.L for i, load in enumerate(loads_of(loads))}
@@ -109,11 +109,11 @@ class ParabolicProblem:
             problem._system = system_from_matrices(
                 M,
                 A,
-                loads_of(loads),
-                u0,
-                mapping_of(outputs, "outputs"),
-                mapping_of(parameters, "parameters", Parameter),
-                comm,
+                loads=loads_of(loads),
+                u0=u0,
+                outputs=mapping_of(outputs, "outputs"),
+                parameters=mapping_of(parameters, "parameters", Parameter),
+                comm=comm,
             )
             check_system(problem._system)
         _warn(empty_inputs(problem._system))

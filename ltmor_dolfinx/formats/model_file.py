@@ -14,6 +14,7 @@ from ..online.bounds.outputs import OutputTolerances
 from ..online.contents import LOOSEST_TOL, Contents, Report
 from ..online.fields import FieldBasis, FieldSpace
 from ..online.inputs import Channel
+from ..online.parabolic import Parabolic
 from ..online.parameters import Parameters
 from ..online.system import ProjectedSystem
 from ..signals.piecewise import Piecewise
@@ -231,6 +232,7 @@ def _system(archive: Archive, header: dict[str, Any], columns: int, rows: int) -
         "output_loads": (terms, rows, columns),
     }
     return ProjectedSystem(
+        equation=Parabolic(),
         t_end=positive_number(header["t_end"], "t_end"),
         parameters=parameters,
         symmetric=symmetric,

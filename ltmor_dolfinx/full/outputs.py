@@ -97,7 +97,7 @@ def _mass_norms(
     norms = np.zeros(used.shape)
     norms[used] = np.sqrt(layout.sum(terms.sum(axis=1)))
 
-    energy = weighted_sum(system.energy_terms(system.free, 1 / t_end), system.reference)
+    energy = weighted_sum(system.energy_terms(system.free, t_end), system.reference)
     scale = 1 / np.sqrt(mass.diagonal)
     gershgorin = layout.max((scale * energy.magnitude(scale)).max(initial=0))
     return norms, float(gershgorin / floor)

@@ -128,8 +128,8 @@ class _Pilot:
         self._system = scaled = _weighted(system, ties.weights, t_end)
         self._labels, self._count = ties.clusters[system.components], ties.clusters.max() + 1
         reference, free = system.reference, ~system.fixed
-        self._energy = weighted_sum(scaled.energy_terms(scaled.pencil, 1 / t_end), reference)
-        blocks = weighted_sum(scaled.energy_terms(scaled.free, 1 / t_end), reference)
+        self._energy = weighted_sum(scaled.energy_terms(scaled.pencil, t_end), reference)
+        blocks = weighted_sum(scaled.energy_terms(scaled.free, t_end), reference)
         direct = system.prefers_direct(1, real_points=True)
         with (
             system.solver_pool(direct) as pool,

@@ -20,6 +20,7 @@ from ..linalg.pool import SolverPool
 from ..linalg.ranks import Layout
 from ..linalg.solver import PRIVATE_PREFIX
 from ..linalg.sparse import SparseMatrix, weighted_sum
+from ..online.equation import Equation
 from ..online.fields import FieldSpace
 from ..online.parameters import Parameters
 from ..signals.signal import Signal
@@ -88,25 +89,45 @@ class Output:
 
 @dataclass(frozen=True, eq=False)
 class Pencil:
-    """`M` and `A` on one set of unknowns."""
+    """The operators of an equation on one set of unknowns, by name and term."""
 
+    equation: Equation
     layout: Layout
-    mass: dict[int, SparseMatrix]
-    stiffness: dict[int, SparseMatrix]
+    operators: dict[str, dict[int, SparseMatrix]]
+
+    @property
+    def mass(self) -> dict[int, SparseMatrix]:
+        """`M`."""
+        return self.operators["mass"]
+
+    @property
+    def stiffness(self) -> dict[int, SparseMatrix]:
+        """`A`."""
+        return self.operators["stiffness"]
 
     def mapped(
         self, change: Callable[[SparseMatrix], SparseMatrix], layout: Layout | None = None
     ) -> "Pencil":
         """With each matrix changed, and perhaps moved to another layout."""
-        mass, stiffness = (
-            {term: change(matrix) for term, matrix in terms.items()}
-            for terms in (self.mass, self.stiffness)
-        )
-        return replace(self, layout=layout or self.layout, mass=mass, stiffness=stiffness)
+        operators = {
+            name: {term: change(matrix) for term, matrix in terms.items()}
+            for name, terms in self.operators.items()
+        }
+        return Pencil(self.equation, layout or self.layout, operators)
 
     def shifted(self, weights: Array, shift: complex) -> SparseMatrix:
-        """`shift * M + A`."""
-        return weighted_sum(self.mass, shift * weights) + weighted_sum(self.stiffness, weights)
+        """The matrix at a Laplace point, such as `shift * M + A`."""
+        factors = self.equation.pencil(shift).items()
+        first, *others = (weighted_sum(self.operators[name], f * weights) for name, f in factors)
+        return sum(others, first)
+
+    def derivative_times(self, weights: Array, shift: complex, rows: Array) -> Array:
+        """The derivative of that matrix in the shift, applied to each row."""
+        first, *others = (
+            weighted_sum({q: a(rows) for q, a in self.operators[name].items()}, factor * weights)
+            for name, factor in self.equation.pencil_derivative(shift).items()
+        )
+        return sum(others, first)
 
 
 @dataclass(frozen=True, eq=False)
@@ -164,7 +185,7 @@ class FullSystem:
     @cached_property
     def couplings(self) -> Array:
         """For two components, whether the equation of the first holds the second."""
-        matrices = [*self.pencil.mass.values(), *self.pencil.stiffness.values()]
+        matrices = [a for terms in self.pencil.operators.values() for a in terms.values()]
         return np.any([a.block_peaks(self.components, self.component_count) for a in matrices], 0)
 
     @property
@@ -250,11 +271,13 @@ class FullSystem:
         """The symmetric part of a term of `A`."""
         return stiffness if self.symmetric else stiffness.symmetric_part()
 
-    def energy_terms(self, pencil: Pencil, shift: float) -> dict[int, SparseMatrix]:
-        """The terms of `A_sym + shift * M`."""
-        terms = {term: self.symmetric_part(matrix) for term, matrix in pencil.stiffness.items()}
-        for term, matrix in pencil.mass.items():
-            terms[term] = terms[term] + shift * matrix if term in terms else shift * matrix
+    def energy_terms(self, pencil: Pencil, t_end: float) -> dict[int, SparseMatrix]:
+        """The terms of the energy `E`, such as `A_sym + M / t_end`."""
+        terms: dict[int, SparseMatrix] = {}
+        for name, factor in pencil.equation.energy(t_end).items():
+            for term, matrix in pencil.operators[name].items():
+                part = factor * (self.symmetric_part(matrix) if name == "stiffness" else matrix)
+                terms[term] = terms[term] + part if term in terms else part
         return terms
 
     def embedded(self, free_rows: Array) -> Array:

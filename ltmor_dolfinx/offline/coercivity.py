@@ -8,9 +8,11 @@ from ..linalg.pool import SolverPool
 from ..linalg.sparse import SparseMatrix, weighted_sum
 from ..online.parameters import Parameters, corners, stability
 
-_NEGLIGIBLE = 1e-7
-_LARGEST = 1e4
-_UNKNOWN = 1e100
+_NEGLIGIBLE = 1e-7  # Of the whole: a term that is negative by less counts as semi-definite.
+_LARGEST = 1e4  # Of the whole: a bound beyond this would be of no use.
+_UNKNOWN = 1e100  # In place of infinity, which a weight of zero would turn into NaN.
+_BISECTIONS = 10  # Each costs a factorisation. So many leave the eleven decades tight to 3%.
+_ROUNDED_NEGLIGIBLE = 1.01 * _NEGLIGIBLE  # The same after a division and a product.
 
 
 def term_limits(
@@ -60,7 +62,7 @@ def _limits(
         low, high = _NEGLIGIBLE / largest[term], _LARGEST / largest[term]
         if holds(low):
             return float(low)
-        for _ in range(10):
+        for _ in range(_BISECTIONS):
             middle = np.sqrt(low * high)
             low, high = (low, middle) if holds(middle) else (middle, high)
         return float(high) if high < _LARGEST / largest[term] else _UNKNOWN
@@ -69,7 +71,7 @@ def _limits(
     lowest = -np.array([depth(term, 1) for term in terms])
     weights = reference[present]
     if (extremes[:, present] >= 0).all() and (
-        -lowest * largest[present] <= 1.01 * _NEGLIGIBLE
+        -lowest * largest[present] <= _ROUNDED_NEGLIGIBLE
     ).all():
         # No term exceeds the sum.
         highest = np.divide(

@@ -10,7 +10,7 @@ from ..linalg.orthonormal import VectorArray, padded
 from ..linalg.pool import SolverPool
 from ..linalg.sparse import SparseMatrix, weighted_sum
 
-_SKETCH_ROWS = 8
+_SKETCH_ROWS = 8  # Random sums. So many do not all miss a component that moves.
 _SHARES = (0.3, 0.03, 1e-3, 1e-5, 1e-8, 1e-12)  # Each trial costs a factorisation.
 
 
@@ -41,7 +41,7 @@ class ComponentForms:
         self._independence = min(
             _independence(system, pool, terms, is_mass)
             for terms, is_mass in (
-                (system.energy_terms(system.free, 1 / t_end), False),
+                (system.energy_terms(system.free, t_end), False),
                 (system.free.mass, True),
             )
         )

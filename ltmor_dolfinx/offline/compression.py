@@ -16,10 +16,23 @@ from ..linalg.spectral import pod
 from ..online.dynamics import Dynamics, SmallModel
 from ..online.integrators.history import History
 from ..online.system import ProjectedSystem
-from .trajectories import TrainingSet, Trajectory
+from .settings import MODEL_SHARE, SPACE_SHARE, Settings
+from .training import TrainingSet, Trajectory
+from .trial_space import TrialSpace
 
 Result = TypeVar("Result")
 Attempt = Callable[[int], tuple[bool, Result]]
+# How exactly the covariance of a trajectory is taken.
+_SNAPSHOT_SLACK = 0.03  # Of the tolerance: too little to change the modes that are kept.
+_STRICT_SNAPSHOT_SLACK = 0.3  # Of the bound on `W`: outputs and components see more.
+
+# Of the tolerance: the coordinates of the residual that a model with parameters may drop.
+_ROW_ACCURACY = 1e-3
+_STRICT_ROW_ACCURACY = 1e-7  # Outputs and components take their defects with large gains.
+
+_NEAR_SPACE = 0.1  # A space this near to the goal, or over it, gets a model within as much of it.
+_CACHED_SPACES = 8  # The searches of all values of the parameters try the same few sizes.
+_FIRST_STEP, _LAST_STEP = 16, 32  # A search steps by these fractions of the size: 6%, down to 3%.
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,21 +41,78 @@ class ModelBounds:
 
     Attributes:
         rank: The rank that they are for.
-        own_bounds: For the problem's own signals: that of the field, then that of each output in
+        for_own_signals: For the problem's own signals: that of the field, then that of each output in
             the same measure, in which `tol` stands for its tolerance.
-        bounds: The largest of those over the training inputs, each divided by its share.
+        for_all_inputs: The largest of those over the training inputs, each divided by its share.
         on_space: The same for the trial space itself.
     """
 
     rank: int
-    own_bounds: Array
-    bounds: Array
+    for_own_signals: Array
+    for_all_inputs: Array
     on_space: Array
 
     @property
     def worst(self) -> float:
-        """The largest of `bounds`."""
-        return float(self.bounds.max())
+        """The largest of `for_all_inputs`."""
+        return float(self.for_all_inputs.max())
+
+
+@dataclass(frozen=True, eq=False)
+class ReducedBasis:
+    """The basis of the small model, inside a trial space.
+
+    Attributes:
+        system: The problem on the trial space that the model keeps.
+        modes: In its coordinates: the small basis and, unless the rank was fixed, the other modes.
+        in_space: The projected part of `u0`, then `modes`, in coordinates of the whole space.
+        bounds: Those at each value of the parameters that was tried.
+        obstacle: Why the tolerance was missed, if it was.
+    """
+
+    system: ProjectedSystem
+    singular_values: Array
+    modes: Array
+    in_space: Array
+    bounds: list[ModelBounds]
+    obstacle: str | None = None
+
+
+def compress_space(
+    space: TrialSpace,
+    training: TrainingSet,
+    settings: Settings,
+    sample: list[Array],
+    fresh_sample: list[Array],
+) -> ReducedBasis:
+    """The POD of the trajectories at `sample`, with the bounds there and at `fresh_sample`."""
+    comm, tol, projected = space.system.layout.comm, training.tol, space.project()
+    gram = None if settings.product is None else space.gram(settings.product)
+    compressor, kept = Compressor(comm, projected, training), np.eye(space.size)
+    # Each new parameter diagonalises the trial space, so that is compressed too.
+    shrinks = bool(projected.parameters.names) and settings.rank is None
+    with_adjoints = shrinks and bool(settings.output_tolerances.wanted.any())
+
+    def least_rank(values: Array) -> int:
+        """No model is better than the tail of the POD, spread over the trajectories."""
+        tails = np.sqrt(np.cumsum(values[::-1] ** 2) / (len(sample) * len(training.inputs)))
+        return int(np.count_nonzero(tails > tol)) if gram is None else 1
+
+    values, modes = compressor.modes(sample, None if with_adjoints else gram, with_adjoints)
+    if shrinks:
+        kept = compressor.smallest_space(sample, modes, SPACE_SHARE * tol, least_rank(values))
+        is_strict = with_adjoints or len(projected.component_sketch)
+        accuracy = (_STRICT_ROW_ACCURACY if is_strict else _ROW_ACCURACY) * tol
+        accuracy *= training.least_share
+        projected = on_first_rank(comm, lambda: _with_fewer_rows(projected.on(kept), accuracy))
+        compressor, modes = Compressor(comm, projected, training), np.eye(kept.shape[1])
+    if with_adjoints:  # The small model needs no part of them.
+        values, modes = compressor.modes(sample, None if gram is None else kept.T @ gram @ kept)
+    bounds = compressor.model_bounds(sample, modes, settings.rank, least_rank(values))
+    bounds += compressor.sample_bounds(fresh_sample, modes[:, : bounds[0].rank])
+    modes = modes[:, : settings.rank]
+    in_space = kept @ np.column_stack([projected.projected_initial, modes])
+    return ReducedBasis(projected, values, modes, in_space, bounds)
 
 
 class Compressor:
@@ -52,23 +122,23 @@ class Compressor:
         self._comm, self._system, self._training = comm, system, training
 
     def _dynamics(self, values: Array) -> Dynamics:
-        return Dynamics(self._system, values, self._training.tol * self._training.least_share)
+        tol = self._training.tol * self._training.least_share
+        return self._system.equation.dynamics(self._system, values, tol)
 
     def modes(
         self, sample: Sequence[Array], product: Array | None, with_adjoints: bool = False
     ) -> tuple[Array, Array]:
         """The POD of the trajectories on the space, each relative to its own size."""
+        has_outputs = self._training.output_tolerances.wanted.any()
 
         def snapshots_at(values: Array) -> Array:
             dynamics, parts = self._dynamics(values), []
             trajectories = self._training.trajectories(dynamics, with_outputs=with_adjoints)
             for trajectory in trajectories:
                 size, share = trajectory.certificate.size, trajectory.training_input.share
-                slack = 0.03 * dynamics.tol * size
-                if self._training.output_tolerances.wanted.any() or len(
-                    trajectory.components.sizes
-                ):
-                    slack = min(slack, 0.3 * trajectory.certificate.error)
+                slack = _SNAPSHOT_SLACK * dynamics.tol * size
+                if has_outputs or len(trajectory.components.sizes):
+                    slack = min(slack, _STRICT_SNAPSHOT_SLACK * trajectory.certificate.error)
                 if trajectory.outputs is not None:
                     share = trajectory.balanced_error() / self._training.tol
                 root = trajectory.history.root(dynamics.fields[dynamics.free], slack)
@@ -83,7 +153,9 @@ class Compressor:
         if trajectories[0].outputs is None:
             return []
         adjoint = trajectories[0].outputs.certifier.adjoint
-        demands = np.max([s.adjoint_demands() * s.balanced_error() for s in trajectories], axis=0)
+        demands = np.max(
+            [each.adjoint_demands() * each.balanced_error() for each in trajectories], axis=0
+        )
         return [
             adjoint.snapshots(row) * (self._training.tol * demands[row] / adjoint.plain[row])
             for row in np.flatnonzero(demands > 1).tolist()
@@ -93,7 +165,15 @@ class Compressor:
         """The bounds of the model on all of `modes`."""
         return parallel_map(self._comm, lambda values: self._at(values)(modes), sample)
 
-    def smallest_rank(
+    def model_bounds(
+        self, sample: Sequence[Array], modes: Array, rank: int | None, start: int = 1
+    ) -> list[ModelBounds]:
+        """The bounds at a fixed `rank`, or else at the least that meets the model's share."""
+        if rank is None:
+            return self._smallest_rank(sample, modes, MODEL_SHARE * self._training.tol, start)
+        return self.sample_bounds(sample, modes[:, :rank])
+
+    def _smallest_rank(
         self, sample: Sequence[Array], modes: Array, goal: float, start: int
     ) -> list[ModelBounds]:
         """The bounds at the least rank from `start` that meets `goal`, or nears the space's."""
@@ -103,44 +183,46 @@ class Compressor:
 
             def attempt(rank: int) -> tuple[bool, ModelBounds]:
                 bounds = bounds_of(modes[:, :rank])
-                enough = np.where(bounds.on_space < 0.9 * goal, goal, 1.1 * bounds.on_space)
+                has_room = bounds.on_space < (1 - _NEAR_SPACE) * goal
+                enough = np.where(has_room, goal, (1 + _NEAR_SPACE) * bounds.on_space)
                 # Where no bound tells the ranks apart, the largest is the best guess.
-                return bool((bounds.bounds <= enough).all() and enough.max() < np.inf), bounds
+                return bool(
+                    (bounds.for_all_inputs <= enough).all() and enough.max() < np.inf
+                ), bounds
 
             return attempt
 
-        return least_size(self._comm, sample, at, start, modes.shape[1])[1]
+        return _least_size(self._comm, sample, at, start, modes.shape[1])[1]
 
     def smallest_space(
         self, sample: Sequence[Array], modes: Array, goal: float, start: int
     ) -> Array:
         """The fewest leading `modes` that, as the trial space, still meet `goal`."""
 
-        @lru_cache(8)
+        @lru_cache(_CACHED_SPACES)
         def on(size: int) -> "Compressor":
             return Compressor(self._comm, self._system.on(modes[:, :size]), self._training)
 
         def at(values: Array) -> Callable[[int], tuple[bool, None]]:
             def attempt(size: int) -> tuple[bool, None]:
                 trajectories = self._training.trajectories(on(size)._dynamics(values))
-                return all(self._bounds(s).max() <= goal for s in trajectories), None
+                return all(self._bounds(each).max() <= goal for each in trajectories), None
 
             return attempt
 
-        return modes[:, : least_size(self._comm, sample, at, start, modes.shape[1])[0]]
+        return modes[:, : _least_size(self._comm, sample, at, start, modes.shape[1])[0]]
 
     def _at(self, values: Array) -> Callable[[Array], ModelBounds]:
         """From modes to their bounds. What concerns `W` alone is found once."""
         dynamics, trajectories = self._dynamics(values), list[Trajectory]()
 
         def bounds_of(modes: Array) -> ModelBounds:
-            small = SmallModel(dynamics, modes)
-            histories = [
-                small.history(training_input.signal) for training_input in self._training.inputs
-            ]
+            small = self._system.equation.small_model(dynamics, modes)
+            histories = [small.history(each.signal) for each in self._training.inputs]
             trajectories[:] = trajectories or self._training.trajectories(dynamics, histories)
             bounds = [
-                self._bounds(s, small, h) for s, h in zip(trajectories, histories, strict=True)
+                self._bounds(each, small, h)
+                for each, h in zip(trajectories, histories, strict=True)
             ]
             on_space = np.max([self._bounds(trajectory) for trajectory in trajectories], axis=0)
             return ModelBounds(modes.shape[1], bounds[0], np.max(bounds, axis=0), on_space)
@@ -153,14 +235,14 @@ class Compressor:
         small: SmallModel | None = None,
         history: History | None = None,
     ) -> Array:
-        """See `ModelBounds.bounds`; for one training input."""
+        """See `ModelBounds.for_all_inputs`; for one training input."""
         field = trajectory.relative(small, history).max() / trajectory.training_input.share
         if trajectory.outputs is None:
             return np.append(field, np.where(self._training.output_tolerances.wanted, np.inf, 0))
         return np.append(field, self._training.tol * trajectory.outputs.excesses(small, history))
 
 
-def with_fewer_rows(system: ProjectedSystem, accuracy: float) -> ProjectedSystem:
+def _with_fewer_rows(system: ProjectedSystem, accuracy: float) -> ProjectedSystem:
     """The same residuals in fewer coordinates. What is dropped joins the defects."""
     generators = np.hstack(list(system.residual))
     norms = np.linalg.norm(generators, axis=0)
@@ -175,7 +257,7 @@ def with_fewer_rows(system: ProjectedSystem, accuracy: float) -> ProjectedSystem
     return replace(system, residual=residual, defects=system.defects + dropped)
 
 
-def least_size(
+def _least_size(
     comm: MPI.Intracomm,
     sample: Sequence[Array],
     at: Callable[[Array], Attempt[Result]],
@@ -200,12 +282,12 @@ def least_size(
 
 
 def _search(attempt: Attempt[Result], size: int, most: int) -> tuple[int, Result]:
-    failed, step = size - 1, 1 + size // 16
+    failed, step = size - 1, 1 + size // _FIRST_STEP
     passed, best = attempt(size)
     while not passed and size < most:
         failed, size, step = size, min(size + step, most), 2 * step
         passed, best = attempt(size)
-    while passed and size - failed > 1 + size // 32:
+    while passed and size - failed > 1 + size // _LAST_STEP:
         middle = (size + failed) // 2
         enough, result = attempt(middle)
         failed, size, best = (failed, middle, result) if enough else (middle, size, best)

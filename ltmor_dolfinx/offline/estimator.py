@@ -1,23 +1,48 @@
-"""Judging the trial space at one value of the parameters, and finding what it lacks."""
+"""The error of the trial space at one value of the parameters, and what the space lacks."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..common.checks import Array
+from ..common.checks import TINY, Array
 from ..common.dense import outer_square
+from ..full.system import FullSystem
+from ..linalg.sparse import weighted_sum
 from ..online.bounds.adjoint import Adjoint
 from ..online.bounds.outputs import ratios
 from ..online.dynamics import Dynamics
 from ..online.integrators.transform import laplace_transform
 from ..online.system import ProjectedSystem
-from .training import TrainingInput
-from .trajectories import TrainingSet, Trajectory
+from .training import TrainingInput, TrainingSet, Trajectory
 
-_MAX_DIRECTIONS = 64
-_DIRECTION_RANGE = 0.05
-_POINTS_PER_DECADE = 6
-_HOPELESS = 1e-3
+# The spectrum of the residual.
+_POINTS_PER_DECADE = 6  # A few within the reach of each Laplace point.
+_LEAST_BAND = 100  # The highest frequency over the lowest: signals may be faster than the body.
+_SMOOTHING = [1, 2, 3, 2, 1]  # Over about that reach, so that a narrow peak does not decide.
+
+# Its directions.
+_MAX_DIRECTIONS = 64  # One block of solves; the next estimate may find the rest needless.
+_DIRECTION_RANGE = 0.05  # Of the largest. A smaller one waits until the larger are resolved.
+_HARMLESS_DIRECTION = 0.3  # Of the error that is allowed.
+_DIRECTION_SLACK = 0.03  # Of the residual: below that range, so it picks no other direction.
+
+# The measure of progress while the space is poor.
+_HOPELESS = 1e-3  # A rounding error of `E` at which the bounds mean nothing.
+_LEAST_SIZE = 1e-6  # Of the error, in place of the size of a solution that is still zero.
+_ROUGH_FACTOR = 10  # Above that measure, the relative bound is loose by its denominator alone.
+_COMPONENTS_RESOLVED = 0.1  # The bound of the field from which their sizes mean something.
+
+# Which part of a bound stands in the way: by its share of what is allowed, and of the residual.
+_DEFECTS_ALLOWED, _DEFECTS_OVER_RESIDUAL = 0.4, 0.5
+_DATA_ALLOWED, _DATA_OVER_RESIDUAL = 0.8, 3
+_AT_ROUNDING = 1.3  # A residual within this factor of its allowance for rounding falls no further.
+_PRECISION_ALLOWED = 0.3  # For the error of the modes, or of the products, in an output.
+_DEFECTS_AFTER = 0.1  # Of what is allowed, after a second solve: so that no third is needed.
+_NEGLIGIBLE_DEFECTS = 0.01  # Of what is allowed, for all defects that are not worth one.
+_LEAST_ROOM = 0.25  # Of the part that no space lowers: a smaller rest would gain nothing.
+
+# How small a residual the outputs may ask for.
+_ABOVE_FIXED = 3  # Times its rounding and the error of the data.
 _CHEAP_RESIDUAL = 2e-6  # Down to this, bounds need no QR factor and solves no second try.
 _SMALLEST_RESIDUAL = 1e-10  # Below, the adjoint gains digits more safely.
 
@@ -31,7 +56,7 @@ SOLVES = "the linear solves cannot be made accurate enough"
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """The verdict at one value of the parameters.
+    """The state of the trial space at one value of the parameters.
 
     Attributes:
         excess: The worst ratio of a bound to its target; at most 1 when all is well.
@@ -73,8 +98,9 @@ class ErrorEstimator:
         smallest_residual: The outputs ask for no smaller relative bound of the field than this.
     """
 
-    def __init__(self, t_end: float, fastest_rate: float) -> None:
-        steps = np.ceil(_POINTS_PER_DECADE * np.log10(max(fastest_rate * t_end, 100)))
+    def __init__(self, system: FullSystem, t_end: float) -> None:
+        band = max(_fastest_rate(system) * t_end, _LEAST_BAND)
+        steps = np.ceil(_POINTS_PER_DECADE * np.log10(band))
         self.frequencies = 10 ** (np.arange(steps + 1) / _POINTS_PER_DECADE) / t_end
         self.smallest_residual = _SMALLEST_RESIDUAL
         self._line = 1 / t_end + 1j * self.frequencies
@@ -91,7 +117,9 @@ class ErrorEstimator:
         """Compare the bounds with a `share` of the tolerances; if asked, say how to lower them."""
         if np.linalg.norm(system.noise) > _HOPELESS:
             return Estimate(np.inf, 1.0, ROUNDING)
-        dynamics = Dynamics(system, values, share * training.tol * training.least_share)
+        dynamics = system.equation.dynamics(
+            system, values, share * training.tol * training.least_share
+        )
         trajectories = training.trajectories(dynamics)
         estimate = self._of_residual(dynamics, trajectories, share, advise)
         if not estimate.settled or trajectories[0].outputs is None:
@@ -111,11 +139,11 @@ class ErrorEstimator:
                     np.inf, 1.0, "the liftings or the stability constant are not certain"
                 )
             # With a poor space the bound is infinite; this measure of it still shows progress.
-            rough = certificate.error / max(certificate.size, 1e-6 * certificate.error, 1e-300)
+            rough = certificate.error / max(certificate.size, _LEAST_SIZE * certificate.error, TINY)
             goal = share * trajectory.tol
-            relative = min(certificate.relative(), 10 * max(rough, goal))
+            relative = min(certificate.relative(), _ROUGH_FACTOR * max(rough, goal))
             excess = relative / goal
-            if relative < 0.1:
+            if relative < _COMPONENTS_RESOLVED:
                 excess = max(excess, _component_excess(trajectory, goal))
             for_outputs = excess <= 1
             excess = max(excess, self._output_excess(dynamics, trajectory, share))
@@ -129,11 +157,13 @@ class ErrorEstimator:
                 for_outputs=estimate.for_outputs and for_outputs,
             )
             allowed = certificate.error / excess
-            if certificate.defects.sum() > max(0.4 * allowed, 0.5 * certificate.residual):
+            if _defects_dominate(certificate.defects, allowed, certificate.residual):
                 factors = np.minimum(factors, _shrinking(certificate.defects, allowed))
-            elif certificate.data > max(0.8 * allowed, 3 * certificate.residual):
+            elif certificate.data > max(
+                _DATA_ALLOWED * allowed, _DATA_OVER_RESIDUAL * certificate.residual
+            ):
                 estimate = replace(estimate, obstacle=DATA)
-            elif certificate.residual < 1.3 * certificate.rounding:
+            elif certificate.residual < _AT_ROUNDING * certificate.rounding:
                 estimate = replace(estimate, obstacle=ROUNDING)
             else:
                 lacking.append((trajectory, allowed))
@@ -142,13 +172,13 @@ class ErrorEstimator:
         if not lacking or not advise:
             return replace(estimate, obstacle=None) if lacking else estimate
         spectrum = sum(
-            self._spectrum(dynamics, s.training_input) / allowed**2 for s, allowed in lacking
+            self._spectrum(dynamics, each.training_input) / allowed**2 for each, allowed in lacking
         )
-        roots = [
-            s.history.root(dynamics.residual, 0.03 * s.certificate.residual / s.certificate.gain)
-            * (s.certificate.gain / allowed)
-            for s, allowed in lacking
-        ]
+        roots = []
+        for trajectory, allowed in lacking:
+            residual, gain = trajectory.certificate.residual, trajectory.certificate.gain
+            root = trajectory.history.root(dynamics.residual, _DIRECTION_SLACK * residual / gain)
+            roots.append(root * (gain / allowed))
         directions = _directions(np.hstack(roots))
         return replace(
             estimate, obstacle=None, directions=directions, spectrum=np.asarray(spectrum)
@@ -174,14 +204,16 @@ class ErrorEstimator:
             plain = trajectory.outputs.certifier.adjoint.plain
             needed = ratios(bounds.gains, excesses * plain)[excesses > 1].min()
             lowest = max(lowest, float(np.sqrt(needed * certificate.relative())))
-        least = max(lowest * certificate.size, 3 * (certificate.rounding + certificate.data))
+        least = max(
+            lowest * certificate.size, _ABOVE_FIXED * (certificate.rounding + certificate.data)
+        )
         return float(min(excesses.max(), certificate.error / least))
 
     def _of_adjoints(self, trajectories: list[Trajectory], share: float, advise: bool) -> Estimate:
         """What the outputs lack once the residual is as small as it should be made."""
-        all_outputs = [s.outputs for s in trajectories if s.outputs is not None]
+        all_outputs = [each.outputs for each in trajectories if each.outputs is not None]
         adjoint = all_outputs[0].certifier.adjoint
-        excesses = np.max([_projected_excesses(s, share) for s in trajectories], axis=0)
+        excesses = np.max([_projected_excesses(each, share) for each in trajectories], axis=0)
         estimate = Estimate(0.0, 0.0, is_adjoint=True)
         for outputs in all_outputs:
             bounds, limits = outputs.certificate, share * outputs.limits
@@ -192,9 +224,9 @@ class ErrorEstimator:
                     excess=max(estimate.excess, float(ratios(bounds.error, limits).max())),
                     obstacle=DATA if is_noisy else ROUNDING,
                     needs_precise_modes=estimate.needs_precise_modes
-                    or bool((bounds.modes > 0.3 * limits).any()),
+                    or bool((bounds.modes > _PRECISION_ALLOWED * limits).any()),
                     needs_precision=estimate.needs_precision
-                    or bool((bounds.noise > 0.3 * limits).any()),
+                    or bool((bounds.noise > _PRECISION_ALLOWED * limits).any()),
                 )
         if not np.isfinite(excesses).all():
             return replace(estimate, obstacle="the liftings of the fluxes are not certain")
@@ -202,9 +234,9 @@ class ErrorEstimator:
         for output in np.flatnonzero(excesses > 1).tolist():
             allowed = adjoint.gains[output] / excesses[output]
             residual, defects, rounding = adjoint.parts(output)
-            if defects.sum() > max(0.4 * allowed, 0.5 * residual):
+            if _defects_dominate(defects, allowed, residual):
                 factors = np.minimum(factors, _shrinking(defects, allowed))
-            elif residual > 1.3 * rounding:
+            elif residual > _AT_ROUNDING * rounding:
                 lacking.append((output, allowed))
         if not lacking and not (factors < 1).any():
             return estimate
@@ -244,7 +276,19 @@ class ErrorEstimator:
     def _weights(self, residual: Array) -> Array:
         """`|r(s)|^2` for each logarithmic interval of the line, smoothed."""
         weights = self.frequencies * np.sum(np.abs(residual) ** 2, axis=0)
-        return np.convolve(weights, [1, 2, 3, 2, 1], "same")
+        return np.convolve(weights, _SMOOTHING, "same")
+
+
+def _fastest_rate(system: FullSystem) -> float:
+    """About the largest eigenvalue of the pencil."""
+    weights, pencil = np.abs(system.reference), system.free
+    mass = weighted_sum({q: np.abs(m.diagonal) for q, m in pencil.mass.items()}, weights)
+    stiffness = weighted_sum({q: a.row_magnitudes() for q, a in pencil.stiffness.items()}, weights)
+    return 2 * float(pencil.layout.max((stiffness / mass).max(initial=0)))
+
+
+def _defects_dominate(defects: Array, allowed: float, residual: float) -> bool:
+    return bool(defects.sum() > max(_DEFECTS_ALLOWED * allowed, _DEFECTS_OVER_RESIDUAL * residual))
 
 
 def _component_excess(trajectory: Trajectory, goal: float) -> float:
@@ -261,13 +305,14 @@ def _projected_excesses(trajectory: Trajectory, share: float) -> Array:
     bounds = trajectory.outputs.certificate
     fixed = bounds.data + bounds.rounding
     return ratios(
-        bounds.projected, np.maximum(share * trajectory.outputs.limits - fixed, fixed / 4)
+        bounds.projected, np.maximum(share * trajectory.outputs.limits - fixed, _LEAST_ROOM * fixed)
     )
 
 
 def _shrinking(defects: Array, allowed: float) -> Array:
     """Factors that bring the defects well within what is `allowed`."""
-    each = 0.1 * allowed / np.count_nonzero(defects > 0.01 * allowed / len(defects))
+    count = np.count_nonzero(defects > _NEGLIGIBLE_DEFECTS * allowed / len(defects))
+    each = _DEFECTS_AFTER * allowed / count
     return each / np.maximum(defects, each)
 
 
@@ -283,6 +328,7 @@ def _directions(roots: Array) -> Array:
     wide = roots.shape[1] >= len(roots)
     squares, vectors = np.linalg.eigh(outer_square(roots if wide else roots.T))
     sizes, vectors = np.sqrt(np.abs(squares[::-1])), vectors[:, ::-1]
-    count = np.count_nonzero(sizes >= max(_DIRECTION_RANGE * sizes[0], min(0.3, sizes[0])))
+    least = max(_DIRECTION_RANGE * sizes[0], min(_HARMLESS_DIRECTION, sizes[0]))
+    count = np.count_nonzero(sizes >= least)
     vectors = vectors[:, : min(count, _MAX_DIRECTIONS)]
     return vectors if wide else roots @ vectors / sizes[: vectors.shape[1]]

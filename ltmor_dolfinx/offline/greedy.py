@@ -1,4 +1,4 @@
-"""The default sampling: Laplace points and parameters chosen greedily by the bound."""
+"""The weak greedy algorithm: Laplace points and parameters are chosen by the error bound."""
 
 import logging
 from collections.abc import Sequence
@@ -8,24 +8,59 @@ import numpy as np
 
 from ..common.checks import EPS, Array
 from ..common.progress import Progress
-from ..full.system import FullSystem
 from ..linalg.orthonormal import padded
 from ..linalg.ranks import parallel_map
+from ..online.parameters import corners, fresh_points
+from .compression import ReducedBasis
 from .estimator import ROUNDING, SOLVES, ErrorEstimator, Estimate
 from .laplace_points import PointChooser, vectors_to_go
-from .shifted_solves import LaplacePoint, ShiftedSolves
-from .trajectories import TrainingSet
-from .trial_space import TrialSpace
+from .settings import PARAMETRIC_SPACE_SHARE, SPACE_SHARE, Settings
+from .shifted_solves import Job, ShiftedSolves
+from .training import TrainingSet
+from .trial_space import DEPENDENT, TrialSpace
 
-MAX_DIMENSION = 2000
+MAX_DIMENSION = 2000  # An estimate costs the cube of it: beyond, a time loop is faster.
 _MAX_ESTIMATES = 2 * MAX_DIMENSION  # Each adds a vector, or repeats solves more accurately.
-_PATIENCE = 12
+_MAX_CHECKS = 8  # Fresh samples of the parameters. Each that fails joins the training.
+
+# With a fixed rank the tolerance falls until the error is that of the rank, not of the space.
+_FIRST_TOL, _LAST_TOL = 1e-2, 1e-12
+_TOL_STEP = 10  # A digit at a time.
+_SPACE_IS_FINER = 0.3  # The bound of the space, as a share of the model's, that is enough.
+
+# The relative accuracy of a solve.
+_SOLVE_SHARE = 0.01  # Of the target, since the defects of all vectors add up.
+_FINEST_SOLVE, _COARSEST_SOLVE = 1e-14, 3e-2  # Rounding, and the least that still gives a shape.
+_OUTPUT_RESERVE = 100  # Digits in hand for the outputs, which spare second solves.
+_EXTRA_DIGIT = 0.15  # At a new point it is cheap, and spares the solves for the dual norms.
+
+# How many vectors to add between two estimates.
 _MAX_DEPTH = 5  # More derivatives at one point are too nearly dependent.
+_MAX_BLOCK = 2 * _MAX_DEPTH  # With more, the derivatives of a wide block overshoot the target.
+_TRUSTED_FORECAST = 0.9  # A little short of what the recent rate asks for, so as not to overshoot.
+
+# When the rounding of the products calls for extended precision.
 _HAS_EXTENDED_FLOATS = np.finfo(np.longdouble).eps < EPS
+_NOISE_SHARE = 0.03  # Of the goal. It enters the bound through a gain of a few times.
+_USUAL_NOISE = 1e-12  # Below, the problem is well conditioned, and a new start gains little.
+_LEAST_NOISE = 1e-14  # Below, the rounding of the vectors themselves is as large.
+
+# When the bound has stopped falling.
+_GAIN = 0.7  # A smaller fall is within the ups and downs of a Galerkin residual.
+_PATIENCE = 12  # Estimates with no gain.
+_NEAR_ROUNDING = 1e-6  # A bound below this does not pause for any other reason.
+_FRONT_RESOLVED = 0.05  # Above this, the bound of a flow may pause and then fall again.
+_ADJOINTS_TAKE_OVER = 1e-7  # Below, the outputs have no need to wait for a smaller residual.
+_STALL_MARGIN = 3  # So that the outputs do not ask again for the residual that stalled.
 
 
 class IllConditionedError(Exception):
     """The rounding of products with the matrices stands in the way of the tolerance."""
+
+
+def solve_accuracy(target: float, error: float) -> float:
+    """The relative accuracy that a vector needs when it corrects a relative `error`."""
+    return float(np.clip(_SOLVE_SHARE * target / error, _FINEST_SOLVE, _COARSEST_SOLVE))
 
 
 @dataclass(eq=False)
@@ -49,72 +84,111 @@ class _Task:
         if estimate.is_adjoint != self.is_adjoint:
             self.convergence, self.is_adjoint = [], estimate.is_adjoint
         # The goal moves as components and outputs come into sight; that is no loss of progress.
-        self.convergence = [
-            (n, excess * self.goal / estimate.goal) for n, excess in self.convergence
-        ]
-        self.convergence.append((size, estimate.excess))
+        earlier = [(n, excess * self.goal / estimate.goal) for n, excess in self.convergence]
+        self.convergence = [*earlier, (size, estimate.excess)]
         self.goal, self.for_outputs = estimate.goal, estimate.for_outputs
 
-
-def solve_accuracy(target: float, error: float) -> float:
-    """The relative accuracy that a vector needs when it corrects a relative `error`."""
-    return float(np.clip(0.01 * target / error, 1e-14, 3e-2))
+    def has_stalled(self, error: float, symmetric: bool) -> bool:
+        # The first entry may be for an empty space, whose bound means little.
+        sizes, excesses = np.array(self.convergence[1:] or self.convergence).T
+        last_gain = int(np.argmax(_GAIN * excesses <= excesses.min()))
+        has_doubled = sizes[-1] - sizes[last_gain] > sizes[last_gain] - sizes[0]
+        if self.for_outputs and error < _ADJOINTS_TAKE_OVER:
+            return len(sizes) - last_gain > 2
+        is_final = error < _NEAR_ROUNDING or (
+            has_doubled and (symmetric or error < _FRONT_RESOLVED)
+        )
+        return len(sizes) - last_gain > _PATIENCE and is_final
 
 
 class Greedy:
-    """Enriches a trial space.
+    """Enriches a trial space, in rounds that each end with a check of the compressed model.
 
     Attributes:
+        training: The training set, with the tolerance of this round.
+        is_done: Whether the last check has passed, or no further round would help.
         obstacle: Why a target was missed, if one was.
     """
 
     def __init__(
         self,
-        system: FullSystem,
         space: TrialSpace,
-        groups: ShiftedSolves,
-        estimator: ErrorEstimator,
-        chooser: PointChooser,
+        solves: ShiftedSolves,
+        training: TrainingSet,
+        settings: Settings,
         progress: Progress,
     ) -> None:
-        self._system, self._space, self._groups = system, space, groups
-        self._estimator, self._chooser, self._progress = estimator, chooser, progress
+        self._space, self._solves, self._progress = space, solves, progress
+        self._system, self._has_fixed_rank = space.system, settings.rank is not None
+        self.training = training.with_tol(_FIRST_TOL) if self._has_fixed_rank else training
+        self._estimator = ErrorEstimator(space.system, settings.t_end)
+        self._chooser = PointChooser(space, solves, self._estimator.frequencies, settings)
+        self.is_done, self._round = False, 1
         self.obstacle: str | None = None
 
-    def cover(self, sample: Sequence[Array], training: TrainingSet, share: float) -> None:
-        """Enrich until a `share` of the tolerances is met at all of `sample`, the worst first."""
-        pending = list(sample)
-        while pending:
-            if len(pending) > 1:
-                estimates = self._estimate(pending, training, share, advise=False)
-                order = np.argsort([-estimate.excess for estimate in estimates], kind="stable")
-                pending = [pending[i] for i in order if not self._settle(estimates[i])]
-            count = self._groups.count
-            self._work([_Task(values) for values in pending[:count]], training, share)
-            pending = pending[count:]
+        parameters = space.system.parameters
+        self._batches, self._share = [[parameters.default]], SPACE_SHARE
+        if parameters.names:
+            inside = np.clip(parameters.default, parameters.low, parameters.high)
+            first_sample = [inside, *fresh_points(parameters, 0)]
+            self._batches = [[parameters.reference], corners(parameters), first_sample]
+            self._share = PARAMETRIC_SPACE_SHARE
 
-    def _estimate(
-        self, sample: Sequence[Array], training: TrainingSet, share: float, advise: bool
-    ) -> list[Estimate]:
-        projected, layout = self._space.project(), self._system.layout
-        noise = 0.0
-        if _HAS_EXTENDED_FLOATS and not self._space.basis.energy.is_extended:
+    @property
+    def sample(self) -> list[Array]:
+        """The values of the parameters that have been trained on."""
+        return [values for batch in self._batches for values in batch]
+
+    @property
+    def fresh_sample(self) -> list[Array]:
+        """Others, which check this round."""
+        parameters = self._system.parameters
+        return fresh_points(parameters, self._round) if parameters.names else []
+
+    def enrich(self) -> None:
+        """Meet the space's share of the tolerances on the whole sample, the worst value first."""
+        for pending in self._batches:
+            while pending:
+                if len(pending) > 1:
+                    estimates = self._estimate(pending, advise=False)
+                    order = np.argsort([-estimate.excess for estimate in estimates], kind="stable")
+                    pending = [pending[i] for i in order if not self._settle(estimates[i])]
+                self._converge([_Task(values) for values in pending[: self._solves.count]])
+                pending = pending[self._solves.count :]
+
+    def check(self, basis: ReducedBasis) -> None:
+        """End the round with the model that was drawn from the space."""
+        worst, tol = max(bounds.worst for bounds in basis.bounds), self.training.tol
+        if self._has_fixed_rank:
+            on_space = max(bounds.on_space[0] for bounds in basis.bounds)
+            has_passed = on_space <= _SPACE_IS_FINER * worst or tol < _LAST_TOL
+            self.training = self.training.with_tol(min(tol, worst) / _TOL_STEP)
+        else:
+            has_passed = worst <= tol or self._round >= _MAX_CHECKS
+        self.is_done = has_passed or self.obstacle is not None
+        self._batches.append(self.fresh_sample)
+        self._round += 1
+
+    def _estimate(self, sample: Sequence[Array], advise: bool) -> list[Estimate]:
+        space, layout = self._space, self._system.layout
+        projected, training, noise = space.project(), self.training, 0.0
+        if _HAS_EXTENDED_FLOATS and not space.basis.energy.is_extended:
             noise = float(layout.max(np.linalg.norm(projected.noise)))
-        if noise > max(0.03 * share * training.tol, 1e-12):
+        if noise > max(_NOISE_SHARE * self._share * training.tol, _USUAL_NOISE):
             raise IllConditionedError
-        estimates = parallel_map(
-            layout.comm,
-            lambda values: self._estimator.estimate(projected, values, training, share, advise),
-            sample,
-        )
-        if not self._space.precise_modes and any(r.needs_precise_modes for r in estimates):
-            self._space.precise_modes = True
-            return self._estimate(sample, training, share, advise)
+
+        def at(values: Array) -> Estimate:
+            return self._estimator.estimate(projected, values, training, self._share, advise)
+
+        estimates = parallel_map(layout.comm, at, sample)
+        if not space.precise_modes and any(e.needs_precise_modes for e in estimates):
+            space.precise_modes = True
+            return self._estimate(sample, advise)
         for estimate in estimates:
-            in_the_way = (
-                not (estimate.for_outputs or estimate.is_adjoint) and noise > 0.03 * estimate.goal
-            )
-            if (in_the_way and noise > 1e-12) or (estimate.needs_precision and noise > 1e-14):
+            for_field = not (estimate.for_outputs or estimate.is_adjoint)
+            if for_field and noise > max(_NOISE_SHARE * estimate.goal, _USUAL_NOISE):
+                raise IllConditionedError
+            if estimate.needs_precision and noise > _LEAST_NOISE:
                 raise IllConditionedError
         return estimates
 
@@ -122,21 +196,17 @@ class Greedy:
         self.obstacle = estimate.obstacle or self.obstacle
         return estimate.settled
 
-    def _work(self, tasks: list[_Task], training: TrainingSet, share: float) -> None:
-        space = self._space
+    def _converge(self, tasks: list[_Task]) -> None:
+        space, progress = self._space, self._progress
         for _ in range(_MAX_ESTIMATES):
             if not tasks:
                 return
-            estimates = self._estimate(
-                [task.values for task in tasks], training, share, advise=True
-            )
-            work = [(t, r) for t, r in zip(tasks, estimates, strict=True) if not self._settle(r)]
+            estimates = self._estimate([task.values for task in tasks], advise=True)
+            work = [(t, e) for t, e in zip(tasks, estimates, strict=True) if not self._settle(e)]
             tasks, before = [task for task, _ in work], space.size
             error = max(estimate.error for estimate in estimates)
             kind = "adjoint " * estimates[0].is_adjoint
-            self._progress.log(
-                "space of %d: %sbound %.2e", before, kind, error, level=logging.DEBUG
-            )
+            progress.log("space of %d: %sbound %.2e", before, kind, error, level=logging.DEBUG)
             factors = [estimate.tighten for _, estimate in work if estimate.tighten is not None]
             obstacle = None
             if factors:
@@ -146,78 +216,58 @@ class Greedy:
                 if before >= MAX_DIMENSION:
                     self.obstacle = f"the trial space reached its limit of {MAX_DIMENSION} vectors"
                     return
-                self._enrich(work)
-                self._progress.count(space.size - before, f"bound {error:.1e}")
-                if space.size == before or all(
-                    _has_stalled(task, error, self._system.symmetric) for task in tasks
-                ):
+                self._extend(work)
+                progress.count(space.size - before, f"bound {error:.1e}")
+                symmetric = self._system.symmetric
+                if space.size == before or all(t.has_stalled(error, symmetric) for t in tasks):
                     obstacle = ROUNDING
             if obstacle and all(estimate.for_outputs for _, estimate in work):
-                self._estimator.smallest_residual = 3 * error  # The adjoints may still gain.
+                self._estimator.smallest_residual = _STALL_MARGIN * error  # Adjoints may gain.
             elif obstacle:
                 self.obstacle = obstacle
                 return
         self.obstacle = SOLVES
 
-    def _enrich(self, work: list[tuple[_Task, Estimate]]) -> None:
+    def _extend(self, work: list[tuple[_Task, Estimate]]) -> None:
         """Solve at the next points, with the residual as the right-hand side."""
         space, basis = self._space, self._space.basis
         excess = max(estimate.excess for _, estimate in work)
         target = min(estimate.goal for _, estimate in work)
         error = max(min(excess * target, 1), *(estimate.error for _, estimate in work))
-        exact = basis.is_direct
-        accuracy = solve_accuracy(target, 1 if exact else error)
-        if exact and all(estimate.for_outputs for _, estimate in work):
-            accuracy = solve_accuracy(target, min(100 * error, 1))  # Spares second solves.
-        jobs: list[tuple[LaplacePoint, Array]] = []
-        at_hand, width = [], 0
+        accuracy = solve_accuracy(target, 1 if basis.is_direct else error)
+        if basis.is_direct and all(estimate.for_outputs for _, estimate in work):
+            accuracy = solve_accuracy(target, min(_OUTPUT_RESERVE * error, 1))
+        jobs: list[Job] = []
+        at_hand, width, count = [], 0, max(self._solves.count // len(work), 1)
         for task, estimate in work:
             assert estimate.directions is not None
-            assert estimate.spectrum is not None
             task.record(space.size, estimate)
             directions = padded(estimate.directions, basis.size)
             weights = self._system.parameters.weights(task.values)
-            count = max(self._groups.count // len(work), 1)
-            convergence, spectrum = task.convergence, estimate.spectrum
-            for point in self._chooser.choose(
-                weights, spectrum, convergence, count, estimate.is_adjoint
-            ):
+            for point in self._chooser.choose(weights, estimate, task.convergence, count):
                 width += directions.shape[1]
                 if point is None:  # The solve with E that gave the dual norm is the next vector.
                     at_hand.append(directions)
                 else:
                     jobs.append((point, basis.energy(directions.T @ basis.rows)))
 
-        # Far from the target, a few steps at each point cost less than a estimate after each.
-        to_go = min(vectors_to_go(task.convergence) for task, _ in work)
-        steps = max(np.log10(excess) + 0.5, 0.9 * to_go / width)
-        depth = int(np.clip(min(steps, 2 * _MAX_DEPTH / width), 1, _MAX_DEPTH)) if exact else 1
+        depth = 1
+        if (
+            basis.is_direct
+        ):  # Far from the target, a few steps cost less than an estimate after each.
+            to_go = min(vectors_to_go(task.convergence) for task, _ in work)
+            steps = max(np.log10(excess) + 0.5, _TRUSTED_FORECAST * to_go / width)
+            depth = int(np.clip(min(steps, _MAX_BLOCK / width), 1, _MAX_DEPTH))
         if jobs:
-            # One more digit here is cheap, and spares the solves with E for the dual norms.
-            rtol = 0.15 * accuracy if self._system.symmetric else accuracy
-            solutions = self._groups.solve(jobs, rtol, depth)
+            rtol = _EXTRA_DIGIT * accuracy if self._system.symmetric else accuracy
+            solutions = self._solves.solve(jobs, rtol, depth)
             parts = [part for x in solutions for part in (x.real, x.imag)[: 1 + np.iscomplexobj(x)]]
-            solved = basis.extend(np.vstack(parts), 1e-13)[0]
-            space.extend(
-                np.hstack([solved, *(padded(d, basis.size) for d in at_hand)]),
-                accuracy,
-                not at_hand,
-            )
+            solved = basis.extend(np.vstack(parts), DEPENDENT)[0]
+            directions = np.hstack([solved, *(padded(d, basis.size) for d in at_hand)])
+            space.extend(directions, accuracy, from_residual=not at_hand)
             return
         directions = np.hstack(at_hand)
         for _ in range(depth):
             first = space.size
             space.extend(directions, accuracy)
             directions = space.continuation(first)
-
-
-def _has_stalled(task: _Task, error: float, symmetric: bool) -> bool:
-    """Whether the bound has stopped falling. With a flow it may, until the front is resolved."""
-    # The first entry may be for an empty space, whose bound means little.
-    sizes, excesses = np.array(task.convergence[1:] or task.convergence).T
-    last_gain = int(np.argmax(0.7 * excesses <= excesses.min()))
-    has_doubled = sizes[-1] - sizes[last_gain] > sizes[last_gain] - sizes[0]
-    if task.for_outputs and error < 1e-7:  # The adjoints can take over.
-        return len(sizes) - last_gain > 2
-    is_final = error < 1e-6 or (has_doubled and (symmetric or error < 0.05))
-    return len(sizes) - last_gain > _PATIENCE and is_final

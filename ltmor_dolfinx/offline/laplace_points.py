@@ -6,9 +6,24 @@ import numpy as np
 
 from ..common.checks import Array
 from ..full.system import FullSystem
+from .estimator import Estimate
+from .settings import Settings
 from .shifted_solves import LaplacePoint, ShiftedSolves
+from .trial_space import TrialSpace
 
-_DISTANT = 100.0  # A ratio of frequencies.
+# Ratios of frequencies.
+_REAL_REACH = 4.0  # How far a real point serves to either side.
+_COMPLEX_REACH = 1.8  # A complex one is nearer to the poles, and so serves less far.
+_DISTANT = 100.0  # So far from every point, the impulse that starts an adjoint is not resolved.
+
+# What a new point costs, in vectors with their estimates.
+_TINY = 1_500  # Unknowns. Below, it costs less than one.
+_MULTIGRID_COST = 2
+_FACTORISATION_COST = 14
+_UNKNOWNS_PER_VECTOR = 1_500  # In 3D a factorisation grows faster than its solves.
+
+_RATE_WINDOW = 3  # Vectors, and estimates, over which a rate of convergence is measured.
+_LEAST_RATE = 1e-9  # In place of none, so that the forecast stays finite.
 
 
 class PointChooser:
@@ -18,20 +33,23 @@ class PointChooser:
     `omega` and keeps the arithmetic real. Any other gets the point `1 / T + i omega` itself.
 
     Args:
-        system: The problem.
-        groups: The solvers.
+        space: The trial space.
+        solves: The solvers.
         frequencies: Those of the spectra; the first is `1 / T`.
-        set_up_cost: What a new point costs, in vectors.
+        settings: Those of `reduce`.
     """
 
     def __init__(
-        self, system: FullSystem, groups: ShiftedSolves, frequencies: Array, set_up_cost: float
+        self, space: TrialSpace, solves: ShiftedSolves, frequencies: Array, settings: Settings
     ) -> None:
-        self._groups, self._frequencies, self._set_up_cost = groups, frequencies, set_up_cost
+        system, self._solves, self._frequencies = space.system, solves, frequencies
+        self._set_up_cost = _set_up_cost(system, space.basis.is_direct)
+        if settings.output_tolerances.wanted.any():
+            self._set_up_cost /= 2  # They ask for digits that the first estimates do not foresee.
         self._symmetric = system.symmetric
-        self._operators = sorted({*system.free.mass, *system.free.stiffness})
+        self._operators = {term for terms in system.free.operators.values() for term in terms}
         self._reference = self._key(system.reference)
-        self._reach = 4.0 if system.symmetric else 1.8
+        self._reach = _REAL_REACH if system.symmetric else _COMPLEX_REACH
 
     def _key(self, weights: Array) -> tuple[float, ...]:
         """The weights without those of terms that only the loads have."""
@@ -40,28 +58,27 @@ class PointChooser:
     def choose(
         self,
         weights: Array,
-        spectrum: Array,
+        estimate: Estimate,
         convergence: Sequence[tuple[int, float]],
         count: int,
-        is_adjoint: bool,
     ) -> list[LaplacePoint | None]:
         """Up to `count` points; None stands for the matrix `E`, which needs no further solve."""
-        key, frequencies = self._key(weights), self._frequencies
+        assert estimate.spectrum is not None
+        key, frequencies, is_adjoint = self._key(weights), self._frequencies, estimate.is_adjoint
         flipped = is_adjoint and not self._symmetric
         held: list[LaplacePoint | None] = [
-            p for ps in self._groups.held for p in ps if (p.weights, p.transposed) == (key, flipped)
+            p for ps in self._solves.held for p in ps if (p.weights, p.transposed) == (key, flipped)
         ]
         if self._symmetric and key == self._reference:
             held.append(None)
         chosen: list[LaplacePoint | None] = []
-        spectrum = spectrum.copy()
+        spectrum = estimate.spectrum.copy()
         while len(chosen) < count and spectrum.max() > 0:
             frequency = frequencies[spectrum.argmax()]
             spectrum[np.abs(np.log(frequencies / frequency)) < np.log(2 * self._reach)] = 0
             if not chosen and convergence[-1][0] == 0:
                 frequency = frequencies[0]
             gaps = [abs(np.log(abs(p.shift if p else frequencies[0]) / frequency)) for p in held]
-            # An adjoint starts with an impulse, which no distant point resolves.
             pays = self._pays(convergence) or (
                 is_adjoint and min(gaps, default=0) > np.log(_DISTANT)
             )
@@ -80,12 +97,21 @@ class PointChooser:
         return self._set_up_cost == 0 or vectors_to_go(convergence) > self._set_up_cost
 
 
+def _set_up_cost(system: FullSystem, direct: bool) -> float:
+    size = system.free.layout.size
+    if size < _TINY:
+        return 0
+    if not direct:
+        return _MULTIGRID_COST
+    return max(_FACTORISATION_COST, size / _UNKNOWNS_PER_VECTOR * (system.dimension == 3))
+
+
 def vectors_to_go(convergence: Sequence[tuple[int, float]]) -> float:
     """How many more vectors the recent rate asks for; 0 while there is no rate yet."""
     sizes, excesses = np.array(convergence).T
-    earlier = np.flatnonzero(sizes <= sizes[-1] - 3)
-    if len(convergence) < 3 or not len(earlier):
+    earlier = np.flatnonzero(sizes <= sizes[-1] - _RATE_WINDOW)
+    if len(convergence) < _RATE_WINDOW or not len(earlier):
         return 0.0
     best = np.minimum.accumulate(excesses)  # A Galerkin residual does not fall steadily.
     gained = np.log(best[earlier[-1]] / best[-1])
-    return float((sizes[-1] - sizes[earlier[-1]]) * np.log(best[-1]) / max(gained, 1e-9))
+    return float((sizes[-1] - sizes[earlier[-1]]) * np.log(best[-1]) / max(gained, _LEAST_RATE))

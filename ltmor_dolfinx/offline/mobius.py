@@ -2,30 +2,86 @@
 
 from collections.abc import Sequence
 from contextlib import closing
+from dataclasses import replace
 
 import numpy as np
 
 from ..common.checks import Array
 from ..common.progress import Progress
-from ..full.sources import Sources
-from ..full.system import FullSystem
+from ..full.lifting import lift
 from ..linalg.orthonormal import OrthonormalBasis, padded
-from ..linalg.pool import SolverPool
 from ..linalg.ranks import on_first_rank, shared_errors
-from ..linalg.sparse import SparseMatrix
 from ..linalg.spectral import largest_eigenvalue, pod
 from ..online.inputs import Channel
 from ..online.integrators.transform import laplace_transform
 from ..signals.piecewise import stack
-from .riesz import RieszBasis
+from .compression import Compressor, ModelBounds, ReducedBasis
+from .greedy import solve_accuracy
 from .rule import MobiusRule
+from .settings import Settings
 from .shifted_solves import LaplacePoint, ShiftedSolves
+from .training import TrainingSet
+from .trial_space import TrialSpace
 
-_ACCURACY = 1e-12
+_ACCURACY = 1e-12  # Of the solves, and so of the modes that are more than their noise.
 _POINTS_IN_A_ROW = 8  # For each group between exchanges, so that uneven solves average out.
+_SNAPSHOT_ROUNDING = 1e-14  # The paper's singular values go down nearly so far.
+_DEFECT_SHARE = 0.1  # Of the tolerance. The rule has no second solves to mend its defects.
+_UNRESOLVED = "the points of the rule do not resolve the solution (the default sampling adapts)"
 
 
-def points_and_weights(alpha: float, beta: float, count: int) -> tuple[Array, Array]:
+def basis_by_rule(
+    space: TrialSpace,
+    solves: ShiftedSolves,
+    training: TrainingSet,
+    settings: Settings,
+    progress: Progress,
+) -> ReducedBasis:
+    """Fill an empty space with the POD of the rule's snapshots."""
+    system, rule, comm = space.system, settings.rule, space.system.layout.comm
+    assert rule is not None
+    with progress.stage("laplace", "points", rule.points // 2):
+        if rule.beta == "optimal":
+            rule = replace(rule, beta=_optimal_beta(space, rule.alpha))
+        start = _free_initial(space)
+        if _is_at_rest(space, training):
+            projected, nothing = space.project(), np.zeros((0, 0))
+            bounds = [ModelBounds(0, *np.zeros((3, 1 + len(projected.is_flux))))]
+            return ReducedBasis(projected, np.zeros(0), nothing, np.zeros((0, 1)), bounds)
+        basis, snapshots = _snapshots(space, solves, rule, start, progress)
+    with progress.stage("pod"):
+        gram = None if settings.product is None else basis.test(settings.product(basis.rows))
+        values, modes = on_first_rank(comm, lambda: pod(snapshots, gram))
+        above_noise = int(np.count_nonzero(values > _ACCURACY * values.max(initial=0)))
+        rows = modes[:, : max(settings.rank or 0, above_noise)].T @ basis.rows
+    with progress.stage("bound"):
+        accuracy = solve_accuracy(_DEFECT_SHARE * settings.tol, 1)
+        coordinates = space.add(np.vstack([rows, start]), accuracy)
+        coordinates = space.in_basis.T @ padded(coordinates, space.basis.size)
+        modes = on_first_rank(comm, lambda: np.linalg.qr(coordinates[:, :-1])[0])
+        projected = replace(space.project(), projected_initial=coordinates[:, -1])
+        compressor = Compressor(comm, projected, training)
+        bounds = compressor.model_bounds([system.parameters.default], modes, settings.rank)
+    modes = modes[:, : settings.rank]
+    in_space = np.column_stack([projected.projected_initial, modes])
+    return ReducedBasis(projected, values, modes, in_space, bounds, _UNRESOLVED)
+
+
+def _free_initial(space: TrialSpace) -> Array:
+    """`u0` less the lifting of its Dirichlet values. As in the paper, the model projects it."""
+    system, initial = space.system, space.sources.fields[:1]
+    if space.sources.has_boundary_values[0]:
+        initial = initial - lift(system, space.pool, initial * system.fixed, system.reference)
+    return initial[0, ~system.fixed]
+
+
+def _is_at_rest(space: TrialSpace, training: TrainingSet) -> bool:
+    signals = np.abs(training.inputs[0].signal.coefficients).max(axis=(0, 1))
+    signals = np.append(signals, signals[space.sources.columns.is_boundary])
+    return not space.system.layout.any(signals @ np.abs(space.sources.loads[0]))
+
+
+def _points_and_weights(alpha: float, beta: float, count: int) -> tuple[Array, Array]:
     """The points with `i <= M / 2`. Each weight counts the conjugate point too."""
     index = np.arange(1, count // 2 + 1)
     angles, is_real = np.pi * index / count, 2 * index == count
@@ -33,14 +89,12 @@ def points_and_weights(alpha: float, beta: float, count: int) -> tuple[Array, Ar
     return alpha + 1j * np.where(is_real, 0, beta / np.tan(angles)), weights
 
 
-def optimal_beta(
-    system: FullSystem, pool: SolverPool, riesz: RieszBasis, alpha: float, t_end: float
-) -> float:
+def _optimal_beta(space: TrialSpace, alpha: float) -> float:
     """`sqrt((alpha + lambda_min) (alpha + lambda_max))` for the symmetric part of the pencil."""
-    mass = system.free.mass[0]
-    lowest = 1 / largest_eigenvalue(mass, riesz.solver) - 1 / t_end
-    with closing(pool.mass_solver(mass)) as solver:
-        highest = largest_eigenvalue(riesz.energy, solver) - 1 / t_end
+    mass, shift = space.system.free.mass[0], 1 / space.t_end
+    lowest = 1 / largest_eigenvalue(mass, space.basis.solver) - shift
+    with closing(space.pool.mass_solver(mass)) as solver:
+        highest = largest_eigenvalue(space.basis.energy, solver) - shift
     if alpha + lowest <= 0:
         raise ValueError(f"alpha must be above the growth rate of the problem, {-lowest:.4g}.")
     return float(np.sqrt((alpha + lowest) * (alpha + highest)))
@@ -65,53 +119,32 @@ def _transforms(channels: Sequence[Channel], points: Array, t_end: float) -> Arr
     return np.hstack(columns)
 
 
-def snapshots(
-    system: FullSystem,
-    sources: Sources,
-    groups: ShiftedSolves,
-    energy: SparseMatrix,
-    rule: MobiusRule,
-    start: Array,
-    t_end: float,
-    progress: Progress,
+def _snapshots(
+    space: TrialSpace, solves: ShiftedSolves, rule: MobiusRule, start: Array, progress: Progress
 ) -> tuple[OrthonormalBasis, Array]:
     """The weighted real parts: an orthonormal basis and their coordinates in it.
 
     They are those of `u` less the lifting of its Dirichlet values, which starts as `start`.
     """
     assert not isinstance(rule.beta, str)
-    layout, pencil = system.free.layout, system.free
-    points, weights = points_and_weights(rule.alpha, rule.beta, rule.points)
+    layout, pencil, sources = space.system.free.layout, space.system.free, space.sources
+    points, weights = _points_and_weights(rule.alpha, rule.beta, rule.points)
     with shared_errors(layout.comm):
-        signals = _transforms(sources.columns.channels, points, t_end)
+        signals = _transforms(sources.columns.channels, points, space.t_end)
     signals = np.hstack([signals, signals[:, sources.columns.is_boundary]])
     mass_part, stiffness_part = pencil.mass[0](start), pencil.stiffness[0](start)
 
-    basis = OrthonormalBasis(layout, layout.local_size, energy)
+    basis = OrthonormalBasis(layout, layout.local_size, space.basis.energy)
     at_infinity = np.sqrt(np.pi / (rule.points * rule.beta)) * start
     columns = [basis.extend(at_infinity[None], 0)[0]]
-    step = 1 if groups.count == 1 else _POINTS_IN_A_ROW * groups.count
+    step = 1 if solves.count == 1 else _POINTS_IN_A_ROW * solves.count
     for first in range(0, len(points), step):
         batch, jobs = slice(first, first + step), []
         for s, signal in zip(points[batch], signals[batch], strict=True):
             load = signal.real @ sources.loads[0] + 1j * (signal.imag @ sources.loads[0])
             load += mass_part + stiffness_part / s
             jobs.append((LaplacePoint((1.0,), complex(s)), (load if s.imag else load.real)[None]))
-        real_parts = np.vstack(groups.solve(jobs, _ACCURACY)).real
-        columns.append(basis.extend(np.sqrt(weights[batch, None]) * real_parts, 1e-14)[0])
+        weighted = np.sqrt(weights[batch, None]) * np.vstack(solves.solve(jobs, _ACCURACY)).real
+        columns.append(basis.extend(weighted, _SNAPSHOT_ROUNDING)[0])
         progress.count(len(jobs))
     return basis, np.hstack([padded(column, basis.size) for column in columns])
-
-
-def leading_modes(
-    basis: OrthonormalBasis,
-    columns: Array,
-    product: SparseMatrix | None,
-    rank: int,
-    system: FullSystem,
-) -> tuple[Array, Array]:
-    """The singular values, and as rows the modes above the noise of the solves, or `rank` modes."""
-    gram = None if product is None else basis.test(product(basis.rows))
-    values, modes = on_first_rank(system.layout.comm, lambda: pod(columns, gram))
-    count = max(rank, int(np.count_nonzero(values > _ACCURACY * values.max(initial=0))))
-    return values, modes[:, :count].T @ basis.rows

@@ -7,14 +7,19 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..common.checks import Array
-from ..full.system import Pencil
+from ..full.system import FullSystem, Pencil
 from ..linalg.groups import split_ranks
 from ..linalg.pool import CheckedSolver, SolverPool
 from ..linalg.ranks import shared_errors
 from ..linalg.sparse import weighted_sum
+from .settings import Settings
 
 _MASS_DOMINATES = 300  # Up to this ratio of the diagonals, CG needs no more than Jacobi.
 _FEW_STIFF_ROWS = 0.1  # The share of the rows that may exceed that ratio.
+_GROUP_UNKNOWNS = {True: 500_000, False: 1_000_000}  # What a rank has memory for, direct or not.
+_PARAMETER_GROUPS = 4  # More values at a time would add vectors that one of them makes needless.
+_FEW_SOLVERS, _MANY_SOLVERS = 2, 8  # How many points a group keeps ready, as memory allows.
+_LARGE = 100_000  # Unknowns, from which it keeps only a few.
 
 
 @dataclass(frozen=True)
@@ -52,6 +57,16 @@ class ShiftedSolves:
             self._group = group = self._stack.enter_context(split_ranks(pencil.layout, groups))
             self._pencil, self._number = pencil.mapped(group.copy, group.layout), group.number
             self._pool = replace(pool, nodes=pool.nodes and pool.nodes.selected(group.copy_rows))
+
+    @classmethod
+    def of(
+        cls, system: FullSystem, pool: SolverPool, settings: Settings, direct: bool
+    ) -> "ShiftedSolves":
+        """With as many groups and solvers as suit the problem."""
+        keep = _MANY_SOLVERS if system.free.layout.size < _LARGE else _FEW_SOLVERS
+        groups = _group_count(system, settings, direct)
+        keep = keep if settings.rule is None else 1
+        return cls(pool, system.free, system.symmetric, groups=groups, keep=keep)
 
     def __enter__(self) -> "ShiftedSolves":
         return self
@@ -97,10 +112,9 @@ class ShiftedSolves:
         solver = self._solver(point)
         blocks = [solver.solve(rows, rtol)]
         for _ in range(1, depth):
-            images = {term: matrix(blocks[-1]) for term, matrix in self._pencil.mass.items()}
-            blocks.append(
-                solver.solve(weighted_sum(images, abs(point.shift) * np.array(point.weights)), rtol)
-            )
+            weights = abs(point.shift) * np.array(point.weights)  # So that the blocks are alike.
+            loads = self._pencil.derivative_times(weights, point.shift, blocks[-1])
+            blocks.append(solver.solve(loads, rtol))
         return np.vstack(blocks)
 
     def _assign(self, points: Sequence[LaplacePoint]) -> list[int]:
@@ -136,3 +150,15 @@ class ShiftedSolves:
                 matrix, self._symmetric, mass_dominates=bool(few_are_stiff)
             )
         return self._solvers[point]
+
+
+def _group_count(system: FullSystem, settings: Settings, direct: bool) -> int:
+    """At most one for each rank, and for each point of a rule."""
+    ranks = system.layout.comm.size
+    if settings.groups is not None:
+        return min(settings.groups, ranks)
+    if settings.rule is None and not system.parameters.names:
+        return 1  # Each adaptive point builds on the last, so one at a time needs the fewest.
+    ranks_per_group = -(-system.free.layout.size // _GROUP_UNKNOWNS[direct])
+    most = _PARAMETER_GROUPS if settings.rule is None else settings.rule.points // 2
+    return max(1, min(ranks // max(ranks_per_group, 1), most))

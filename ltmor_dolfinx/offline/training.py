@@ -1,4 +1,4 @@
-"""The parameters and signals for which a model is built."""
+"""The signals that a model is trained on, and its solutions and bounds under them."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -6,12 +6,34 @@ from functools import cached_property
 
 import numpy as np
 
-from ..online.inputs import Channel, approximations
+from ..common.checks import Array
+from ..full.columns import Columns
+from ..online.bounds.components import (
+    BOUND_SLACK,
+    ComponentCertificate,
+    certify_components,
+    component_distances,
+)
+from ..online.bounds.field import Certificate, distance
+from ..online.bounds.outputs import OutputCertificate, OutputCertifier, OutputTolerances, ratios
+from ..online.dynamics import Dynamics, SmallModel
+from ..online.excitation import Excitation, survey_times
+from ..online.inputs import approximations
+from ..online.integrators.history import History
+from ..online.readout import Readout, extremes
 from ..signals.piecewise import Piecewise, stack
 from ..signals.signal import Signal
+from .settings import Settings
 
-_STEP_MARGIN = 0.03
-_STEP_FLOOR = 1e-10
+_STEP_MARGIN = 0.03  # Of the tolerance: room for a signal that goes up and down some 15 times.
+_STEP_FLOOR = 1e-10  # The margin does not push a bound below this, towards rounding.
+_RESOLVED = 0.05  # The bound of the field from which the ranges of the outputs mean something.
+_FAINT = 1e-2  # Under a training input, a response counts as at least this share of the strongest.
+_GAP_SHARE = 0.2  # Unlike the bound on `W`, a distance at one time does not grow with each switch.
+_LATE_FLUX = 1 / 30  # Steps of this share of the run show no more of a flux's first peak.
+_LEAST_FLUX_SHARE = 0.1  # Of its whole range, for a flux that has died away by then.
+_DISTANCE_SLACK = 1e-2  # Of the tolerance: too little to change the rank.
+_FAR_BELOW = 0.1  # A first bound may be loose for what is this far below the field's tolerance.
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,19 +51,14 @@ class TrainingInput:
         return stack(self.parts, self.end)
 
 
-def make_training_inputs(
-    channels: Sequence[Channel],
-    is_boundary: Sequence[bool],
-    t_end: float,
-    tol: float,
-    any_input: bool,
-    with_outputs: bool,
-) -> list[TrainingInput]:
+def _training_inputs(columns: Columns, settings: Settings) -> list[TrainingInput]:
     """The problem's own signals and, for `any_input`, the parts of every other response.
 
     Those are the response with the named inputs at their offsets, and a unit step on each. The
     error for a signal is at most its total variation times that of the step, hence the margin.
     """
+    channels, t_end, tol = columns.channels, settings.t_end, settings.tol
+    any_input, with_outputs = settings.any_input, settings.output_tolerances.wanted.any()
     result, share = [TrainingInput(approximations(channels, t_end, tol), t_end)], 1.0
     if any_input:
         share = min(1, max(_STEP_MARGIN, _STEP_FLOOR / tol))
@@ -50,7 +67,7 @@ def make_training_inputs(
         ]
         result.append(TrainingInput(approximations(idle, t_end, tol), t_end, share))
     # Crank-Nicolson's first step parts the jump of the Dirichlet data from the rest.
-    jump = result[-1].signal(np.zeros(1))[0] * is_boundary
+    jump = result[-1].signal(np.zeros(1))[0] * columns.is_boundary
     if jump.any() and (any_input or with_outputs):
         result.append(TrainingInput([Piecewise.constant(jump)], t_end, share))
     # An input that first moves at the very end does so for the whole last step of a scheme.
@@ -64,3 +81,215 @@ def make_training_inputs(
             step = Piecewise.constant(1.0 * (np.arange(firsts[-1]) == first))
             result.append(TrainingInput([step], t_end, share, is_unit_step=True))
     return result
+
+
+@dataclass(frozen=True, eq=False)
+class OutputTrajectory:
+    """The outputs on `W` under one training input.
+
+    Attributes:
+        values: By time of the `survey` and row.
+        limits: The error that each row may have under this training input.
+        gap_weight: How much the distance of a small model counts against `limits`.
+    """
+
+    certifier: OutputCertifier
+    certificate: OutputCertificate
+    survey: Excitation
+    values: Array
+    limits: Array
+    gap_weight: float
+
+    def excesses(self, small: SmallModel | None = None, history: History | None = None) -> Array:
+        """Each row's bound over its limit: on `W`, or for a small model with its history."""
+        errors = self.certificate.error
+        if small is not None:
+            gaps = np.abs(Readout.of(small)(history, self.survey) - self.values)
+            gaps = extremes(gaps, self.survey.times, small.dynamics.system.is_flux)[1]
+            errors = errors + self.gap_weight * gaps
+        return ratios(errors, self.limits)
+
+
+@dataclass(frozen=True, eq=False)
+class Trajectory:
+    """The solution on `W` under one training input.
+
+    Attributes:
+        tol: The tolerance of the field under this training input.
+        least_size: No component counts as smaller than this.
+        outputs: None if they have no tolerance, or while the field is too far off to tell.
+    """
+
+    training_input: TrainingInput
+    history: History
+    certificate: Certificate
+    components: ComponentCertificate
+    tol: float
+    least_size: float
+    outputs: OutputTrajectory | None = None
+
+    def relative(self, small: SmallModel | None = None, history: History | None = None) -> Array:
+        """The bounds of the field and each component: on `W`, or for a small model."""
+        gap, gaps = 0.0, np.zeros(len(self.components.sizes))
+        if small is not None and history is not None:
+            gap = distance(
+                small, history, _DISTANCE_SLACK * small.dynamics.tol * self.certificate.size
+            )
+            if len(gaps):
+                gaps = component_distances(small, history, BOUND_SLACK * self.certificate.error)
+        parts = self.components.relative(self.tol, gaps, self.least_size)
+        return np.append(self.certificate.relative(gap), parts)
+
+    def adjoint_demands(self) -> Array:
+        """For each output, one over the product that the two relative errors may have.
+
+        Those are the error of the field and the gain of the adjoint over its plain one.
+        """
+        assert self.outputs is not None
+        bounds, plain = self.outputs.certificate, self.outputs.certifier.adjoint.plain
+        product = self.certificate.relative() * ratios(bounds.gains, plain)
+        demands = ratios(ratios(bounds.projected, self.outputs.limits), product)
+        return np.where(np.isfinite(demands), demands, 0)
+
+    def balanced_error(self) -> float:
+        """The relative error of the field at which it shares the work evenly with the adjoints."""
+        even = 1 / np.sqrt(self.adjoint_demands().max(initial=1))
+        return float(min(max(even, self.certificate.relative()), self.tol))
+
+
+class TrainingSet:
+    """Holds the training inputs and the tolerances.
+
+    Attributes:
+        tol: The tolerance of the field.
+    """
+
+    def __init__(
+        self, training_inputs: Sequence[TrainingInput], tol: float, outputs: OutputTolerances
+    ) -> None:
+        self.inputs, self.tol, self.output_tolerances = training_inputs, tol, outputs
+        self._surveys: dict[TrainingInput, Excitation] = {}
+
+    @classmethod
+    def of(cls, columns: Columns, settings: Settings) -> "TrainingSet":
+        """The one that `reduce` was asked for."""
+        return cls(_training_inputs(columns, settings), settings.tol, settings.output_tolerances)
+
+    def with_tol(self, tol: float) -> "TrainingSet":
+        """The same inputs under another tolerance of the field."""
+        return TrainingSet(self.inputs, tol, self.output_tolerances)
+
+    @property
+    def least_share(self) -> float:
+        """The least share of the tolerance that an input may take."""
+        return min(each.share for each in self.inputs)
+
+    def trajectories(
+        self,
+        dynamics: Dynamics,
+        histories: Sequence[History] | None = None,
+        with_outputs: bool = True,
+    ) -> list[Trajectory]:
+        """One for each training input. `histories` may be those of a small model."""
+        histories = histories or [dynamics.history(each.signal) for each in self.inputs]
+        pairs = zip(self.inputs, histories, strict=True)
+        trajectories = [
+            self._of_field(dynamics, training_input, history) for training_input, history in pairs
+        ]
+        resolved = all(
+            each.certificate.relative() <= max(_RESOLVED, self.tol) for each in trajectories
+        )
+        if with_outputs and resolved and self.output_tolerances.wanted.any():
+            return self._with_outputs(dynamics, trajectories)
+        return trajectories
+
+    def _certify(
+        self,
+        dynamics: Dynamics,
+        training_input: TrainingInput,
+        history: History,
+        tol: float | None = None,
+    ) -> Certificate:
+        certificate = dynamics.system.equation.certify(dynamics, history, tol=tol)
+        return certificate if training_input is self.inputs[0] else certificate.without_offset()
+
+    def _of_field(
+        self, dynamics: Dynamics, training_input: TrainingInput, history: History
+    ) -> Trajectory:
+        certificate = self._certify(dynamics, training_input, history)
+        tol = self.tol * training_input.share
+        components = certify_components(dynamics, history, certificate)
+        least = 0.0
+        if training_input is not self.inputs[0]:
+            faint = _FAINT * certificate.size if len(dynamics.values) else 0.0
+            least = max(components.floor / tol, faint)
+        scale = components.scales(tol, least).min(initial=np.inf)
+        if scale < _FAR_BELOW * certificate.size:
+            matters = dynamics.tol * max(scale, components.floor) / certificate.size
+            certificate = self._certify(dynamics, training_input, history, matters)
+            components = certify_components(dynamics, history, certificate)
+        return Trajectory(training_input, history, certificate, components, tol, least)
+
+    def _with_outputs(self, dynamics: Dynamics, trajectories: list[Trajectory]) -> list[Trajectory]:
+        system = dynamics.system
+        certifier = system.equation.output_certifier(dynamics)
+        for training_input in self.inputs:
+            if training_input not in self._surveys:
+                times = survey_times(training_input.signal, float(system.fastest_rate))
+                self._surveys[training_input] = Excitation.throughout(
+                    training_input.parts, times, system.boundary_columns
+                )
+        surveys = [self._surveys[training_input] for training_input in self.inputs]
+        values = [
+            certifier.readout(each.history, self._surveys[each.training_input])
+            for each in trajectories
+        ]
+        ranges = np.array(
+            [
+                _ranges(v, each.times, system.is_flux)
+                for v, each in zip(values, surveys, strict=True)
+            ]
+        )
+        # Under the other inputs, an output that hardly responds need not keep to its own range.
+        sizes = np.array([[trajectory.certificate.size] for trajectory in trajectories])
+        strongest = np.divide(ranges, sizes, out=0 * ranges, where=sizes > 0).max(axis=0)
+        ranges[1:] = np.maximum(ranges, _FAINT * strongest * sizes)[1:]
+
+        result, of_steps = [], self.output_tolerances
+        for trajectory, survey, outputs, spans in zip(
+            trajectories, surveys, values, ranges, strict=True
+        ):
+            history, certificate = trajectory.history, trajectory.certificate
+            rounding = certifier.readout.rounding(survey)
+            bounds = certifier(history, certificate, rounding)
+            tolerances = (
+                of_steps if trajectory.training_input.is_unit_step else self.output_tolerances
+            )
+            limits = tolerances.limits(spans, bounds.floors)
+            if trajectory is trajectories[0]:
+                of_steps = self._for_unit_steps(spans, bounds.floors)
+            else:
+                limits = np.maximum(trajectory.training_input.share * limits, bounds.floors)
+            excess = ratios(bounds.error, limits).max()
+            if excess > _FAR_BELOW:
+                matters = min(certificate.relative() / excess, dynamics.tol)
+                certificate = self._certify(dynamics, trajectory.training_input, history, matters)
+                bounds = certifier(history, certificate, rounding)
+            weight = min(trajectory.training_input.share / _GAP_SHARE, 1)
+            on_space = OutputTrajectory(certifier, bounds, survey, outputs, limits, weight)
+            result.append(replace(trajectory, certificate=certificate, outputs=on_space))
+        return result
+
+    def _for_unit_steps(self, ranges: Array, floors: Array) -> OutputTolerances:
+        """A unit step has no natural size, so a tolerance in units becomes a share of the range."""
+        values, absolute = self.output_tolerances.values, self.output_tolerances.absolute
+        shares = np.where(ranges > floors, np.minimum(ratios(values, ranges), _RESOLVED), self.tol)
+        converted = absolute & np.isfinite(values)
+        return OutputTolerances(np.where(converted, shares, values), np.zeros(len(values), bool))
+
+
+def _ranges(values: Array, times: Array, is_flux: Array) -> Array:
+    """The range of each row. That of a flux is one that long steps would show too."""
+    ranges = np.ptp(extremes(values, times, is_flux), axis=0)
+    late = np.ptp(values[times >= _LATE_FLUX * times[-1]], axis=0)
+    return np.where(is_flux, np.maximum(late, _LEAST_FLUX_SHARE * ranges), ranges)

@@ -9,10 +9,11 @@ from ..full.outputs import OutputRows
 from ..full.sources import Sources
 from ..full.system import FullSystem
 from ..linalg.orthonormal import VectorArray, padded
-from ..linalg.pool import SolverPool
+from ..linalg.pool import BEST_RTOL, SolverPool
 from ..linalg.ranks import on_first_rank
 from ..linalg.sparse import SparseMatrix, weighted_sum
 from ..online.dynamics import combine
+from ..online.fields import FieldBasis
 from ..online.system import ProjectedSystem
 from .coercivity import term_limits
 from .components import ComponentForms
@@ -21,12 +22,21 @@ from .riesz import Generators, RieszBasis
 _COUPLING_ACCURACY = 1e-4  # The couplings enter the bound at second order.
 _AT_REST = 1e-11  # Of `u0`: the drift that the rounding of a matrix typically causes.
 _UNSOLVED = 1e100  # An accuracy that any defect meets.
+_LOAD_ROUNDING = 16 * EPS  # Of `u0`, in the norm of the diagonal of `E`.
+_SHRUNK = 0.5  # A second solve that does not halve a defect has met rounding.
+_COMPLEMENT_FLOORS = (1e-12, 0.5)  # What is new at all; then what survives a second pass.
+
+DEPENDENT = 1e-13
+"""A vector that adds less than this share of itself to a basis adds only rounding."""
 
 
 class TrialSpace:
     """A growing space inside the Riesz basis `X`.
 
     Attributes:
+        system: The problem.
+        sources: Its known fields and right-hand sides.
+        pool: Its solvers.
         basis: `X`.
         size: The dimension of `W`.
         precise_modes: As in a `ProjectedSystem`.
@@ -41,9 +51,9 @@ class TrialSpace:
         t_end: float,
         accuracy: float,
     ) -> None:
-        self._system, self._sources, self._t_end = system, sources, t_end
-        self._free, self.precise_modes = ~system.fixed, False
-        energy = system.energy_terms(system.free, 1 / t_end)
+        self.system, self.sources, self.t_end = system, sources, t_end
+        self.pool, self._free, self.precise_modes = pool, ~system.fixed, False
+        energy = system.energy_terms(system.free, t_end)
         self.basis = RieszBasis(pool, weighted_sum(energy, system.reference))
         self._limits = [
             term_limits(pool, terms, system.parameters, is_mass=is_mass)
@@ -98,25 +108,36 @@ class TrialSpace:
         """Rows on the free unknowns, from columns of coordinates in `W`."""
         return coordinates.T @ self._vectors.rows
 
+    def fields(self, coordinates: Array) -> FieldBasis:
+        """The known fields and then those of some columns of coordinates, in the user's units."""
+        system = self.system
+        rows = np.vstack([self.sources.fields, system.embedded(self.vectors(coordinates))])
+        return FieldBasis(system.space, system.space.from_owned(rows * system.units))
+
+    def gram(self, product: SparseMatrix) -> Array:
+        """The Gram matrix of `W` in another inner product."""
+        vectors = self.vectors(np.eye(self.size))
+        return self.system.layout.sum(vectors @ product(vectors).T)
+
     def _coupling_terms(self) -> dict[int, Array]:
         """`E` times the known fields with Dirichlet values, unless they are loads already."""
-        sources = self._sources
+        sources = self.sources
         wanted = sources.has_boundary_values.copy()
-        wanted[1:] &= not self._system.symmetric
+        wanted[1:] &= not self.system.symmetric
         terms = {q: image * wanted[:, None] for q, image in sources.stiffness_images.items()}
         for term, image in sources.mass_images.items():  # Those of the liftings add up to zero.
-            terms.setdefault(term, 0 * image)[0] += wanted[0] * image[0] / self._t_end
+            terms.setdefault(term, 0 * image)[0] += wanted[0] * image[0] / self.t_end
         return {term: image[:, self._free] for term, image in terms.items()}
 
     def add(self, vectors: Array, accuracy: float) -> Array:
         """Extend `W` by rows on the free unknowns, and return their coordinates in `X`."""
-        coordinates, _ = self.basis.extend(vectors, 1e-13)
+        coordinates, _ = self.basis.extend(vectors, DEPENDENT)
         self.extend(coordinates, accuracy)
         return padded(coordinates, self.basis.size)
 
     def continuation(self, first: int) -> Array:
         """The next Krylov vectors at `s = 1 / T` after those of `W` from `first` on, in `X`."""
-        return combine(self._system.reference, self._mass_images.coordinates[:, :, first:])
+        return combine(self.system.reference, self._mass_images.coordinates[:, :, first:])
 
     def extend(self, directions: Array, accuracy: float, from_residual: bool = False) -> None:
         """Extend `W` by columns of coordinates in `X`.
@@ -124,7 +145,7 @@ class TrialSpace:
         If they solve `(s M + A) x = r` for residuals `r`, then `M x` is a mix of `E x` and `r`,
         whose representatives `X` holds: `from_residual` says so.
         """
-        system, sources, before = self._system, self._sources, self.size
+        system, sources, before = self.system, self.sources, self.size
         layout, old = system.free.layout, self.in_basis
         new = on_first_rank(layout.comm, lambda: _complement(old, padded(directions, len(old))))
         if not new.size:
@@ -187,9 +208,9 @@ class TrialSpace:
 
             return of
 
-        free, shrunk = self._system.free, False
+        free, shrunk = self.system.free, False
         groups: list[tuple[Generators, Array, Callable[[Array], dict[int, Array]]]] = [
-            (self._loads, loads, lambda i: dict(enumerate(self._sources.loads[:, i]))),
+            (self._loads, loads, lambda i: dict(enumerate(self.sources.loads[:, i]))),
             (self._stiffness_images, stiffness, images(free.stiffness)),
             (self._mass_images, mass, images(free.mass)),
             (self._output_rows, rows, lambda i: dict(enumerate(self._free_outputs[:, i]))),
@@ -200,17 +221,17 @@ class TrialSpace:
         for generators, wanted, functionals in groups:
             indices = np.flatnonzero((wanted < 1) & generators.defects.any(axis=0))
             goals = generators.accuracy(indices) * wanted[indices]
-            decades = np.floor(np.log10(np.maximum(goals, 1e-15)))
+            decades = np.floor(np.log10(np.maximum(goals, BEST_RTOL)))
             before = generators.defects[:, indices].sum(axis=0)
             for decade in np.unique(decades):
                 chosen = indices[decades == decade]
                 generators.store(chosen, functionals(chosen), 10.0**decade)
-            shrunk |= bool((generators.defects[:, indices].sum(axis=0) < 0.5 * before).any())
+            shrunk |= bool((generators.defects[:, indices].sum(axis=0) < _SHRUNK * before).any())
         return shrunk
 
     def project(self) -> ProjectedSystem:
         """The small matrices of `W` as it is now."""
-        system, sources = self._system, self._sources
+        system, sources = self.system, self.sources
         parts = [self._loads, self._couplings, self._stiffness_images, self._mass_images]
         parts += [self._output_rows, self._transposed_images]
         residual = np.concatenate([part.coordinates for part in parts], axis=2)
@@ -222,14 +243,15 @@ class TrialSpace:
             defects[:, loads + 1 : couplings] = defects[:, liftings]
         images, inertia = slice(couplings, stiffness), slice(stiffness, mass)
         if self._energy_is_operator:
-            residual[0, :, images] = self.in_basis - residual[0, :, inertia] / self._t_end
-            defects[:, images] = defects[:, inertia] / self._t_end
+            residual[0, :, images] = self.in_basis - residual[0, :, inertia] / self.t_end
+            defects[:, images] = defects[:, inertia] / self.t_end
         if self._needs_transposed and self._has_one_term:  # `A^T = 2 (E - M / T) - A`.
-            symmetric = self.in_basis - residual[0, :, inertia] / self._t_end
+            symmetric = self.in_basis - residual[0, :, inertia] / self.t_end
             residual[0, :, rows:] = 2 * symmetric - residual[0, :, images]
-            defects[:, rows:] = 2 * defects[:, inertia] / self._t_end + defects[:, images]
+            defects[:, rows:] = 2 * defects[:, inertia] / self.t_end + defects[:, images]
         return ProjectedSystem(
-            t_end=self._t_end,
+            equation=system.pencil.equation,
+            t_end=self.t_end,
             parameters=system.parameters,
             symmetric=system.symmetric,
             boundary_columns=np.array(sources.columns.is_boundary),
@@ -253,7 +275,7 @@ class TrialSpace:
 
     def _read_outputs(self, fields: Array) -> None:
         read = np.array([rows @ fields.T for rows in (self._outputs.fields, self._outputs.rates)])
-        self._read = np.concatenate([self._read, self._system.layout.sum(read)], axis=3)
+        self._read = np.concatenate([self._read, self.system.layout.sum(read)], axis=3)
 
 
 def _flush(sources: Sources, system: FullSystem, basis: RieszBasis, t_end: float) -> Array:
@@ -272,7 +294,7 @@ def _flush(sources: Sources, system: FullSystem, basis: RieszBasis, t_end: float
     size, roughness = np.sqrt(
         layout.sum([sources.fields[0] @ mass, initial**2 @ basis.energy.diagonal]).clip(0)
     )
-    allowed = max(_AT_REST * size / np.sqrt(t_end), 16 * EPS * roughness)
+    allowed = max(_AT_REST * size / np.sqrt(t_end), _LOAD_ROUNDING * roughness)
     if np.abs(system.reference) @ norms > allowed:
         return 0 * norms
     loads[:] = 0
@@ -283,7 +305,7 @@ def _complement(basis: Array, columns: Array) -> Array:
     """Orthonormal columns for what `columns` add to the orthonormal `basis`."""
     lengths = np.linalg.norm(columns, axis=0)
     columns = columns[:, lengths > 0] / lengths[lengths > 0]
-    for floor in (1e-12, 0.5):
+    for floor in _COMPLEMENT_FLOORS:
         if not columns.size:
             break
         columns = columns - basis @ (basis.T @ columns)

@@ -6,9 +6,7 @@ import numpy as np
 
 from ..common.checks import Array
 from .bounds.components import field_bound
-from .bounds.field import certify
 from .bounds.outputs import OutputTolerances
-from .dynamics import Dynamics, SmallModel
 from .inputs import Channel, as_pieces
 from .system import ProjectedSystem
 
@@ -69,11 +67,13 @@ class Contents:
     def truncated(self, rank: int) -> "Contents":
         """On the first `rank` modes, with the bound that they reach at the default parameters."""
         system, modes = self.system, self.modes[:, :rank]
-        small = SmallModel(Dynamics(system, system.parameters.default, self.tol), modes)
+        dynamics = system.equation.dynamics(system, system.parameters.default, self.tol)
+        small = system.equation.small_model(dynamics, modes)
         history = small.history(as_pieces(self.channels, system.t_end, self.tol))
+        certificate = system.equation.certify(dynamics, history, sharp=True)
         report = replace(
             self.report,
-            error_bound=field_bound(small, history, certify(small.dynamics, history, sharp=True)),
+            error_bound=field_bound(small, history, certificate),
             parameter_samples=min(self.report.parameter_samples, 1),
         )
         return replace(self, modes=modes, rank=rank, report=report)

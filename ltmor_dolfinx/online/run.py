@@ -9,7 +9,7 @@ from ..common.checks import Array
 from ..signals.piecewise import stack
 from . import inputs
 from .bounds.components import field_bound
-from .bounds.field import Certificate, certify
+from .bounds.field import Certificate
 from .bounds.outputs import OutputCertifier, OutputTolerances
 from .dynamics import SmallModel
 from .excitation import Excitation, survey_times
@@ -93,7 +93,9 @@ class Run:
         # Outputs make `W` far better than `tol`; on a long record, showing how much is costly.
         is_long = self._tolerances.wanted.any() and history.length > _LONG_RECORD
         slack = _LONG_SLACK * dynamics.tol if is_long and tol is None else 0.0
-        certificate = certify(dynamics, history, sharp=not is_long, tol=1e3 * slack or tol)
+        certificate = dynamics.system.equation.certify(
+            dynamics, history, sharp=not is_long, tol=1e3 * slack or tol
+        )
         self.bound = field_bound(self._small, history, certificate, slack)
         if dynamics.system.bounds_outputs:
             self._certify_outputs(history, certificate)

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from ..common.checks import Array
+from .equation import Equation
 from .parameters import Parameters
 
 
@@ -53,6 +54,7 @@ class ProjectedSystem:
         projected_initial: The part of `u0` in `W` that the small model projects and does not keep.
     """
 
+    equation: Equation
     t_end: float
     parameters: Parameters
     symmetric: bool

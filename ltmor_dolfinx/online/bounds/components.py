@@ -13,6 +13,11 @@ from .outputs import ratios
 
 _AT_REST = 1e-10  # Of the whole solution, in the balanced units.
 _COUPLING_MARGIN = 2.0  # Then the bound also covers the whole field under other weights.
+_OFFSET_ROUNDING = 64 * EPS  # A motion below this share of a component's `u0` is its rounding.
+_ROUNDING_MARGIN = 8  # A bound comes no closer to its own allowance for rounding.
+
+BOUND_SLACK = 0.1
+"""A distance need not be tighter than this share of the bound that it is added to."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,8 +71,8 @@ def certify_components(
     motions = np.array(
         [np.linalg.norm(history.root(rows[:, 1:] @ fields[1:], 0.0)) for rows in sketch]
     )
-    offsets = 64 * EPS * np.linalg.norm(sketch[..., 0], axis=1) * magnitudes[0]
-    floor = _AT_REST * certificate.size + 8 * factor * certificate.rounding
+    offsets = _OFFSET_ROUNDING * np.linalg.norm(sketch[..., 0], axis=1) * magnitudes[0]
+    floor = _AT_REST * certificate.size + _ROUNDING_MARGIN * factor * certificate.rounding
     return ComponentCertificate(
         factor * certificate.error,
         np.sqrt(np.minimum(*squares)) / (1 if system.independence == 1 else _COUPLING_MARGIN),
@@ -83,7 +88,7 @@ def field_bound(
 
     It is tight to a tenth of the bound on `W`, or to the relative `slack`.
     """
-    slack = max(0.1 * certificate.error, slack * certificate.size)
+    slack = max(BOUND_SLACK * certificate.error, slack * certificate.size)
     bound = certificate.relative(distance(small, history, slack))
     if not len(small.dynamics.system.component_sketch) or not np.isfinite(bound):
         return bound

@@ -1,0 +1,85 @@
+"""The problem in the units and the precision that suit it, and a new start if they do not."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import TypeVar
+
+import numpy as np
+
+from ..common.checks import Array
+from ..common.progress import Progress
+from ..full.columns import Columns, gather_columns, with_pieces
+from ..full.replay import survey
+from ..full.scaling import balanced, typical_data
+from ..full.system import FullSystem
+from ..linalg.definiteness import IndefiniteError
+from .greedy import IllConditionedError
+from .settings import Settings
+
+Result = TypeVar("Result")
+
+# The accuracy of the data that an `update` sets, as a share of the tolerance.
+_DATA_SHARE = 1e-6  # The bound takes their error through a few loose factors.
+_DATA_SHARE_FOR_OUTPUTS = 1e-8  # An output can be a thousand times as sensitive as the field.
+_BEST_DATA = 1e-13  # Relative. Assembly rounds by nearly this much.
+
+
+@dataclass(frozen=True, eq=False)
+class Formulation:
+    """A balanced system, its inputs as columns, and the settings in its units."""
+
+    system: FullSystem
+    columns: Columns
+    settings: Settings
+
+
+def with_formulation(
+    work: Callable[[Formulation, Progress], Result],
+    stated: FullSystem,
+    settings: Settings,
+    progress: Progress,
+) -> Result:
+    """`work` on the balanced system or, if its energy is not positive, with the user's weights."""
+    with progress.stage("inputs"):
+        stated = with_pieces(stated, settings.t_end, settings.tol)
+        data = _typical_data(stated, settings.t_end)
+        system = balanced(stated, data, settings.t_end)
+    try:
+        return _in_enough_precision(work, _formulate(system, settings, progress), progress)
+    except IndefiniteError:
+        if not stated.is_coupled:
+            raise
+        progress.log("The balanced energy is not positive; starting again with the given weights.")
+    system = balanced(stated, data, settings.t_end, keep_weights=True)
+    return _in_enough_precision(work, _formulate(system, settings, progress), progress)
+
+
+def _in_enough_precision(
+    work: Callable[[Formulation, Progress], Result], problem: Formulation, progress: Progress
+) -> Result:
+    try:
+        return work(problem, progress)
+    except IllConditionedError:
+        progress.log("The problem is ill-conditioned; starting again in extended precision.")
+    return work(replace(problem, system=problem.system.extended()), progress)
+
+
+def _typical_data(system: FullSystem, t_end: float) -> Array:
+    if system.component_count == 1:
+        return np.zeros(0)
+    values = [source.signal.approximation(t_end, 0).outline(t_end) for source in system.inputs]
+    samples = [survey(source, system.reference, t_end, system.layout) for source in system.inputs]
+    return typical_data(system, values, samples)
+
+
+def _formulate(system: FullSystem, settings: Settings, progress: Progress) -> Formulation:
+    outputs = settings.output_tolerances
+    share = _DATA_SHARE_FOR_OUTPUTS if outputs.wanted.any() else _DATA_SHARE
+    tol = outputs.values[~outputs.absolute].min(initial=settings.tol)
+    with progress.stage("inputs", "samples"):
+        columns = gather_columns(system, settings.t_end, max(share * tol, _BEST_DATA), progress)
+        system.check_parameters(settings.t_end)  # Not before: its calls could trip a latch.
+    if settings.product is not None and system.component_count > 1:
+        units = np.asarray(system.units)[~system.fixed]
+        settings = replace(settings, product=settings.product.scaled(units))
+    return Formulation(system, columns, settings)

@@ -1,0 +1,30 @@
+"""What `reduce` was asked for, and how the tolerance is shared out."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from ..linalg.sparse import SparseMatrix
+from ..online.bounds.outputs import OutputTolerances
+from .rule import MobiusRule
+
+# Shares of the tolerance. What the model leaves over is for stepping schemes and unseen parameters.
+SPACE_SHARE = 0.5
+MODEL_SHARE = 0.8
+PARAMETRIC_SPACE_SHARE = 0.35  # With parameters, the POD cuts the trial space itself as well.
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Settings:
+    """The checked arguments of `reduce`."""
+
+    t_end: float
+    tol: float
+    output_tolerances: OutputTolerances
+    rank: int | None
+    rule: MobiusRule | None
+    product: SparseMatrix | None
+    any_input: bool
+    groups: int | None
+    petsc_options: Mapping[str, Any] | None
+    prefix: str
