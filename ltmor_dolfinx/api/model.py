@@ -22,6 +22,8 @@ from ..online.integrators.stepping import check_scheme
 from ..online.run import Run, excite
 from ..online.solution import Solution
 
+_SAME_END = 1e-9  # A sum of time steps misses t_end by rounding.
+
 
 class ReducedModel:
     """A small model with an error bound, made by `reduce` or `load`. It never changes."""
@@ -188,11 +190,11 @@ class ReducedModel:
         t_end = contents.system.t_end
         if self.report.error_bound > contents.tol:
             return f"Rank {self.rank} does not reach it for the model's own signals either."
-        if end > t_end * (1 + 1e-9):
+        if end > t_end * (1 + _SAME_END):
             return f"The model was built up to t = {t_end:g}. Reduce again with t_end={end:g}."
         if other_inputs:
             return "It was built for other signals. Reduce with any_input=True, or a smaller tol."
-        if end < t_end * (1 - 1e-9):
+        if end < t_end * (1 - _SAME_END):
             return f"It is relative to the solution up to t = {end:g}. Reduce with that t_end."
         if scheme != "exact":
             return (

@@ -18,6 +18,8 @@ from ..online.integrators.stepping import IMPLICIT_WEIGHT, check_scheme
 from ..online.parameters import Parameters
 from ..online.solution import Solution
 
+_SAME_TIMES = 1e-12  # Two ways to compute the same times differ by rounding.
+
 
 def solve_full(
     problem: ParabolicProblem,
@@ -91,7 +93,9 @@ def relative_error(reference: Solution, solution: Solution, *, product: Any = No
         raise ValueError("One of the solutions must come from solve_full, to be the reference.")
     system, weights = reference._origin
     times = reference.times
-    if times.shape != solution.times.shape or not np.allclose(times, solution.times, 1e-12, 0):
+    if times.shape != solution.times.shape or not np.allclose(
+        times, solution.times, _SAME_TIMES, 0
+    ):
         raise ValueError("The solutions are at different times. Solve both for the same times.")
     if system.layout.any(np.array(reference.array(0).shape != solution.array(0).shape)):
         raise ValueError("The solutions are on different spaces. Solve the same problem for both.")

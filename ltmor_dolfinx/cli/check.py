@@ -15,7 +15,7 @@ from ..fem.problem import ParabolicProblem
 from ..fem.versions import has_adios2
 from ..full.statement import Load, Probe
 
-_LIMIT = 1e-5
+_LIMIT = 1e-5  # Above the error of the mesh, and below that of any broken part.
 
 
 def self_check() -> int:

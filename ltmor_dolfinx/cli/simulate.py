@@ -28,7 +28,7 @@ from ..online.contents import row_names
 from ..signals.csv.reader import TextTable
 from ..signals.table import Table
 
-_DEFAULT_POINTS = 1001
+_DEFAULT_POINTS = 1001  # Smooth in a plot, and at round times.
 _STANDARD_OUTPUT = "/dev/stdout"
 _TABLE_OPTIONS = (
     "column",
@@ -45,6 +45,7 @@ _NOT_TEXT = re.compile(
     r"|(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[- ]?\d)",
     re.IGNORECASE,
 )
+_END_ROUNDING = 1e-12  # A row this near to the end is the end.
 
 
 def simulate(model: ReducedModel, options: Namespace) -> None:
@@ -149,7 +150,7 @@ def _times(columns: list[Array], t_end: float, options: Namespace) -> Array:
         end = positive_number(options.end, "--end")
     if columns and options.points is None:
         rows = np.unique(np.concatenate(columns))
-        return np.append(rows[(rows >= 0) & (rows < end * (1 - 1e-12))], end)
+        return np.append(rows[(rows >= 0) & (rows < end * (1 - _END_ROUNDING))], end)
     count = (
         _DEFAULT_POINTS if options.points is None else positive_integer(options.points, "--points")
     )

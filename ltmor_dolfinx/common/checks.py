@@ -9,6 +9,10 @@ import numpy.typing as npt
 
 Array = npt.NDArray[Any]
 EPS = float(np.finfo(float).eps)
+ASSEMBLY_ROUNDING = 64 * EPS
+"""Relative, of an assembled entry or row, which is a sum over cells and quadrature points."""
+TIME_ROUNDING = 4 * EPS
+"""Relative, of a difference of two times."""
 TINY = 1e-300
 """In place of a divisor of zero."""
 _IMAGINARY_ROUNDING = 8 * EPS  # What complex arithmetic leaves on a real result.

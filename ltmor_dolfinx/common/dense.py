@@ -5,6 +5,8 @@ import scipy.linalg
 
 from .checks import Array
 
+_QR_BLOCK = 32  # LAPACK's usual block size.
+
 
 def outer_square(block: Array) -> Array:
     """`block @ block^H`."""
@@ -18,4 +20,4 @@ def compress(block: Array) -> Array:
         return block[:, :size]
     # On a tall matrix, LAPACK's recursive QR is up to twice as fast as NumPy's.
     recursive_qr = scipy.linalg.get_lapack_funcs("geqrt", (block,))
-    return np.triu(recursive_qr(min(size, 32), block.T)[0][:size]).T
+    return np.triu(recursive_qr(min(size, _QR_BLOCK), block.T)[0][:size]).T

@@ -16,7 +16,7 @@ from typing import BinaryIO
 PathLike = str | os.PathLike[str]
 
 _DESCRIPTOR = re.compile(r"(?:/dev|/proc/(\d+)(?:/task/\d+)?)/fd/(\d+)")
-_MAX_LINKS = 40
+_MAX_LINKS = 40  # As many as Linux follows.
 
 
 @contextmanager

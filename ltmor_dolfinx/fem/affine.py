@@ -24,6 +24,7 @@ _LINEAR_IN_FIRST = (
     classes.Restricted,
     classes.Variable,
 )
+_MAX_POWER = 8  # Of a sum, whose terms each cost a matrix.
 
 
 class SplitError(Exception):
@@ -120,7 +121,7 @@ def _power(base: Polynomial, exponent: float) -> Polynomial | None:
     if len(base) == 1:
         ((monomial, term),) = base.items()
         return {_times(monomial, monomial, exponent - 1): term**exponent}
-    if exponent not in range(1, 9):
+    if exponent not in range(1, _MAX_POWER + 1):
         return None
     result = base
     for _ in range(int(exponent) - 1):

@@ -17,11 +17,13 @@ from ..linalg.sparse import SparseMatrix
 from .affine import Monomial, SplitError, split
 from .state import arrays_in, preserved
 
-_INNER_POINTS = 3
+_INNER_POINTS = 3  # Random values of the parameters. A wrong split passes none but by chance.
 _KINDS = {
     1: "linear form, with one test function",
     2: "bilinear form, with a trial and a test function",
 }
+_SPLIT_ROUNDING = 1e-10  # The terms are compiled apart from the whole, and round otherwise.
+_CANCELLED = 1e-3  # Of the largest entry: a smaller one may hold the rounding of the others.
 
 
 def is_zero(form: Any) -> bool:
@@ -211,8 +213,8 @@ class Assembler:
                     constant.value = value
                 misfits = np.abs(image(assemble_whole()) - weights @ images)
             # Entry by entry, but for those that cancel to the rounding of the others.
-            floor = 1e-3 * self.layout.max((np.abs(weights) @ sizes).max(initial=0))
-            if self.layout.any(misfits > 1e-10 * (np.abs(weights) @ sizes + floor)):
+            floor = _CANCELLED * self.layout.max((np.abs(weights) @ sizes).max(initial=0))
+            if self.layout.any(misfits > _SPLIT_ROUNDING * (np.abs(weights) @ sizes + floor)):
                 return False
         return True
 

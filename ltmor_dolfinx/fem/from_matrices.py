@@ -20,6 +20,7 @@ from .checks import input_label, parameter_ranges, vector_of
 from .field_space import VectorSpace
 
 _MAX_BLOCKS = 8  # More are the modes of one field rather than several fields.
+_SOLID_GROWTH = 2.3  # Nearer to 2 than to 3, since the boundary of a solid slows its growth.
 
 
 def system_from_matrices(
@@ -129,4 +130,4 @@ def _dimension(pencil: Pencil) -> int:
         far = max(hops[np.isfinite(hops)].max() // 2, 2)
         counts = [np.count_nonzero(hops <= radius) for radius in (far // 2, far)]
         exponent = np.log(counts[1] / counts[0]) / np.log((far + 1) / (far // 2 + 1))
-    return 3 if pencil.layout.max(exponent) > 2.3 else 2
+    return 3 if pencil.layout.max(exponent) > _SOLID_GROWTH else 2

@@ -20,7 +20,9 @@ from .state import preserved, storage
 from .updates import Updates
 from .versions import interpolate, unwrapped
 
-_TIMES = 24
+_TIMES = 24  # At which an update or a signal is tried with another value of a parameter.
+_SAME = 1e-13  # Two interpolations of one Expression differ by rounding at most.
+_ODD_FRACTIONS = (0.27, 0.81)  # Of a range: no round values, and one is far from any other.
 
 
 def refuse_in_data(
@@ -75,7 +77,7 @@ def _fills(expression: fem.Expression, function: Any) -> int:
             interpolate(function, expression)
         except (RuntimeError, TypeError, ValueError):  # It is for another element or mesh.
             return -1
-        same = np.abs(values - held).max(initial=0) <= 1e-13 * np.abs(held).max(initial=0)
+        same = np.abs(values - held).max(initial=0) <= _SAME * np.abs(held).max(initial=0)
     return int(len(held) > 0) if same else -1
 
 
@@ -100,7 +102,7 @@ def refuse_in_time(
 
 def _other_value(parameter: Parameter) -> float:
     """A value in the range that the Constant does not hold now."""
-    values: Array = parameter.low + (parameter.high - parameter.low) * np.array([0.27, 0.81])
+    values: Array = parameter.low + (parameter.high - parameter.low) * np.array(_ODD_FRACTIONS)
     return float(values[np.abs(values - parameter.constant.value).argmax()])
 
 

@@ -9,7 +9,9 @@ from ..common.checks import Array
 from .parts import Part
 from .versions import cell_nodes
 
-_PULL = 0.1234567  # Part of the file format.
+_PULL, _NUMBER_STRIDE = 0.1234567, 1000  # Part of the file format.
+_SAME_PLACE = 1e-9  # Of the extent of the mesh: far below any cell, and above rounding.
+_COORDINATE_ROUNDING = 1e-14  # For a mesh that lies far from the origin.
 
 
 def describe(parts: Sequence[Part]) -> str:
@@ -50,7 +52,7 @@ def places(parts: Sequence[Part], size: int) -> Array:
             points = (1 - _PULL) * part.space.tabulate_dof_coordinates() + _PULL * points
         else:
             numbers = dofmap.index_map.local_to_global(np.arange(len(points), dtype=np.int32))
-            components = components + 1000 * np.repeat(numbers + 1, dofmap.bs)
+            components = components + _NUMBER_STRIDE * np.repeat(numbers + 1, dofmap.bs)
         result[part.dofs] = np.column_stack([np.repeat(points, dofmap.bs, axis=0), components])
         first += dofmap.bs
     return result
@@ -63,5 +65,5 @@ def match(saved: Array, wanted: Array) -> Array | None:
     extent = np.ptp(saved[:, :3], axis=0).max() or 1.0
     scale = np.array([extent, extent, extent, 1])
     gaps, rows = KDTree(saved / scale).query(wanted / scale)
-    rounding = 1e-9 + 1e-14 * np.abs(saved[:, :3]).max() / extent
+    rounding = _SAME_PLACE + _COORDINATE_ROUNDING * np.abs(saved[:, :3]).max() / extent
     return rows if (gaps <= rounding).all() and len(np.unique(rows)) == len(rows) else None

@@ -14,6 +14,10 @@ from .field_space import FemSpace
 from .versions import cell_nodes, coordinate_element, newton_options
 
 _TOLERANCE = 1e-7  # In the reference cell, so that units do not matter.
+_INSIDE = 1e-10  # Likewise: a point this near to a cell lies in it, on any partition.
+_EVAL_TOLERANCE, _NEWTON_STEPS = 1e-9, 50  # Well within `_TOLERANCE`, even in a curved cell.
+_BULGE = 0.25  # Of a curved cell's size: how far it may reach beyond its nodes.
+_CENTRE_DECIMALS = 6  # So that rounding does not choose between two cells.
 
 
 class Prober:
@@ -42,7 +46,7 @@ class Prober:
         for part, function in zip(space.parts, self._functions, strict=True):
             if space.comm.rank == owner:
                 dofmap, numbers = part.space.dofmap, np.arange(space.local_size)[part.dofs]
-                options = newton_options(function.eval, 1e-9, 50)
+                options = newton_options(function.eval, _EVAL_TOLERANCE, _NEWTON_STEPS)
                 for dof in (
                     dofmap.bs * dofmap.cell_dofs(found[2])[:, None] + np.arange(dofmap.bs)
                 ).flat:
@@ -61,7 +65,7 @@ class Prober:
     def _tree(self) -> Any:
         mesh, tdim = self._mesh, self._mesh.topology.dim
         cells = np.arange(mesh.topology.index_map(tdim).size_local, dtype=np.int32)
-        bulge = 0.25 if coordinate_element(mesh).degree > 1 else 10 * _TOLERANCE
+        bulge = _BULGE if coordinate_element(mesh).degree > 1 else 10 * _TOLERANCE
         return geometry.bb_tree(
             mesh, tdim, padding=bulge * mesh.h(tdim, cells).max(initial=0), entities=cells
         )
@@ -79,7 +83,7 @@ class Prober:
             n @ corners[f[0]] for n, f in zip(normals, basix.topology(shape)[-2], strict=True)
         ]
         mapping = coordinate_element(mesh)
-        options = newton_options(mapping.pull_back, 1e-10, 50)
+        options = newton_options(mapping.pull_back, _INSIDE, _NEWTON_STEPS)
         for cell in geometry.compute_collisions_points(self._tree, point[None]).array:
             nodes = mesh.geometry.x[cell_nodes(mesh)[cell]]
             size = np.ptp(nodes, axis=0).max()
@@ -92,6 +96,6 @@ class Prober:
             target[:dimension] -= mapping.push_forward(reference, nodes)[0]
             gap = max((normals @ reference[0] - offsets).max(), np.abs(target).max())
             # Among cells that hold the point, the choice must not depend on the partition.
-            centre = tuple(nodes.mean(axis=0).round(6).tolist())
-            best = min(best, (float(gap) if gap > 1e-10 else 0.0, centre, int(cell)))
+            centre = tuple(nodes.mean(axis=0).round(_CENTRE_DECIMALS).tolist())
+            best = min(best, (float(gap) if gap > _INSIDE else 0.0, centre, int(cell)))
         return best

@@ -12,8 +12,8 @@ from dolfinx import fem
 
 from ..common.checks import Array
 
-_DEPTH = 6
-_MAX_OBJECTS = 20_000
+_DEPTH = 6  # References from a function, as to a Constant in a list of an object.
+_MAX_OBJECTS = 20_000  # At each depth, so that a large container does not stall the search.
 
 
 def storage(holder: Any) -> Array:

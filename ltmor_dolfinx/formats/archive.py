@@ -10,10 +10,12 @@ import numpy as np
 
 from ..common.checks import Array
 
+# Far above any model, so that a damaged or foreign file cannot fill the memory.
 MAX_ARRAYS = 100_000
 MAX_BYTES = {"header": 2**24, "basis": 2**36, "places": 2**36}
 MAX_OTHER_BYTES = 2**32
 """For all other arrays together."""
+_MAX_RATIO, _ALWAYS_ALLOWED = 100, 2**20  # `save` packs nothing, but a user may have.
 
 
 class DamagedError(Exception):
@@ -35,8 +37,10 @@ class Archive:
         for name, size, limit in [*limits, ("small matrices", other, MAX_OTHER_BYTES)]:
             if size > limit:
                 raise DamagedError(f"its {name} would take {size} bytes, over the limit of {limit}")
-        if sum(sizes.values()) > 100 * file_size + 2**20:
-            raise DamagedError("it would unpack to over 100 times its size, which is the limit")
+        if sum(sizes.values()) > _MAX_RATIO * file_size + _ALWAYS_ALLOWED:
+            raise DamagedError(
+                f"it would unpack to over {_MAX_RATIO} times its size, which is the limit"
+            )
 
     def fingerprints(self, names: Iterable[str]) -> dict[str, tuple[int, int]]:
         """The size and the checksum of those arrays that it has."""

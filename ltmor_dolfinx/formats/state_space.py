@@ -11,6 +11,8 @@ from ..online.contents import Contents, row_names
 from ..online.dynamics import SmallModel
 from ..online.inputs import Channel
 
+_SLOWEST_RATE = 1e-4  # Over `1 / T`. A slower mode has its equilibrium so far off that digits go.
+
 
 def state_space(small: SmallModel, contents: Contents) -> Any:
     """See `ReducedModel.to_state_space`."""
@@ -49,7 +51,7 @@ def state_space(small: SmallModel, contents: Contents) -> Any:
     d = np.hstack([d[:, columns], d_rate[:, rate_columns]])
 
     start = np.zeros(len(a))
-    if len(a) and np.abs(small.modes.rates).min() * system.t_end > 1e-4:
+    if len(a) and np.abs(small.modes.rates).min() * system.t_end > _SLOWEST_RATE:
         start = np.linalg.solve(a, forcing)  # States count from the equilibrium with no input.
         offset = offset - c @ start
     elif forcing.any() or not len(a):  # No equilibrium: one more state holds the constant 1.

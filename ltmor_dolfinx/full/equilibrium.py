@@ -4,10 +4,15 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ..common.checks import EPS, Array
+from ..common.checks import ASSEMBLY_ROUNDING, EPS, Array
 from ..linalg.ranks import Layout
 from ..linalg.sparse import weighted_sum
 from .system import FullSystem, Vectors
+
+_BESIDE_NEIGHBOURS = 1e-12  # A boundary value this small beside those around it may be a zero.
+_PRODUCT_ROUNDING = 16  # Units of rounding in the product of a row with a vector that varies.
+_SUM_ROUNDING = 8 * EPS  # Of a sum of a few loads.
+_MOST_FLUSHED = 1e-3  # Of a load: however noisy `A u0` is, more than this does not cancel.
 
 
 def initial_with_exact_zeros(system: FullSystem) -> Array:
@@ -15,7 +20,7 @@ def initial_with_exact_zeros(system: FullSystem) -> Array:
     mass, size = weighted_sum(system.pencil.mass, system.reference), np.abs(system.initial)
     nearby = mass.magnitude(system.initial) / mass.diagonal
     peaks = np.abs(_extremes(system, system.initial)).max(axis=0)[system.components]
-    is_rounding = size <= np.minimum(1e-12 * nearby, 64 * EPS * peaks)
+    is_rounding = size <= np.minimum(_BESIDE_NEIGHBOURS * nearby, ASSEMBLY_ROUNDING * peaks)
     return np.where(system.fixed & is_rounding, 0, system.initial)
 
 
@@ -57,16 +62,19 @@ def initial_reaction(system: FullSystem, initial: Array) -> Reaction:
         sums = doubt = np.zeros(len(initial))
         if levels.any():
             precise = matrix.extended() if system.offset_image is None else matrix
-            sums, doubt = levels[levels != 0] @ precise(ones), 64 * EPS * matrix.magnitude(offset)
+            sums = levels[levels != 0] @ precise(ones)
+            doubt = ASSEMBLY_ROUNDING * matrix.magnitude(offset)
         if system.offset_image is not None:
             # The form knows that a constant has no gradient, which the rounded matrix does not.
             # With another rule of quadrature it may differ by more; then the matrix decides.
             by_form = system.offset_image.get(term, 0 * sums)
             agrees = np.abs(by_form - sums) <= doubt
             sums = np.where(agrees, by_form, sums)
-            doubt = np.where(agrees, 64 * EPS * np.abs(by_form), doubt)
+            doubt = np.where(agrees, ASSEMBLY_ROUNDING * np.abs(by_form), doubt)
         change = matrix(variation)
-        noise = EPS * matrix.magnitude(16 * np.abs(variation) + np.abs(offset) * (variation != 0))
+        noise = EPS * matrix.magnitude(
+            _PRODUCT_ROUNDING * np.abs(variation) + np.abs(offset) * (variation != 0)
+        )
         reaction.exact[term], reaction.noise[term] = sums + change, doubt + noise
         reaction.clean[term] = _flushed(sums, doubt) + _flushed(change, noise)
     return reaction
@@ -117,7 +125,7 @@ class Balance:
         net = {}
         for term in sorted({*self.start, *self.added}):
             size = self.sizes.get(term, np.zeros(len(self.rows)))
-            noise = np.minimum(self.noise.get(term, 0) + 8 * EPS * size, 1e-3 * size)
+            noise = np.minimum(self.noise.get(term, 0) + _SUM_ROUNDING * size, _MOST_FLUSHED * size)
             total = self.start.get(term, 0 * size) + self.added.get(term, 0 * size)
             net[term] = self.rows * _flushed(total, noise)
         return net

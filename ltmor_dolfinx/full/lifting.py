@@ -10,15 +10,17 @@ import numpy as np
 
 from ..common.checks import Array
 from ..linalg.orthonormal import OrthonormalBasis, padded
-from ..linalg.pool import SolverPool
+from ..linalg.pool import BEST_RTOL, SolverPool
 from ..linalg.ranks import on_first_rank
 from ..linalg.sparse import weighted_sum
 from ..online.dynamics import combine, lifting_misfit
 from ..online.parameters import corners, fresh_points
 from .system import FullSystem
 
-_ACCURACY = 2e-13
+_ACCURACY = 2e-13  # Far below what a solve demands, so that it holds between the samples too.
 _MAX_CORRECTIONS = 400  # Beyond, the misfit that is left makes the bound infinite.
+_SAMPLE_SIZE = 256  # Values of the parameters. Each costs only a small dense solve.
+_ROUNDING = 2e-14  # Of a lifting: a smaller correction is the noise of its solve.
 
 
 def lift(system: FullSystem, pool: SolverPool, values: Array, weights: Array) -> Array:
@@ -27,7 +29,7 @@ def lift(system: FullSystem, pool: SolverPool, values: Array, weights: Array) ->
         return values
     loads = weighted_sum(system.pencil.mass, weights)(values)[:, ~system.fixed]
     with closing(pool.mass_solver(weighted_sum(system.free.mass, weights))) as solver:
-        return values - system.embedded(solver.solve(loads, 1e-15))
+        return values - system.embedded(solver.solve(loads, BEST_RTOL))
 
 
 def parametric_liftings(system: FullSystem, pool: SolverPool, values: Array) -> tuple[Array, Array]:
@@ -44,8 +46,9 @@ def parametric_liftings(system: FullSystem, pool: SolverPool, values: Array) -> 
     reference = weighted_sum(terms, system.reference)
     scale = ~system.fixed / np.sqrt(reference.diagonal)
     corrections = OrthonormalBasis(layout, layout.local_size, reference)
-    sample = [parameters.weights(v) for v in corners(parameters) + fresh_points(parameters, 0, 256)]
-    while True:
+    points = corners(parameters) + fresh_points(parameters, 0, _SAMPLE_SIZE)
+    sample = [parameters.weights(point) for point in points]
+    while True:  # Each round but the last adds a correction.
         fields = np.vstack([liftings, corrections.rows])
         mass = np.zeros((len(system.reference), len(fields), len(fields)))
         images, coordinates = OrthonormalBasis(layout, layout.local_size), {}
@@ -64,11 +67,7 @@ def parametric_liftings(system: FullSystem, pool: SolverPool, values: Array) -> 
         for worst in np.argsort(-errors)[:2]:
             if errors[worst] > _ACCURACY:
                 change = lift(system, pool, values, sample[worst]) - liftings
-                corrections.extend(
-                    change,
-                    0,
-                    2e-14
-                    * np.sqrt(layout.sum(np.einsum("ij,ij->i", liftings, reference(liftings)))),
-                )
+                squares = layout.sum(np.einsum("ij,ij->i", liftings, reference(liftings)))
+                corrections.extend(change, 0, _ROUNDING * np.sqrt(squares))
         if corrections.size == before or before >= _MAX_CORRECTIONS:
             return fields, residual

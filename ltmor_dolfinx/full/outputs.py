@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..common.checks import Array
-from ..linalg.definiteness import is_positive_definite, spectral_floor
+from ..linalg.definiteness import SINGULAR_MASS, is_positive_definite, spectral_floor
 from ..linalg.pool import SolverPool
 from ..linalg.sparse import SparseMatrix, weighted_sum
 from ..online.integrators.history import ROUNDING
@@ -15,6 +15,8 @@ from .sources import Sources
 from .system import FullSystem
 
 _FEW_ENTRIES = 20_000  # In all rows together: then accurate mass solves cost nothing.
+_ACCURATE, _ROUGH = 1e-8, 2e-2  # Of those solves. Their error is added to the norms, squared.
+_FLOORS = (1e-4, 1e-7, 1e-10)  # Each trial costs a factorisation.
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,7 +93,8 @@ def _mass_norms(
     rows = rows[used]
     with closing(pool.mass_solver(mass)) as solver:
         floor = spectral_floor(solver) or _floor_by_pivots(pool, mass)
-        solved = solver.solve(rows, 1e-8 if len(rows) * layout.size <= _FEW_ENTRIES else 2e-2)
+        is_cheap = len(rows) * layout.size <= _FEW_ENTRIES
+        solved = solver.solve(rows, _ACCURATE if is_cheap else _ROUGH)
     remainder = rows - mass(solved)
     terms = (rows + remainder) * solved + remainder**2 / (floor * mass.diagonal)
     norms = np.zeros(used.shape)
@@ -105,7 +108,7 @@ def _mass_norms(
 
 def _floor_by_pivots(pool: SolverPool, mass: SparseMatrix) -> float:
     """A lower bound on a mass over its diagonal, for one too ill-conditioned for CG."""
-    for floor in (1e-4, 1e-7, 1e-10):
+    for floor in _FLOORS:
         if is_positive_definite(pool, mass + -floor * mass.diagonal_part()):
             return floor
-    return 1e-13  # Shown when the problem was made.
+    return SINGULAR_MASS  # Shown when the problem was made.

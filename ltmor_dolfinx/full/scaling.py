@@ -20,9 +20,13 @@ from .system import FullSystem
 
 _STRONG = 0.01  # The product of a coupling and its reverse, each relative to the energies.
 _IMBALANCE = 100.0  # Between tied components. It costs two digits; beyond, weak ties are cut.
-_POWER_STEPS = 3
-_PILOT_ACCURACY = 1e-3
+_POWER_STEPS = 3  # A coupling is needed only to within the margin below.
+_PILOT_ACCURACY = 1e-3  # The units are rounded to powers of two anyway.
 _LEAST_CHANGE = 1e-6  # Of `u0`, so that the rounding of a field at rest is not blown up.
+_LEAST_SIZE = 1e-20  # Of the largest, in place of the size of a component at rest.
+# The energy stays positive if the couplings of each cluster add up to less than 1.
+_COUPLING_SUM = 0.8
+_PARAMETRIC_COUPLING_SUM = 0.1  # Leaves room for the weakest energy in the ranges.
 
 
 @dataclass(frozen=True, eq=False)
@@ -190,14 +194,16 @@ class _Pilot:
     def imbalance(self) -> float:
         """The largest ratio of two sizes in one cluster."""
         sizes = [self.sizes[self.ties.clusters == cluster] for cluster in range(self._count)]
-        return max(float(s.max() / max(s.min(), 1e-20 * s.max())) if s.any() else 1 for s in sizes)
+        return max(
+            float(s.max() / max(s.min(), _LEAST_SIZE * s.max())) if s.any() else 1 for s in sizes
+        )
 
     def weights(self) -> Array:
         """For each component: as near to equal sizes as the couplings allow."""
         sizes = np.sqrt(np.bincount(self.ties.clusters, self.sizes**2))
         roots = np.divide(1, sizes, out=np.full(len(sizes), np.inf), where=sizes > 0)
-        # The energy stays positive if the couplings of each cluster add up to less than 1.
-        share = (0.1 if self._has_parameters else 0.8) / max(self._count - 1, 1)
+        total = _PARAMETRIC_COUPLING_SUM if self._has_parameters else _COUPLING_SUM
+        share = total / max(self._count - 1, 1)
         limits = np.full(self.strengths.shape, np.inf)
         np.divide(share, self.strengths, out=limits, where=self.strengths > 0)
         for _ in roots:

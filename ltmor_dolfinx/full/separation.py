@@ -4,7 +4,7 @@ from collections.abc import Hashable
 
 import numpy as np
 
-from ..common.checks import EPS, Array
+from ..common.checks import ASSEMBLY_ROUNDING, EPS, Array
 from ..common.dense import compress
 from ..common.progress import Progress
 from ..linalg.orthonormal import OrthonormalBasis, padded
@@ -16,14 +16,18 @@ from ..signals.signal import Signal
 from .replay import Replay, refusal
 from .system import Input
 
-MAX_TERMS = 600
-_FIRST_PIECES = 64
-_MAX_PIECES = 2048
-_MAX_SEARCH = 20_000
+MAX_TERMS = 600  # Each is a solve. Beyond, a time loop is faster.
+_FIRST_PIECES = 64  # Fewer than for a signal, since each sample is an assembly.
+_MAX_PIECES = 2048  # So many take more assemblies than most time loops.
+_MAX_SEARCH = 20_000  # Samples in the search for events, likewise.
 _MAX_BONUS = 16  # On both limits, for an update whose data repeat and so need no assembly.
-_BATCH = 32
-_PROBES = 8
+_BATCH = 32  # Samples that are orthogonalised together.
+_PROBES = 8  # Random vectors that stand for what is left out.
 _PROBE_GAIN = 4.8  # A sum of 8 squared normal numbers is below 1 / 4.8^2 with a chance of 1e-8.
+_OFFSET_ROUNDING = 16 * EPS  # Of the data at t = 0, which is taken from every sample.
+_FIT_MARGIN = 4  # So that the fit does not chase what the compression of the samples drops.
+_NOISE_MARGIN = 8  # A remainder within so many roundings is not worth its random vectors.
+_LEFT_OUT_GAIN = 3  # For what the samples left out, between the samples.
 
 
 class _Coordinates:
@@ -37,7 +41,7 @@ class _Coordinates:
         self._progress = progress
         self.first = replay.first
         self.basis = OrthonormalBasis(layout, len(self.first))
-        self.rounding = 16 * EPS * float(layout.norms(self.first))
+        self.rounding = _OFFSET_ROUNDING * float(layout.norms(self.first))
         self.support = np.zeros(len(self.first), bool)
         self.variation = self.left_out = 0.0
         self._known: dict[Hashable, Array] = {}
@@ -76,7 +80,7 @@ class _Coordinates:
     def effort(self) -> Effort:
         return Effort(
             _FIRST_PIECES,
-            4 * self._accuracy,
+            _FIT_MARGIN * self._accuracy,
             noise=0,
             max_pieces=lambda: _MAX_PIECES * self._bonus(),
             max_search=lambda: _MAX_SEARCH * self._bonus(),
@@ -132,9 +136,10 @@ def separate(
     allowed = accuracy * samples.variation + samples.rounding
     mixing, remainder = on_first_rank(layout.comm, lambda: _principal_columns(pieces, allowed))
     mixing = padded(mixing, max(len(mixing), samples.basis.size))
-    remainder = remainder + 3 * samples.left_out
+    remainder = remainder + _LEFT_OUT_GAIN * samples.left_out
     columns = mixing.shape[1] if samples.basis.size else 0
-    probes = _PROBES if remainder.max() > 64 * EPS * samples.variation + 8 * samples.rounding else 0
+    noise = ASSEMBLY_ROUNDING * samples.variation + _NOISE_MARGIN * samples.rounding
+    probes = _PROBES if remainder.max() > noise else 0
     vectors = np.zeros((max(columns + probes, 1), len(samples.first)))
     vectors[:columns] = mixing[: samples.basis.size, :columns].T @ samples.basis.rows
     vectors[columns : columns + probes] = layout.random(probes) * samples.support

@@ -29,6 +29,7 @@ Vectors = dict[int, Array]
 
 _FEW_COLUMNS = 4  # With more, the solves repay a larger factorisation.
 _DIRECT_3D_MANY_SOLVES = 120_000  # Unknowns. Beyond, a 3D factor takes gigabytes.
+_BLOCK_ROUNDING = 256 * EPS  # Of a block's largest entry, which is less than the sum of a row.
 
 
 class Updater(Protocol):
@@ -206,7 +207,7 @@ class FullSystem:
             return True
         skew = matrix.skew_part()
         gaps, peaks = (a.block_peaks(self.components, self.component_count) for a in (skew, matrix))
-        return bool((gaps <= 256 * EPS * peaks).all())
+        return bool((gaps <= _BLOCK_ROUNDING * peaks).all())
 
     @cached_property
     def reference(self) -> Array:

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from ..common.checks import EPS, Array
+from ..common.checks import EPS, TIME_ROUNDING, Array
 from ..common.progress import Progress
 from ..linalg.orthonormal import OrthonormalBasis, padded
-from ..linalg.pool import CheckedSolver
+from ..linalg.pool import BEST_RTOL, CheckedSolver
 from ..linalg.ranks import shared_errors
 from ..linalg.sparse import SparseMatrix, weighted_sum
 from ..online.contents import split_outputs
@@ -18,8 +18,11 @@ from ..online.solution import Solution
 from .scaling import balanced, typical_data
 from .system import FullSystem
 
-_ACCURACY = 1e-11
-_BLOCK = 32
+_ACCURACY = 1e-11  # Of the stored fields: far below any tolerance that they check.
+_BLOCK = 32  # Fields that are orthogonalised together.
+_STEP_ACCURACY = 1e-13  # Of each solve, since their errors add up over the steps.
+_CHANGE_ROUNDING, _FIELD_ROUNDING = 1e-14, 16 * EPS  # Below these, a new shape is noise.
+_KEPT_SOLVERS = 4  # For a few lengths of step in turn, as memory allows.
 
 
 class _Recorder:
@@ -47,7 +50,8 @@ class _Recorder:
                     system.layout.norms(fields * scale),
                 )
                 floor = _ACCURACY * np.minimum(system.layout.norms(changes), sizes).max()
-                parts.append(self._basis.extend(changes, 1e-14, floor + 16 * EPS * sizes)[0])
+                floors = floor + _FIELD_ROUNDING * sizes
+                parts.append(self._basis.extend(changes, _CHANGE_ROUNDING, floors)[0])
             self._parts.append(np.sum([padded(part, self._basis.size) for part in parts], axis=0))
         self._waiting = []
 
@@ -131,13 +135,15 @@ def march(
         reaction = stiffness(field) - load
         if any(is_flux):  # At t = 0, the free unknowns change as they would under fixed walls.
             with closing(pool.mass_solver(weighted_sum(system.free.mass, weights))) as solver:
-                reaction -= mass(system.embedded(solver.solve(reaction[None, free], 1e-15)[0]))
+                reaction -= mass(system.embedded(solver.solve(reaction[None, free], BEST_RTOL)[0]))
         for n, length in enumerate(np.diff(steps, prepend=0)):
             if n:
                 # Steps that differ by the rounding of the times share a factorisation.
-                length = next((h for h in solvers if abs(h - length) <= 4 * EPS * steps[n]), length)
+                length = next(
+                    (h for h in solvers if abs(h - length) <= TIME_ROUNDING * steps[n]), length
+                )
                 if length not in solvers:
-                    if len(solvers) == 4:
+                    if len(solvers) == _KEPT_SOLVERS:
                         solvers.pop(next(iter(solvers))).close()
                     matrix = system.free.shifted(weights, 1 / (theta * length))
                     solvers[length] = pool.solver(matrix, system.symmetric, mass_dominates=True)
@@ -148,7 +154,7 @@ def march(
                 if layout.any(change):
                     reaction += mass(change) / length
                 update = system.embedded(
-                    solvers[length].solve(-reaction[None, free] / theta, 1e-13)[0]
+                    solvers[length].solve(-reaction[None, free] / theta, _STEP_ACCURACY)[0]
                 )
                 if any(is_flux):
                     reaction += mass(update) / length + theta * stiffness(update)

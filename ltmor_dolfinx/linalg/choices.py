@@ -29,12 +29,19 @@ _FEW_RANKS = 32  # Beyond, GAMG is the safer choice: it moves its coarse levels 
 # Iterations, after which the next solver of a chain is likely to be done sooner.
 _JACOBI_ITERATIONS = 1000
 _MULTIGRID_ITERATIONS = 200
+_CG_ITERATIONS, _GMRES_ITERATIONS = 400, 600
 _FEW_ITERATIONS = 50  # Where that next solver is an affordable factorisation.
 _USER_ITERATIONS = 10_000  # PETSc's default, for a preconditioner that the user chose.
 
+_RESTART = 60  # Twice PETSc's default, since GMRES loses its speed at a restart.
 _LOOSEST = {"ksp_rtol": 0.1}  # Each solve sets a tolerance of its own, at most this.
-_CG = {"ksp_type": "cg", "ksp_norm_type": "natural", "ksp_max_it": 400, **_LOOSEST}
-_GMRES = {"ksp_type": "gmres", "ksp_gmres_restart": 60, "ksp_max_it": 600, **_LOOSEST}
+_CG = {"ksp_type": "cg", "ksp_norm_type": "natural", "ksp_max_it": _CG_ITERATIONS, **_LOOSEST}
+_GMRES = {
+    "ksp_type": "gmres",
+    "ksp_gmres_restart": _RESTART,
+    "ksp_max_it": _GMRES_ITERATIONS,
+    **_LOOSEST,
+}
 _GAUSS_SEIDEL = {
     "mg_levels_ksp_type": "richardson",
     "mg_levels_pc_type": "sor",

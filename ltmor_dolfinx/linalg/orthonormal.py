@@ -10,9 +10,14 @@ import numpy as np
 from ..common.checks import Array
 from .ranks import Layout
 
-_BLOCK = 32
+_BLOCK = 32  # Rows at a time: enough for matrix products, few for the loop within them.
 _GROWTH = 4  # So that a basis is seldom copied.
 _MAX_PASSES = 8  # Each gains many digits, unless the inner product itself is mostly rounding.
+_FIRST_CAPACITY = 64  # Pages take no memory until they are written.
+_ROUNDING = 4e-15  # Of a row. What orthogonalisation leaves below this is noise.
+_LOST = 1e-8  # A unit row that a later pass shrinks to this was such noise.
+_KEPT = 0.5  # A pass that leaves this share of every norm has lost no digits.
+_SMALL_OVERLAP = 0.01  # Of a row's square. So small a correction needs no second one.
 
 
 class VectorArray:
@@ -20,7 +25,7 @@ class VectorArray:
 
     def __init__(self, layout: Layout, width: int) -> None:
         self._layout = layout
-        self._storage = np.empty((64, width))  # Pages take no memory until they are written.
+        self._storage = np.empty((_FIRST_CAPACITY, width))
         self.size = 0
 
     @property
@@ -70,7 +75,7 @@ class OrthonormalBasis(VectorArray):
 
     def _extend(self, block: Array, relative: float, absolute: Array) -> tuple[Array, Array]:
         images = self._metric(block)
-        floors = absolute + max(relative, 4e-15) * self._norms(block, images)
+        floors = absolute + max(relative, _ROUNDING) * self._norms(block, images)
         coordinates, left_out = np.zeros((self.size, len(block))), np.zeros(len(block))
         mixture = np.eye(len(block))  # The given rows are `coordinates` plus this mix of `block`.
         # Two passes are not always enough for nearly dependent rows: go on until nothing shrinks.
@@ -85,8 +90,8 @@ class OrthonormalBasis(VectorArray):
                 block.copy(), images.copy(), floors, before
             )
             left_out += dropped @ np.abs(mixture)
-            mixture, floors = triangle @ mixture, np.full(len(block), 1e-8)
-            if shrink > 0.5:
+            mixture, floors = triangle @ mixture, np.full(len(block), _LOST)
+            if shrink > _KEPT:
                 break
             images = self._metric(block)
         else:
@@ -106,7 +111,7 @@ class OrthonormalBasis(VectorArray):
                 triangle[:kept, i] += overlap
                 row -= overlap @ block[:kept]
                 image -= overlap @ images[:kept]
-                if overlap @ overlap < 0.01 * before[i] ** 2:
+                if overlap @ overlap < _SMALL_OVERLAP * before[i] ** 2:
                     break
             norm = float(self._norms(row, image))
             if norm <= floors[i]:

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse
 from petsc4py import PETSc
 
-from ..common.checks import EPS, Array
+from ..common.checks import ASSEMBLY_ROUNDING, EPS, Array
 from .exchange import Exchange
 from .petsc import held, to_mat, to_rows
 from .products import Product, extended_product, real_product, with_data
@@ -21,7 +21,6 @@ from .ranks import Layout
 _SMALL = 3e-3  # Beside the diagonal: an entry that a preconditioner does not miss.
 _MANY_SMALL = 0.2  # The share of such entries from which a thinner copy repays its making.
 _WIDE = 8  # SciPy multiplies a narrower block more slowly than its vectors one by one.
-_ASSEMBLY_ROUNDING = 64 * EPS  # Of a row, whose entries are sums over cells and points.
 
 
 class SparseMatrix:
@@ -250,7 +249,7 @@ class SparseMatrix:
     def is_symmetric(self) -> bool:
         """Whether it is symmetric to the rounding of each row."""
         skew = self.skew_part().row_magnitudes()
-        return not self.layout.any(skew > _ASSEMBLY_ROUNDING * self.row_magnitudes())
+        return not self.layout.any(skew > ASSEMBLY_ROUNDING * self.row_magnitudes())
 
     def symmetric_part(self) -> "SparseMatrix":
         """Half the sum with the transpose."""

@@ -24,7 +24,7 @@ Result = TypeVar("Result")
 Attempt = Callable[[int], tuple[bool, Result]]
 # How exactly the covariance of a trajectory is taken.
 _SNAPSHOT_SLACK = 0.03  # Of the tolerance: too little to change the modes that are kept.
-_STRICT_SNAPSHOT_SLACK = 0.3  # Of the bound on `W`: outputs and components see more.
+_STRICT_SNAPSHOT_SLACK = 0.3  # Of the bound on `W`, for outputs and components.
 
 # Of the tolerance: the coordinates of the residual that a model with parameters may drop.
 _ROW_ACCURACY = 1e-3
@@ -41,8 +41,8 @@ class ModelBounds:
 
     Attributes:
         rank: The rank that they are for.
-        for_own_signals: For the problem's own signals: that of the field, then that of each output in
-            the same measure, in which `tol` stands for its tolerance.
+        for_own_signals: That of the field under the problem's own signals, then that of each
+            output in the same measure, in which `tol` stands for its tolerance.
         for_all_inputs: The largest of those over the training inputs, each divided by its share.
         on_space: The same for the trial space itself.
     """

@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..common.checks import Array
+from ..common.checks import TINY, Array
 from ..signals.piecewise import Piecewise
 from .integrators.exact import ExactHistory
 from .integrators.history import Norm
@@ -13,8 +13,9 @@ from .integrators.response import Response
 from .parameters import stability
 from .system import ProjectedSystem
 
-_LIFTING_ACCURACY = 1e-11
+_LIFTING_ACCURACY = 1e-11  # A larger misfit would put the rate of the boundary data into the error.
 _NEGLIGIBLE_GROWTH = 1e-9  # Of the energy: the rounding of a stiffness that is only semi-definite.
+_MODES_SHARE = 1e-3  # Of the tolerance, so that the error of the modes hardly shows in the bound.
 
 
 def combine(weights: Array, terms: Array) -> Array:
@@ -35,7 +36,7 @@ def lifting_misfit(residual: Array, mass: Array, count: int) -> float:
     if not residual.size:
         return 0.0
     squares = np.sum((residual @ lifting_coefficients(mass, count)) ** 2, axis=0)
-    return float(np.sqrt(squares / np.maximum(mass.diagonal()[:count], 1e-300)).max())
+    return float(np.sqrt(squares / np.maximum(mass.diagonal()[:count], TINY)).max())
 
 
 def clipped_energy(stiffness: Array, mass: Array) -> Array:
@@ -124,7 +125,7 @@ class Dynamics:
 
     def decompose(self, mass: Array, stiffness: Array, load: Array) -> Modes:
         """Modes that are accurate enough for the tolerance."""
-        accuracy = 0.0 if self.system.precise_modes else 1e-3 * self.tol
+        accuracy = 0.0 if self.system.precise_modes else _MODES_SHARE * self.tol
         return decompose(mass, stiffness, load, self.shift, self.system.symmetric, accuracy)
 
     @cached_property

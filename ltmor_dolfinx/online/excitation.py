@@ -10,11 +10,13 @@ from ..common.checks import Array
 from ..signals.fitting import golden_fractions
 from ..signals.piecewise import Piecewise
 
-_UNIFORM_TIMES = 160
-_TIMES_PER_DECADE = 4
-_MAX_BREAKS = 12
+_UNIFORM_TIMES = 160  # Enough for the range of a smooth output, and cheap at each estimate.
+_TIMES_PER_DECADE = 4  # After a jump, an output moves on a log scale of time.
+_MAX_BREAKS = 12  # A few jumps stand for all of a long record.
 FLUX_DELAY = 1e-3
 """The share of a run after which a flux counts: at a jump it grows with the mesh, without limit."""
+_LEAST_SPAN, _MOST_SPAN = 1e3, 1e14  # The run over the shortest delay: from a flux's to rounding.
+_BEFORE_FASTEST = 3  # So that the delays start before the fastest mode has died.
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,8 +61,9 @@ def survey_times(signal: Piecewise, fastest_rate: float) -> Array:
     """Times that show the outputs of a run: evenly spread, and graded after some breaks."""
     end, breaks = signal.breaks[-1], signal.breaks[:-1]
     breaks = breaks[:: 1 + len(breaks) // _MAX_BREAKS]
-    decades = np.log10(np.clip(3 * fastest_rate * end, 1e3, 1e14))
-    delays = end * 10 ** -(np.arange(4, _TIMES_PER_DECADE * decades) / _TIMES_PER_DECADE)
+    decades = np.log10(np.clip(_BEFORE_FASTEST * fastest_rate * end, _LEAST_SPAN, _MOST_SPAN))
+    steps = np.arange(_TIMES_PER_DECADE, _TIMES_PER_DECADE * decades)
+    delays = end * 10 ** -(steps / _TIMES_PER_DECADE)
     even = end * (np.arange(_UNIFORM_TIMES) + golden_fractions(_UNIFORM_TIMES + 1)[1:])
     later = (breaks[1:, None] + delays[::2]).ravel()
     times = np.concatenate([[0, FLUX_DELAY * end, end], even / _UNIFORM_TIMES, delays, later])

@@ -8,8 +8,11 @@ import numpy as np
 
 from ..common.checks import Array, known_names, real_number
 
-_WIDE = 3.0
-_MAX_CORNERS = 128
+_WIDE = 3.0  # A range over a larger ratio is a scale, and is sampled on a log scale.
+_MAX_CORNERS = 128  # All corners of up to seven parameters.
+_FRESH_POINTS = 48  # Each costs a diagonalisation at every check.
+_OVERHANG = 0.15  # Of a range, at each end: about a quarter of the values then lie on a face.
+_END_ROUNDING = 1e-12  # A value that the user computed may miss the end of its range by this.
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +52,7 @@ class Parameters:
         return [
             f"{name} = {value:g} is outside [{low:g}, {high:g}]"
             for name, value, low, high in zip(self.names, values, self.low, self.high, strict=True)
-            if not low - 1e-12 * abs(low) <= value <= high + 1e-12 * abs(high)
+            if not low - _END_ROUNDING * abs(low) <= value <= high + _END_ROUNDING * abs(high)
         ]
 
     def at(self, fractions: Array | float) -> Array:
@@ -98,9 +101,9 @@ def corners(parameters: Parameters) -> list[Array]:
     return [np.where(pick, parameters.high, parameters.low) for pick in picks]
 
 
-def fresh_points(parameters: Parameters, seed: int, count: int = 48) -> list[Array]:
+def fresh_points(parameters: Parameters, seed: int, count: int = _FRESH_POINTS) -> list[Array]:
     """A Latin hypercube, a little too large and clipped so that it samples faces and edges too."""
     random = np.random.default_rng(seed)
     strata = np.array([random.permutation(count) for _ in parameters.names]).T
     fractions = (strata + random.random(strata.shape)) / count
-    return list(parameters.at(np.clip(1.3 * fractions - 0.15, 0, 1)))
+    return list(parameters.at(np.clip((1 + 2 * _OVERHANG) * fractions - _OVERHANG, 0, 1)))

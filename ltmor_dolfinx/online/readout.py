@@ -11,7 +11,7 @@ from .excitation import FLUX_DELAY, Excitation
 from .integrators.history import ROUNDING, History
 from .integrators.stepping import blend
 
-_FEW_ROWS = 4
+_FEW_ROWS = 4  # Up to this, one pass over the modes of both models beats two.
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,7 +9,7 @@ from ..common.checks import Array
 from ..signals.piecewise import stack
 from . import inputs
 from .bounds.components import field_bound
-from .bounds.field import Certificate
+from .bounds.field import SLACK, Certificate
 from .bounds.outputs import OutputCertifier, OutputTolerances
 from .dynamics import SmallModel
 from .excitation import Excitation, survey_times
@@ -94,7 +94,7 @@ class Run:
         is_long = self._tolerances.wanted.any() and history.length > _LONG_RECORD
         slack = _LONG_SLACK * dynamics.tol if is_long and tol is None else 0.0
         certificate = dynamics.system.equation.certify(
-            dynamics, history, sharp=not is_long, tol=1e3 * slack or tol
+            dynamics, history, sharp=not is_long, tol=slack / SLACK or tol
         )
         self.bound = field_bound(self._small, history, certificate, slack)
         if dynamics.system.bounds_outputs:

@@ -8,11 +8,16 @@ from ..common.checks import EPS, Array
 from .fitting import Effort, Sampler, fit, locate_edges, widen
 from .piecewise import Piecewise
 
-_MAX_ROUNDS = 10
-_SEARCH_CHUNK = 2**16
+_MAX_ROUNDS = 10  # Of fitting and searching. Each finds events that the last one missed.
+_SEARCH_CHUNK = 2**16  # Numbers at a time, for the memory.
 _SEARCH_STEP = 0.9  # Of the width of an event: every such event then holds a sample.
 _FINER = 16  # With this part of its limit, the search goes finer still: by up to its square.
 _INSTANT = 256 * EPS  # Of the run. An event this short is the rounding of two switching times.
+_FINER_ENOUGH = 0.99  # Of the last spacing: a search that is no finer would find the same.
+_VALUE_ROUNDING = 100 * EPS  # Of a signal's peak, between two calls of its function.
+_JITTER = 1e3 * EPS  # Of a time, with room for the slope of a polynomial at the end of its piece.
+_MISFIT = 10  # Times the errors of a piece, which are estimates.
+_LEAST_EVENT = 1e3  # Times the errors of the fit: a lower bump may be the fit's own.
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +66,7 @@ def approximate(
         wanted = min(
             _SEARCH_STEP * width, max(width / _FINER**2, _FINER * end / effort.max_search())
         )
-        if is_complete and wanted < 0.99 * spacing:
+        if is_complete and wanted < _FINER_ENOUGH * spacing:
             if end / wanted > effort.max_search():
                 unsearched = width
             else:
@@ -80,7 +85,7 @@ def approximate(
 
 def agrees(pieces: Piecewise, times: Array, values: Array) -> bool:
     """Whether the pieces hold these samples."""
-    return not _misfits(pieces, 100 * EPS * pieces.peaks.max(), times, values).any()
+    return not _misfits(pieces, _VALUE_ROUNDING * pieces.peaks.max(), times, values).any()
 
 
 def _misfits(pieces: Piecewise, threshold: float, times: Array, values: Array) -> Array:
@@ -89,8 +94,8 @@ def _misfits(pieces: Piecewise, threshold: float, times: Array, values: Array) -
     gaps = np.abs(widen(pieces(times), columns) - widen(values, columns)).max(axis=1)
     lengths, sizes = np.diff(pieces.breaks), np.abs(pieces.coefficients[:, 1:]).sum(axis=1)
     # Rounding of the times moves a steep signal.
-    jitter = 1e3 * EPS * pieces.breaks[1:] * sizes.max(axis=1) / lengths
-    allowed = 10 * (pieces.errors.max(axis=1) + threshold) + jitter
+    jitter = _JITTER * pieces.breaks[1:] * sizes.max(axis=1) / lengths
+    allowed = _MISFIT * (pieces.errors.max(axis=1) + threshold) + jitter
     return gaps > allowed[pieces.locate(times)]
 
 
@@ -144,7 +149,7 @@ def _narrowest_event(pieces: Piecewise, threshold: float, spacing: float) -> flo
     starts, lengths, coefficients = breaks[lasting], lengths[lasting], coefficients[lasting]
     first = (-1.0) ** np.arange(pieces.degree + 1) @ coefficients
     last, mean = coefficients.sum(axis=1), coefficients[:, 0]
-    least = 1e3 * (threshold + np.median(pieces.errors.max(axis=1)))
+    least = _LEAST_EVENT * (threshold + np.median(pieces.errors.max(axis=1)))
 
     # Between two jumps, of which the second goes against the first.
     jumps = first[1:] - last[:-1]

@@ -17,6 +17,12 @@ _NODE_COUNT = 25  # More than the degree needs: they test the fit.
 _BETWEEN_NODES = 3.0  # Allowance for the error between the nodes.
 _SPREAD = 2048  # So many pieces to refine at once are noise, if their errors are small.
 _MAX_LEVELS = 128  # Halving reaches the rounding of the times in half as many.
+_ROUNDING = 8 * EPS  # Of a value, or of a time.
+_ABOVE_FLOOR = 4  # A fit magnifies the noise of its samples by a few times.
+_SHORTEST_PIECE = 1e-18  # Of the run. Near t = 0 the floats would go on halving.
+_SMOOTH_GAIN = 64  # Halving gains more than this where a signal is smooth.
+_SMOOTH_HALF = 1e-3  # The error of the half without the jump or kink, over that of the other.
+_FLOAT_BITS = 64  # Halvings that reach two neighbouring floats.
 
 
 @dataclass(frozen=True)
@@ -85,14 +91,14 @@ def fit(
         values = sample(times.ravel()).reshape(*times.shape, -1)
         variation = max(variation, np.ptp(values, axis=(0, 1)).max())
         size = max(size, np.abs(values).max())
-        threshold = effort.accuracy * variation + 8 * EPS * size + 4 * effort.floor()
+        threshold = effort.accuracy * variation + _ROUNDING * size + _ABOVE_FLOOR * effort.floor()
         coefficients, errors = _fit_nodes(values, shifted)
         error = errors.max(axis=1)
 
         # Rounding of the times moves a steep signal by more than any threshold.
         slope = np.median(np.abs(np.diff(values, axis=1)).max(axis=2) / np.diff(nodes), axis=1)
-        accept = error <= threshold + 8 * EPS * right * slope / (right - left)
-        accept |= right - left < 1e-18 * breaks[-1]
+        accept = error <= threshold + _ROUNDING * right * slope / (right - left)
+        accept |= right - left < _SHORTEST_PIECE * breaks[-1]
         if np.count_nonzero(~accept) > _SPREAD:
             accept |= error <= effort.noise * variation
         count = sum(len(part[0]) for part in done) + len(left) + np.sum(~accept)
@@ -104,7 +110,8 @@ def fit(
 
         # Halving hardly helps at a jump or a kink, and the other half is then smooth.
         other_half = np.roll(error, len(error) // 2)
-        singular = ((error > parent_error / 64) & (other_half < 1e-3 * error))[~accept]
+        is_stuck = error > parent_error / _SMOOTH_GAIN
+        singular = (is_stuck & (other_half < _SMOOTH_HALF * error))[~accept]
         left, right, error = left[~accept], right[~accept], error[~accept]
         middle = (left + right) / 2
         if singular.any():
@@ -145,7 +152,7 @@ def locate_edges(sample: Sampler, left: Array, right: Array) -> Array:
     rows = np.arange(len(left))[:, None]
     times = np.linspace(left, np.nextafter(right, left), 3, axis=1)
     values = sample(times.ravel()).reshape(*times.shape, -1)
-    for _ in range(64):
+    for _ in range(_FLOAT_BITS):
         if (times[:, 2] <= np.nextafter(times[:, 0], np.inf)).all():
             break
         between = (times[:, 1:] + times[:, :-1]) / 2

@@ -9,9 +9,11 @@ import numpy as np
 from ..common.checks import Array
 from . import legendre
 
-FIT_DEGREE = 16
-_FOREVER = 1e300
+FIT_DEGREE = 16  # High enough for few pieces, low enough for cheap tables of modes.
+_FOREVER = 1e300  # The end of a constant. Infinity would turn its differences into NaN.
 _END_SLACK = 1e-12  # Sums of time steps overshoot their end by rounding.
+_CHUNK = 2**19  # Numbers at a time, for the memory.
+_OUTLINE_TIMES = 101  # Enough for the rough sizes that balance a system.
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +68,7 @@ class Piecewise:
         if self.degree == 0:
             return self.coefficients[self.locate(times), 0]
         result = np.empty((len(times), self.columns))
-        step = max(1, 2**19 // self.coefficients[0].size)
+        step = max(1, _CHUNK // self.coefficients[0].size)
         for first in range(0, len(times), step):
             chunk = times[first : first + step]
             piece = self.locate(chunk)
@@ -77,7 +79,7 @@ class Piecewise:
 
     def outline(self, end: float) -> Array:
         """Values of the first signal that show its range up to `end`, from t = 0."""
-        times = np.union1d(np.linspace(0, end, 101), self.breaks.clip(0, end))
+        times = np.union1d(np.linspace(0, end, _OUTLINE_TIMES), self.breaks.clip(0, end))
         return self(np.union1d(times, (times[1:] + times[:-1]) / 2))[:, 0]
 
     def minus(self, offset: float) -> "Piecewise":

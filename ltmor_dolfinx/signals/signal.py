@@ -13,12 +13,15 @@ from .fitting import Effort, golden_fractions
 from .piecewise import Piecewise
 from .table import Table
 
-_FIRST_PIECES = 128
-_MAX_PIECES = 2**16
+_FIRST_PIECES = 128  # Their samples find a lone pulse of a thousandth of the run.
+_MAX_PIECES = 2**16  # Beyond, the signal is noise, or a record that should be a table.
 _MAX_SEARCH = 2**22  # Finds pulses of 3e-7 of the run, in a second or two of Python calls.
-_RECORDED_TIMES = 256
-_SPOT_CHECKS = 11
-_ACCURACY = 1e-13
+_RECORDED_TIMES = 256  # Values that tell whether a function has changed; cheap at each solve.
+_SPOT_CHECKS = 11  # Single calls that tell whether a function takes arrays rightly.
+_ACCURACY = 1e-13  # Near rounding, so that one fit serves every tolerance.
+_NOISE_SHARE = 1e-3  # Of the tolerance: noise below this is not resolved, but counted as error.
+_OFF_CENTRE = 0.381966  # The golden section of a piece, where no symmetry hides a change.
+_SAME_CALL, _SAME_BY_ARRAY = 16 * EPS, 1e-12  # Vectorised functions round in their own way.
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,7 +94,7 @@ class Signal:
                 return self
             end = self.pieces.breaks[-1]
         effort = Effort(
-            _FIRST_PIECES, _ACCURACY, 1e-3 * tol, lambda: _MAX_PIECES, lambda: _MAX_SEARCH
+            _FIRST_PIECES, _ACCURACY, _NOISE_SHARE * tol, lambda: _MAX_PIECES, lambda: _MAX_SEARCH
         )
         approximation = approximate(self.values, end, effort, seen)
         caveat = approximation.caveat(f"The signal of {self.label}")
@@ -107,7 +110,7 @@ class Signal:
             return self
         breaks = self.pieces.breaks
         spread = breaks[-1] * golden_fractions(_RECORDED_TIMES)[1:]
-        times = np.union1d(spread, breaks[:-1] + 0.381966 * np.diff(breaks))
+        times = np.union1d(spread, breaks[:-1] + _OFF_CENTRE * np.diff(breaks))
         return replace(self, record=(times, self.values(times)))
 
     def has_changed(self) -> bool:
@@ -115,7 +118,7 @@ class Signal:
         if self.record is None:
             return False
         times, values = self.record
-        return bool(np.abs(self.values(times) - values).max() > 16 * EPS * np.abs(values).max())
+        return bool(np.abs(self.values(times) - values).max() > _SAME_CALL * np.abs(values).max())
 
     def frozen(self) -> "Signal":
         """The pieces alone."""
@@ -141,7 +144,7 @@ def _call(function: Callable[[Any], Any], times: Array) -> Array:
             spots = np.linspace(0, len(times) - 1, _SPOT_CHECKS).astype(int)
             spots = np.append(spots, [values.argmin(), values.argmax()])
             singly = np.array([function(float(t)) for t in times[spots]])
-            agree = np.abs(1.0 * values[spots] - singly) <= 1e-12 * np.abs(values).max()
+            agree = np.abs(1.0 * values[spots] - singly) <= _SAME_BY_ARRAY * np.abs(values).max()
             if values.shape == times.shape and agree.all():
                 return values
         except Exception:  # A real fault comes up again below, with a plain time.

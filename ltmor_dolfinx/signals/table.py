@@ -11,6 +11,8 @@ from ..common.checks import AccuracyWarning, Array, real_array
 from .clocks import clock_changes, in_seconds
 from .piecewise import Piecewise
 
+_END_ROUNDING = 1e-12  # Sums of time steps miss the ends of a table by this much.
+
 
 class Table:
     """Measured or scheduled values, integrated exactly however unevenly they are spaced.
@@ -128,7 +130,7 @@ class Table:
         """The value at a time, or at an array of times."""
         t = real_array(t, "t")
         first, last = self.times[[0, -1]]
-        slack = 1e-12 * max(abs(first), abs(last))
+        slack = _END_ROUNDING * max(abs(first), abs(last))
         if np.any(t < first - slack) or np.any(t > last + slack):
             raise ValueError(f"The table covers only the times from {first:g} to {last:g}.")
         row = np.searchsorted(self.times[1:], np.maximum(t, first), side="right")

@@ -9,6 +9,9 @@ from ..dynamics import Dynamics
 from ..integrators.history import ROUNDING, Norm
 from ..integrators.modes import Modes
 
+_CANCELLATION = 8 * ROUNDING  # Pythagoras subtracts sums of many terms.
+_SMALL_DEFECTS = 0.1  # Of the residual: up to this, their crude bound will do.
+
 
 class Adjoint:
     """`M z' + A^T z = 0` with `M z(0) = c`, for each row `c` of the outputs.
@@ -122,7 +125,7 @@ class Adjoint:
         """`c - M z(0)` in the inverse mass: by Pythagoras, or else from its dual norm."""
         start, norms = self.start, self._norms
         square = norms**2 + np.einsum("ij,ij->j", start, self._mass @ start - 2 * self._tested)
-        doubt = 8 * ROUNDING * (norms + np.sqrt(self._mass.diagonal()) @ np.abs(start)) ** 2
+        doubt = _CANCELLATION * (norms + np.sqrt(self._mass.diagonal()) @ np.abs(start)) ** 2
         dual = np.linalg.norm(self.start_residual, axis=0) + self._start_rounding
         dual += self._row_defects + self.dynamics.defects[self._inertia] @ np.abs(start)
         return np.minimum(np.sqrt(np.abs(square) + doubt), self._to_mass_norm * dual)
@@ -156,7 +159,9 @@ class Adjoint:
         ):
             defects = dynamics.defects[part] / np.sqrt(dynamics.coercivity)
             result[part] = defects[:, None] * (np.abs(operator) @ self._sizes)
-            for output in np.flatnonzero(result[part].sum(axis=0) > 0.1 * self._running).tolist():
+            for output in np.flatnonzero(
+                result[part].sum(axis=0) > _SMALL_DEFECTS * self._running
+            ).tolist():
                 norms = np.linalg.norm(operator @ self.trajectory(output), axis=1)
                 result[part, output] = defects * norms + ROUNDING * result[part, output]
         return result

@@ -8,6 +8,13 @@ from ...common.checks import EPS, Array
 from ..dynamics import Dynamics, SmallModel
 from ..integrators.history import ROUNDING, History, contract
 
+# How loose a part of the bound may be, where a tight one would cost more.
+SLACK, _SHARP_SLACK = 1e-3, 1e-2  # Of the tolerance. A sharp norm is within about 2 times anyway.
+_MINOR_SLACK = 1e-2  # Of the residual, for the defects and the noise.
+
+_ONE_STEP = 1 - 1e-14  # Of the run: the rounding of `1 / T` times `T`.
+_FIELD_ROUNDING = 4 * EPS  # Of the sum of `u0` and its change.
+
 
 @dataclass(frozen=True)
 class DualNorms:
@@ -90,17 +97,18 @@ def certify(
             np.inf, np.zeros(0), 0.0, 0.0, np.inf, 0.0, 0.0, DualNorms(np.inf, 0, 0, 0, 0)
         )
     gain = history.growth(shift) / float(np.sqrt(dynamics.coercivity))
-    if shift * history.longest_step >= 1 - 1e-14:  # One step: no weight can pay for the mass.
+    if shift * history.longest_step >= _ONE_STEP:  # One step: no weight can pay for the mass.
         spans = 1 / (dynamics.modes.rates.real + shift)
         gain *= float(np.sqrt(max(shift * spans.max(initial=0), 1)))
     energy = dynamics.energy(shift)
     integrals = _integrals(dynamics, history, energy, shift)
     size = float(np.sqrt(min(max(e, shift * m, 0) for e, m in integrals)))
 
-    # A sharp norm is within about a factor of 2 anyway, and for a long record more is costly.
-    slack = (1e-2 if sharp else 1e-3) * (dynamics.tol if tol is None else tol) * size / gain
+    slack = (
+        (_SHARP_SLACK if sharp else SLACK) * (dynamics.tol if tol is None else tol) * size / gain
+    )
     residual = gain * history.norm(dynamics.residual_norm, slack, sharp)
-    defects = gain * _defects(dynamics, history, 1e-2 * residual / gain)
+    defects = gain * _defects(dynamics, history, _MINOR_SLACK * residual / gain)
     sources = dynamics.system.generators[0]
     loads = np.linalg.norm(dynamics.source_residual, axis=0)
     loads += dynamics.defects[sources] @ np.abs(dynamics.sources)
@@ -110,7 +118,7 @@ def certify(
         (gain * loads + np.sqrt(liftings) @ np.abs(dynamics.known)) @ history.signal_errors
     )
 
-    noise = _noise(dynamics, history, 1e-2 * residual if tol is None else 0.0)
+    noise = _noise(dynamics, history, _MINOR_SLACK * residual if tol is None else 0.0)
     flushed = float(np.abs(dynamics.weights) @ dynamics.system.flushed)
     peak_data = np.inf if history.peak_errors is None else float(loads @ history.peak_errors)
     dual_norms = DualNorms(
@@ -122,7 +130,9 @@ def certify(
     )
     of_offset = 0.0
     if residual > 0:  # Or else the body is at rest, and held to rounding.
-        of_offset = 4 * EPS * float(np.sqrt(abs(integrals[0][0]))) + gain * dual_norms.flushed
+        of_offset = (
+            _FIELD_ROUNDING * float(np.sqrt(abs(integrals[0][0]))) + gain * dual_norms.flushed
+        )
     noise += of_offset
     residual += noise
     error = residual + float(defects.sum()) + data

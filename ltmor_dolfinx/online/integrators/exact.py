@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ...common.checks import EPS, Array
+from ...common.checks import EPS, TIME_ROUNDING, Array
 from ...common.dense import compress, outer_square
 from ...signals import legendre
 from ...signals.piecewise import Piecewise
@@ -15,6 +15,14 @@ from .history import History, gram_root, recur
 from .response import Response
 
 _CHUNK = 2**22  # Numbers held at a time.
+_BINS_PER_OCTAVE = 8  # A piece is continued by at most 9%, which loosens a norm by half that.
+_BIN_OFFSET = 0.37  # Keeps round lengths, such as powers of two, away from the edges of bins.
+_EVEN = 0.01  # Of a piece: even where that is the rounding of the times, they differ no more.
+_LEAST_PIECES = 64  # At a time, or the overhead of NumPy would dominate.
+_FEWEST_TIMES, _MOST_TIMES = 256, 4096  # At a time: for that overhead, and for the cache.
+_COPIES = 4  # Arrays of the size of a chunk that a reading holds.
+_CACHED_MODES = 2**14  # Tables of modes over all lengths, for the memory.
+_MAX_EXPONENT = 700  # exp overflows beyond.
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,16 +41,17 @@ class Lengths:
     def __init__(self, signal: Piecewise) -> None:
         self.signal = signal
         self.lengths = lengths = np.diff(signal.breaks)
-        if np.ptp(lengths) <= min(4 * EPS * signal.breaks[-1], 0.01 * lengths[0]):
+        if np.ptp(lengths) <= min(TIME_ROUNDING * signal.breaks[-1], _EVEN * lengths[0]):
             self.bin, self.even = np.zeros(len(lengths), int), np.ones(1, bool)
             self.longest = self.shortest = np.array([np.ptp(signal.breaks) / len(lengths)])
             return
-        keys, self.bin = np.unique(np.floor(8 * np.log2(lengths) + 0.37), return_inverse=True)
+        bins = np.floor(_BINS_PER_OCTAVE * np.log2(lengths) + _BIN_OFFSET)
+        keys, self.bin = np.unique(bins, return_inverse=True)
         self.longest, self.shortest = np.zeros(len(keys)), np.full(len(keys), np.inf)
         np.maximum.at(self.longest, self.bin, lengths)
         np.minimum.at(self.shortest, self.bin, lengths)
         # Lengths that differ by the rounding of the times are equal.
-        self.even = self.longest - self.shortest <= 4 * EPS * signal.breaks[-1]
+        self.even = self.longest - self.shortest <= TIME_ROUNDING * signal.breaks[-1]
         mean = np.bincount(self.bin, lengths) / np.bincount(self.bin)
         self.longest[self.even] = self.shortest[self.even] = mean[self.even]
 
@@ -77,17 +86,19 @@ class ExactHistory(History):
         self.end, self.length = float(signal.breaks[-1]), len(signal.errors)
         self.signal_errors = np.sqrt(self._lengths.lengths @ signal.errors**2)
         self.peak_errors, self.peaks = signal.peak_errors, signal.peaks
-        self._step = max(64, _CHUNK // (len(rates) + signal.columns) // (signal.degree + 2))
+        self._step = max(
+            _LEAST_PIECES, _CHUNK // (len(rates) + signal.columns) // (signal.degree + 2)
+        )
         self._kept = list(self._propagate()) if len(signal.errors) <= self._step else None
 
     def growth(self, shift: float) -> float:
         """Gronwall's constant."""
-        return float(np.exp(min(shift * self.end, 700)))
+        return float(np.exp(min(shift * self.end, _MAX_EXPONENT)))
 
     def _response(self, length: float) -> Response:
         key = (length, self._signal.degree)
         if key not in self._responses:
-            if len(self._responses) * len(self._rates) > 2**14:
+            if len(self._responses) * len(self._rates) > _CACHED_MODES:
                 self._responses.clear()
             self._responses[key] = Response(self._rates, *key)
         return self._responses[key]
@@ -206,7 +217,8 @@ class ExactHistory(History):
             rows = (firsts[batch.pieces] - np.cumsum(counts) + counts)[used][owners]
             rows += np.arange(len(owners))
             polynomials = (batch.response.order + 1) * len(readout) * len(used) / max(len(rows), 1)
-            step = int(np.clip(_CHUNK // 4 // max(readout.shape[1], 4 * polynomials), 256, 4096))
+            width = max(readout.shape[1], _COPIES * polynomials)
+            step = int(np.clip(_CHUNK // _COPIES // width, _FEWEST_TIMES, _MOST_TIMES))
             for first in range(0, len(rows), step):
                 chunk, owner = rows[first : first + step], owners[first : first + step]
                 pieces: Any = used[owner[0] : owner[-1] + 1]

@@ -10,9 +10,12 @@ import scipy.linalg
 from ...common.checks import EPS, Array
 from ...common.dense import compress, outer_square
 
-ROUNDING = 8 * EPS
-_LONG_RECURRENCE = 2048
+ROUNDING = 8 * EPS  # The allowance for a short sum of products, relative to its terms.
+_LONG_RECURRENCE = 2048  # Pieces, from which it pays to treat the modes by their memory.
 _BRIEF_MEMORY = 1024  # Pieces. Up to this, a few vectorised passes beat one serial one.
+_FORGOTTEN = 1e-3 * EPS  # A state that has decayed so far adds nothing, even to a long sum.
+_BLOCK_WIDTH, _LEAST_BLOCK = 4, 2048  # Samples between two QRs: times their height, and at least.
+_TIGHT, _SHARP = 0.04, 4  # Doubts over the square: they loosen a norm by 2%, and by about 2 times.
 
 
 class Norm:
@@ -84,7 +87,7 @@ class History(ABC):
         blocks: list[Array] = []
         for block in self._samples():
             blocks.append(block)
-            if sum(part.shape[1] for part in blocks) > max(4 * len(block), 2048):
+            if sum(part.shape[1] for part in blocks) > max(_BLOCK_WIDTH * len(block), _LEAST_BLOCK):
                 blocks = [compress(np.hstack(blocks))]
         return compress(np.hstack(blocks))
 
@@ -111,7 +114,7 @@ class History(ABC):
         square = abs(contract(norm.form, self.covariance))
         doubt = rounding**2 / ROUNDING
         within_slack = doubt <= slack * (slack + 2 * np.sqrt(square))
-        if doubt <= 0.04 * square or (within_slack and (doubt <= 4 * square or not sharp)):
+        if doubt <= _TIGHT * square or (within_slack and (doubt <= _SHARP * square or not sharp)):
             return float(np.sqrt(square + doubt))
         return float(np.linalg.norm(operator @ self.factor[used])) + rounding
 
@@ -153,9 +156,9 @@ def recur(factors: Array, increments: Array, start: Array) -> Array:
     One column of factors stands for all.
     """
     states = np.concatenate([start[:, None], increments], axis=1)
-    remembers = np.abs(factors).max(axis=1) > 1e-3 * EPS  # Stiff modes forget within one piece.
+    remembers = np.abs(factors).max(axis=1) > _FORGOTTEN  # Stiff modes forget within one piece.
     if factors.shape[1] == 1 and increments.shape[1] >= _LONG_RECURRENCE:
-        brief = remembers & (np.abs(factors[:, 0]) < (1e-3 * EPS) ** (1 / _BRIEF_MEMORY))
+        brief = remembers & (np.abs(factors[:, 0]) < _FORGOTTEN ** (1 / _BRIEF_MEMORY))
         for mode in np.flatnonzero(brief):
             _sum_by_doubling(states[mode], factors[mode, 0])
         remembers &= ~brief
@@ -172,7 +175,7 @@ def recur(factors: Array, increments: Array, start: Array) -> Array:
 def _sum_by_doubling(row: Array, factor: complex) -> None:
     """The recurrence in place, for a mode that soon forgets."""
     for level in range(_BRIEF_MEMORY.bit_length()):
-        if abs(factor) <= 1e-3 * EPS:
+        if abs(factor) <= _FORGOTTEN:
             return
         row[2**level :] += factor * row[: -(2**level)]
         factor *= factor

@@ -7,6 +7,13 @@ import scipy.linalg
 
 from ...common.checks import EPS, Array
 
+_SHORTEST_SPAN = 1e-2 * EPS  # Of the longest time constant. A shorter one is rounding, of any sign.
+# The condition of the eigenvectors: always harmless, and the cap, since the bound squares it.
+_HARMLESS_CONDITION, _WORST_CONDITION = 1e3, 1e5
+_FEW_POINTS, _MANY_POINTS = 4, 8  # On the circle of perturbations.
+_FEW_POINTS_REACH = 1e-10  # For a finer accuracy, their circle would be too small to help.
+_BEST_ACCURACY = 1e-13  # The mean rounds by this much anyway.
+
 
 @dataclass(frozen=True, eq=False)
 class Modes:
@@ -29,18 +36,17 @@ def decompose(
     operator = stiffness + shift * mass
     if symmetric:
         spans, shapes = scipy.linalg.eigh(mass, operator, driver="gvd", check_finite=False)
-        spans = np.maximum(spans, 1e-2 * EPS * spans[-1])
+        spans = np.maximum(spans, _SHORTEST_SPAN * spans[-1])
         return Modes(1 / spans - shift, shapes.T @ load / spans[:, None], shapes)
 
     modes, condition = _diagonalise(mass, operator, load, shift)
-    # The norms in the bound square the condition, so it has a cap however loose the accuracy.
-    if condition < np.clip(accuracy / EPS, 1e3, 1e5):
+    if condition < np.clip(accuracy / EPS, _HARMLESS_CONDITION, _WORST_CONDITION):
         return modes
     # Far from normal, the eigenvectors are useless; those of a perturbed system are not. The
     # solution is analytic in the perturbation, so its mean over n points of a circle undoes the
     # perturbation to order n. More points allow a wider circle, and so better eigenvectors.
-    count = 4 if accuracy > 1e-10 else 8
-    radius = max(accuracy, 1e-13) ** (1 / count)
+    count = _FEW_POINTS if accuracy > _FEW_POINTS_REACH else _MANY_POINTS
+    radius = max(accuracy, _BEST_ACCURACY) ** (1 / count)
     root = np.linalg.cholesky((operator + operator.T) / 2)
     noise = np.random.default_rng(0).standard_normal(mass.shape) / (2 * np.sqrt(len(mass)))
     step = radius * root @ noise @ root.T

@@ -9,10 +9,15 @@ import scipy.sparse
 from ...common.checks import Array
 from ...signals import legendre
 
-_RESOLVED = 12.0  # The largest |rate| * width on which 24 Gauss points resolve an exponential.
+_RESOLVED = 12.0  # The largest |rate| * width on which the Gauss points resolve an exponential.
 _DECAYED = 37.0  # exp(-37) is below rounding.
 _CACHED = 2**14  # Numbers in a block that stays in the cache.
 _MAX_PANELS = 100_000  # About 200,000 periods, whose tables would fill the memory.
+_GAUSS_POINTS = 24  # On each panel.
+_EXTRA_ORDER = 12  # With a quarter of the degree, this makes a slow mode a polynomial to rounding.
+_LEAST_TIMES = 64  # At a time, or the overhead of NumPy would dominate.
+_MANY_MODES = 8  # From so many, their exponentials cost more than sorting the times.
+_CACHED_RULES = 64  # Quadratures. One run needs a few for each length of piece.
 
 
 class Response:
@@ -31,7 +36,7 @@ class Response:
     def __init__(self, rates: Array, length: float, degree: int) -> None:
         self.length = length
         self.exponents = x = rates * length
-        self.order = order = 12 + degree + degree // 4
+        self.order = order = _EXTRA_ORDER + degree + degree // 4
         slow = np.abs(x) <= (1 + degree) / 2
         self._fast = fast = ~slow
         self.polynomial = np.zeros((len(x), order + 1, degree + 2), x.dtype)
@@ -93,7 +98,7 @@ class Response:
         result = basis @ smooth.reshape(-1, len(readout))
         rows = np.ascontiguousarray(readout[:, alive].T)
         decay = self._shared_decay(points, np.arange(len(self.exponents))[modes][alive], count)
-        step = max(_CACHED // max(len(rows), 1), 64)
+        step = max(_CACHED // max(len(rows), 1), _LEAST_TIMES)
         for first in range(0, len(points), step):
             block = slice(first, first + step)
             transients = decay(block)
@@ -103,7 +108,7 @@ class Response:
 
     def _shared_decay(self, points: Array, modes: Array, pieces: int) -> Callable[[slice], Array]:
         """`decay` by point and mode, once for each distinct point, as regular times recur."""
-        if pieces > 1 and len(modes) >= 8:
+        if pieces > 1 and len(modes) >= _MANY_MODES:
             distinct, where = np.unique(points, return_inverse=True)
             if 2 * len(distinct) < len(points):
                 table = np.ascontiguousarray(self.decay(distinct, modes).T)
@@ -167,10 +172,10 @@ def _panels(exponents: Array) -> tuple[float, ...]:
     return tuple(ends)
 
 
-@lru_cache(64)
+@lru_cache(_CACHED_RULES)
 def _quadrature(ends: tuple[float, ...], order: int) -> tuple[Array, Array, Array]:
     """Points, roots of the weights, and the weighted orthonormal polynomials at the points."""
-    points, weights = legendre.gauss(max(24, order + 1))
+    points, weights = legendre.gauss(max(_GAUSS_POINTS, order + 1))
     widths = np.diff(ends)[:, None]
     points, roots = (
         (np.array(ends[:-1])[:, None] + widths * points).ravel(),

@@ -8,6 +8,9 @@ from ...common.checks import Array, listing
 from .history import History, recur
 
 IMPLICIT_WEIGHT = {"backward-euler": 1.0, "crank-nicolson": 0.5}
+_ONE_STEP = 1 + 1e-14  # Of the run: the rounding of `1 / T` times `T`.
+_MAX_EXPONENT = 300  # Leaves room for the products that follow, short of overflow.
+_CHUNK, _LEAST_STEPS = 2**18, 256  # Numbers that stay in the cache; steps that outweigh overhead.
 
 
 def check_scheme(scheme: str, *, allow_exact: bool) -> None:
@@ -47,12 +50,14 @@ class SteppedHistory(History):
     def growth(self, shift: float) -> float:
         """The discrete counterpart of Gronwall's constant; the manual derives the weights."""
         ratios = shift * self._steps
-        if len(ratios) == 1 and ratios[0] <= 1 + 1e-14:
+        if len(ratios) == 1 and ratios[0] <= _ONE_STEP:
             return 1.0
         if ratios.max() >= 1:
             return np.inf
         later = -np.log1p(-ratios[1:]) if self._weight == 1 else np.log1p(ratios[1:])
-        products = np.exp(np.minimum(np.append(0, np.cumsum(later - np.log1p(-ratios[:-1]))), 300))
+        products = np.exp(
+            np.minimum(np.append(0, np.cumsum(later - np.log1p(-ratios[:-1]))), _MAX_EXPONENT)
+        )
         # The weights must also pay for the mass, which is the norm where `a_sym` is negative.
         masses = self._weight * ratios + (1 - self._weight) * np.append(ratios[1:], 0)
         masses /= 1 - ratios
@@ -70,7 +75,7 @@ class SteppedHistory(History):
         """Ranges of steps, each with the modes before the first step and after every one."""
         rates, gains = self._rates[modes, None], self._gains[modes]
         state = np.zeros(len(rates), np.result_type(rates, gains))
-        count = max(256, 2**18 // max(len(rates), 1))
+        count = max(_LEAST_STEPS, _CHUNK // max(len(rates), 1))
         for first in range(0, len(self._steps), count):
             span = slice(first, first + count)
             steps = self._steps[span]

@@ -7,19 +7,23 @@ from ...signals.piecewise import Piecewise
 from .exact import Lengths
 from .response import Response
 
+_DECAYED = 40  # exp(-40) is below rounding, so later times add nothing.
+_MOST_GROWTH = 8  # The exponent over one piece, so that the discount cancels few digits.
+_CHUNK = 2048  # Pieces at a time, for the memory.
+
 
 def laplace_transform(signal: Piecewise, points: Array) -> Array:
     """The transform by point and column, with the signal held at its last value after its end."""
     damping = points.real.max()
-    end = min(signal.breaks[-1], 40 / points.real.min())  # Later times are below rounding.
-    short = np.linspace(0, end, 2 + int(damping * end / 8))
+    end = min(signal.breaks[-1], _DECAYED / points.real.min())
+    short = np.linspace(0, end, 2 + int(damping * end / _MOST_GROWTH))
     signal = signal.on(np.union1d(signal.breaks[signal.breaks < end], short))
     lengths = Lengths(signal)
     total = np.outer(np.exp(-points * end) / points, signal(np.array([end]))[0])
     for index, group in lengths.groups(0, len(lengths.bin)):
         # Over one piece, the transform is the response of the mode exp(+s t), discounted.
         response = Response(-points, lengths.longest[index], signal.degree)
-        for pieces in np.array_split(group, 1 + len(group) // 2048):
+        for pieces in np.array_split(group, 1 + len(group) // _CHUNK):
             coefficients, ends = lengths.continued(index, pieces, response.length)
             discount = np.exp(-np.outer(points, signal.breaks[pieces + 1]))
             kernel = response.at(ends)[:, :-1] * discount[:, None]

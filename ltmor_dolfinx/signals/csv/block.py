@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from .cells import is_comment
-from .decoding import TableError
+from .decoding import SHOWN, TableError
 from .layout import Layout, Row
 
 _TOTAL = re.compile(r"(sub|grand )?totals?\b|sum(me)?\b|mean\b|average\b|gesamt\b", re.IGNORECASE)
@@ -135,7 +135,7 @@ class BlockReader:
             label = self._layout.label(row[1]) or _first(row[1])
             remedy = f"give skip={row[0]}" if row[0] < self._layout.typical[0] else "delete it"
             self._doubt(
-                f"it starts with {label[:40]!r}, but was read as data. If it is none, {remedy}.",
+                f"it starts with {label[:SHOWN]!r}, but was read as data. If it is none, {remedy}.",
                 row[0],
             )
 
@@ -171,7 +171,7 @@ class BlockReader:
             if not layout.fits(cells):
                 if layout.may_be_data(cells):
                     self._doubt(
-                        f"it starts with {layout.label(cells)[:40]!r}, so the table was ended "
+                        f"it starts with {layout.label(cells)[:SHOWN]!r}, so the table was ended "
                         "before it. If it is data, correct it.",
                         number,
                     )

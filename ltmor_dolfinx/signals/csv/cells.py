@@ -12,13 +12,14 @@ from .numerals import readings
 from .timestamps import STAMP, Format
 
 _NO_NUMBER = re.compile(r"[-+]?(nan|inf)|na|n/a|null|none|###+|#[a-z/0]+[!?]?|-+|\?", re.IGNORECASE)
-_LONGEST = 400
+_LONGEST = 400  # Characters. No double needs so many, so a longer cell is text.
 _NINES = re.compile(r"[67]?9+")  # Campbell's loggers write 6999 and 7999.
 _INTEGER_LIMITS = [2**bits + less for bits in (15, 16, 31, 32) for less in (0, -1)]
-_FILL_VALUE = 1e20
-_OVERLOAD = 1e30
+_FILL_VALUE = 1e20  # The mark of missing data in climate files.
+_OVERLOAD = 1e30  # Instruments write such numbers for a reading out of range.
 # The leading digits of 1e30 and the like, SCPI's NaN, NetCDF's fill value and the largest floats.
 _OVERLOAD_DIGITS = re.compile(r"1$|991$|99692|340|179")
+_FAR_ABOVE = 1000  # Times all other values. Else a huge number may be data, such as a density.
 
 
 class Vocabulary:
@@ -94,7 +95,7 @@ def stand_ins(values: Array) -> list[float]:
         high -= 1
     codes, others = distinct[:low] + distinct[high:], distinct[low:high]
     level = max(map(abs, others), default=0)
-    codes = [code for code in codes if abs(code) < _FILL_VALUE or abs(code) > 1000 * level]
+    codes = [code for code in codes if abs(code) < _FILL_VALUE or abs(code) > _FAR_ABOVE * level]
     if len(others) < 2:  # A heater may well switch between 0 and 999.
         return [c for c in codes if (c < 0 or c >= _OVERLOAD) and abs(c) > 2 * level]
     spread = others[-1] - others[0]

@@ -3,7 +3,7 @@
 import codecs
 import os
 
-MAX_BYTES = 2**28
+MAX_BYTES = 2**28  # A file is read whole, and takes several times its size in memory.
 CODE_PAGES = [f"cp{n}" for n in (*range(1250, 1259), 874, 932, 936, 949, 950, 437, 850, 866)]
 
 _MARKS = [
@@ -14,6 +14,8 @@ _MARKS = [
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
 _BINARY = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"%PDF", b"\x89HDF")
+_SNIFFED_BYTES = 4096  # A few rows show the zero bytes of UTF-16.
+SHOWN = 40  # Characters of a cell that a message quotes, so that it fits a line.
 
 
 class TableError(ValueError):
@@ -61,7 +63,7 @@ def _marked_encoding(data: bytes) -> str | None:
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return encoding
-    even, odd = data[:4096:2], data[1:4096:2]
+    even, odd = data[:_SNIFFED_BYTES:2], data[1:_SNIFFED_BYTES:2]
     if 2 * odd.count(0) > len(odd):
         return "utf-16-le"
     return "utf-16-be" if 2 * even.count(0) > len(even) else None

@@ -11,7 +11,7 @@ from .layout import Layout
 from .numerals import NumberReader
 
 _FAR = 10  # Times the size of all other rows: such a first row is of another kind.
-_TOTAL_ROUNDING = 1e-3
+_TOTAL_ROUNDING = 1e-3  # A printed total is the sum of values with more digits than their cells.
 
 
 def drop_timeless_rows(block: Block, count: int, vocabulary: Vocabulary) -> None:

@@ -9,6 +9,7 @@ from .decoding import CODE_PAGES, TableError
 from .layout import Layout, Row
 
 _CAPTION_ROWS = 5  # Names, units and the like.
+_LISTED_NAMES = 80  # In a message: all columns of a weather file, but not thousands.
 
 
 def _tidy(name: str) -> str:
@@ -149,7 +150,7 @@ class Header:
             for name in max(full, key=lambda n: len("".join(n)))
         ]
         hint = " (if they look wrong, give encoding=)" if self._code_pages[0] else ""
-        return f"Its columns are {', '.join(names[:80])}{hint}"
+        return f"Its columns are {', '.join(names[:_LISTED_NAMES])}{hint}"
 
 
 def _starts(layout: Layout) -> list[int]:

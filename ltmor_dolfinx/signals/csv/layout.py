@@ -16,12 +16,14 @@ from .timestamps import CLOCK, DATE
 Row = tuple[int, list[str]]
 """The number of a row in the file, from 1, and its cells."""
 
-_SAMPLE = 500
+_SAMPLE = 500  # Rows from which the layout is told: more than any usual preamble.
 _LATE_ROWS = 50  # Of the sample, since the preamble may be long.
-_BLOCKS = 6
+_BLOCKS = 6  # Shapes of rows that are tried as the table, the weightiest first.
 _DELIMITERS = "\t;|, "
 _CHUNK = re.compile(r".{1,65536}[^\r\n]*(?:\r\n?|\n)?", re.DOTALL)  # Up to the end of a line.
 _VALUE, _TEXT, _BLANK = "v", "t", " "
+_LONE_ROW = 0.9  # One row is no table, and weighs next to nothing.
+_NAMED_ROWS = 0.5  # Rows that start with text may be settings, and weigh less.
 
 
 @dataclass(frozen=True)
@@ -215,8 +217,8 @@ def _layouts(source: Source, delimiter: str) -> list[Layout]:
 
 
 def _weight(shape: str, rows: int) -> float:
-    """The values in such rows. One row is no table, and settings start with their names."""
-    return (rows - 0.9) * shape.count(_VALUE) * (0.5 if shape[0] == _TEXT else 1)
+    """The values in such rows."""
+    return (rows - _LONE_ROW) * shape.count(_VALUE) * (_NAMED_ROWS if shape[0] == _TEXT else 1)
 
 
 def _has_header(layout: Layout) -> bool:

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Sequence
 import numpy as np
 
 from ...common.checks import Array
-from .decoding import TableError
+from .decoding import SHOWN, TableError
 
 NumberReader = Callable[[Sequence[str]], Array]
 """`parse_numbers` with the decimal mark of a file."""
@@ -54,7 +54,7 @@ def parse_numbers(cells: Sequence[str], decimal: str | None, hints: set[str]) ->
         for i, cell in enumerate(cells):
             spelled = cell.translate(_SPELLING)
             if not _NUMBER[mark].fullmatch(spelled):
-                problem = f"{cell[:40]!r} is not a number"
+                problem = f"{cell[:SHOWN]!r} is not a number"
                 if readings(cell):
                     problem += f" with the decimal mark {mark!r} of the other rows or of decimal="
                 raise TableError(f"{problem}. Correct it.", i) from None

@@ -9,6 +9,8 @@ from ..clocks import JITTER, clock_changes
 from .decoding import TableError
 from .times import Times
 
+_COARSE_CLOCK = 4  # If more than one time in so many repeats, that is the clock and not jumps.
+
 
 def _are_even(seconds: Array) -> bool:
     """Whether ascending times are evenly spaced, but for a logger's jitter."""
@@ -78,7 +80,9 @@ def _repeats(seconds: Array, cells: Sequence[str], values: Sequence[Array]) -> T
     stands = np.diff(seconds) == 0
     # Rows that repeat their neighbour's values add nothing.
     jumps = np.add.reduceat(np.append(moves & stands, False), first, dtype=int)
-    is_coarse = np.count_nonzero(jumps) > max(1, len(distinct) / 4) and (moves & ~stands).any()
+    is_coarse = (
+        np.count_nonzero(jumps) > max(1, len(distinct) / _COARSE_CLOCK) and (moves & ~stands).any()
+    )
     if not is_coarse and jumps.max() < 2:
         return None
     i = int(first[jumps.argmax()]) + 1

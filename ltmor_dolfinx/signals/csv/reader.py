@@ -12,7 +12,7 @@ from ...common.checks import Array, listing, positive_number
 from .block import Block, BlockReader
 from .captions import CALENDAR, SECONDS_IN
 from .cells import Vocabulary
-from .decoding import TableError, read_text
+from .decoding import SHOWN, TableError, read_text
 from .ends import drop_timeless_rows, drop_unlabelled_total, fill_empty_rows, starts_oddly
 from .header import Header
 from .layout import Row, Source, find_layouts
@@ -237,7 +237,7 @@ class TextTable:
             if not odd or not set(timing.positions) <= set(self._layout.positions):
                 raise
             raise TableError(
-                f"{odd[0][:40]!r} is no time. Correct it, or give "
+                f"{odd[0][:SHOWN]!r} is no time. Correct it, or give "
                 f"{self._vocabulary.option([odd[0]])} to leave out such rows.",
                 error.row,
             ) from None

@@ -15,7 +15,7 @@ from .numerals import readings
 from .timestamps import CLOCK, DATE, STAMP
 
 _PLAIN_NAMES = ("time", "timestamp", "date", "datetime")
-_FEWEST_COUNTED = 3
+_FEWEST_COUNTED = 3  # Two whole numbers in a row may follow each other by chance.
 _RANGES = dict(
     zip(CALENDAR, [(1800, 2200), (1, 12), (1, 31), (0, 24), (0, 60), (0, 60)], strict=True)
 )

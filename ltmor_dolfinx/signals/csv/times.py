@@ -18,9 +18,11 @@ from .timestamps import NO_YEAR, STAMP, Format, Stamps, from_dates, full_year, p
 _SERIAL_DAYS = (30_000, 50_000)  # A spreadsheet's dates, from 1982 to 2036.
 _UNIX_SECONDS = (6e8, 4e9)  # From 1989 to 2096.
 _PACKED_FORMATS = ("%H%M", "%H%M%S", "%y%m%d", "%Y%m", "%Y%j", "%y%m%d%H", "%y%m%d%H%M")
-_PACKED_ROWS = 2000
+_PACKED_ROWS = 2000  # Enough to pass the end of an hour or a day, and quick for each format.
 _SECONDS_IN_PART = {"hour": HOUR, "minute": 60, "second": 1}
 _STANDARD_TIME = re.compile(r"(?i:utc|gmt|standard)|\b[ECMPL]ST\b")
+_MOST_DECIMALS = 10  # With so many, a cell was not rounded when it was written.
+_MONTH_SPREAD = 0.11  # Months differ in length by a tenth.
 
 
 @dataclass(frozen=True)
@@ -130,7 +132,7 @@ def _from_numbers(
         values = values - values[0]
         if not any("e" in cell.lower() for cell in cells):  # Drop the rounding of a large start.
             decimals = max(len(re.split("[.,]", f"{cell}.")[1]) for cell in cells)
-            values = values.round(decimals) if decimals < 10 else values
+            values = values.round(decimals) if decimals < _MOST_DECIMALS else values
     factor = SECONDS_IN[options.unit or "s"]
     seconds = values * factor if factor >= 1 else values / round(1 / factor)
     kind = f"numbers in {options.unit}" if options.unit else "numbers as they are"
@@ -207,7 +209,7 @@ def _packed_format(cells: list[str], values: Array, names: Sequence[str]) -> str
             steps = np.diff(Format(pattern).parse(cells).seconds)
         except TableError:
             continue
-        spread = 0.11 if pattern == "%Y%m" else 0  # Months differ in length by a tenth.
+        spread = _MONTH_SPREAD if pattern == "%Y%m" else 0
         if is_spelled or (steps.min() > 0 and np.ptp(steps) <= spread * steps.min()):
             return pattern
     return None

@@ -9,7 +9,7 @@ import numpy as np
 
 from ...common.checks import Array
 from ..clocks import DAY, HOUR
-from .decoding import TableError
+from .decoding import SHOWN, TableError
 
 _MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
 _MONTH = f"(?:{'|'.join(_MONTHS)})[a-z]{{0,6}}"
@@ -50,7 +50,7 @@ def parse_timestamps(cells: Sequence[str], dayfirst: bool | None) -> Stamps:
         match = STAMP.fullmatch(cell.replace("\u2212", "-"))
         if not match:
             raise TableError(
-                f"{cell[:40]!r} is neither a number nor a timestamp. Name the time column with "
+                f"{cell[:SHOWN]!r} is neither a number nor a timestamp. Name the time column with "
                 "time=, or its spelling with time_format=, as for strptime.",
                 i,
             )
@@ -139,7 +139,7 @@ class Format:
         for i, cell in enumerate(cells):
             if (moment := self._moment(cell)) is None:
                 raise TableError(
-                    f"{cell[:40]!r} does not fit time_format={self.text!r}. Correct either, or "
+                    f"{cell[:SHOWN]!r} does not fit time_format={self.text!r}. Correct either, or "
                     "name the time column with time=.",
                     i,
                 )

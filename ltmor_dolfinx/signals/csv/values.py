@@ -6,10 +6,10 @@ from ...common.checks import Array
 from ..clocks import JITTER, usual_step
 from .block import Block
 from .cells import Vocabulary, stand_ins
-from .decoding import TableError
+from .decoding import SHOWN, TableError
 from .numerals import NumberReader, readings
 
-_LISTED = 5
+_LISTED = 5  # Up to so many kinds of text in a column may be marks for no reading.
 
 
 def read_values(
@@ -44,7 +44,7 @@ def read_values(
 
 def _no_number(cells: list[str], label: str, vocabulary: Vocabulary, row: int) -> TableError:
     others = [cell for cell in dict.fromkeys(cells) if not readings(cell)]
-    problem = f"{others[0][:40]!r} is not a number" if others[0] else f"{label} has a gap"
+    problem = f"{others[0][:SHOWN]!r} is not a number" if others[0] else f"{label} has a gap"
     if len(others) > _LISTED or len(others) == len(set(cells)):
         return TableError(f"{problem}. Choose a column that holds plain numbers.", row)
     codes = stand_ins(np.array([float(c) for c in set(cells) if _is_plain(c)]))
