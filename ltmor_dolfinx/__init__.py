@@ -7,13 +7,12 @@ from importlib import import_module as _import_module
 from typing import TYPE_CHECKING, Any
 
 from .api.lazy import import_with_dolfinx as _import_with_dolfinx
-from .api.load import load
-from .api.model import ReducedModel
+from .api.model import ReducedModel, load
 from .common.checks import AccuracyWarning
 from .full.statement import Boundary, Flux, Load, Parameter, Probe
 from .offline.rule import MobiusRule
 from .online.solution import Solution
-from .signals.analytic import Analytic
+from .signals.signal import Analytic
 from .signals.table import Table
 
 if TYPE_CHECKING:

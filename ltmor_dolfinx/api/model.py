@@ -1,4 +1,4 @@
-"""The reduced model."""
+"""The reduced model, and opening a saved one."""
 
 import os
 import warnings
@@ -21,6 +21,7 @@ from ..online.inputs import Channel, as_built, with_signals
 from ..online.integrators.stepping import check_scheme
 from ..online.run import Run, excite
 from ..online.solution import Solution
+from .lazy import import_with_dolfinx
 
 _SAME_END = 1e-9  # A sum of time steps misses t_end by rounding.
 
@@ -243,3 +244,19 @@ def _unchanged(channels: Sequence[Channel]) -> list[Channel]:
 
 def _count(number: int, noun: str) -> str:
     return f"{number} {noun}{'s' * (number != 1)}"
+
+
+def load(path: str | os.PathLike[str], V: Any = None) -> ReducedModel:
+    """Open a model that `ReducedModel.save` wrote.
+
+    Args:
+        path: The file.
+        V: The function space of the problem, on any number of ranks; call `load` on all of them.
+            Without it the model gives outputs and bounds, and needs NumPy and SciPy alone.
+    """
+    if V is None:
+        with alone():
+            return ReducedModel(*model_file.load(path, None))
+    space = import_with_dolfinx("fem.field_space", "load(path, V)", solvers=False).FemSpace(V)
+    with space.reading():
+        return ReducedModel(*model_file.load(path, space))

@@ -12,7 +12,7 @@ from typing import Any, NoReturn
 
 from .. import __version__
 from ..api.lazy import import_with_dolfinx
-from ..api.load import load
+from ..api.model import load
 from ..signals.csv.captions import SECONDS_IN
 from .simulate import simulate
 

@@ -11,8 +11,16 @@ from petsc4py import PETSc
 from ..common.checks import Array
 from . import multigrid
 from .orthonormal import OrthonormalBasis
-from .petsc import COMPLEX_BUILD, temporary_options, to_first_rank, to_mat, to_rows
-from .products import Product, in_pairs, row_by_row
+from .petsc import (
+    COMPLEX_BUILD,
+    Product,
+    in_pairs,
+    row_by_row,
+    temporary_options,
+    to_first_rank,
+    to_mat,
+    to_rows,
+)
 from .ranks import Layout, on_first_rank
 from .solver import Method, SolveError
 from .sparse import SparseMatrix

@@ -14,8 +14,7 @@ from petsc4py import PETSc
 
 from ..common.checks import ASSEMBLY_ROUNDING, EPS, Array
 from .exchange import Exchange
-from .petsc import held, to_mat, to_rows
-from .products import Product, extended_product, real_product, with_data
+from .petsc import Product, extended_product, held, real_product, to_mat, to_rows, with_data
 from .ranks import Layout
 
 _SMALL = 3e-3  # Beside the diagonal: an entry that a preconditioner does not miss.

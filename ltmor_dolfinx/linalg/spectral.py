@@ -12,8 +12,8 @@ from slepc4py import SLEPc
 
 from ..common.checks import Array
 from ..common.dense import compress
+from .petsc import Product
 from .pool import CheckedSolver
-from .products import Product
 from .sparse import SparseMatrix
 
 _NULL_WEIGHT = 1e-13  # Of the trace: the weight of a seminorm's null space, just over rounding.

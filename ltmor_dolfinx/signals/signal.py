@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from ..common.checks import EPS, Array, real_array, real_number
-from .analytic import Analytic
 from .events import agrees, approximate
 from .fitting import Effort, golden_fractions
 from .piecewise import Piecewise
@@ -22,6 +21,29 @@ _ACCURACY = 1e-13  # Near rounding, so that one fit serves every tolerance.
 _NOISE_SHARE = 1e-3  # Of the tolerance: noise below this is not resolved, but counted as error.
 _OFF_CENTRE = 0.381966  # The golden section of a piece, where no symmetry hides a change.
 _SAME_CALL, _SAME_BY_ARRAY = 16 * EPS, 1e-12  # Vectorised functions round in their own way.
+
+
+@dataclass(frozen=True)
+class Analytic:
+    """A function of time together with its Laplace transform.
+
+    `MobiusRule` uses the transform. Everything else uses `f` alone.
+
+    Args:
+        f: The signal, a function of `t`.
+        laplace: Its transform, a function of one complex `s`.
+    """
+
+    f: Callable[[Any], Any]
+    laplace: Callable[[complex], complex]
+
+    def __post_init__(self) -> None:
+        if not callable(self.f) or not callable(self.laplace):
+            raise TypeError("Analytic takes two functions: f(t) and its transform laplace(s).")
+
+    def __call__(self, t: Any) -> Any:
+        """The signal at `t`."""
+        return self.f(t)
 
 
 @dataclass(frozen=True, eq=False)
