@@ -4,12 +4,16 @@ FIND = $$(sh tools/find-python.sh $(BUILD) $(1))
 RUN = python=$(call FIND,$(1)) && PATH="$$(dirname "$$python"):$$PATH" PYTHONPATH="$(CURDIR)"
 MPIEXEC ?= mpiexec
 
-.PHONY: demo test lint test-code test-install test-oldest test-debian bench docs
+.PHONY: demo test test-all lint test-code test-install test-oldest test-debian bench docs
 
 demo:
 	$(call RUN,plot) "$$python" demos/square.py
 
-test: lint test-code
+test: lint
+	$(call RUN,dev) "$$python" -m pytest -q -n 2 -m "not launches and not slow"
+	$(call RUN,dev) "$$python" -m pytest -q -m "launches and not slow"
+
+test-all: lint test-code
 
 lint:
 	$(call RUN,dev) "$$python" -m ruff check .

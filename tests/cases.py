@@ -30,6 +30,16 @@ def symbols(V):
     return ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(V.mesh)
 
 
+def interpolation_points(V):
+    points = V.element.interpolation_points
+    return points() if callable(points) else points  # A method in DOLFINx 0.9.
+
+
+def cell_nodes(domain):
+    geometry = domain.geometry
+    return geometry.dofmaps[0] if hasattr(geometry, "cmaps") else geometry.dofmap
+
+
 def number(V, value):
     return fem.Constant(V.mesh, np.asarray(value, default_scalar_type))
 

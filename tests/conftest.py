@@ -1,4 +1,6 @@
 import os
+import sys
+import time
 from pathlib import Path
 
 os.environ.setdefault("MPLBACKEND", "Agg")
@@ -9,8 +11,6 @@ from mpi4py import MPI
 import pytest
 from hypothesis import settings
 from threadpoolctl import threadpool_limits
-
-from ltmor_dolfinx.common.abort import abort_job
 
 # Reading its warning filters, pytest loads NumPy and SciPy before the variable above is set.
 threadpool_limits(1)
@@ -23,7 +23,9 @@ settings.load_profile("seeded")
 def pytest_sessionfinish(session):
     yield  # The report is printed here.
     if session.testsfailed and MPI.COMM_WORLD.size > 1:
-        abort_job()  # The other ranks may be waiting for this one.
+        sys.stdout.flush()
+        time.sleep(1)  # For the launcher to pass the report on.
+        MPI.COMM_WORLD.Abort(1)  # The other ranks may be waiting for this one.
 
 
 @pytest.fixture

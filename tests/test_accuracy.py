@@ -64,12 +64,14 @@ def random_system(random, size, skew):
     return mass, stiffness + turn - turn.T
 
 
+@pytest.mark.slow
 @settings(max_examples=20)
 @given(st.integers(0, 2**31), st.sampled_from([0, 0.5]), st.integers(3, 9), st.integers(-9, 9))
 def test_random_problems(seed, skew, digits, unit):
     check_random_problem(seed, skew, digits, unit)
 
 
+@pytest.mark.slow
 @pytest.mark.parallel  # Hypothesis does not promise the same examples on every rank.
 @pytest.mark.parametrize("seed", range(7))
 def test_random_problems_on_all_ranks(seed):

@@ -7,6 +7,7 @@ import shlex
 import subprocess
 import sys
 
+import dolfinx
 import launch
 import numpy as np
 import pytest
@@ -14,7 +15,6 @@ from test_model_file import VERSION_1
 
 import ltmor_dolfinx as ltmor
 from ltmor_dolfinx.cli.main import main, parser
-from ltmor_dolfinx.fem.versions import has_adios2
 
 
 @pytest.fixture
@@ -215,5 +215,5 @@ def test_check(ranks):
     output = launch.run("-m", "ltmor_dolfinx", "check", ranks=ranks).stdout
     assert f"{ranks} rank(s)" in output
     assert output.count("scalar type") == 1
-    assert re.search(f"^ADIOS2 +{'yes' if has_adios2() else 'no'}", output, re.MULTILINE)
+    assert re.search(f"^ADIOS2 +{'yes' if dolfinx.has_adios2 else 'no'}", output, re.MULTILINE)
     assert output.endswith("OK\n")

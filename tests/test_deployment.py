@@ -20,6 +20,7 @@ def instruction(name):
     return re.findall(rf"^{name} (.*)", DOCKERFILE, re.MULTILINE)
 
 
+@pytest.mark.slow
 @pytest.mark.launches
 @pytest.mark.timeout(600)
 def test_the_images_command_runs_every_demo_on_two_ranks(tmp_path):

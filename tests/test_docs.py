@@ -26,6 +26,7 @@ def test_the_readme_script(tmp_path, ranks):
     assert bound <= 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "page", [page for page in PAGES[1:] if blocks(page)], ids=lambda page: page.name
 )

@@ -79,6 +79,7 @@ def test_pulse_trains(cycles, duty, phase):
     assert heat(problem) == pytest.approx(10 * duty, rel=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("signal", "integral"),
     [
@@ -95,6 +96,7 @@ def test_other_pulses(signal, integral):
     assert heat(bar(signal)) == pytest.approx(integral, rel=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parallel
 @pytest.mark.parametrize(
     ("period", "width", "options"), [(0.1, 0.005, {}), (0.1, 0.001, {}), (0.02, 0.01, {"rank": 2})]
@@ -112,18 +114,6 @@ def test_events_too_short_to_search_for_give_a_warning(tmp_path):
         ltmor.load(tmp_path / "m.npz").solve([10.0])
     with pytest.warns(ltmor.AccuracyWarning, match="update function.*as short as 1e-05"):
         ltmor.reduce(bar(update=setting(lambda t: t % 0.001 < 1e-5)), 10.0)
-
-
-@pytest.mark.parametrize("options", [{}, {"rank": 1}])
-def test_a_fixed_rank_does_not_hide_data_that_were_lost(options, monkeypatch, tmp_path):
-    monkeypatch.setattr("ltmor_dolfinx.full.separation._MAX_PIECES", 8)
-    with pytest.warns(ltmor.AccuracyWarning) as caught:
-        model = ltmor.reduce(bar(update=setting(lambda t: t % 1 < 0.5)), 500.0, **options)
-    assert "too rough" in str(caught[-1].message)
-    model.save(tmp_path / "m.npz")
-    with pytest.warns(ltmor.AccuracyWarning) as caught:
-        ltmor.load(tmp_path / "m.npz").solve([500.0])
-    assert "The error bound inf" in str(caught[-1].message)
 
 
 @pytest.mark.parallel

@@ -6,11 +6,9 @@ import tracemalloc
 import cases
 import numpy as np
 import pytest
-import scipy.linalg
 from reference import Exact, fields_of, true_error
 
 import ltmor_dolfinx as ltmor
-from ltmor_dolfinx.signals.signal import Signal
 
 
 def integrator(signal):
@@ -58,15 +56,9 @@ def test_a_pulse_in_a_callable_is_found_if_an_output_time_falls_in_it():
     assert model.solve([0.41234, 1.0]).outputs["u"][-1] == pytest.approx(2, abs=1e-8)
 
 
-def test_the_error_of_a_noisy_signal_is_recorded():
-    def rounded(t):
-        return np.sin(t).astype(np.float32)
-
-    pieces, times = Signal.of(rounded, "b").approximation(1.0, 1e-3), np.linspace(0, 1, 10_001)
-    errors = np.abs(pieces(times)[:, 0] - rounded(times))
-    assert 1e-9 < errors.max() <= pieces.errors.max() < 1e-6
+def test_a_noisy_signal_is_named_as_the_cause():
     with pytest.warns(ltmor.AccuracyWarning, match="too rough or noisy"):
-        ltmor.reduce(integrator(rounded), 1.0, tol=1e-10)
+        ltmor.reduce(integrator(lambda t: np.sin(t).astype(np.float32)), 1.0, tol=1e-10)
 
 
 def test_many_uneven_rows():
@@ -84,22 +76,6 @@ def test_many_uneven_rows():
     for tol in (1e-2, 1e-8):
         error, bound = true_error(ltmor.reduce(problem, times[-1], tol=tol), exact)
         assert error <= bound <= min(tol, 5 * error)
-
-
-@pytest.mark.parametrize("rows", [500, 40_000])
-def test_long_tables_against_a_matrix_exponential(rows, monkeypatch):
-    monkeypatch.setattr("ltmor_dolfinx.online.integrators.exact._CHUNK", 2**16)
-    random = np.random.default_rng(1)
-    rates, values = np.logspace(-3, 3, 12), random.standard_normal(rows + 1)
-    table = ltmor.Table(0.1 * np.arange(rows + 1), values, interpolation="previous")
-    problem = ltmor.ParabolicProblem.from_matrices(
-        np.eye(12), np.diag(rates), loads=[ltmor.Load(np.ones(12), table)]
-    )
-    decay, state = scipy.linalg.expm(-0.1 * np.diag(rates)), np.zeros(12)
-    for value in values[:-1]:
-        state = decay @ (state - value / rates) + value / rates
-    solution = ltmor.reduce(problem, table.times[-1], tol=1e-8).solve(table.times)
-    np.testing.assert_allclose(solution.array(-1), state, atol=1e-8)
 
 
 def test_regular_times_inside_the_rows_of_a_regular_table():

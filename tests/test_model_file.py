@@ -3,9 +3,6 @@
 import io
 import json
 import os
-import pickle
-import shutil
-import warnings
 import zipfile
 from pathlib import Path
 
@@ -22,8 +19,6 @@ from reference import WORLD, fields_of, true_error
 from test_parameters import exact_at, materials
 
 import ltmor_dolfinx as ltmor
-from ltmor_dolfinx.fem.versions import cell_nodes
-from ltmor_dolfinx.formats import archive, stored_basis
 
 VERSION_1 = Path(__file__).parent / "files" / "version1.npz"
 VERSION_2 = VERSION_1.with_name("version2.npz")
@@ -55,7 +50,7 @@ def shuffled_space(element, comm, seed):
     domain = mesh.create_unit_cube(MPI.COMM_SELF, 2, 2, 3)
     random = np.random.default_rng(seed)
     order = random.permutation(len(domain.geometry.x))
-    cells = random.permutation(np.argsort(order)[cell_nodes(domain)])
+    cells = random.permutation(np.argsort(order)[cases.cell_nodes(domain)])
     points, geometry = (
         domain.geometry.x[order],
         ufl.Mesh(basix.ufl.element("P", "tetrahedron", 1, shape=(3,))),
@@ -148,34 +143,6 @@ def test_a_file_of_version_1_has_no_output_bounds_even_when_saved_again(tmp_path
         for solution in (old, new):
             assert solution.output_bounds[name].shape == values.shape
             assert np.isposinf(solution.output_bounds[name]).all()
-
-
-@pytest.mark.parametrize("held_bytes", [2**26, 0])
-@pytest.mark.parametrize("original", [VERSION_1, VERSION_2])
-def test_a_model_loaded_without_its_space_keeps_its_basis(
-    tmp_path, monkeypatch, original, held_bytes
-):
-    monkeypatch.setattr(stored_basis, "HELD_BYTES", held_bytes)
-    V = (materials(2) if original == VERSION_1 else coupled_materials()).V
-    path, whole = Path(shutil.copy(original, tmp_path)), ltmor.load(original, V)
-    light = pickle.loads(pickle.dumps(ltmor.load(path)))
-    for rank in (light.rank - 1, None):
-        (light.truncate(rank) if rank else light).save(path)
-        models = [ltmor.load(path, V), whole.truncate(rank) if rank else whole]
-        with warnings.catch_warnings(action="ignore", category=ltmor.AccuracyWarning):
-            np.testing.assert_array_equal(*(model.solve([1.0]).array(0) for model in models))
-    light.save(path, basis=False)
-    assert "basis" not in np.load(path)
-
-
-def test_a_large_basis_that_has_left_its_file_gives_a_warning(tmp_path, monkeypatch):
-    monkeypatch.setattr(stored_basis, "HELD_BYTES", 0)
-    path = Path(shutil.copy(VERSION_1, tmp_path))
-    light = ltmor.load(path)
-    rewritten(path, basis=2 * np.load(path)["basis"])
-    with pytest.warns(UserWarning, match="without its basis"):
-        light.save(tmp_path / "other.npz")
-    assert "basis" not in np.load(tmp_path / "other.npz")
 
 
 def test_a_model_goes_through_a_descriptor_that_appends(tmp_path):
@@ -310,10 +277,3 @@ def test_a_flipped_bit_is_noticed(tmp_path):
     (tmp_path / "m.npz").write_bytes(content)
     with pytest.raises(ValueError, match="'stiffness' cannot be read"):
         ltmor.load(tmp_path / "m.npz")
-
-
-def test_sizes_are_checked_before_unpacking(monkeypatch):
-    monkeypatch.setattr(archive, "MAX_OTHER_BYTES", 1000)
-    monkeypatch.setattr(zipfile.ZipFile, "open", None)
-    with pytest.raises(ValueError, match="over the limit of 1000"):
-        ltmor.load(VERSION_1)

@@ -20,16 +20,20 @@ def run(scenario, ranks, folder, **options):
     assert done.stdout.count("done") == ranks
 
 
-@pytest.mark.parametrize("ranks", [1, 2, 3, 4])
+@pytest.mark.parametrize(
+    "ranks", [2, *(pytest.param(n, marks=pytest.mark.slow) for n in (1, 3, 4))]
+)
 def test_the_same_outputs_for_any_ranks_and_groups(ranks, tmp_path):
     run("same_outputs", ranks, tmp_path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ranks", [2, 3])
 def test_errors_reach_every_rank(ranks, tmp_path):
     run("errors_reach_every_rank", ranks, tmp_path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("scenario", "prelude"),
     [
@@ -46,6 +50,7 @@ def test_an_uncaught_error_ends_the_job(scenario, prelude):
     assert "TIMED OUT" not in done.stdout + done.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("scenario", "ranks"), [("a_caught_error_changes_nothing", 2), ("a_pool_of_threads", 1)]
 )
@@ -54,6 +59,7 @@ def test_the_process_is_left_as_it_was_found(scenario, ranks, tmp_path, monkeypa
     run(scenario, ranks, tmp_path)
 
 
+@pytest.mark.slow
 def test_problems_on_thousands_of_communicators(tmp_path):
     run("no_communicator_stays_behind", 2, tmp_path)
 
@@ -63,10 +69,12 @@ def test_the_linear_algebra_on_three_ranks():
     launch.run("-m", "pytest", "-q", "-x", "-p", "no:cacheprovider", tests, ranks=3)
 
 
+@pytest.mark.slow
 def test_no_thread_oversubscription(tmp_path):
     run("one_thread", 2, tmp_path)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the memory from /proc")
 @pytest.mark.timeout(330)
 def test_no_leak(tmp_path):

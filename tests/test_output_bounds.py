@@ -129,6 +129,7 @@ def check_random_case(seed, digits):
         check_outputs(case, model, tol, scheme)
 
 
+@pytest.mark.slow
 @settings(max_examples=10)
 @given(st.integers(0, 2**31), st.integers(2, 6))
 def test_random_problems(seed, digits):
@@ -141,6 +142,7 @@ def test_random_problems_on_all_ranks(seed):
     check_random_case(seed, 4)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::ltmor_dolfinx.AccuracyWarning")
 @pytest.mark.parametrize("seed", range(4))
 def test_poor_models_have_true_bounds(seed):
@@ -163,6 +165,7 @@ def test_any_input_and_a_saved_model(folder):
         check_outputs(case, ltmor.load(folder / "m.npz"), 1e-5, scheme, inputs)
 
 
+@pytest.mark.slow
 @pytest.mark.parallel
 def test_parameters_in_the_mass_the_stiffness_and_an_output(folder):
     case = materials(5)
@@ -174,6 +177,7 @@ def test_parameters_in_the_mass_the_stiffness_and_an_output(folder):
             check_outputs(case, model, 1e-3, scheme, parameters=values)
 
 
+@pytest.mark.slow
 def test_parameters_with_a_flow():
     case = bar(60, 0.1, 0, 1.0)
     u, v, _ = cases.symbols(case.V)
@@ -312,6 +316,7 @@ def test_steel_rail(data):
         assert bounds.max() <= 1e-4 * np.ptp(expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("t_end", [0.55, 0.65])
 def test_an_outlet_that_the_front_has_hardly_reached(t_end):
     case = cases.long_pipe(0.004)

@@ -4,6 +4,7 @@ import xml.etree.ElementTree as ElementTree
 
 import basix.ufl
 import cases
+import dolfinx
 import h5py
 import matplotlib.pyplot as plt
 import numpy as np
@@ -14,7 +15,6 @@ from reference import WORLD
 from ufl import dx, inner
 
 import ltmor_dolfinx as ltmor
-from ltmor_dolfinx.fem.versions import has_adios2
 
 pytestmark = pytest.mark.parallel
 
@@ -118,7 +118,7 @@ def test_xdmf_holds_a_real_named_field(folder, degree):
         )
 
 
-@pytest.mark.skipif(not has_adios2(), reason="DOLFINx has no ADIOS2")
+@pytest.mark.skipif(not dolfinx.has_adios2, reason="DOLFINx has no ADIOS2")
 @pytest.mark.parametrize("element", [("Lagrange", 3), ("DG", 0), ("N1curl", 1), None])
 def test_series_for_any_element(folder, element):
     V = mixed_space() if element is None else fem.functionspace(cases.space(3).mesh, element)

@@ -8,7 +8,6 @@ import scipy.linalg
 from reference import true_error, whole_matrix, whole_vector
 
 import ltmor_dolfinx as ltmor
-from ltmor_dolfinx.full.time_loop import distance
 
 FIGURES = [
     (0.0, 50, [4.8e-4, 1.4e-5, 1.6e-6, 9.8e-7], [1, 0.17, 4.3e-3, 2.2e-5, 5.4e-6, 2.0e-9]),
@@ -22,6 +21,18 @@ FIGURES = [
 ]
 
 
+def relative_errors(reference, solutions, product):
+    """The paper's sums over the steps. After the first transient, one in 100 stands for all."""
+    steps = np.append(np.arange(200), np.arange(250, len(reference.times), 100))
+    squares = np.zeros(1 + len(solutions))
+    for step in steps:
+        field = reference.array(step)
+        fields = np.array([field, *(field - solution.array(step) for solution in solutions)])
+        squares += (1 if step < 200 else 100) * np.einsum("ij,ji->i", fields, product @ fields.T)
+    return np.sqrt(squares[1:] / squares[0])
+
+
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::ltmor_dolfinx.AccuracyWarning")
 @pytest.mark.parametrize(("u0", "points", "errors", "singular_values"), FIGURES)
 def test_the_square_at_full_size(u0, points, errors, singular_values):
@@ -34,16 +45,8 @@ def test_the_square_at_full_size(u0, points, errors, singular_values):
     )
     # A certified model stands in for the 25,000 full steps, which the study demo takes.
     full = ltmor.reduce(paper.problem, 10, tol=1e-9).solve(times, scheme="backward-euler")
-    system = paper.problem._system
-    found = [
-        distance(
-            system,
-            full,
-            model.truncate(r).solve(times, scheme="backward-euler"),
-            system.assemble(paper.h1),
-        )
-        for r in (2, 4, 6, 10)
-    ]
+    solutions = [model.truncate(r).solve(times, scheme="backward-euler") for r in (2, 4, 6, 10)]
+    found = relative_errors(full, solutions, whole_matrix(paper.h1))
     # With 150 points the tenth singular value is 3e-14 of the first: rounding shapes that mode.
     margins = [0.05, 0.05, 0.05, 0.25 if points == 150 else 0.05]
     assert (np.abs(np.divide(found, errors) - 1) < margins).all(), found
@@ -72,6 +75,7 @@ def test_singular_values_are_those_of_all_the_weighted_columns(points, beta):
     np.testing.assert_allclose(model.singular_values[:5], expected[:5], rtol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parallel
 @pytest.mark.parametrize("make", [cases.switched_walls, cases.advection, cases.rough_start])
 def test_the_rule_is_certified_too(make):

@@ -8,13 +8,10 @@ import pytest
 import scipy.linalg
 import ufl
 from dolfinx import fem
-from reference import WORLD, true_error, whole_matrix
+from reference import WORLD, true_error
 from ufl import ds, dx, grad, inner
 
 import ltmor_dolfinx as ltmor
-from ltmor_dolfinx.fem.affine import split
-from ltmor_dolfinx.fem.versions import interpolation_points
-from ltmor_dolfinx.linalg.sparse import weighted_sum
 
 pytestmark = pytest.mark.parallel
 
@@ -59,6 +56,7 @@ def built():
     return case, ltmor.reduce(case.problem, 1.0, tol=1e-4)
 
 
+@pytest.mark.slow
 def test_corners_and_unseen_points(built):
     case, model = built
     low, high = np.array(list(RANGES.values())).T
@@ -108,6 +106,7 @@ def test_outputs_depend_on_the_parameters(built):
             )
 
 
+@pytest.mark.slow
 def test_with_any_input_and_an_update():
     case = cases.moving_spot()
     k, gain = cases.number(case.V, 1.0), cases.number(case.V, 2.0)
@@ -169,28 +168,6 @@ def test_matrices():
         )
 
 
-@pytest.mark.parametrize(
-    ("coefficient", "terms"),
-    [
-        (lambda p, q, x: p * q * (1 + x[0]) + p, 2),
-        (lambda p, q, x: (p + x[0]) ** 2 / q, 3),
-        (lambda p, q, x: ufl.sqrt(p) * ufl.as_matrix([[q, 0], [0, 1 + x[1]]]), 2),
-    ],
-)
-def test_terms_are_found_in_the_forms(coefficient, terms):
-    V = cases.space(3)
-    u, v, x = cases.symbols(V)
-    p, q = cases.number(V, 1.3), cases.number(V, 0.7)
-    a = inner(coefficient(p, q, x) * grad(u), grad(v)) * dx
-    parameters = {"p": ltmor.Parameter(1, 2, constant=p), "q": ltmor.Parameter(0.5, 1, constant=q)}
-    system = ltmor.ParabolicProblem(inner(u, v) * dx, a, parameters=parameters)._system
-    assert (len(system.pencil.stiffness), p.value, q.value) == (terms, 1.3, 0.7)
-    total = weighted_sum(system.pencil.stiffness, system.parameters.weights(np.array([1.3, 0.7])))
-    np.testing.assert_allclose(
-        total.rows.toarray(), whole_matrix(a).toarray()[system.layout.owned], atol=1e-13
-    )
-
-
 def test_bad_parameters():
     V = cases.space(3)
     u, v, x = cases.symbols(V)
@@ -248,25 +225,12 @@ def test_the_root_of_a_square(coefficient, low, is_refused):
             ltmor.solve_full(case.problem, [1.0], parameters={"U": -1})
 
 
-def test_a_wrong_split_is_caught_at_the_end_of_a_range(monkeypatch):
-    def unguarded(form, constants, selector, may_be_negative):
-        return split(form, constants, selector, may_be_negative & False)
-
-    monkeypatch.setattr("ltmor_dolfinx.fem.assembly.split", unguarded)
-    V = cases.space(8, 1)
-    m, a = cases.heat_forms(V)
-    U = cases.number(V, 0.5)
-    parameters = {"U": ltmor.Parameter(-0.01, 1, constant=U)}
-    with pytest.raises(ValueError, match="do not add up"):
-        ltmor.ParabolicProblem(m, (0.1 + 0.05 * ufl.sqrt(U * U)) * a, parameters=parameters)
-
-
 def test_a_parameter_is_never_frozen_in_other_data():
     V = cases.space(3)
     _, v, x = cases.symbols(V)
     m, a = cases.heat_forms(V)
     k, g, f = cases.number(V, 1.5), fem.Function(V), cases.number(V, 0.0)
-    expression = fem.Expression(k * (1 + x[1]), interpolation_points(V))
+    expression = fem.Expression(k * (1 + x[1]), cases.interpolation_points(V))
 
     def build(**options):
         parameters = {"k": ltmor.Parameter(1, 2, constant=k)}

@@ -8,6 +8,7 @@ from mpi4py import MPI
 
 import basix.ufl
 import cases
+import dolfinx
 import launch
 import numpy as np
 import pytest
@@ -17,7 +18,6 @@ from test_mpi import ABORT_ON_ERROR
 from test_outputs import mixed_space, still
 
 import ltmor_dolfinx as ltmor
-from ltmor_dolfinx.fem import versions
 from ltmor_dolfinx.fem.writers import xdmf
 
 ODD_NAME = """it's "T" <a/b>: é"""
@@ -62,11 +62,12 @@ def write_all(suffix):
         still(V, profile, times=TIMES).write(f"{name}{suffix}", name=ODD_NAME)
 
 
+@pytest.mark.slow
 @pytest.mark.launches
 @pytest.mark.parametrize("ranks", [1, 3])
 @pytest.mark.parametrize("suffix", [".xdmf", ".bp"])
 def test_the_last_time_opens_directly(tmp_path, suffix, ranks):
-    if suffix == ".bp" and not (versions.has_adios2() and find_spec("vtkmodules.vtkIOADIOS2")):
+    if suffix == ".bp" and not (dolfinx.has_adios2 and find_spec("vtkmodules.vtkIOADIOS2")):
         pytest.skip("only ParaView's VTK reads ADIOS2")
     script = f"{ABORT_ON_ERROR}import test_paraview; test_paraview.write_all({suffix!r})"
     launch.run("-c", script, ranks=ranks, cwd=tmp_path)
@@ -103,7 +104,7 @@ def test_xdmf_writes_in_proportion_to_the_times(tmp_path):
 @pytest.mark.parallel
 @pytest.mark.parametrize(("name", "guarded"), [("t.xdmf", "t.h5"), ("t.bp", "t.bp/md.0")])
 def test_a_read_only_series_is_kept(folder, name, guarded):
-    if name == "t.bp" and not versions.has_adios2():
+    if name == "t.bp" and not dolfinx.has_adios2:
         pytest.skip("DOLFINx has no ADIOS2")
     solution = still(cases.space(3), 1.0)
     solution.write(folder / name)
@@ -125,6 +126,6 @@ def test_a_failed_write_leaves_the_old_series_whole(tmp_path, monkeypatch):
 
 
 def test_without_adios2(tmp_path, monkeypatch):
-    monkeypatch.setattr(versions.dolfinx, "has_adios2", False)
+    monkeypatch.setattr(dolfinx, "has_adios2", False)
     with pytest.raises(ValueError, match=r"without ADIOS2.*\.xdmf"):
         still(cases.space(3), 1.0).write(tmp_path / "t.bp")

@@ -10,7 +10,6 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from ltmor_dolfinx import Table
-from ltmor_dolfinx.signals.csv import decoding
 
 ONE_FOLDER = settings(max_examples=300, suppress_health_check=[HealthCheck.function_scoped_fixture])
 
@@ -158,7 +157,7 @@ def test_rows_keep_their_numbers_in_a_long_file(read, newline, padding):
 
 def test_a_file_over_the_limit_is_refused_unread(tmp_path):
     with open(tmp_path / "t.csv", "wb") as file:
-        file.truncate(decoding.MAX_BYTES + 1)
+        file.truncate(256 * 2**20 + 1)
     with pytest.raises(ValueError, match="limit of 256 MiB"):
         Table.read_csv(tmp_path / "t.csv", "p")
 

@@ -10,7 +10,7 @@ import pytest
 import ufl
 from dolfinx import fem, mesh
 from petsc4py import PETSc
-from reference import WORLD, Case, true_error
+from reference import WORLD, Case, true_error, whole_matrix
 from ufl import dx, inner
 
 import ltmor_dolfinx as ltmor
@@ -32,6 +32,7 @@ def iterative(request, monkeypatch):
     monkeypatch.setattr(multigrid, "COARSEST", 8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "make", [cases.insulated, cases.contrast, cases.advection, cases.switched_walls]
 )
@@ -51,6 +52,7 @@ def test_sloppy_solves_are_counted_and_then_mended(iterative, monkeypatch):
     assert error <= bound <= 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sampling", [None, ltmor.MobiusRule(3, "optimal", 40)])
 @pytest.mark.parametrize("failing_call", [1, 3])
 def test_the_bound_survives_a_fall_back_midway(iterative, monkeypatch, sampling, failing_call):
@@ -193,10 +195,10 @@ def test_hypre_is_used_where_the_build_has_it(iterative, monkeypatch, caplog):
     assert error <= bound <= 1e-6
 
 
-def test_matrices_show_their_dimension():
-    for cells, dimension in [(60, 2), (24, 3)]:
-        pencil = cases.heated_plate(cells, dimension, comm=MPI.COMM_SELF).problem._system.pencil
-        problem = ltmor.ParabolicProblem.from_matrices(
-            pencil.mass[0].rows, pencil.stiffness[0].rows, u0=np.pi
-        )
-        assert problem._system.dimension == dimension
+@pytest.mark.parametrize(("cells", "dimension"), [(100, 2), (24, 3)])
+def test_matrices_show_their_dimension(cells, dimension):
+    forms = cases.heat_forms(cases.space(cells, dimension, comm=MPI.COMM_SELF))
+    mass, stiffness = map(whole_matrix, forms)
+    problem = ltmor.ParabolicProblem.from_matrices(mass, stiffness, u0=mass.diagonal())
+    solver = ltmor.reduce(problem, 1.0, tol=0.1).report.solver
+    assert (solver == "cg+multigrid") == (dimension == 3)

@@ -72,6 +72,7 @@ COUPLINGS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("coupling", COUPLINGS)
 def test_each_component_keeps_to_tol_in_any_units(coupling):
     exact, results = pair(**COUPLINGS[coupling]).exact, []
@@ -120,6 +121,7 @@ def test_other_inputs_that_shrink_or_stop_one_field(gain, folder):
     assert np.abs(still - 300).max() < 1e-8
 
 
+@pytest.mark.slow
 def test_a_parameter_in_the_coupling():
     case = pair(1.0, unit=1e20, weight=1e20, dimension=2)
     gain = next(c for c in case.loads[1].L.constants() if c.value == 1)

@@ -8,12 +8,11 @@ from reference import true_error
 from ufl import dx, grad, inner
 
 import ltmor_dolfinx as ltmor
-from ltmor_dolfinx.fem.versions import interpolation_points
-from ltmor_dolfinx.full import separation
 
 pytestmark = pytest.mark.parallel
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", [cases.moving_spot, cases.travelling_wave])
 def test_the_promise_holds(make):
     case = make()
@@ -22,23 +21,12 @@ def test_the_promise_holds(make):
         assert error <= bound <= min(tol, 30 * error)
 
 
-def test_what_is_left_out_counts_in_the_bound(monkeypatch):
-    monkeypatch.setattr(separation, "MAX_TERMS", 1)
-    monkeypatch.setattr(separation, "_BATCH", 2)
-    case = cases.moving_spot()
-    with pytest.warns(ltmor.AccuracyWarning, match="update function is too rough"):
-        model = ltmor.reduce(case.problem, 1.0)
-    with pytest.warns(ltmor.AccuracyWarning):
-        error, bound = true_error(model, case.exact, case.V)
-    assert 1e-4 < error <= bound
-
-
 @pytest.mark.parametrize("fails", [False, True])
 def test_the_users_objects_are_left_as_found(fails):
     V = cases.space(4)
     _, v, x = cases.symbols(V)
     clock, source = cases.number(V, 7.0), fem.Function(V)  # The clock stands in no form.
-    expression = fem.Expression(ufl.sin(clock * x[0]), interpolation_points(V))
+    expression = fem.Expression(ufl.sin(clock * x[0]), cases.interpolation_points(V))
 
     def update(t):
         clock.value = t

@@ -1,6 +1,7 @@
 """Other stacks than the one at hand."""
 
 import platform
+import runpy
 import sys
 
 from mpi4py import MPI  # noqa: F401
@@ -14,7 +15,6 @@ from petsc4py import PETSc
 from test_model_file import VERSION_1
 
 import ltmor_dolfinx as ltmor
-from ltmor_dolfinx.cli.main import main
 
 
 def test_an_old_dolfinx_is_refused_before_any_work(monkeypatch):
@@ -30,7 +30,9 @@ def test_an_old_dolfinx_is_refused_before_any_work(monkeypatch):
 @pytest.mark.parametrize("scalar", [np.float32, np.complex64])
 def test_single_precision_is_refused_before_any_work(monkeypatch, capsys, scalar):
     monkeypatch.setattr(PETSc, "ScalarType", scalar)
-    assert main(["check"]) == 1
+    monkeypatch.setattr(sys, "argv", ["ltmor", "check"])
+    with pytest.raises(SystemExit, match="1"):
+        runpy.run_module("ltmor_dolfinx")
     assert f"double precision, but this one has {scalar.__name__}" in capsys.readouterr().err
 
 

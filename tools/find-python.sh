@@ -56,8 +56,9 @@ fi
 stamp=$(cat pyproject.toml tools/constraints.txt benchmarks/requirements.txt | cksum)
 if [ "$(cat "$venv/installed-$extra" 2>/dev/null)" != "$stamp" ]; then
     say "Installing $packages into $venv"
+    # Compiling every module ahead would double the time, and most are never imported.
     # shellcheck disable=SC2086
-    $venv/bin/python -m pip install --quiet $pins -e "$packages" >&2
+    $venv/bin/python -m pip install --quiet --no-compile $pins -e "$packages" >&2
     echo "$stamp" > "$venv/installed-$extra"
 fi
 echo "$PWD/$venv/bin/python"
