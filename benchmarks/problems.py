@@ -1,4 +1,4 @@
-"""The benchmark problems. All but the paper's and the thermal block read public data."""
+"""The benchmark problems. The rail, the monoblock, the floor and the chip read public data."""
 
 import os
 import sys

@@ -147,6 +147,7 @@ def scale(run):
         "cube, 79 cells, 2 ranks": run("ours", ranks=2, **cube, arguments=[79]),
         "cube, 101 cells, 2 ranks": run("ours", ranks=2, **cube, arguments=[101], repeats=1),
         "3D transport": run("ours", name="transport", tol=1e-4, repeats=1),
+        "3D elasticity": run("ours", name="creep", tol=1e-4, repeats=1),
     }
 
 

@@ -23,7 +23,13 @@ def check_promise(problem, exact, tol, V=None):
 
 
 @pytest.mark.parallel
-@pytest.mark.parametrize("make", cases.HARD)
+@pytest.mark.parametrize(
+    "make",
+    [
+        m if i % 3 == 1 else pytest.param(m, marks=pytest.mark.slow)
+        for i, m in enumerate(cases.HARD)
+    ],
+)
 def test_hard_problems(make):
     case = make()
     if make is cases.micrometre_chip:

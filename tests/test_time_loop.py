@@ -87,6 +87,7 @@ def check_against_the_loop(case, scheme, theta, limit=1e-6):
 
 @pytest.mark.parametrize(("scheme", "theta"), [("backward-euler", 1), ("crank-nicolson", 0.5)])
 @pytest.mark.parametrize("make", [cases.advection, cases.two_species, cases.insulated])
+@pytest.mark.slow
 def test_signals(make, scheme, theta):
     check_against_the_loop(make(), scheme, theta)
 
