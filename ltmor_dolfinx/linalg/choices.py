@@ -122,7 +122,8 @@ def iterative(
     gamg_options = _GAMG | ({"pc_gamg_coarse_eq_limit": COARSEST} if is_vector else {})
     gamg = Method(Ksp, krylov | gamg_options, takes_options=True)
     has_hypre = PETSc.Sys.hasExternalPackage("hypre") and not COMPLEX_BUILD
-    hypre = [Method(Ksp, krylov | _BOOMERAMG)] * (has_hypre and not for_proof)
+    suits_hypre = has_hypre and not for_proof and not matrix.is_complex
+    hypre = [Method(Ksp, krylov | _BOOMERAMG)] * suits_hypre
 
     own: list[Method] = []
     if is_cg and size > CHEAP_3D and matrix.layout.comm.size <= _FEW_RANKS:
@@ -134,7 +135,7 @@ def iterative(
         return own if own and size <= AFFORDABLE_3D else [*own, incomplete, *multigrids]
     if symmetric and size > AFFORDABLE_3D:
         return [*multigrids, incomplete]
-    if is_cg and size > CHEAP_3D:  # Slow convergence is not waited for.
+    if own:  # Slow convergence is not waited for.
         options = {**multigrids[0].options, "ksp_max_it": _FEW_ITERATIONS}
         return [replace(multigrids[0], options=options, takes_options=False)]
     return [incomplete, *multigrids]

@@ -48,8 +48,9 @@ def petsc_scope(comm: MPI.Intracomm) -> Iterator[None]:
     try:
         yield
     finally:
-        for owner in [owner for owner in _held if owner.layout.comm == comm]:
-            del _held[owner]
+        for reference in _held.keyrefs():  # A copy, since another thread may add to it.
+            if (owner := reference()) is not None and owner.layout.comm == comm:
+                _held.pop(owner, None)
         PETSc.garbage_cleanup(comm)
 
 

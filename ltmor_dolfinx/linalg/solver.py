@@ -1,7 +1,7 @@
 """What every linear solver offers, and the description from which one is made."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, Protocol
 
 from ..common.checks import Array
@@ -69,4 +69,4 @@ class Method:
     takes_options: bool = False
     prefix: str = PRIVATE_PREFIX
     symmetric: bool = True
-    nodes: Nodes | None = field(default=None, compare=False)
+    nodes: Nodes | None = None

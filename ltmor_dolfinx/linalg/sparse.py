@@ -32,7 +32,7 @@ class SparseMatrix:
         self.layout, self.columns = layout, columns or layout
         self.rows = scipy.sparse.csr_array(rows)
         self.rows.sum_duplicates()  # Sorts now: a later sort in place would upset shared patterns.
-        self._is_serial = layout.comm.size == 1
+        self._is_serial, self._has_multiplied = layout.comm.size == 1, False
 
     def __call__(self, vectors: Array) -> Array:
         """The product with one vector, or with each row of a block."""
@@ -50,7 +50,8 @@ class SparseMatrix:
         if self.is_complex:
             real_part, imaginary_part = self._complex_parts
             return real_part(block) + 1j * imaginary_part(block)
-        if not self.layout.any(block):  # As for u0 = 0, which needs no PETSc matrix.
+        self._has_multiplied = self._has_multiplied or self.layout.any(block)
+        if not self._has_multiplied:  # As for u0 = 0, which needs no PETSc matrix.
             return np.zeros((len(block), self.layout.local_size))
         return held(self, "product", self._make_product)(block)
 
