@@ -79,3 +79,12 @@ def test_one_negative_eigenvalue_is_noticed(preconditioner):
     matrix = spread(laplacian(8, shift=-1.001 * lowest))
     with pytest.raises(SolveError, match="indefinite"):
         conjugate_gradients(matrix, preconditioner).ritz_values(matrix.layout.random(1)[0], 1e-8)
+
+
+@pytest.mark.parametrize("preconditioner", ["multigrid", "jacobi"])
+@pytest.mark.parametrize("unit", [2.0**-100, 2.0**100])
+def test_units_do_not_matter(preconditioner, unit):
+    matrix = spread(laplacian(9))
+    loads = matrix.layout.random(1)
+    usual, scaled = (conjugate_gradients(a, preconditioner) for a in (matrix, unit * matrix))
+    np.testing.assert_allclose(scaled.solve(unit * loads, 1e-3), usual.solve(loads, 1e-3), 1e-9)

@@ -55,6 +55,8 @@ _HALF_SWEEPS = {
     "mg_levels_pc_sor_local_forward": True,
     "mg_levels_up_pc_sor_local_backward": True,
 }
+# PETSc's limit on a pivot is absolute, and that cycle runs in the user's units.
+_ANY_UNITS = {f"mg_coarse_{inner}pc_factor_zeropivot": 0 for inner in ("", "redundant_")}
 _GAMG = {"pc_type": "gamg", "pc_use_amat": False, **_GAUSS_SEIDEL}
 # hypre's defaults are for 2D. These keep the coarse matrices of a 3D mesh sparse.
 _BOOMERAMG = {
@@ -102,7 +104,8 @@ def jacobi(matrix: SparseMatrix) -> Method:
 def multigrid(matrix: SparseMatrix) -> Method:
     """CG with smoothed aggregation, for a real symmetric matrix of one field."""
     options = _CG | {"pc_type": "mg", "pc_mg_galerkin": "none", "ksp_max_it": _MULTIGRID_ITERATIONS}
-    return Method(ScipyCg if _scipy_wins(matrix) else MultigridKsp, options | _HALF_SWEEPS)
+    options |= _HALF_SWEEPS | _ANY_UNITS
+    return Method(ScipyCg if _scipy_wins(matrix) else MultigridKsp, options)
 
 
 def iterative(
