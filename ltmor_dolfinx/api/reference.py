@@ -93,9 +93,8 @@ def relative_error(reference: Solution, solution: Solution, *, product: Any = No
         raise ValueError("One of the solutions must come from solve_full, to be the reference.")
     system, weights = reference._origin
     times = reference.times
-    if times.shape != solution.times.shape or not np.allclose(
-        times, solution.times, _SAME_TIMES, 0
-    ):
+    others = solution.times
+    if times.shape != others.shape or not np.allclose(times, others, _SAME_TIMES, 0):
         raise ValueError("The solutions are at different times. Solve both for the same times.")
     if system.layout.any(np.array(reference.array(0).shape != solution.array(0).shape)):
         raise ValueError("The solutions are on different spaces. Solve the same problem for both.")

@@ -30,9 +30,8 @@ def real_array(values: Any, what: str) -> Array:
     if not np.isfinite(array).all():
         raise ValueError(f"{what} is not finite: it holds NaN or infinity. Correct the data.")
     if array.dtype.kind == "c":
-        if np.abs(array.imag).max(initial=0) > _IMAGINARY_ROUNDING * np.abs(array.real).max(
-            initial=0
-        ):
+        real, imaginary = (np.abs(part).max(initial=0) for part in (array.real, array.imag))
+        if imaginary > _IMAGINARY_ROUNDING * real:
             raise ValueError(f"{what} is complex, but only real problems are supported.")
         array = array.real.copy()
     return array.astype(float, copy=False)

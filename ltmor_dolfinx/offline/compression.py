@@ -186,9 +186,8 @@ class Compressor:
                 has_room = bounds.on_space < (1 - _NEAR_SPACE) * goal
                 enough = np.where(has_room, goal, (1 + _NEAR_SPACE) * bounds.on_space)
                 # Where no bound tells the ranks apart, the largest is the best guess.
-                return bool(
-                    (bounds.for_all_inputs <= enough).all() and enough.max() < np.inf
-                ), bounds
+                passed = (bounds.for_all_inputs <= enough).all() and enough.max() < np.inf
+                return bool(passed), bounds
 
             return attempt
 

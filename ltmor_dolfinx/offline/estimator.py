@@ -159,9 +159,7 @@ class ErrorEstimator:
             allowed = certificate.error / excess
             if _defects_dominate(certificate.defects, allowed, certificate.residual):
                 factors = np.minimum(factors, _shrinking(certificate.defects, allowed))
-            elif certificate.data > max(
-                _DATA_ALLOWED * allowed, _DATA_OVER_RESIDUAL * certificate.residual
-            ):
+            elif _data_dominate(certificate.data, allowed, certificate.residual):
                 estimate = replace(estimate, obstacle=DATA)
             elif certificate.residual < _AT_ROUNDING * certificate.rounding:
                 estimate = replace(estimate, obstacle=ROUNDING)
@@ -258,9 +256,8 @@ class ErrorEstimator:
 
     def _spectrum(self, dynamics: Dynamics, training_input: TrainingInput) -> Array:
         if training_input not in self._transforms:
-            self._transforms[training_input] = laplace_transform(
-                training_input.signal, self._line
-            ).T
+            transform = laplace_transform(training_input.signal, self._line)
+            self._transforms[training_input] = transform.T
         signals, modes = self._transforms[training_input], dynamics.modes
         states = np.vstack([signals, modes.gains @ signals / (self._line + modes.rates[:, None])])
         return self._weights(_product(dynamics.residual, states))
@@ -289,6 +286,10 @@ def _fastest_rate(system: FullSystem) -> float:
 
 def _defects_dominate(defects: Array, allowed: float, residual: float) -> bool:
     return bool(defects.sum() > max(_DEFECTS_ALLOWED * allowed, _DEFECTS_OVER_RESIDUAL * residual))
+
+
+def _data_dominate(data: float, allowed: float, residual: float) -> bool:
+    return data > max(_DATA_ALLOWED * allowed, _DATA_OVER_RESIDUAL * residual)
 
 
 def _component_excess(trajectory: Trajectory, goal: float) -> float:

@@ -252,9 +252,7 @@ class Greedy:
                     jobs.append((point, basis.energy(directions.T @ basis.rows)))
 
         depth = 1
-        if (
-            basis.is_direct
-        ):  # Far from the target, a few steps cost less than an estimate after each.
+        if basis.is_direct:  # Far from the target, a few steps cost less than their estimates.
             to_go = min(vectors_to_go(task.convergence) for task, _ in work)
             steps = max(np.log10(excess) + 0.5, _TRUSTED_FORECAST * to_go / width)
             depth = int(np.clip(min(steps, _MAX_BLOCK / width), 1, _MAX_DEPTH))

@@ -159,9 +159,8 @@ class Adjoint:
         ):
             defects = dynamics.defects[part] / np.sqrt(dynamics.coercivity)
             result[part] = defects[:, None] * (np.abs(operator) @ self._sizes)
-            for output in np.flatnonzero(
-                result[part].sum(axis=0) > _SMALL_DEFECTS * self._running
-            ).tolist():
+            is_large = result[part].sum(axis=0) > _SMALL_DEFECTS * self._running
+            for output in np.flatnonzero(is_large).tolist():
                 norms = np.linalg.norm(operator @ self.trajectory(output), axis=1)
                 result[part, output] = defects * norms + ROUNDING * result[part, output]
         return result
