@@ -1,6 +1,6 @@
 """The levels of smoothed-aggregation multigrid. PETSc or PyAMG runs the cycle.
 
-GAMG would find levels as good, but takes two to three times as long to find them.
+GAMG would find levels as good, but takes about twice as long to find them.
 """
 
 from dataclasses import dataclass
