@@ -3,6 +3,8 @@ BUILD ?= complex
 FIND = $$(sh tools/find-python.sh $(BUILD) $(1))
 RUN = python=$(call FIND,$(1)) && PATH="$$(dirname "$$python"):$$PATH" PYTHONPATH="$(CURDIR)"
 MPIEXEC ?= mpiexec
+# The install compiles no bytecode. Without a cache, each new process would compile SciPy again.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test test-all lint test-code test-install test-oldest test-debian bench docs
 
