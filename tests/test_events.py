@@ -106,6 +106,7 @@ def test_pulse_trains_through_an_update(period, width, options):
     assert heat(problem, **options) == pytest.approx(10 * width / period, rel=1e-8)
 
 
+@pytest.mark.slow
 def test_events_too_short_to_search_for_give_a_warning(tmp_path):
     problem = bar(lambda t: 1 + 1e6 * (t % 2.5 < 1e-7))
     with pytest.warns(ltmor.AccuracyWarning, match="as short as 1e-07.*Table"):

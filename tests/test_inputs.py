@@ -61,6 +61,7 @@ def test_a_noisy_signal_is_named_as_the_cause():
         ltmor.reduce(integrator(lambda t: np.sin(t).astype(np.float32)), 1.0, tol=1e-10)
 
 
+@pytest.mark.slow
 def test_many_uneven_rows():
     random = np.random.default_rng(0)
     times = np.append(0, np.cumsum(random.uniform(0.8, 1.25, 60)))
@@ -92,6 +93,7 @@ def test_regular_times_inside_the_rows_of_a_regular_table():
 
 
 @pytest.mark.parallel
+@pytest.mark.slow
 def test_any_input():
     case = cases.switched_walls()
     model = ltmor.reduce(case.problem, 1.0, tol=1e-5, any_input=True)
@@ -119,6 +121,7 @@ def test_other_inputs_than_a_model_was_built_for_warn():
     )
 
 
+@pytest.mark.slow
 def test_a_million_times_take_little_memory_and_no_python_loop():
     model = ltmor.reduce(cases.switched_walls().problem, 1.0, rank=30)
     times, calls = np.linspace(0, 1, 10**6), []

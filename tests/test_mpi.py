@@ -20,9 +20,8 @@ def run(scenario, ranks, folder, **options):
     assert done.stdout.count("done") == ranks
 
 
-@pytest.mark.parametrize(
-    "ranks", [2, *(pytest.param(n, marks=pytest.mark.slow) for n in (1, 3, 4))]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("ranks", [1, 2, 3, 4])
 def test_the_same_outputs_for_any_ranks_and_groups(ranks, tmp_path):
     run("same_outputs", ranks, tmp_path)
 

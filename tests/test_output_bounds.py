@@ -138,6 +138,7 @@ def test_random_problems(seed, digits):
 
 @pytest.mark.parallel
 @pytest.mark.parametrize("seed", range(2))
+@pytest.mark.slow
 def test_random_problems_on_all_ranks(seed):
     check_random_case(seed, 4)
 
@@ -156,6 +157,7 @@ def test_poor_models_have_true_bounds(seed):
 
 
 @pytest.mark.parallel
+@pytest.mark.slow
 def test_any_input_and_a_saved_model(folder):
     case = cases.switched_walls()
     case.options["outputs"] = {"p": ltmor.Probe((0.9, 0.9)), "q": ltmor.Flux(case.bcs[1])}

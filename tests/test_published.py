@@ -53,6 +53,7 @@ def outer_faces(x):
     return np.isclose(x[0], 1) | np.isclose(x[1], 1.6) | np.isclose(x[2], 2)
 
 
+@pytest.mark.slow
 def test_code_aster_ttlv300():
     V = box_space()
     _, v, x = cases.symbols(V)

@@ -10,6 +10,7 @@ from ltmor_dolfinx.full import separation
 
 
 @pytest.mark.parallel
+@pytest.mark.slow
 def test_what_is_left_out_counts_in_the_bound(monkeypatch):
     monkeypatch.setattr(separation, "MAX_TERMS", 1)
     monkeypatch.setattr(separation, "_BATCH", 2)
