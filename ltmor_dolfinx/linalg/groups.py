@@ -23,7 +23,7 @@ class RankGroup:
     """
 
     def __init__(self, whole: Layout, count: int, number: int, stack: ExitStack) -> None:
-        self.count, self.number, self._whole = count, number, whole
+        self.count, self.number = count, number
         comm = whole.comm.Split(number, whole.comm.rank)
         assert isinstance(comm, MPI.Intracomm)
         stack.callback(comm.Free)

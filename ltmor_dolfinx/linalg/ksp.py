@@ -22,7 +22,7 @@ from .petsc import (
     to_rows,
 )
 from .ranks import Layout, on_first_rank
-from .solver import Method, SolveError
+from .solver import Method, SolveError, require_positive_diagonal
 from .sparse import SparseMatrix
 
 FACTORISATIONS = ("cholesky", "lu")
@@ -227,8 +227,7 @@ class JacobiKsp(Ksp):
     """For a real matrix. The diagonal does the scaling, so PETSc needs no second copy of it."""
 
     def _set_operators(self, matrix: SparseMatrix) -> None:
-        if self._layout.any(matrix.diagonal <= 0):
-            raise SolveError("CG met a diagonal that is not positive")
+        require_positive_diagonal(matrix, "CG")
         self._ksp.setOperators(matrix.mat)
 
 

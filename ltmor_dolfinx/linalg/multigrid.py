@@ -10,7 +10,7 @@ import scipy.sparse
 
 from ..common.checks import Array
 from .ranks import Layout
-from .solver import SolveError
+from .solver import SolveError, require_positive_diagonal
 from .sparse import SparseMatrix
 
 COARSEST = 400  # Unknowns. A factorisation of so many costs less than one more level.
@@ -30,8 +30,7 @@ def coarsen(matrix: SparseMatrix) -> tuple[list[Level], SparseMatrix]:
     """The levels of a real symmetric matrix from the finest on, and the coarsest matrix."""
     levels, matrix = [], matrix.thinned()
     while matrix.layout.size > COARSEST:
-        if matrix.layout.any(matrix.diagonal <= 0):
-            raise SolveError("multigrid met a diagonal that is not positive")
+        require_positive_diagonal(matrix, "multigrid")
         prolongation = _prolongation(matrix)
         if prolongation.columns.size >= matrix.layout.size:
             raise SolveError("multigrid cannot coarsen the matrix")

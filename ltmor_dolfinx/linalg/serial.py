@@ -11,7 +11,7 @@ from scipy.sparse.linalg import LinearOperator, cg, splu
 
 from ..common.checks import Array
 from . import multigrid
-from .solver import Method, SolveError
+from .solver import Method, SolveError, require_positive_diagonal
 from .sparse import SparseMatrix
 
 
@@ -72,8 +72,7 @@ class ScipyCg:
         is_multigrid = method.options["pc_type"] == "mg"
         self.name = "cg+multigrid" if is_multigrid else "cg+jacobi"
         self._matrix, self._options = matrix.in_doubles(), method.options
-        if (matrix.diagonal <= 0).any():
-            raise SolveError("CG met a diagonal that is not positive")
+        require_positive_diagonal(matrix, "CG")
         self._weights = 1 / matrix.diagonal
         self._apply: Callable[[Array], Array] = partial(np.multiply, self._weights)
         if is_multigrid:

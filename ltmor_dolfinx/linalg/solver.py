@@ -24,6 +24,12 @@ class SolveError(Exception):
         self.indefinite = indefinite
 
 
+def require_positive_diagonal(matrix: SparseMatrix, solver: str) -> None:
+    """Jacobi and Gauss-Seidel steps divide by it, and are definite only then. Collective."""
+    if matrix.layout.any(matrix.diagonal <= 0):
+        raise SolveError(f"{solver} met a diagonal that is not positive")
+
+
 class LinearSolver(Protocol):
     """A solver for one matrix. Its methods are collective, and raise `SolveError`.
 

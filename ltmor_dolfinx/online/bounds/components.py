@@ -8,13 +8,12 @@ from ...common.checks import EPS, Array
 from ..dynamics import Dynamics, SmallModel, clipped_energy, combine
 from ..integrators.history import ROUNDING, History, Norm, gram_root
 from ..parameters import stability
-from .field import Certificate, distance, norm_shift
+from .field import ROUNDING_MARGIN, Certificate, distance, norm_shift
 from .outputs import ratios
 
 _AT_REST = 1e-10  # Of the whole solution, in the balanced units.
 _COUPLING_MARGIN = 2.0  # Then the bound also covers the whole field under other weights.
 _OFFSET_ROUNDING = 64 * EPS  # A motion below this share of a component's `u0` is its rounding.
-_ROUNDING_MARGIN = 8  # A bound comes no closer to its own allowance for rounding.
 
 BOUND_SLACK = 0.1
 """A distance need not be tighter than this share of the bound that it is added to."""
@@ -72,7 +71,7 @@ def certify_components(
         [np.linalg.norm(history.root(rows[:, 1:] @ fields[1:], 0.0)) for rows in sketch]
     )
     offsets = _OFFSET_ROUNDING * np.linalg.norm(sketch[..., 0], axis=1) * magnitudes[0]
-    floor = _AT_REST * certificate.size + _ROUNDING_MARGIN * factor * certificate.rounding
+    floor = _AT_REST * certificate.size + ROUNDING_MARGIN * factor * certificate.rounding
     return ComponentCertificate(
         factor * certificate.error,
         np.sqrt(np.minimum(*squares)) / (1 if system.independence == 1 else _COUPLING_MARGIN),

@@ -12,6 +12,8 @@ from ..integrators.history import ROUNDING, History, contract
 SLACK, _SHARP_SLACK = 1e-3, 1e-2  # Of the tolerance. A sharp norm is within about 2 times anyway.
 _MINOR_SLACK = 1e-2  # Of the residual, for the defects and the noise.
 
+ROUNDING_MARGIN = 8  # A bound comes no closer to its own allowance for rounding.
+
 _ONE_STEP = 1 - 1e-14  # Of the run: the rounding of `1 / T` times `T`.
 _FIELD_ROUNDING = 4 * EPS  # Of the sum of `u0` and its change.
 

@@ -10,12 +10,11 @@ from ..dynamics import Dynamics
 from ..integrators.history import ROUNDING, History, Norm
 from ..readout import Readout
 from .adjoint import Adjoint
-from .field import Certificate
+from .field import ROUNDING_MARGIN, Certificate
 
 _AT_REST = 1e-13  # Of the most that a field of the solution's size could give to an output.
 _USUAL_ERROR = 1e-12  # Relative; a larger rounding error is a sign of ill-conditioning.
 _ROUNDED_MODES = 32  # Up to so many allowances, the error of the modes is that of rounding.
-_ROUNDING_MARGIN = 8  # A bound comes no closer to its own allowance for rounding.
 _MOST_DATA = 100  # Times the level of rest: no larger error of the data counts as rounding.
 
 
@@ -147,9 +146,9 @@ class OutputCertifier:
         usual = growth * steady * min(errors, _USUAL_ERROR * size) + direct_rounding
         usual += np.minimum(modes, growth * plain * _USUAL_ERROR * size)
         floors = _AT_REST * steady * size
-        floors += _ROUNDING_MARGIN * (usual + np.minimum(data, _MOST_DATA * floors))
+        floors += ROUNDING_MARGIN * (usual + np.minimum(data, _MOST_DATA * floors))
         if not size:  # At rest, but for what was flushed.
-            floors += _ROUNDING_MARGIN * growth * plain * norms.flushed
+            floors += ROUNDING_MARGIN * growth * plain * norms.flushed
             rounding += growth * plain * norms.flushed
         noise = growth * steady * norms.noise
         return OutputCertificate(projected, data, rounding, noise, modes, gains, floors)
