@@ -13,7 +13,7 @@ from ..full.replay import survey
 from ..full.scaling import balanced, typical_data
 from ..full.system import FullSystem
 from ..linalg.definiteness import IndefiniteError
-from .greedy import IllConditionedError
+from .adaptive.greedy import IllConditionedError
 from .settings import Settings
 
 Result = TypeVar("Result")

@@ -15,8 +15,8 @@ from ..linalg.spectral import largest_eigenvalue, pod
 from ..online.inputs import Channel
 from ..online.integrators.transform import laplace_transform
 from ..signals.piecewise import stack
+from .adaptive.greedy import solve_accuracy
 from .compression import Compressor, ModelBounds, ReducedBasis
-from .greedy import solve_accuracy
 from .rule import MobiusRule
 from .settings import Settings
 from .shifted_solves import LaplacePoint, ShiftedSolves

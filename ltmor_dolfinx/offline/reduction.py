@@ -9,9 +9,9 @@ from ..full.outputs import output_rows
 from ..full.sources import Sources
 from ..online.contents import LOOSEST_TOL, Contents, Report, describe_excesses
 from ..online.fields import FieldBasis
+from .adaptive.greedy import Greedy, solve_accuracy
 from .compression import ReducedBasis, compress_space
 from .formulation import Formulation
-from .greedy import Greedy, solve_accuracy
 from .mobius import basis_by_rule
 from .settings import SPACE_SHARE, Settings
 from .shifted_solves import ShiftedSolves

@@ -4,16 +4,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..common.checks import TINY, Array
-from ..common.dense import outer_square
-from ..full.system import FullSystem
-from ..linalg.sparse import weighted_sum
-from ..online.bounds.adjoint import Adjoint
-from ..online.bounds.outputs import ratios
-from ..online.dynamics import Dynamics
-from ..online.integrators.transform import laplace_transform
-from ..online.system import ProjectedSystem
-from .training import TrainingInput, TrainingSet, Trajectory
+from ...common.checks import TINY, Array
+from ...common.dense import outer_square
+from ...full.system import FullSystem
+from ...linalg.sparse import weighted_sum
+from ...online.bounds.adjoint import Adjoint
+from ...online.bounds.outputs import ratios
+from ...online.dynamics import Dynamics
+from ...online.integrators.transform import laplace_transform
+from ...online.system import ProjectedSystem
+from ..training import TrainingInput, TrainingSet, Trajectory
 
 # The spectrum of the residual.
 _POINTS_PER_DECADE = 6  # A few within the reach of each Laplace point.

@@ -4,12 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..common.checks import Array
-from ..full.system import FullSystem
+from ...common.checks import Array
+from ...full.system import FullSystem
+from ..settings import Settings
+from ..shifted_solves import LaplacePoint, ShiftedSolves
+from ..trial_space import TrialSpace
 from .estimator import Estimate
-from .settings import Settings
-from .shifted_solves import LaplacePoint, ShiftedSolves
-from .trial_space import TrialSpace
 
 # Ratios of frequencies.
 _REAL_REACH = 4.0  # How far a real point serves to either side.

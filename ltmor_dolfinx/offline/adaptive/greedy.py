@@ -6,18 +6,18 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..common.checks import EPS, Array
-from ..common.progress import Progress
-from ..linalg.orthonormal import padded
-from ..linalg.ranks import parallel_map
-from ..online.parameters import corners, fresh_points
-from .compression import ReducedBasis
+from ...common.checks import EPS, Array
+from ...common.progress import Progress
+from ...linalg.orthonormal import padded
+from ...linalg.ranks import parallel_map
+from ...online.parameters import corners, fresh_points
+from ..compression import ReducedBasis
+from ..settings import PARAMETRIC_SPACE_SHARE, SPACE_SHARE, Settings
+from ..shifted_solves import Job, ShiftedSolves
+from ..training import TrainingSet
+from ..trial_space import DEPENDENT, TrialSpace
 from .estimator import ROUNDING, SOLVES, ErrorEstimator, Estimate
 from .laplace_points import PointChooser, vectors_to_go
-from .settings import PARAMETRIC_SPACE_SHARE, SPACE_SHARE, Settings
-from .shifted_solves import Job, ShiftedSolves
-from .training import TrainingSet
-from .trial_space import DEPENDENT, TrialSpace
 
 MAX_DIMENSION = 2000  # An estimate costs the cube of it: beyond, a time loop is faster.
 _MAX_ESTIMATES = 2 * MAX_DIMENSION  # Each adds a vector, or repeats solves more accurately.
