@@ -12,6 +12,7 @@ import scipy.sparse
 from ltmor_dolfinx.linalg import exchange
 from ltmor_dolfinx.linalg.groups import split_ranks
 from ltmor_dolfinx.linalg.nodes import Nodes
+from ltmor_dolfinx.linalg.orthonormal import OrthonormalBasis
 from ltmor_dolfinx.linalg.petsc import petsc_scope
 from ltmor_dolfinx.linalg.pool import SolverPool
 from ltmor_dolfinx.linalg.ranks import Layout
@@ -129,3 +130,17 @@ def test_rigid_body_modes_keep_all_distances():
     for motion in motions.reshape(6, -1, 3):
         stretch = ((points[:, None] - points) * (motion[:, None] - motion)).sum(axis=2)
         assert np.abs(stretch).max() < 1e-11
+
+
+@pytest.mark.parametrize("condition", [1.0, 1e2, 1e4, 1e7, 1e12])
+def test_a_block_of_any_condition_comes_out_orthonormal_with_its_coordinates(condition):
+    layout = Layout(WORLD, 150)
+    rows, basis = layout.random(90), OrthonormalBasis(layout, 150)
+    left = np.linalg.qr(np.random.default_rng(0).standard_normal((80, 80)))[0]
+    block = (left * np.geomspace(1, 1 / condition, 80)) @ rows[10:] + rows[0]
+    basis.extend(rows[:10], 0)
+    coordinates, left_out = basis.extend(block, 0)
+    assert np.abs(basis.test(basis.rows) - np.eye(basis.size)).max() < 1e-14
+    misfits = layout.norms(block - coordinates.T @ basis.rows)
+    assert (misfits <= left_out + 1e-14 * layout.norms(block)).all()
+    assert left_out.max() < 1e-12

@@ -6,11 +6,15 @@ import scipy.linalg
 from .checks import Array
 
 _QR_BLOCK = 32  # LAPACK's usual block size.
+_SMALL = 4096  # Numbers in a block whose product takes less time than to mirror a triangle.
 
 
 def outer_square(block: Array) -> Array:
     """`block @ block^H`."""
-    return block @ (block.T if np.isrealobj(block) else block.conj().T)
+    if np.isrealobj(block) or block.size < _SMALL:
+        return block @ (block.T if np.isrealobj(block) else block.conj().T)
+    upper = scipy.linalg.blas.zherk(1.0, block.T, trans=2)  # NumPy halves real work alone.
+    return upper.T + np.triu(upper, 1).conj()
 
 
 def compress(block: Array) -> Array:

@@ -20,6 +20,7 @@ Options = dict[str, Any]
 
 # Numbers of unknowns.
 _SMALL_2D, _SMALL_3D = 12_000, 1_500  # Below, the overhead of MUMPS outweighs its dense kernels.
+_SMALL_BLOCKS = 6_000  # The same in 2D, when many right-hand sides share that overhead.
 _MINIMUM_FILL = 100_000  # Above this, a 3D factor repays a slower, better ordering.
 CHEAP_3D = 8_000  # Up to this, a 3D factorisation is as fast as multigrid at its best.
 AFFORDABLE_3D = 30_000  # Up to this, it is faster than a Krylov method that struggles.
@@ -71,12 +72,17 @@ _BOOMERAMG = {
 
 
 def direct(
-    matrix: SparseMatrix, symmetric: bool, dimension: int, *, count_pivots: bool = False
+    matrix: SparseMatrix,
+    symmetric: bool,
+    dimension: int,
+    *,
+    count_pivots: bool = False,
+    in_blocks: bool = False,
 ) -> list[Method]:
-    """Factorisations."""
+    """Factorisations. `in_blocks` says that most solves will have many right-hand sides."""
     kind = "cholesky" if symmetric and (COMPLEX_BUILD or not matrix.is_complex) else "lu"
     serial, size = matrix.layout.comm.size == 1, matrix.layout.size
-    is_small = size < (_SMALL_2D if dimension < 3 else _SMALL_3D)
+    is_small = size < (_SMALL_3D if dimension == 3 else _SMALL_BLOCKS if in_blocks else _SMALL_2D)
     own: Options = {"pc_type": kind, "pc_factor_mat_ordering_type": "nd"}
     chain = [own if serial else {"pc_type": "redundant"}]
     if PETSc.Sys.hasExternalPackage("mumps"):

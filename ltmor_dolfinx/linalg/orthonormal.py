@@ -6,11 +6,12 @@ SLEPc's `BV` would hold these in complex numbers in a complex build, at four tim
 from collections.abc import Callable
 
 import numpy as np
+import scipy.linalg
 
 from ..common.checks import Array
 from .ranks import Layout
 
-_BLOCK = 32  # Rows at a time: enough for matrix products, few for the loop within them.
+_BLOCK = 64  # Rows at a time: enough for matrix products, few for the loop within them.
 _GROWTH = 4  # So that a basis is seldom copied.
 _MAX_PASSES = 8  # Each gains many digits, unless the inner product itself is mostly rounding.
 _FIRST_CAPACITY = 64  # Pages take no memory until they are written.
@@ -18,6 +19,7 @@ _ROUNDING = 4e-15  # Of a row. What orthogonalisation leaves below this is noise
 _LOST = 1e-8  # A unit row that a later pass shrinks to this was such noise.
 _KEPT = 0.5  # A pass that leaves this share of every norm has lost no digits.
 _SMALL_OVERLAP = 0.01  # Of a row's square. So small a correction needs no second one.
+_INDEPENDENT = 1e-9  # The least eigenvalue of a Gram matrix of unit rows that Cholesky resolves.
 
 
 class VectorArray:
@@ -86,9 +88,9 @@ class OrthonormalBasis(VectorArray):
                 coordinates += overlap @ mixture
                 block = block - overlap.T @ self.rows
                 images = self._metric(block)
-            block, triangle, dropped, shrink = self._within(
-                block.copy(), images.copy(), floors, before
-            )
+            block, triangle, dropped, shrink = self._by_cholesky(
+                block, images, floors, before
+            ) or self._by_gram_schmidt(block.copy(), images.copy(), floors, before)
             left_out += dropped @ np.abs(mixture)
             mixture, floors = triangle @ mixture, np.full(len(block), _LOST)
             if shrink > _KEPT:
@@ -99,7 +101,25 @@ class OrthonormalBasis(VectorArray):
         self.append(block)
         return np.vstack([coordinates, mixture]), left_out
 
-    def _within(
+    def _by_cholesky(
+        self, block: Array, images: Array, floors: Array, before: Array
+    ) -> tuple[Array, Array, Array, float] | None:
+        """As `_by_gram_schmidt`, in two matrix products; None if a row is nearly dependent."""
+        if len(block) < 2:
+            return None
+        gram = self._layout.sum(block @ images.T)
+        triangle, failed = scipy.linalg.lapack.dpotrf(gram)
+        if failed or not (triangle.diagonal() > floors).all():
+            return None
+        least = np.linalg.svd(triangle / np.sqrt(gram.diagonal()), compute_uv=False)[-1]
+        if least**2 < _INDEPENDENT:
+            return None
+        shrink = least * (np.sqrt(gram.diagonal()) / before).min()
+        if block.size:
+            block = scipy.linalg.blas.dtrsm(1.0, triangle, block.T, side=1).T
+        return block, triangle, np.zeros(len(block)), float(shrink)
+
+    def _by_gram_schmidt(
         self, block: Array, images: Array, floors: Array, before: Array
     ) -> tuple[Array, Array, Array, float]:
         """Gram-Schmidt inside a block: kept rows, their mixture, dropped norms, least ratio."""

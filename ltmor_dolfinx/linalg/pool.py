@@ -39,6 +39,7 @@ class SolverPool:
         dimension: That of the mesh.
         options: The user's PETSc options, with those in PETSc's database under the prefix.
         nodes: Those of the unknowns, if they are a vector field.
+        in_blocks: Whether most solves will have many right-hand sides.
     """
 
     direct: bool
@@ -46,6 +47,7 @@ class SolverPool:
     options: Mapping[str, Any] | None = None
     prefix: str = PRIVATE_PREFIX
     nodes: Nodes | None = None
+    in_blocks: bool = False
     factorisations: int = field(default=0, init=False)
     solves: int = field(default=0, init=False)
     open: list["CheckedSolver"] = field(default_factory=list, init=False)
@@ -74,7 +76,9 @@ class SolverPool:
         count_pivots: bool = False,
     ) -> "CheckedSolver":
         """A solver with the user's options on top. See `choices` for the keywords."""
-        chain = choices.direct(matrix, symmetric, self.dimension, count_pivots=count_pivots)
+        chain = choices.direct(
+            matrix, symmetric, self.dimension, count_pivots=count_pivots, in_blocks=self.in_blocks
+        )
         if not self.direct:
             chain[:0] = choices.iterative(
                 matrix,

@@ -20,6 +20,7 @@ from .ranks import Layout
 _SMALL = 3e-3  # Beside the diagonal: an entry that a preconditioner does not miss.
 _MANY_SMALL = 0.2  # The share of such entries from which a thinner copy repays its making.
 _WIDE = 8  # SciPy multiplies a narrower block more slowly than its vectors one by one.
+_CACHED = 16  # Vectors whose transposition, for SciPy, stays in the cache.
 
 
 class SparseMatrix:
@@ -39,9 +40,18 @@ class SparseMatrix:
         if not self._is_serial:
             block = self._distributed_product(np.atleast_2d(vectors))
             return block if vectors.ndim == 2 else block[0]
-        if vectors.ndim == 2 and 1 < len(vectors) < _WIDE:
-            return _double(np.array([self.rows @ vector for vector in vectors]))
-        return _double((self.rows @ vectors.T).T)
+        if vectors.ndim == 1 or len(vectors) < 2:
+            return _double((self.rows @ vectors.T).T)
+        kind = complex if self.is_complex or np.iscomplexobj(vectors) else float
+        result = np.empty((len(vectors), self.layout.local_size), kind)
+        for first in range(0, len(vectors), _CACHED):
+            block, images = vectors[first : first + _CACHED], result[first : first + _CACHED]
+            if len(block) < _WIDE:
+                for vector, image in zip(block, images, strict=True):
+                    image[:] = self.rows @ vector
+            else:
+                images[:] = (self.rows @ block.T).T
+        return result
 
     def _distributed_product(self, block: Array) -> Array:
         if np.iscomplexobj(block):
