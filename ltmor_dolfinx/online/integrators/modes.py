@@ -12,6 +12,7 @@ _SHORTEST_SPAN = 1e-2 * EPS  # Of the longest time constant. A shorter one is ro
 _HARMLESS_CONDITION, _WORST_CONDITION = 1e3, 1e5
 _FEW_POINTS, _MANY_POINTS = 4, 8  # On the circle of perturbations.
 _FEW_POINTS_REACH = 1e-10  # For a finer accuracy, their circle would be too small to help.
+_DRAWS = 3  # For the best accuracy: an unlucky perturbation leaves a few times the usual error.
 _BEST_ACCURACY = 1e-13  # The mean rounds by this much anyway.
 
 
@@ -48,10 +49,15 @@ def decompose(
     count = _FEW_POINTS if accuracy > _FEW_POINTS_REACH else _MANY_POINTS
     radius = max(accuracy, _BEST_ACCURACY) ** (1 / count)
     root = np.linalg.cholesky((operator + operator.T) / 2)
-    noise = np.random.default_rng(0).standard_normal(mass.shape) / (2 * np.sqrt(len(mass)))
-    step = radius * root @ noise @ root.T
     phases = np.exp(1j * np.pi * np.arange(1, count, 2) / count)
-    parts = [_diagonalise(mass, operator + phase * step, load, shift)[0] for phase in phases]
+    random, draws = np.random.default_rng(0), []
+    for _ in range(1 if accuracy else _DRAWS):
+        step = (
+            radius * root @ random.standard_normal(mass.shape) @ root.T / (2 * np.sqrt(len(mass)))
+        )
+        draws.append([_diagonalise(mass, operator + p * step, load, shift) for p in phases])
+    best = min(draws, key=lambda draw: sum(condition for _, condition in draw))
+    parts = [modes for modes, _ in best]
     parts += [Modes(part.rates.conj(), part.gains.conj(), part.shapes.conj()) for part in parts]
     return Modes(
         np.concatenate([part.rates for part in parts]),

@@ -10,6 +10,7 @@ from ...common.checks import Array
 from ...signals import legendre
 
 _RESOLVED = 12.0  # The largest |rate| * width on which the Gauss points resolve an exponential.
+_WIDE_RESOLVED, _WIDE_GAUSS_POINTS = 64.0, 64  # Wide panels take half the points for each period.
 _DECAYED = 37.0  # exp(-37) is below rounding.
 _CACHED = 2**14  # Numbers in a block that stays in the cache.
 _MAX_PANELS = 100_000  # About 200,000 periods, whose tables would fill the memory.
@@ -123,7 +124,7 @@ class Response:
             The polynomial part, including the transient's share, by mode, coefficient and datum;
             and the rest of a unit transient, by mode and weighted quadrature point.
         """
-        points, roots, basis = _quadrature(_panels(self.exponents[self._fast]), self.order)
+        points, roots, basis = _quadrature(*_panels(self.exponents[self._fast]), self.order)
         norms = 1 / np.sqrt(2 * np.arange(self.order + 1) + 1)
         tails = np.zeros((len(self.exponents), len(points)), self.exponents.dtype)
         tails[self._fast] = self.decay(points, self._fast) * roots
@@ -155,11 +156,17 @@ def _alternating_derivatives(degree: int) -> Array:
     return np.array([np.linalg.matrix_power(-derivative, n) for n in range(degree + 1)])
 
 
-def _panels(exponents: Array) -> tuple[float, ...]:
-    """The ends of Gauss panels on which every `exp(-x tau)` is a polynomial to rounding."""
+def _panels(exponents: Array) -> tuple[tuple[float, ...], int]:
+    """The ends of Gauss panels that resolve every `exp(-x tau)`, and the points on each."""
     if np.isrealobj(exponents) and exponents.min(initial=0) > -_RESOLVED:
         levels = int(np.ceil(np.log(exponents.max(initial=_RESOLVED) / _RESOLVED) / np.log(3)))
-        return (0.0, *(3.0**-level for level in range(levels, -1, -1)))
+        return (0.0, *(3.0**-level for level in range(levels, -1, -1))), _GAUSS_POINTS
+    rules = (_RESOLVED, _GAUSS_POINTS), (_WIDE_RESOLVED, _WIDE_GAUSS_POINTS)
+    found = [(_graded_ends(exponents, resolved), count) for resolved, count in rules]
+    return min(found, key=lambda rule: (len(rule[0]) - 1) * rule[1])
+
+
+def _graded_ends(exponents: Array, resolved: float) -> tuple[float, ...]:
     size, damping, ends = np.abs(exponents), np.maximum(exponents.real, 0), [0.0]
     while ends[-1] < 1:
         if len(ends) > _MAX_PANELS:
@@ -167,15 +174,15 @@ def _panels(exponents: Array) -> tuple[float, ...]:
                 "The solution oscillates or grows too often in one piece of time to be bounded. "
                 "Shorten the run, or use a time loop."
             )
-        widths = np.maximum(_RESOLVED, 2 * ends[-1] * damping**2 / size) / size
+        widths = np.maximum(resolved, 2 * ends[-1] * damping**2 / size) / size
         ends.append(min(1.0, ends[-1] + widths[damping * ends[-1] < _DECAYED].min(initial=1)))
     return tuple(ends)
 
 
 @lru_cache(_CACHED_RULES)
-def _quadrature(ends: tuple[float, ...], order: int) -> tuple[Array, Array, Array]:
+def _quadrature(ends: tuple[float, ...], count: int, order: int) -> tuple[Array, Array, Array]:
     """Points, roots of the weights, and the weighted orthonormal polynomials at the points."""
-    points, weights = legendre.gauss(max(_GAUSS_POINTS, order + 1))
+    points, weights = legendre.gauss(max(count, order + 1))
     widths = np.diff(ends)[:, None]
     points, roots = (
         (np.array(ends[:-1])[:, None] + widths * points).ravel(),
