@@ -17,7 +17,7 @@ import ltmor_dolfinx as ltmor
 from ltmor_dolfinx.full import system
 from ltmor_dolfinx.linalg import choices, ksp, multigrid, pool
 from ltmor_dolfinx.linalg.solver import SolveError
-from ltmor_dolfinx.offline import greedy
+from ltmor_dolfinx.offline.adaptive import greedy
 
 pytestmark = pytest.mark.parallel
 HAS_HYPRE = PETSc.Sys.hasExternalPackage("hypre") and np.isrealobj(PETSc.ScalarType())

@@ -2,8 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache, partial
-from typing import TypeVar
+from functools import lru_cache
 
 from mpi4py import MPI
 
@@ -13,15 +12,15 @@ from ..common.checks import Array
 from ..common.dense import compress
 from ..linalg.ranks import on_first_rank, parallel_map
 from ..linalg.spectral import pod
+from ..online.bounds.outputs import ratios
 from ..online.dynamics import Dynamics, SmallModel
 from ..online.integrators.history import History
 from ..online.system import ProjectedSystem
+from .rank_search import Attempt, least_size
 from .settings import MODEL_SHARE, SPACE_SHARE, Settings
 from .training import TrainingSet, Trajectory
 from .trial_space import TrialSpace
 
-Result = TypeVar("Result")
-Attempt = Callable[[int], tuple[bool, Result]]
 # How exactly the covariance of a trajectory is taken.
 _SNAPSHOT_SLACK = 0.03  # Of the tolerance: too little to change the modes that are kept.
 _STRICT_SNAPSHOT_SLACK = 0.3  # Of the bound on `W`, for outputs and components.
@@ -32,7 +31,6 @@ _STRICT_ROW_ACCURACY = 1e-7  # Outputs and components take their defects with la
 
 _NEAR_SPACE = 0.1  # A space this near to the goal, or over it, gets a model within as much of it.
 _CACHED_SPACES = 8  # The searches of all values of the parameters try the same few sizes.
-_FIRST_STEP, _LAST_STEP = 16, 32  # A search steps by these fractions of the size: 6%, down to 3%.
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,14 +91,14 @@ def compress_space(
     shrinks = bool(projected.parameters.names) and settings.rank is None
     with_adjoints = shrinks and bool(settings.output_tolerances.wanted.any())
 
-    def least_rank(values: Array) -> int:
-        """No model is better than the tail of the POD, spread over the trajectories."""
-        tails = np.sqrt(np.cumsum(values[::-1] ** 2) / (len(sample) * len(training.inputs)))
-        return int(np.count_nonzero(tails > tol)) if gram is None else 1
+    def tails(values: Array) -> Array | None:
+        """By rank, the tail of the POD over `tol`, spread over the trajectories."""
+        squares = np.cumsum(values[::-1] ** 2)[::-1] / (len(sample) * len(training.inputs))
+        return np.append(np.sqrt(squares) / tol, 0) if gram is None else None
 
     values, modes = compressor.modes(sample, None if with_adjoints else gram, with_adjoints)
     if shrinks:
-        kept = compressor.smallest_space(sample, modes, SPACE_SHARE * tol, least_rank(values))
+        kept = compressor.smallest_space(sample, modes, SPACE_SHARE * tol, tails(values))
         is_strict = with_adjoints or len(projected.component_sketch)
         accuracy = (_STRICT_ROW_ACCURACY if is_strict else _ROW_ACCURACY) * tol
         accuracy *= training.least_share
@@ -108,7 +106,7 @@ def compress_space(
         compressor, modes = Compressor(comm, projected, training), np.eye(kept.shape[1])
     if with_adjoints:  # The small model needs no part of them.
         values, modes = compressor.modes(sample, None if gram is None else kept.T @ gram @ kept)
-    bounds = compressor.model_bounds(sample, modes, settings.rank, least_rank(values))
+    bounds = compressor.model_bounds(sample, modes, settings.rank, tails(values))
     bounds += compressor.sample_bounds(fresh_sample, modes[:, : bounds[0].rank])
     modes = modes[:, : settings.rank]
     in_space = kept @ np.column_stack([projected.projected_initial, modes])
@@ -122,8 +120,7 @@ class Compressor:
         self._comm, self._system, self._training = comm, system, training
 
     def _dynamics(self, values: Array) -> Dynamics:
-        tol = self._training.tol * self._training.least_share
-        return self._system.equation.dynamics(self._system, values, tol)
+        return self._training.dynamics(self._system, values)
 
     def modes(
         self, sample: Sequence[Array], product: Array | None, with_adjoints: bool = False
@@ -166,35 +163,36 @@ class Compressor:
         return parallel_map(self._comm, lambda values: self._at(values)(modes), sample)
 
     def model_bounds(
-        self, sample: Sequence[Array], modes: Array, rank: int | None, start: int = 1
+        self, sample: Sequence[Array], modes: Array, rank: int | None, tails: Array | None = None
     ) -> list[ModelBounds]:
         """The bounds at a fixed `rank`, or else at the least that meets the model's share."""
         if rank is None:
-            return self._smallest_rank(sample, modes, MODEL_SHARE * self._training.tol, start)
+            return self._smallest_rank(sample, modes, MODEL_SHARE * self._training.tol, tails)
         return self.sample_bounds(sample, modes[:, :rank])
 
     def _smallest_rank(
-        self, sample: Sequence[Array], modes: Array, goal: float, start: int
+        self, sample: Sequence[Array], modes: Array, goal: float, tails: Array | None
     ) -> list[ModelBounds]:
-        """The bounds at the least rank from `start` that meets `goal`, or nears the space's."""
+        """The bounds at the least rank that meets `goal`, or nears the space's."""
 
-        def at(values: Array) -> Callable[[int], tuple[bool, ModelBounds]]:
+        def at(values: Array) -> Attempt[ModelBounds]:
             bounds_of = self._at(values)
 
-            def attempt(rank: int) -> tuple[bool, ModelBounds]:
+            def attempt(rank: int) -> tuple[float, ModelBounds]:
                 bounds = bounds_of(modes[:, :rank])
                 has_room = bounds.on_space < (1 - _NEAR_SPACE) * goal
                 enough = np.where(has_room, goal, (1 + _NEAR_SPACE) * bounds.on_space)
-                # Where no bound tells the ranks apart, the largest is the best guess.
-                passed = (bounds.for_all_inputs <= enough).all() and enough.max() < np.inf
-                return bool(passed), bounds
+                if enough.max() == np.inf:  # No bound tells the ranks apart: take the largest.
+                    return np.inf, bounds
+                gaps = (bounds.for_all_inputs - bounds.on_space).clip(0)
+                return float(ratios(gaps, enough - bounds.on_space).max()), bounds
 
             return attempt
 
-        return _least_size(self._comm, sample, at, start, modes.shape[1])[1]
+        return least_size(self._comm, sample, at, modes.shape[1], tails)[1]
 
     def smallest_space(
-        self, sample: Sequence[Array], modes: Array, goal: float, start: int
+        self, sample: Sequence[Array], modes: Array, goal: float, tails: Array | None
     ) -> Array:
         """The fewest leading `modes` that, as the trial space, still meet `goal`."""
 
@@ -202,14 +200,14 @@ class Compressor:
         def on(size: int) -> "Compressor":
             return Compressor(self._comm, self._system.on(modes[:, :size]), self._training)
 
-        def at(values: Array) -> Callable[[int], tuple[bool, None]]:
-            def attempt(size: int) -> tuple[bool, None]:
+        def at(values: Array) -> Attempt[None]:
+            def attempt(size: int) -> tuple[float, None]:
                 trajectories = self._training.trajectories(on(size)._dynamics(values))
-                return all(self._bounds(each).max() <= goal for each in trajectories), None
+                return float(np.max([self._bounds(each) for each in trajectories]) / goal), None
 
             return attempt
 
-        return modes[:, : _least_size(self._comm, sample, at, start, modes.shape[1])[0]]
+        return modes[:, : least_size(self._comm, sample, at, modes.shape[1], tails)[0]]
 
     def _at(self, values: Array) -> Callable[[Array], ModelBounds]:
         """From modes to their bounds. What concerns `W` alone is found once."""
@@ -254,40 +252,3 @@ def _with_fewer_rows(system: ProjectedSystem, accuracy: float) -> ProjectedSyste
     residual = kept.T @ system.residual
     dropped = np.linalg.norm(system.residual - kept @ residual, axis=1)
     return replace(system, residual=residual, defects=system.defects + dropped)
-
-
-def _least_size(
-    comm: MPI.Intracomm,
-    sample: Sequence[Array],
-    at: Callable[[Array], Attempt[Result]],
-    start: int,
-    most: int,
-) -> tuple[int, list[Result]]:
-    """The size, from `start` and to within 3%, and each member's result at it.
-
-    The error of a Galerkin model need not fall with its size, so all must pass at one size.
-    """
-    size = min(max(start, 1), most)
-    found: dict[int, tuple[int, Result]] = {}
-
-    def search(first: int, member: int) -> tuple[int, Result]:
-        return _search(at(sample[member]), first, most)
-
-    while stale := [i for i in range(len(sample)) if i not in found or found[i][0] < size]:
-        batch = sorted(stale, key=lambda i: i in found)[: comm.size]
-        found.update(zip(batch, parallel_map(comm, partial(search, size), batch), strict=True))
-        size = max(found[i][0] for i in batch)
-    return size, [found[i][1] for i in range(len(sample))]
-
-
-def _search(attempt: Attempt[Result], size: int, most: int) -> tuple[int, Result]:
-    failed, step = size - 1, 1 + size // _FIRST_STEP
-    passed, best = attempt(size)
-    while not passed and size < most:
-        failed, size, step = size, min(size + step, most), 2 * step
-        passed, best = attempt(size)
-    while passed and size - failed > 1 + size // _LAST_STEP:
-        middle = (size + failed) // 2
-        enough, result = attempt(middle)
-        failed, size, best = (failed, middle, result) if enough else (middle, size, best)
-    return size, best

@@ -56,8 +56,10 @@ def basis_by_rule(
         rows = modes[:, : max(settings.rank or 0, above_noise)].T @ basis.rows
     with progress.stage("bound"):
         accuracy = solve_accuracy(_DEFECT_SHARE * settings.tol, 1)
-        coordinates = space.add(np.vstack([rows, start]), accuracy)
-        coordinates = space.in_basis.T @ padded(coordinates, space.basis.size)
+        rows = np.vstack([rows, start])
+        space.add(rows)
+        space.take_in(accuracy)
+        coordinates = space.coordinates(rows)
         modes = on_first_rank(comm, lambda: np.linalg.qr(coordinates[:, :-1])[0])
         projected = replace(space.project(), projected_initial=coordinates[:, -1])
         compressor = Compressor(comm, projected, training)

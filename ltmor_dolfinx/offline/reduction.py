@@ -10,6 +10,7 @@ from ..full.sources import Sources
 from ..online.contents import LOOSEST_TOL, Contents, Report, describe_excesses
 from ..online.fields import FieldBasis
 from .adaptive.greedy import Greedy, solve_accuracy
+from .adaptive.schedule import TOO_SLOW
 from .compression import ReducedBasis, compress_space
 from .formulation import Formulation
 from .mobius import basis_by_rule
@@ -17,6 +18,8 @@ from .settings import SPACE_SHARE, Settings
 from .shifted_solves import ShiftedSolves
 from .training import TrainingSet
 from .trial_space import TrialSpace
+
+_MANY_COLUMNS = 10  # From so many, the residual has enough directions to fill blocks of solves.
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +37,7 @@ def build_model(problem: Formulation, progress: Progress) -> Reduction:
     real_points = system.symmetric and settings.rule is None
     direct = system.prefers_direct(len(columns.vectors), real_points)
     with system.solver_pool(direct, settings.petsc_options, settings.prefix) as pool:
+        pool.in_blocks = len(columns.vectors) > _MANY_COLUMNS
         # 1. Inputs: liftings, right-hand sides, and the signals to train on.
         with progress.stage("inputs"):
             sources = Sources(system, pool, columns)
@@ -125,6 +129,8 @@ def _shortfall(
     trained = np.max([bounds.for_all_inputs for bounds in basis.bounds], axis=0)
     reached = np.maximum(own, share * trained)
     cause = basis.obstacle or "the bound fell short at fresh values of the parameters"
+    if cause == TOO_SLOW:
+        return f"reduce gave up on tol = {tol:.2e} at a bound of {reached[0]:.2e}, because {cause}."
     if reached[0] > tol:
         return (
             f"The model did not reach tol = {tol:.2e}. Its bound is {reached[0]:.2e}, because "

@@ -10,6 +10,7 @@ from ..linalg import choices
 from ..linalg.definiteness import IndefiniteError, is_dominant, is_positive_definite, spectral_floor
 from ..linalg.orthonormal import OrthonormalBasis, padded
 from ..linalg.pool import CheckedSolver, ExhaustedError, SolverPool
+from ..linalg.ranks import on_first_rank
 from ..linalg.solver import LinearSolver
 from ..linalg.sparse import SparseMatrix
 
@@ -94,11 +95,7 @@ class RieszBasis(OrthonormalBasis):
         known = self.test(functionals)
         remainder = functionals - self.energy(known.T @ self.rows) if self.size else functionals
         if equivalence is None:
-            scaled = remainder / np.sqrt(self.energy.diagonal)
-            defects = self._inverse_norm * self._layout.norms(scaled)
-            if (defects <= relative * np.linalg.norm(known, axis=0)).all():
-                return known, defects
-            return self.represent(functionals, relative)
+            return self._mended(functionals, known, remainder, relative)
         defects = self.dual_norms(remainder)
         sizes = defects * np.sqrt(equivalence.floor)
         goals = relative * np.hypot(np.linalg.norm(known, axis=0), sizes)
@@ -114,6 +111,30 @@ class RieszBasis(OrthonormalBasis):
         known = padded(known, self.size)
         known[:, open_rows] += fresh
         return known, defects
+
+    def _mended(
+        self, functionals: Array, known: Array, remainder: Array, relative: float
+    ) -> tuple[Array, Array]:
+        """With solves only for the main directions of what the basis lacks.
+
+        A Krylov recurrence amplifies rounding, but only in as many directions as it is wide.
+        """
+        goals = relative * np.linalg.norm(known, axis=0)
+        weights = self._inverse_norm / np.sqrt(self.energy.diagonal)
+        scaled = remainder * weights
+        if ((defects := self._layout.norms(scaled)) <= goals).all():
+            return known, defects
+        if goals.all():
+            gram = self._layout.sum(scaled @ scaled.T) / goals / goals[:, None]
+            squares, mixtures = on_first_rank(self._layout.comm, lambda: np.linalg.eigh(gram))
+            mixtures, before = mixtures[:, squares > 1] / goals[:, None], self.size
+            if 0 < 2 * mixtures.shape[1] < len(goals):
+                self.represent(mixtures.T @ remainder, relative)
+                fresh = self._layout.sum(self.rows[before:] @ remainder.T)
+                remainder = remainder - fresh.T @ self.energy(self.rows[before:])
+                if ((defects := self._layout.norms(remainder * weights)) <= goals).all():
+                    return np.vstack([known, fresh]), defects
+        return self.represent(functionals, relative)
 
     def dual_norms(self, functionals: Array) -> Array:
         """Upper bounds on the dual norms of rows, which the basis does not take in."""

@@ -21,6 +21,7 @@ from ..online.excitation import Excitation, survey_times
 from ..online.inputs import approximations
 from ..online.integrators.history import History
 from ..online.readout import Readout, extremes
+from ..online.system import ProjectedSystem
 from ..signals.piecewise import Piecewise, stack
 from ..signals.signal import Signal
 from .settings import Settings
@@ -169,6 +170,7 @@ class TrainingSet:
     ) -> None:
         self.inputs, self.tol, self.output_tolerances = training_inputs, tol, outputs
         self._surveys: dict[TrainingInput, Excitation] = {}
+        self._latest: tuple[Dynamics, list[History]] | None = None
 
     @classmethod
     def of(cls, columns: Columns, settings: Settings) -> "TrainingSet":
@@ -184,6 +186,21 @@ class TrainingSet:
         """The least share of the tolerance that an input may take."""
         return min(each.share for each in self.inputs)
 
+    def dynamics(self, system: ProjectedSystem, values: Array, share: float = 1.0) -> Dynamics:
+        """Accurate for a `share` of the tolerance. The POD reuses that of the last estimate."""
+        tol = share * self.tol * self.least_share
+        latest = None if self._latest is None else self._latest[0]
+        is_same = latest is not None and latest.system is system and latest.values is values
+        if latest is None or not is_same or latest.tol > tol:
+            latest = system.equation.dynamics(system, values, tol)
+            self._latest = latest, []
+        return latest
+
+    def _histories(self, dynamics: Dynamics) -> list[History]:
+        kept = self._latest[1] if self._latest and self._latest[0] is dynamics else []
+        kept[:] = kept or [dynamics.history(each.signal) for each in self.inputs]
+        return kept
+
     def trajectories(
         self,
         dynamics: Dynamics,
@@ -191,7 +208,7 @@ class TrainingSet:
         with_outputs: bool = True,
     ) -> list[Trajectory]:
         """One for each training input. `histories` may be those of a small model."""
-        histories = histories or [dynamics.history(each.signal) for each in self.inputs]
+        histories = histories or self._histories(dynamics)
         pairs = zip(self.inputs, histories, strict=True)
         trajectories = [
             self._of_field(dynamics, training_input, history) for training_input, history in pairs

@@ -8,7 +8,7 @@ from ..common.checks import EPS, Array
 from ..full.outputs import OutputRows
 from ..full.sources import Sources
 from ..full.system import FullSystem
-from ..linalg.orthonormal import VectorArray, padded
+from ..linalg.orthonormal import OrthonormalBasis, padded
 from ..linalg.pool import BEST_RTOL, SolverPool
 from ..linalg.ranks import on_first_rank
 from ..linalg.sparse import SparseMatrix, weighted_sum
@@ -31,7 +31,9 @@ DEPENDENT = 1e-13
 
 
 class TrialSpace:
-    """A growing space inside the Riesz basis `X`.
+    """A growing space. `add` and `add_from_basis` extend it, and `take_in` then projects on it.
+
+    If `a` is symmetric it lies inside the Riesz basis `X`, which then holds hardly more than `W`.
 
     Attributes:
         system: The problem.
@@ -83,7 +85,8 @@ class TrialSpace:
         self._components = ComponentForms(system, pool, sources, t_end)
 
         self._in_basis = np.zeros((0, 0))
-        self._vectors = VectorArray(system.free.layout, system.free.layout.local_size)
+        layout = system.free.layout
+        self._vectors = OrthonormalBasis(layout, layout.local_size, self.basis.energy)
         self._mass, self._stiffness = np.zeros((2, terms, *[len(sources.fields)] * 2))
         for matrix, images in (
             (self._mass, sources.mass_images),
@@ -92,17 +95,18 @@ class TrialSpace:
             for term, image in images.items():
                 matrix[term] = system.layout.sum(sources.fields @ image.T)
                 matrix[term, :, 0] = matrix[term, 0] = matrix[term, :, 0]
+        self._projected: ProjectedSystem | None = None
         self._tested_loads = np.zeros((terms, 0, sources.loads.shape[1]))
 
     @property
     def size(self) -> int:
         """The dimension of `W`."""
-        return int(self._in_basis.shape[1])
+        return self._vectors.size
 
     @property
-    def in_basis(self) -> Array:
-        """`W` in coordinates of `X`."""
-        return padded(self._in_basis, self.basis.size)
+    def rows(self) -> Array:
+        """`W` itself, on the free unknowns."""
+        return self._vectors.rows
 
     def vectors(self, coordinates: Array) -> Array:
         """Rows on the free unknowns, from columns of coordinates in `W`."""
@@ -116,8 +120,7 @@ class TrialSpace:
 
     def gram(self, product: SparseMatrix) -> Array:
         """The Gram matrix of `W` in another inner product."""
-        vectors = self.vectors(np.eye(self.size))
-        return self.system.layout.sum(vectors @ product(vectors).T)
+        return self._vectors.test(product(self.rows))
 
     def _coupling_terms(self) -> dict[int, Array]:
         """`E` times the known fields with Dirichlet values, unless they are loads already."""
@@ -129,30 +132,41 @@ class TrialSpace:
             terms.setdefault(term, 0 * image)[0] += wanted[0] * image[0] / self.t_end
         return {term: image[:, self._free] for term, image in terms.items()}
 
-    def add(self, vectors: Array, accuracy: float) -> Array:
-        """Extend `W` by rows on the free unknowns, and return their coordinates in `X`."""
-        coordinates, _ = self.basis.extend(vectors, DEPENDENT)
-        self.extend(coordinates, accuracy)
-        return padded(coordinates, self.basis.size)
+    def coordinates(self, vectors: Array) -> Array:
+        """Those in `W` of rows on the free unknowns, as columns."""
+        return self._vectors.test(self.basis.energy(vectors))
+
+    def add(self, vectors: Array) -> Array:
+        """Extend `W` by rows on the free unknowns, and return its new rows."""
+        before = self.size
+        if self.system.symmetric:
+            self.add_from_basis(self.basis.extend(vectors, DEPENDENT)[0])
+        else:
+            self._vectors.extend(vectors, DEPENDENT)
+        return self.rows[before:]
+
+    def add_from_basis(self, directions: Array) -> None:
+        """Extend `W` by columns of coordinates in `X`, if `a` is symmetric."""
+        old, comm = padded(self._in_basis, self.basis.size), self.system.layout.comm
+        new = on_first_rank(comm, lambda: _complement(old, padded(directions, len(old))))
+        self._in_basis = np.hstack([old, new])
+        self._vectors.append(new.T @ self.basis.rows)
 
     def continuation(self, first: int) -> Array:
         """The next Krylov vectors at `s = 1 / T` after those of `W` from `first` on, in `X`."""
         return combine(self.system.reference, self._mass_images.coordinates[:, :, first:])
 
-    def extend(self, directions: Array, accuracy: float, from_residual: bool = False) -> None:
-        """Extend `W` by columns of coordinates in `X`.
+    def take_in(self, accuracy: float, from_residual: bool = False) -> None:
+        """Project on the new vectors, and represent their images to a relative `accuracy`.
 
-        If they solve `(s M + A) x = r` for residuals `r`, then `M x` is a mix of `E x` and `r`,
-        whose representatives `X` holds: `from_residual` says so.
+        If they solve `(s M + A) x = r` for residuals `r`, then `A x` is a mix of `M x` and `r`,
+        and one solve for a dual norm is spared: `from_residual` says so.
         """
-        system, sources, before = self.system, self.sources, self.size
-        layout, old = system.free.layout, self.in_basis
-        new = on_first_rank(layout.comm, lambda: _complement(old, padded(directions, len(old))))
-        if not new.size:
+        system, sources, before = self.system, self.sources, self._tested_loads.shape[1]
+        layout, vectors = system.free.layout, self.rows[before:]
+        if not len(vectors):
             return
-        self._in_basis = np.hstack([old, new])
-        vectors = new.T @ self.basis.rows
-        self._vectors.append(vectors)
+        self._projected = None
         mass = {term: matrix(vectors) for term, matrix in system.free.mass.items()}
         stiffness = {term: matrix(vectors) for term, matrix in system.free.stiffness.items()}
         mirrored = stiffness
@@ -181,6 +195,9 @@ class TrialSpace:
         self._read_outputs(embedded)
         self._components.extend(embedded, self._vectors)
 
+        if self._needs_transposed and self._has_one_term:  # See `project`.
+            new = self.basis.extend(vectors, 0)[0]
+            self._in_basis = np.hstack([padded(self._in_basis, len(new)), new])
         if self._needs_transposed:
             self._transposed_images.append(
                 len(vectors), {} if self._has_one_term else mirrored, accuracy
@@ -189,7 +206,10 @@ class TrialSpace:
             len(vectors), mass, accuracy, from_residual and self._energy_is_operator
         )
         self._stiffness_images.append(
-            len(vectors), {} if self._energy_is_operator else stiffness, accuracy
+            len(vectors),
+            {} if self._energy_is_operator else stiffness,
+            accuracy,
+            from_residual and self._has_one_term,
         )
 
     def tighten(self, factors: Array, system: ProjectedSystem) -> bool:
@@ -203,12 +223,12 @@ class TrialSpace:
 
         def images(terms: dict[int, SparseMatrix]) -> Callable[[Array], dict[int, Array]]:
             def of(indices: Array) -> dict[int, Array]:
-                vectors = self.vectors(np.eye(self.size)[:, indices])
+                vectors = self.rows[indices]
                 return {term: matrix(vectors) for term, matrix in terms.items()}
 
             return of
 
-        free, shrunk = self.system.free, False
+        free, shrunk, self._projected = self.system.free, False, None
         groups: list[tuple[Generators, Array, Callable[[Array], dict[int, Array]]]] = [
             (self._loads, loads, lambda i: dict(enumerate(self.sources.loads[:, i]))),
             (self._stiffness_images, stiffness, images(free.stiffness)),
@@ -231,6 +251,11 @@ class TrialSpace:
 
     def project(self) -> ProjectedSystem:
         """The small matrices of `W` as it is now."""
+        if self._projected is None or self._projected.precise_modes != self.precise_modes:
+            self._projected = self._project()
+        return self._projected
+
+    def _project(self) -> ProjectedSystem:
         system, sources = self.system, self.sources
         parts = [self._loads, self._couplings, self._stiffness_images, self._mass_images]
         parts += [self._output_rows, self._transposed_images]
@@ -242,11 +267,12 @@ class TrialSpace:
             residual[..., loads + 1 : couplings] = -residual[..., liftings]
             defects[:, loads + 1 : couplings] = defects[:, liftings]
         images, inertia = slice(couplings, stiffness), slice(stiffness, mass)
+        in_basis = padded(self._in_basis, self.basis.size)
         if self._energy_is_operator:
-            residual[0, :, images] = self.in_basis - residual[0, :, inertia] / self.t_end
+            residual[0, :, images] = in_basis - residual[0, :, inertia] / self.t_end
             defects[:, images] = defects[:, inertia] / self.t_end
         if self._needs_transposed and self._has_one_term:  # `A^T = 2 (E - M / T) - A`.
-            symmetric = self.in_basis - residual[0, :, inertia] / self.t_end
+            symmetric = in_basis - residual[0, :, inertia] / self.t_end
             residual[0, :, rows:] = 2 * symmetric - residual[0, :, images]
             defects[:, rows:] = 2 * defects[:, inertia] / self.t_end + defects[:, images]
         return ProjectedSystem(

@@ -19,11 +19,12 @@ from ..training import TrainingInput, TrainingSet, Trajectory
 _POINTS_PER_DECADE = 6  # A few within the reach of each Laplace point.
 _LEAST_BAND = 100  # The highest frequency over the lowest: signals may be faster than the body.
 _SMOOTHING = [1, 2, 3, 2, 1]  # Over about that reach, so that a narrow peak does not decide.
+_LONG_TONE = 100  # Radians in a run. The band of a briefer oscillation is as wide as any.
 
 # Its directions.
 _MAX_DIRECTIONS = 64  # One block of solves; the next estimate may find the rest needless.
 _DIRECTION_RANGE = 0.05  # Of the largest. A smaller one waits until the larger are resolved.
-_HARMLESS_DIRECTION = 0.3  # Of the error that is allowed.
+_HARMLESS_DIRECTION, _HARMLESS_TAIL = 0.3, 0.6  # Of the allowed error: each, and all together.
 _DIRECTION_SLACK = 0.03  # Of the residual: below that range, so it picks no other direction.
 
 # The measure of progress while the space is poor.
@@ -65,6 +66,7 @@ class Estimate:
         tighten: Factors by which to shrink the defects, when they stand in the way.
         directions: The main directions of the residual, in coordinates of the Riesz basis.
         spectrum: The weight of the residual at each frequency of the estimator.
+        tones: The frequencies on which the signals dwell.
         goal: The relative error to reach, where outputs or components put it below the target.
         is_adjoint: Whether all this is about the adjoint problems of the outputs.
         for_outputs: Whether only the outputs ask for a smaller residual.
@@ -78,6 +80,7 @@ class Estimate:
     tighten: Array | None = None
     directions: Array | None = None
     spectrum: Array | None = None
+    tones: tuple[float, ...] = ()
     goal: float = 1.0
     is_adjoint: bool = False
     for_outputs: bool = False
@@ -117,9 +120,7 @@ class ErrorEstimator:
         """Compare the bounds with a `share` of the tolerances; if asked, say how to lower them."""
         if np.linalg.norm(system.noise) > _HOPELESS:
             return Estimate(np.inf, 1.0, ROUNDING)
-        dynamics = system.equation.dynamics(
-            system, values, share * training.tol * training.least_share
-        )
+        dynamics = training.dynamics(system, values, share)
         trajectories = training.trajectories(dynamics)
         estimate = self._of_residual(dynamics, trajectories, share, advise)
         if not estimate.settled or trajectories[0].outputs is None:
@@ -178,9 +179,9 @@ class ErrorEstimator:
             root = trajectory.history.root(dynamics.residual, _DIRECTION_SLACK * residual / gain)
             roots.append(root * (gain / allowed))
         directions = _directions(np.hstack(roots))
-        return replace(
-            estimate, obstacle=None, directions=directions, spectrum=np.asarray(spectrum)
-        )
+        tones = tuple(tone for each, _ in lacking for tone in self._tones(each.training_input))
+        estimate = replace(estimate, obstacle=None, directions=directions, tones=tones)
+        return replace(estimate, spectrum=np.asarray(spectrum))
 
     def _output_excess(self, dynamics: Dynamics, trajectory: Trajectory, share: float) -> float:
         """By what factor the outputs ask for a smaller residual. The adjoints give the rest."""
@@ -254,11 +255,20 @@ class ErrorEstimator:
         roots = np.hstack([adjoint.residual_root(j) / allowed for j, allowed in lacking])
         return replace(estimate, directions=_directions(roots), spectrum=np.asarray(spectrum))
 
-    def _spectrum(self, dynamics: Dynamics, training_input: TrainingInput) -> Array:
+    def _transform(self, training_input: TrainingInput) -> Array:
+        """By column and frequency."""
         if training_input not in self._transforms:
             transform = laplace_transform(training_input.signal, self._line)
             self._transforms[training_input] = transform.T
-        signals, modes = self._transforms[training_input], dynamics.modes
+        return self._transforms[training_input]
+
+    def _tones(self, training_input: TrainingInput) -> list[float]:
+        weights = self.frequencies * np.abs(self._transform(training_input)) ** 2
+        peaks = self.frequencies[weights.argmax(axis=1)]
+        return np.unique(peaks[peaks > _LONG_TONE * self.frequencies[0]]).tolist()
+
+    def _spectrum(self, dynamics: Dynamics, training_input: TrainingInput) -> Array:
+        signals, modes = self._transform(training_input), dynamics.modes
         states = np.vstack([signals, modes.gains @ signals / (self._line + modes.rates[:, None])])
         return self._weights(_product(dynamics.residual, states))
 
@@ -329,7 +339,10 @@ def _directions(roots: Array) -> Array:
     wide = roots.shape[1] >= len(roots)
     squares, vectors = np.linalg.eigh(outer_square(roots if wide else roots.T))
     sizes, vectors = np.sqrt(np.abs(squares[::-1])), vectors[:, ::-1]
-    least = max(_DIRECTION_RANGE * sizes[0], min(_HARMLESS_DIRECTION, sizes[0]))
-    count = np.count_nonzero(sizes >= least)
+    tails = np.sqrt(np.cumsum(sizes[::-1] ** 2))[::-1]
+    matters = (sizes >= _DIRECTION_RANGE * sizes[0]) & (
+        (sizes >= _HARMLESS_DIRECTION) | (tails >= _HARMLESS_TAIL)
+    )
+    count = max(np.count_nonzero(matters), 1)
     vectors = vectors[:, : min(count, _MAX_DIRECTIONS)]
     return vectors if wide else roots @ vectors / sizes[: vectors.shape[1]]

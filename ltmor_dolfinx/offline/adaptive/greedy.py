@@ -15,9 +15,11 @@ from ..compression import ReducedBasis
 from ..settings import PARAMETRIC_SPACE_SHARE, SPACE_SHARE, Settings
 from ..shifted_solves import Job, ShiftedSolves
 from ..training import TrainingSet
-from ..trial_space import DEPENDENT, TrialSpace
+from ..trial_space import TrialSpace
 from .estimator import ROUNDING, SOLVES, ErrorEstimator, Estimate
-from .laplace_points import PointChooser, vectors_to_go
+from .krylov import add_krylov_vectors
+from .laplace_points import PointChooser
+from .schedule import TOO_SLOW, krylov_depth, loses_to_stepping, vectors_to_go
 
 MAX_DIMENSION = 2000  # An estimate costs the cube of it: beyond, a time loop is faster.
 _MAX_ESTIMATES = 2 * MAX_DIMENSION  # Each adds a vector, or repeats solves more accurately.
@@ -33,11 +35,6 @@ _SOLVE_SHARE = 0.01  # Of the target, since the defects of all vectors add up.
 _FINEST_SOLVE, _COARSEST_SOLVE = 1e-14, 3e-2  # Rounding, and the least that still gives a shape.
 _OUTPUT_RESERVE = 100  # Digits in hand for the outputs, which spare second solves.
 _EXTRA_DIGIT = 0.15  # At a new point it is cheap, and spares the solves for the dual norms.
-
-# How many vectors to add between two estimates.
-_MAX_DEPTH = 5  # More derivatives at one point are too nearly dependent.
-_MAX_BLOCK = 2 * _MAX_DEPTH  # With more, the derivatives of a wide block overshoot the target.
-_TRUSTED_FORECAST = 0.9  # A little short of what the recent rate asks for, so as not to overshoot.
 
 # When the rounding of the products calls for extended precision.
 _HAS_EXTENDED_FLOATS = np.finfo(np.longdouble).eps < EPS
@@ -127,6 +124,7 @@ class Greedy:
         self.obstacle: str | None = None
 
         parameters = space.system.parameters
+        self._is_for_one_run = not (parameters.names or settings.any_input)
         self._batches, self._share = [[parameters.default]], SPACE_SHARE
         if parameters.names:
             inside = np.clip(parameters.default, parameters.low, parameters.high)
@@ -213,8 +211,10 @@ class Greedy:
                 if not space.tighten(np.min(factors, axis=0), space.project()):
                     obstacle = SOLVES
             elif work:
-                if before >= MAX_DIMENSION:
-                    self.obstacle = f"the trial space reached its limit of {MAX_DIMENSION} vectors"
+                for task, estimate in work:
+                    task.record(before, estimate)
+                if limit := self._limit(tasks[0], error):
+                    self.obstacle = limit
                     return
                 self._extend(work)
                 progress.count(space.size - before, f"bound {error:.1e}")
@@ -227,6 +227,15 @@ class Greedy:
                 self.obstacle = obstacle
                 return
         self.obstacle = SOLVES
+
+    def _limit(self, task: _Task, error: float) -> str | None:
+        """Why the space should grow no further, if so."""
+        if self._space.size >= MAX_DIMENSION:
+            return f"the trial space reached its limit of {MAX_DIMENSION} vectors"
+        may_give_up = self._is_for_one_run and not task.is_adjoint
+        if may_give_up and loses_to_stepping(self._space, error, vectors_to_go(task.convergence)):
+            return TOO_SLOW
+        return None
 
     def _extend(self, work: list[tuple[_Task, Estimate]]) -> None:
         """Solve at the next points, with the residual as the right-hand side."""
@@ -241,7 +250,6 @@ class Greedy:
         at_hand, width, count = [], 0, max(self._solves.count // len(work), 1)
         for task, estimate in work:
             assert estimate.directions is not None
-            task.record(space.size, estimate)
             directions = padded(estimate.directions, basis.size)
             weights = self._system.parameters.weights(task.values)
             for point in self._chooser.choose(weights, estimate, task.convergence, count):
@@ -251,21 +259,18 @@ class Greedy:
                 else:
                     jobs.append((point, basis.energy(directions.T @ basis.rows)))
 
-        depth = 1
-        if basis.is_direct:  # Far from the target, a few steps cost less than their estimates.
-            to_go = min(vectors_to_go(task.convergence) for task, _ in work)
-            steps = max(np.log10(excess) + 0.5, _TRUSTED_FORECAST * to_go / width)
-            depth = int(np.clip(min(steps, _MAX_BLOCK / width), 1, _MAX_DEPTH))
+        to_go = min(vectors_to_go(task.convergence) for task, _ in work)
+        depth = krylov_depth(space, excess, to_go, width)
         if jobs:
             rtol = _EXTRA_DIGIT * accuracy if self._system.symmetric else accuracy
-            solutions = self._solves.solve(jobs, rtol, depth)
-            parts = [part for x in solutions for part in (x.real, x.imag)[: 1 + np.iscomplexobj(x)]]
-            solved = basis.extend(np.vstack(parts), DEPENDENT)[0]
-            directions = np.hstack([solved, *(padded(d, basis.size) for d in at_hand)])
-            space.extend(directions, accuracy, from_residual=not at_hand)
+            add_krylov_vectors(space, self._solves, jobs, rtol, depth)
+            if at_hand:
+                space.add_from_basis(np.hstack(at_hand))
+            space.take_in(accuracy, from_residual=not at_hand)
             return
         directions = np.hstack(at_hand)
         for _ in range(depth):
             first = space.size
-            space.extend(directions, accuracy)
+            space.add_from_basis(directions)
+            space.take_in(accuracy)
             directions = space.continuation(first)

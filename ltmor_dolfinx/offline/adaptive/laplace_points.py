@@ -1,7 +1,5 @@
 """Where on the Laplace line to solve next, and whether a new factorisation pays."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from ...common.checks import Array
@@ -10,10 +8,12 @@ from ..settings import Settings
 from ..shifted_solves import LaplacePoint, ShiftedSolves
 from ..trial_space import TrialSpace
 from .estimator import Estimate
+from .schedule import Convergence, vectors_to_go
 
 # Ratios of frequencies.
 _REAL_REACH = 4.0  # How far a real point serves to either side.
-_COMPLEX_REACH = 1.8  # A complex one is nearer to the poles, and so serves less far.
+_FLOW_REACH = 1.8  # Poles near the imaginary axis are more particular.
+_ABOVE_PEAK = 4.0  # For those, the best real point is at the top of the band, not at its peak.
 _DISTANT = 100.0  # So far from every point, the impulse that starts an adjoint is not resolved.
 
 # What a new point costs, in vectors with their estimates.
@@ -22,15 +22,15 @@ _MULTIGRID_COST = 2
 _FACTORISATION_COST = 14
 _UNKNOWNS_PER_VECTOR = 1_500  # In 3D a factorisation grows faster than its solves.
 
-_RATE_WINDOW = 3  # Vectors, and estimates, over which a rate of convergence is measured.
-_LEAST_RATE = 1e-9  # In place of none, so that the forecast stays finite.
+_POINT_PER_STEP = 2.0  # Over T. With `s T` below the depth of Krylov, its steps reach beyond T.
 
 
 class PointChooser:
     """Picks points from the spectrum of the residual.
 
     A symmetric problem has real poles, so the real point `s = |omega|` serves the frequency
-    `omega` and keeps the arithmetic real. Any other gets the point `1 / T + i omega` itself.
+    `omega`. Any other takes a real point above its band: over a finite time, single poles need not
+    be told apart. Only where a signal dwells on one frequency is the point `1 / T + i omega`.
 
     Args:
         space: The trial space.
@@ -49,7 +49,7 @@ class PointChooser:
         self._symmetric = system.symmetric
         self._operators = {term for terms in system.free.operators.values() for term in terms}
         self._reference = self._key(system.reference)
-        self._reach = _REAL_REACH if system.symmetric else _COMPLEX_REACH
+        self._reach = _REAL_REACH if system.symmetric else _FLOW_REACH
 
     def _key(self, weights: Array) -> tuple[float, ...]:
         """The weights without those of terms that only the loads have."""
@@ -59,7 +59,7 @@ class PointChooser:
         self,
         weights: Array,
         estimate: Estimate,
-        convergence: Sequence[tuple[int, float]],
+        convergence: Convergence,
         count: int,
     ) -> list[LaplacePoint | None]:
         """Up to `count` points; None stands for the matrix `E`, which needs no further solve."""
@@ -76,23 +76,34 @@ class PointChooser:
         while len(chosen) < count and spectrum.max() > 0:
             frequency = frequencies[spectrum.argmax()]
             spectrum[np.abs(np.log(frequencies / frequency)) < np.log(2 * self._reach)] = 0
+            shift = self._shift(frequency, estimate, convergence)
             if not chosen and convergence[-1][0] == 0:
-                frequency = frequencies[0]
-            gaps = [abs(np.log(abs(p.shift if p else frequencies[0]) / frequency)) for p in held]
+                shift = complex(frequencies[0])
+            shifts = [p.shift if p else frequencies[0] for p in held]
+            gaps = [abs(np.log(other / shift)) for other in shifts]
             pays = self._pays(convergence) or (
                 is_adjoint and min(gaps, default=0) > np.log(_DISTANT)
             )
             if gaps and (min(gaps) < np.log(self._reach) or not pays):
                 point = held[int(np.argmin(gaps))]
-            elif self._symmetric or frequency == frequencies[0]:
-                point = LaplacePoint(key, complex(frequency), flipped)
             else:
-                point = LaplacePoint(key, complex(frequencies[0], frequency), flipped)
+                point = LaplacePoint(key, shift, flipped)
             if point not in chosen:
                 chosen.append(point)
         return chosen or [LaplacePoint(key, complex(frequencies[0]), flipped)]
 
-    def _pays(self, convergence: Sequence[tuple[int, float]]) -> bool:
+    def _shift(self, frequency: float, estimate: Estimate, convergence: Convergence) -> complex:
+        """The point that best serves the frequency at which the residual peaks."""
+        assert estimate.directions is not None
+        lowest = self._frequencies[0]
+        if self._symmetric:
+            return complex(frequency)
+        if any(abs(np.log(tone / frequency)) < np.log(self._reach) for tone in estimate.tones):
+            return complex(lowest, frequency)
+        depth = (convergence[-1][0] - convergence[0][0]) / estimate.directions.shape[1]
+        return complex(max(_ABOVE_PEAK * frequency, _POINT_PER_STEP * depth * lowest))
+
+    def _pays(self, convergence: Convergence) -> bool:
         """Whether, at the recent rate, more vectors remain to be found than a new point costs."""
         return self._set_up_cost == 0 or vectors_to_go(convergence) > self._set_up_cost
 
@@ -104,14 +115,3 @@ def _set_up_cost(system: FullSystem, direct: bool) -> float:
     if not direct:
         return _MULTIGRID_COST
     return max(_FACTORISATION_COST, size / _UNKNOWNS_PER_VECTOR * (system.dimension == 3))
-
-
-def vectors_to_go(convergence: Sequence[tuple[int, float]]) -> float:
-    """How many more vectors the recent rate asks for; 0 while there is no rate yet."""
-    sizes, excesses = np.array(convergence).T
-    earlier = np.flatnonzero(sizes <= sizes[-1] - _RATE_WINDOW)
-    if len(convergence) < _RATE_WINDOW or not len(earlier):
-        return 0.0
-    best = np.minimum.accumulate(excesses)  # A Galerkin residual does not fall steadily.
-    gained = np.log(best[earlier[-1]] / best[-1])
-    return float((sizes[-1] - sizes[earlier[-1]]) * np.log(best[-1]) / max(gained, _LEAST_RATE))
