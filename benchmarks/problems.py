@@ -10,6 +10,7 @@ from mpi4py import MPI
 import basix.ufl
 import numpy as np
 import scipy.io
+import scipy.sparse
 import ufl
 from dolfinx import default_scalar_type, fem, io, mesh
 from numpy.lib import NumpyVersion
@@ -244,3 +245,98 @@ def creep(cells=14):
         bcs=[fem.dirichletbc(np.zeros(3, default_scalar_type), clamp, V)],
     )
     return Benchmark(problem, 1000.0, 10_000)
+
+
+def unit_square(cells, element=("Lagrange", 1)):
+    domain = mesh.create_unit_square(MPI.COMM_WORLD, cells, cells)
+    V = fem.functionspace(domain, element)
+    return V, ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(domain)
+
+
+def turning(cells=90):
+    """A Gaussian that a rigid rotation carries around one and a half times."""
+    domain = mesh.create_rectangle(MPI.COMM_WORLD, [[-1, -1], [1, 1]], [cells, cells])
+    V = fem.functionspace(domain, ("Lagrange", 1))
+    u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(domain)
+    walls = fem.locate_dofs_geometrical(V, lambda x: np.isclose(np.abs(x[:2]).max(axis=0), 1))
+    flow = ufl.as_vector([-x[1], x[0]])
+    problem = ltmor.ParabolicProblem(
+        inner(u, v) * dx,
+        inner(3e-4 * grad(u), grad(v)) * dx + inner(ufl.dot(flow, grad(u)), v) * dx,
+        bcs=[fem.dirichletbc(default_scalar_type(0), walls, V)],
+        u0=lambda x: np.exp(-80 * ((x[0] - 0.45) ** 2 + x[1] ** 2)),
+    )
+    return Benchmark(problem, 10.0, 10_000)
+
+
+def channel(peclet=1e4, cells=100):
+    """A warm inflow in a channel whose walls are insulated, in P1 with no stabilisation."""
+    V, u, v, x = unit_square(cells)
+    inlet = fem.locate_dofs_geometrical(V, lambda x: np.isclose(x[0], 0))
+    bc = fem.dirichletbc(default_scalar_type(1), inlet, V)
+    problem = ltmor.ParabolicProblem(
+        inner(u, v) * dx,
+        inner(grad(u) / peclet, grad(v)) * dx + inner(4 * x[1] * (1 - x[1]) * u.dx(0), v) * dx,
+        bcs=[ltmor.Boundary(bc, lambda t: np.sin(2 * t) ** 2)],
+    )
+    return Benchmark(problem, 2.0, 10_000)
+
+
+def upwind(cells=40):
+    """A Gaussian that leaves the square with an oblique flow: upwind DG, with no diffusion."""
+    V, u, v, _ = unit_square(cells, ("DG", 1))
+    flow, normal = ufl.as_vector([1.0, 0.5]), ufl.FacetNormal(V.mesh)
+    outflow = (ufl.dot(flow, normal) + abs(ufl.dot(flow, normal))) / 2
+    problem = ltmor.ParabolicProblem(
+        inner(u, v) * dx,
+        -inner(u * flow, grad(v)) * dx
+        + inner(ufl.jump(outflow * u), ufl.jump(v)) * ufl.dS
+        + inner(outflow * u, v) * ufl.ds,
+        u0=lambda x: np.exp(-80 * ((x[0] - 0.3) ** 2 + (x[1] - 0.3) ** 2)),
+    )
+    return Benchmark(problem, 1.0, 10_000)
+
+
+def oscillators(count=5000):
+    """Frequencies from 10 to 1,000 with a damping of 2%, all struck at once: little to compress."""
+    frequencies = scipy.sparse.diags(np.linspace(10, 1000, count))
+    stiffness = scipy.sparse.kron(frequencies, [[0.02, 1], [-1, 0.02]], "csr")
+    mass = scipy.sparse.identity(2 * count, format="csr")
+    problem = ltmor.ParabolicProblem.from_matrices(mass, stiffness, u0=np.tile([1.0, 0], count))
+    return Benchmark(problem, 1.0, 10_000)
+
+
+def heaters(count=60, rows=100, own_grids=False):
+    """Small heaters on a plate with cooled edges, each switched by a table of its own."""
+    V, u, v, _ = unit_square(100)
+    random, nodes, loads = np.random.default_rng(0), V.tabulate_dof_coordinates(), []
+    for i, centre in enumerate(random.uniform(0.1, 0.9, (count, 2))):
+        density = fem.Function(V)
+        density.x.array[:] = np.exp(-np.sum((nodes[:, :2] - centre) ** 2, axis=1) / (2 * 0.02**2))
+        times = np.linspace(0, 1, rows + 1)
+        times[1:-1] += own_grids * random.uniform(-0.4, 0.4, rows - 1) / rows
+        power = ltmor.Table(times, random.random(rows + 1), interpolation="previous")
+        loads.append(ltmor.Load(inner(density, v) * dx, power, name=f"heater {i}"))
+    stiffness = inner(grad(u), grad(v)) * dx + inner(10 * u, v) * ufl.ds
+    return Benchmark(ltmor.ParabolicProblem(inner(u, v) * dx, stiffness, loads=loads), 1.0, 10_000)
+
+
+def package(cells=39):
+    """A heated plate with a film coefficient from 1 to 1e9 on each of three sides."""
+    V, u, v, x = unit_square(cells)
+    films = {
+        name: fem.Constant(V.mesh, default_scalar_type(1e3)) for name in ("top", "bottom", "side")
+    }
+    sides = [x[1] > 1 - 1e-9, x[1] < 1e-9, x[0] < 1e-9]
+    cooling = sum(
+        inner(ufl.conditional(side, 1.0, 0.0) * h * u, v) * ufl.ds
+        for side, h in zip(sides, films.values(), strict=True)
+    )
+    source = ufl.exp(-50 * ((x[0] - 0.6) ** 2 + (x[1] - 0.4) ** 2))
+    problem = ltmor.ParabolicProblem(
+        inner(u, v) * dx,
+        inner(grad(u), grad(v)) * dx + cooling,
+        loads=[ltmor.Load(inner(source, v) * dx(degree=2))],
+        parameters={name: ltmor.Parameter(1.0, 1e9, constant=h) for name, h in films.items()},
+    )
+    return Benchmark(problem, 1.0, 10_000)
