@@ -24,7 +24,7 @@ from .field_space import FemSpace
 from .initial import initial_state
 from .probes import Prober
 from .state import arrays_in, storage
-from .updates import Updates
+from .updates.running import Updates
 from .versions import unwrapped
 
 _OPERATOR = (
@@ -209,7 +209,8 @@ class _Translator:
             message = f"the data of {label}, which has no update of its own. Give it update= too."
             self.updates.forbid(arrays, message)
         else:
-            updater = self.updates.add(given.update, arrays, vectors)
+            form = given.L if not is_boundary and isinstance(given.L, ufl.Form) else None
+            updater = self.updates.add(given.update, arrays, vectors, form)
         return Input(given.name, is_boundary, vectors(), Signal.of(given.signal, label), updater)
 
     def output(self, output: Any, label: str) -> Output:

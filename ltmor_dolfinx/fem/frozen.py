@@ -17,7 +17,7 @@ from ..signals.fitting import golden_fractions
 from .field_space import FemSpace
 from .initial import constants_in, initial_state
 from .state import preserved, storage
-from .updates import Updates
+from .updates.running import Updates
 from .versions import interpolate, unwrapped
 
 _TIMES = 24  # At which an update or a signal is tried with another value of a parameter.

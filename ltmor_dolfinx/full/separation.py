@@ -13,6 +13,7 @@ from ..signals.events import approximate
 from ..signals.fitting import Effort
 from ..signals.piecewise import Piecewise
 from ..signals.signal import Signal
+from .pacing import paced_breaks
 from .replay import Replay, refusal
 from .system import Input
 
@@ -28,6 +29,15 @@ _OFFSET_ROUNDING = 16 * EPS  # Of the data at t = 0, which is taken from every s
 _FIT_MARGIN = 4  # So that the fit does not chase what the compression of the samples drops.
 _NOISE_MARGIN = 8  # A remainder within so many roundings is not worth its random vectors.
 _LEFT_OUT_GAIN = 3  # For what the samples left out, between the samples.
+
+# Constants are fitted to rounding, since a form may magnify any change in them.
+_FOR_CONSTANTS = Effort(
+    _FIRST_PIECES,
+    1e-13,
+    noise=0,
+    max_pieces=lambda: 4 * _FIRST_PIECES,
+    max_search=lambda: _MAX_SEARCH,
+)
 
 
 class _Coordinates:
@@ -125,7 +135,8 @@ def separate(
             if not replay.follows_a_loop(np.linspace(0, t_end, _FIRST_PIECES + 1)):
                 continue  # A fit would chase noise.
             samples = _Coordinates(replay, layout, accuracy, progress)
-            approximation = approximate(samples, t_end, samples.effort)
+            first = paced_breaks(replay, updater, layout, t_end, _FOR_CONSTANTS)
+            approximation = approximate(samples, t_end, samples.effort, breaks=first)
             breaks = approximation.pieces.breaks
             if replay.follows_a_loop((breaks[1:] + breaks[:-1]) / 2):
                 break

@@ -41,6 +41,12 @@ class Updater(Protocol):
     def vectors(self) -> Vectors:
         """Assemble the input as it is now."""
 
+    def constants(self) -> Array | None:
+        """Those of its form, in one row; None if it has no form, or a Function has moved."""
+
+    def pace(self, lows: Array, highs: Array, speeds: Array) -> Array:
+        """How fast its form can change, from bounds on those entries by piece of time."""
+
 
 @dataclass(frozen=True, eq=False)
 class Input:

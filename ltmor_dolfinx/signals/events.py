@@ -39,7 +39,11 @@ class Approximation:
 
 
 def approximate(
-    sample: Sampler, end: float, effort: Effort, known: tuple[Array, Array] | None = None
+    sample: Sampler,
+    end: float,
+    effort: Effort,
+    known: tuple[Array, Array] | None = None,
+    breaks: Array | None = None,
 ) -> Approximation:
     """Fit, then refit until the pieces agree with every sample, and with a search for more events.
 
@@ -48,6 +52,7 @@ def approximate(
         end: The last time.
         effort: The accuracy and the limits.
         known: Times before `end`, and values, that must be met too.
+        breaks: First pieces that are known to hide no event, which spares the search.
     """
     taken = [known] if known is not None and len(known[0]) else []
 
@@ -56,8 +61,9 @@ def approximate(
         taken.append((times, values))
         return values
 
-    breaks = np.linspace(0, end, effort.first_pieces + 1)
-    spacing, unsearched = effort.first_spacing * end, None
+    spacing, unsearched = 0.0, None
+    if breaks is None:
+        breaks, spacing = np.linspace(0, end, effort.first_pieces + 1), effort.first_spacing * end
     for round_ in range(_MAX_ROUNDS):
         pieces, threshold, is_complete = fit(recorded, breaks, effort, is_first=round_ == 0)
         brackets = _missed(pieces, threshold, taken)

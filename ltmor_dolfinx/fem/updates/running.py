@@ -8,11 +8,13 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
+import ufl
 
-from ..common.checks import Array
-from ..full.system import Updater, Vectors
-from ..linalg.ranks import shared_errors
-from .state import Snapshot, arrays_in_reach, preserved
+from ...common.checks import Array
+from ...full.system import Updater, Vectors
+from ...linalg.ranks import shared_errors
+from ..state import Snapshot, arrays_in_reach, preserved, storage
+from .pace import FormPace
 
 
 class Updates:
@@ -31,7 +33,11 @@ class Updates:
         self._fixed.append((arrays, message))
 
     def add(
-        self, function: Callable[[float], Any], arrays: list[Array], vectors: Callable[[], Vectors]
+        self,
+        function: Callable[[float], Any],
+        arrays: list[Array],
+        vectors: Callable[[], Vectors],
+        form: ufl.Form | None,
     ) -> Callable[[], Any]:
         """Register an update that sets `arrays`, and return the `updater` of its input."""
         if function not in self._functions:
@@ -41,7 +47,7 @@ class Updates:
         @contextmanager
         def updater() -> Iterator[Updater]:
             with self._running() as start:
-                yield _InputUpdater(self, start, arrays, vectors)
+                yield _InputUpdater(self, start, arrays, vectors, form)
 
         return updater
 
@@ -95,10 +101,17 @@ class _InputUpdater:
     """The `Updater` of one input."""
 
     def __init__(
-        self, updates: Updates, start: Snapshot, arrays: list[Array], vectors: Callable[[], Vectors]
+        self,
+        updates: Updates,
+        start: Snapshot,
+        arrays: list[Array],
+        vectors: Callable[[], Vectors],
+        form: ufl.Form | None,
     ) -> None:
         self._updates, self._arrays, self._vectors = updates, arrays, vectors
         self._start, self._time = start, 0.0
+        self._pace = None if form is None else FormPace(form)
+        self._fields = Snapshot(map(storage, () if form is None else form.coefficients()))
 
     def run(self, t: float, afresh: bool = False) -> Hashable:
         if afresh:
@@ -110,6 +123,13 @@ class _InputUpdater:
             digest.update(array.tobytes())
         comm = self._updates.comm
         return digest.digest() if comm.size == 1 else tuple(comm.allgather(digest.digest()))
+
+    def constants(self) -> Array | None:
+        return None if self._pace is None or self._fields.has_changed() else self._pace.constants()
+
+    def pace(self, lows: Array, highs: Array, speeds: Array) -> Array:
+        assert self._pace is not None
+        return self._pace(lows, highs, speeds)
 
     def vectors(self) -> Vectors:
         try:

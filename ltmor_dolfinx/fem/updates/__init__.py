@@ -1,0 +1,1 @@
+"""The `update` functions: running them, and how fast a form can follow what they set."""
