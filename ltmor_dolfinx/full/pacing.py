@@ -37,7 +37,7 @@ def paced_breaks(
             replay.run(t)
             rows.append(updater.constants())
         values = np.array([row for row in rows if row is not None])
-        if layout.any(len(values) < len(times) or not values.size or values.imag.any()):
+        if layout.any(np.array(len(values) < len(times) or not values.size or values.imag.any())):
             raise _NotConstants
         if layout.any(layout.max(values.real) != values.real) or not np.isfinite(values).all():
             raise _NotConstants
@@ -75,7 +75,7 @@ def paced_breaks(
     widest_gap = effort.first_spacing * effort.first_pieces  # Between samples, over their piece.
     density = np.maximum(pace * widest_gap / _MAX_CHANGE, _FEWEST_PIECES / t_end)
     counts = np.ceil(density[ends[:-1] < t_end] * np.diff(ends)[ends[:-1] < t_end])
-    if layout.any(not counts.sum() < effort.first_pieces):
+    if layout.any(~(counts.sum() < effort.first_pieces)):
         return None
     cuts = (np.linspace(ends[i], ends[i + 1], int(count) + 1) for i, count in enumerate(counts))
     return np.unique(np.concatenate(list(cuts)))

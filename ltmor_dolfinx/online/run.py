@@ -84,7 +84,9 @@ class Run:
             return None
         if excitation.weight is None:
             self._signal = stack(excitation.pieces, times[-1])
-            return small.history(self._signal)
+            history = small.history(self._signal)
+            history.expect(times)
+            return history
         errors = np.zeros(values.shape) if errors is None else errors
         return SteppedHistory(small.rates, small.gains, times, values, errors, excitation.weight)
 

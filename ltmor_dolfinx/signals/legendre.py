@@ -44,6 +44,10 @@ def reexpand(coefficients: Array, start: Array, stop: Array) -> Array:
     degree = coefficients.shape[1] - 1
     if degree == 0:
         return coefficients.copy()
+    if degree == 1:  # The pieces of long tables, so worth a closed form.
+        middle, width = (start + stop - 1)[:, None], (stop - start)[:, None]
+        slopes = coefficients[:, 1]
+        return np.stack([coefficients[:, 0] + middle * slopes, width * slopes], axis=1)
     points = start[:, None] + (stop - start)[:, None] * gauss(degree + 1)[0]
     # The mean goes around the transform, so that a large offset leaves no noise.
     result = from_gauss_values(degree) @ (values(points, degree)[..., 1:] @ coefficients[:, 1:])

@@ -60,6 +60,9 @@ class History(ABC):
         """A bound on a value at one time, over the norm in time; infinite with no steps."""
         return np.inf
 
+    def expect(self, times: Array) -> None:  # noqa: B027
+        """Say which times will be read, which may spare a pass over a long record."""
+
     @abstractmethod
     def read(self, times: Array, modes: slice, readout: Array) -> Array:
         """The real part of `readout @ z[modes]`, by time and row."""
@@ -142,7 +145,7 @@ def contract(form: Array, covariance: Array) -> float:
 
 
 def gram_root(gram: Array) -> Array:
-    """A narrow `Y` with `Y Y^H = gram`, up to rounding of the Gram matrix."""
+    """A narrow `Y` with `Y Y^H = gram`, up to its rounding. Only the lower triangle is read."""
     scale = np.sqrt(np.abs(gram.diagonal()))
     safe = np.where(scale > 0, scale, 1)
     pivoted_cholesky = scipy.linalg.get_lapack_funcs("pstrf", (gram,))

@@ -60,12 +60,20 @@ class Response:
         return _decay(np.multiply.outer(-self.exponents[modes], points))
 
     def at(self, points: Array) -> Array:
-        """The modes at `points`, by mode, datum and point."""
+        """The modes at `points`, by point, datum and mode."""
         if len(points) == 1 and points[0] == 1:
-            smooth = self.polynomial.sum(axis=1)[..., None]
+            result = self.polynomial.sum(axis=1).T[None]
         else:
-            smooth = self.polynomial.transpose(0, 2, 1) @ legendre.values(points, self.order).T
-        return smooth + self.transient[:, :, None] * self.decay(points)[:, None, :]
+            flat = legendre.values(points, self.order) @ self._by_coefficient
+            result = flat.reshape(len(points), *self.transient.T.shape)
+        if self._fast.any():
+            decay = self.decay(points, self._fast).T[:, None]
+            result[..., self._fast] += self.transient[self._fast].T * decay
+        return result
+
+    @cached_property
+    def _by_coefficient(self) -> Array:
+        return self.polynomial.transpose(1, 2, 0).reshape(self.order + 1, -1)
 
     def read(
         self, modes: slice, data: Array, readout: Array, pieces: Array, offsets: Array

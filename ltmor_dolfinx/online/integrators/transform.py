@@ -4,7 +4,7 @@ import numpy as np
 
 from ...common.checks import Array
 from ...signals.piecewise import Piecewise
-from .exact import Lengths
+from .batches import Lengths
 from .response import Response
 
 _DECAYED = 40  # exp(-40) is below rounding, so later times add nothing.
@@ -26,6 +26,6 @@ def laplace_transform(signal: Piecewise, points: Array) -> Array:
         for pieces in np.array_split(group, 1 + len(group) // _CHUNK):
             coefficients, ends = lengths.continued(index, pieces, response.length)
             discount = np.exp(-np.outer(points, signal.breaks[pieces + 1]))
-            kernel = response.at(ends)[:, :-1] * discount[:, None]
+            kernel = response.at(ends).T[:, :-1] * discount[:, None]
             total += response.length * np.tensordot(kernel, coefficients, ((1, 2), (1, 2)))
     return total
