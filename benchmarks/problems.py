@@ -337,6 +337,7 @@ def package(cells=39):
         inner(u, v) * dx,
         inner(grad(u), grad(v)) * dx + cooling,
         loads=[ltmor.Load(inner(source, v) * dx(degree=2))],
+        outputs={"junction": ltmor.Probe((0.6, 0.4))},
         parameters={name: ltmor.Parameter(1.0, 1e9, constant=h) for name, h in films.items()},
     )
     return Benchmark(problem, 1.0, 10_000)

@@ -8,7 +8,7 @@ import pytest
 import scipy.linalg
 import ufl
 from dolfinx import fem
-from reference import WORLD, true_error
+from reference import WORLD, exact_outputs, true_error
 from ufl import ds, dx, grad, inner
 
 import ltmor_dolfinx as ltmor
@@ -259,3 +259,49 @@ def test_a_parameter_is_never_frozen_in_other_data():
         with pytest.raises(ValueError, match="'k' stands in .*through an Expression"):
             build(**options)
     assert k.value == 1.5
+
+
+def films(low=1.0, high=1e9, resistance=False, cells=8):
+    """Two sides of a warm plate in air, one of them at another temperature."""
+    V = cases.space(cells)
+    u, v, x = cases.symbols(V)
+    constants = {name: cases.number(V, 10.0) for name in ("left", "top")}
+    sides = (ufl.conditional(ufl.real(z) < 1e-9, 1.0, 0.0) for z in (x[0], 1 - x[1]))
+    left, top = (
+        s * (1 / h if resistance else h) for s, h in zip(sides, constants.values(), strict=True)
+    )
+    m, a = cases.heat_forms(V)
+    loads = [cases.unit_load(V), ltmor.Load(inner(0.1 * left, v) * ds)]
+    case = cases.Case(m, a + inner((left + top) * u, v) * ds, 1.0, loads, u0=0.05, steps=4)
+    ranges = {name: ltmor.Parameter(low, high, constant=c) for name, c in constants.items()}
+    case.options |= {"parameters": ranges, "outputs": {"junction": ltmor.Probe((0.5, 0.5))}}
+    return case
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("ends", "resistance"), [((1.0, 1e9), False), ((1e-9, 1.0), True)])
+def test_film_coefficients_over_nine_decades(ends, resistance):
+    case = films(*ends, resistance)
+    tol, middle = 1e-4, np.sqrt(np.prod(ends))
+    model = ltmor.reduce(case.problem, 1.0, tol=tol)
+    assert model.report.error_bound <= tol
+    for left, top in [*itertools.product(ends, ends), (middle, 30 * middle)]:
+        values = {"left": left, "top": top}
+        exact = exact_at(case, values)
+        error, bound = true_error(model, exact, case.V, parameters=values)
+        assert error <= bound <= tol
+        times, outputs = exact_outputs(case, exact)
+        solution = model.solve(times, parameters=values)
+        errors = np.abs(solution.outputs["junction"] - outputs["junction"])
+        assert (errors <= solution.output_bounds["junction"]).all()
+
+
+@pytest.mark.slow
+def test_the_bound_of_a_coarse_model_stays_true_and_sharp_over_nine_decades():
+    case, tol = films(cells=14), 0.03
+    model = ltmor.reduce(case.problem, 1.0, tol=tol, output_tol=np.inf)
+    assert model.report.trial_dimension < 150  # Of 225, so that there is a residual to bound.
+    for left, top in 10 ** np.random.default_rng(3).uniform(0, 9, (5, 2)):
+        values = {"left": left, "top": top}
+        error, bound = true_error(model, exact_at(case, values), case.V, parameters=values)
+        assert error <= bound <= min(tol, 30 * error)

@@ -67,7 +67,7 @@ class ReducedModel:
             scheme: `"exact"` has no step error. With `"backward-euler"` and `"crank-nicolson"`,
                 `times` are the steps, and the bound is against the full problem under that scheme.
                 If `rank` modes then miss the tolerance, those that the POD dropped join them, as
-                they do under any scheme for an output or a component of a system.
+                they do under any scheme for an output, a component of a system, or parameters.
 
         Warns:
             AccuracyWarning: If the bound of the field or of an output is above its tolerance, or
@@ -172,8 +172,9 @@ class ReducedModel:
     def _takes_reserve(self, run: Run, scheme: str) -> bool:
         """Whether to run again on all modes: for shapes, or single times, that the POD cut off."""
         contents = self._contents
-        is_system = len(contents.system.component_sketch) > 0
-        field_misses = run.bound > contents.tol and (scheme != "exact" or is_system)
+        system = contents.system
+        is_unforeseen = scheme != "exact" or len(system.component_sketch) or system.parameters.names
+        field_misses = run.bound > contents.tol and bool(is_unforeseen)
         misses = field_misses or run.excesses.max(initial=0) > 1
         return bool(misses) and self.rank < contents.modes.shape[1]
 

@@ -29,6 +29,8 @@ Vectors = dict[int, Array]
 
 _FEW_COLUMNS = 4  # With more, the solves repay a larger factorisation.
 _DIRECT_3D_MANY_SOLVES = 120_000  # Unknowns. Beyond, a 3D factor takes gigabytes.
+_WIDE_RANGE = 2e3  # From this ratio, a reference in the middle costs a bound more than a digit.
+_FEW_ROWS = 0.5  # Of all. A term on fewer is a film or an inclusion, which `W` can show in full.
 _BLOCK_ROUNDING = 256 * EPS  # Of a block's largest entry, which is less than the sum of a row.
 
 
@@ -216,9 +218,24 @@ class FullSystem:
         return bool((gaps <= _BLOCK_ROUNDING * peaks).all())
 
     @cached_property
+    def reference_values(self) -> Array:
+        """Where the norms are taken. A film coefficient with a wide range counts at its weakest."""
+        parameters, values = self.parameters, self.parameters.reference
+        for i, exponents in enumerate(parameters.exponents.T):
+            low, high, free = parameters.low[i], parameters.high[i], self.free
+            terms = [q for q in free.stiffness if exponents[q]]
+            if not terms or not 0 < _WIDE_RANGE * low < high or not self.symmetric:
+                continue
+            rows = free.layout.sum(np.any([free.stiffness[q].diagonal for q in terms], 0).sum())
+            if rows < _FEW_ROWS * free.layout.size and not exponents[list(free.mass)].any():
+                signs = np.sign(exponents[terms])
+                values[i] = low if signs.min() > 0 else high if signs.max() < 0 else values[i]
+        return values
+
+    @cached_property
     def reference(self) -> Array:
         """The weights of the terms at the reference value of the parameters."""
-        return self.parameters.weights(self.parameters.reference)
+        return self.parameters.weights(self.reference_values)
 
     def prefers_direct(self, columns: int, real_points: bool = False) -> bool:
         """Whether to factorise: always in 1D and 2D, and in 3D while the factor repays its cost."""

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..common.checks import Array
+from ..full.system import FullSystem
 from ..linalg.definiteness import IndefiniteError, is_positive_definite
 from ..linalg.pool import SolverPool
 from ..linalg.sparse import SparseMatrix, weighted_sum
@@ -16,14 +17,14 @@ _ROUNDED_NEGLIGIBLE = 1.01 * _NEGLIGIBLE  # The same after a division and a prod
 
 
 def term_limits(
-    pool: SolverPool, terms: dict[int, SparseMatrix], parameters: Parameters, *, is_mass: bool
+    pool: SolverPool, terms: dict[int, SparseMatrix], system: FullSystem, *, is_mass: bool
 ) -> Array:
     """The rows that `stability` takes. The operator is positive definite at the reference.
 
     Raises:
         ValueError: If they do not show it positive definite at every corner of the ranges.
     """
-    reference = parameters.weights(parameters.reference)
+    parameters, reference = system.parameters, system.reference
     limits = np.zeros((3, len(reference)))
     present = list(terms)
     limits[0, present] = reference[present]

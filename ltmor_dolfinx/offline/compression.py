@@ -12,8 +12,9 @@ from ..common.checks import Array
 from ..common.dense import compress
 from ..linalg.ranks import on_first_rank, parallel_map
 from ..linalg.spectral import pod
+from ..online.bounds.energy import LargeTerms
 from ..online.bounds.outputs import ratios
-from ..online.dynamics import Dynamics, SmallModel
+from ..online.dynamics import Dynamics, SmallModel, combine
 from ..online.integrators.history import History
 from ..online.system import ProjectedSystem
 from .rank_search import Attempt, least_size
@@ -89,6 +90,10 @@ def compress_space(
     compressor, kept = Compressor(comm, projected, training), np.eye(space.size)
     # Each new parameter diagonalises the trial space, so that is compressed too.
     shrinks = bool(projected.parameters.names) and settings.rank is None
+    if (most := LargeTerms.of(projected).most).any():
+        # A large film coefficient needs finer traces than a cut in the reference energy keeps.
+        shrinks = False
+        gram = _largest_energy(projected, most) if gram is None else gram
     with_adjoints = shrinks and bool(settings.output_tolerances.wanted.any())
 
     def tails(values: Array) -> Array | None:
@@ -107,8 +112,8 @@ def compress_space(
     if with_adjoints:  # The small model needs no part of them.
         values, modes = compressor.modes(sample, None if gram is None else kept.T @ gram @ kept)
     bounds = compressor.model_bounds(sample, modes, settings.rank, tails(values))
-    bounds += compressor.sample_bounds(fresh_sample, modes[:, : bounds[0].rank])
     modes = modes[:, : settings.rank]
+    bounds += compressor.sample_bounds(fresh_sample, modes, bounds[0].rank)
     in_space = kept @ np.column_stack([projected.projected_initial, modes])
     return ReducedBasis(projected, values, modes, in_space, bounds)
 
@@ -158,9 +163,16 @@ class Compressor:
             for row in np.flatnonzero(demands > 1).tolist()
         ]
 
-    def sample_bounds(self, sample: Sequence[Array], modes: Array) -> list[ModelBounds]:
-        """The bounds of the model on all of `modes`."""
-        return parallel_map(self._comm, lambda values: self._at(values)(modes), sample)
+    def sample_bounds(self, sample: Sequence[Array], modes: Array, rank: int) -> list[ModelBounds]:
+        """The bounds on `rank` modes or, where those miss the tolerance, on all, as in a solve."""
+
+        def at(values: Array) -> ModelBounds:
+            bounds_of = self._at(values)
+            bounds = bounds_of(modes[:, :rank])
+            is_final = bounds.worst <= self._training.tol or rank >= modes.shape[1]
+            return bounds if is_final else bounds_of(modes)
+
+        return parallel_map(self._comm, at, sample)
 
     def model_bounds(
         self, sample: Sequence[Array], modes: Array, rank: int | None, tails: Array | None = None
@@ -168,7 +180,7 @@ class Compressor:
         """The bounds at a fixed `rank`, or else at the least that meets the model's share."""
         if rank is None:
             return self._smallest_rank(sample, modes, MODEL_SHARE * self._training.tol, tails)
-        return self.sample_bounds(sample, modes[:, :rank])
+        return self.sample_bounds(sample, modes[:, :rank], rank)
 
     def _smallest_rank(
         self, sample: Sequence[Array], modes: Array, goal: float, tails: Array | None
@@ -237,6 +249,13 @@ class Compressor:
         if trajectory.outputs is None:
             return np.append(field, np.where(self._training.output_tolerances.wanted, np.inf, 0))
         return np.append(field, self._training.tol * trajectory.outputs.excesses(small, history))
+
+
+def _largest_energy(system: ProjectedSystem, multiples: Array) -> Array:
+    """On `W`: the reference energy plus `multiples` of its terms."""
+    free = slice(len(system.has_boundary_values), None)
+    terms = (system.stiffness + system.mass / system.t_end)[:, free, free]
+    return np.eye(system.dimension) + combine(multiples, terms)
 
 
 def _with_fewer_rows(system: ProjectedSystem, accuracy: float) -> ProjectedSystem:

@@ -58,7 +58,7 @@ class TrialSpace:
         energy = system.energy_terms(system.free, t_end)
         self.basis = RieszBasis(pool, weighted_sum(energy, system.reference))
         self._limits = [
-            term_limits(pool, terms, system.parameters, is_mass=is_mass)
+            term_limits(pool, terms, system, is_mass=is_mass)
             for terms, is_mass in ((energy, False), (system.free.mass, True))
         ]
         self._flushed = _flush(sources, system, self.basis, t_end)

@@ -6,8 +6,9 @@ import numpy as np
 
 from ..common.checks import TINY, Array
 from ..signals.piecewise import Piecewise
+from .bounds.energy import LargeTerms
 from .integrators.exact import ExactHistory
-from .integrators.history import Norm
+from .integrators.history import ROUNDING, Norm
 from .integrators.modes import Modes, decompose
 from .integrators.response import Response
 from .parameters import stability
@@ -58,6 +59,7 @@ class Dynamics:
         coercivity: A lower bound on `E` as a multiple of the reference `E`; 0 if there is none.
         mass_coercivity: The same for `M`.
         residual: From `s` to the coordinates of the residual.
+        sharpening: What those coordinates went through, if anything.
     """
 
     def __init__(self, system: ProjectedSystem, values: Array, tol: float) -> None:
@@ -107,6 +109,11 @@ class Dynamics:
                 inertia * modes.rates - stiffness @ modes.shapes,
             ]
         )
+        self.sharpening = LargeTerms.of(system).sharpening(weights) if self.coercivity else None
+        if self.sharpening is not None:  # What cancels in the residual leaves its rounding behind.
+            self.defects = self.defects + ROUNDING * np.linalg.norm(self.generators, axis=0)
+            self.residual = self.sharpening(self.residual)
+            self.coercivity /= self.sharpening.doubt**2
         self._responses: dict[tuple[float, int], Response] = {}
 
     @cached_property

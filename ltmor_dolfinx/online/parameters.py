@@ -84,11 +84,17 @@ def stability(limits: Array, weights: Array) -> float:
             it as a multiple of the reference operator.
         weights: The coefficient of each term.
     """
+    return split_off_reference(limits, weights)[0]
+
+
+def split_off_reference(limits: Array, weights: Array) -> tuple[float, Array]:
+    """`stability`, and by term the multiple of it, less its lower bound, that is left over."""
     reference, lowest, highest = limits
     # For any c: operator = c * reference + sum (weight - c * reference weight) * term.
     scales = np.append(weights[reference != 0] / reference[reference != 0], 0)
     excess = weights - scales[:, None] * reference
-    return float((scales + np.minimum(excess * lowest, excess * highest).sum(axis=1)).max())
+    bounds = scales + np.minimum(excess * lowest, excess * highest).sum(axis=1)
+    return float(bounds.max()), excess[bounds.argmax()].clip(0)
 
 
 def corners(parameters: Parameters) -> list[Array]:

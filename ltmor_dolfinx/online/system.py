@@ -114,10 +114,7 @@ class ProjectedSystem:
     @cached_property
     def noise(self) -> Array:
         """How far `W` is from orthonormal, which measures the rounding error of `E`."""
-        free, weights = (
-            slice(len(self.has_boundary_values), None),
-            self.parameters.weights(self.parameters.reference),
-        )
+        free, weights = slice(len(self.has_boundary_values), None), self.energy_limits[0]
         energy = np.tensordot(weights, (self.stiffness + self.mass / self.t_end)[:, free, free], 1)
         return (energy + energy.T) / 2 - np.eye(self.dimension)
 

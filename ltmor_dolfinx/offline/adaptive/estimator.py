@@ -178,7 +178,7 @@ class ErrorEstimator:
             residual, gain = trajectory.certificate.residual, trajectory.certificate.gain
             root = trajectory.history.root(dynamics.residual, _DIRECTION_SLACK * residual / gain)
             roots.append(root * (gain / allowed))
-        directions = _directions(np.hstack(roots))
+        directions = _directions(np.hstack(roots), dynamics)
         tones = tuple(tone for each, _ in lacking for tone in self._tones(each.training_input))
         estimate = replace(estimate, obstacle=None, directions=directions, tones=tones)
         return replace(estimate, spectrum=np.asarray(spectrum))
@@ -253,7 +253,9 @@ class ErrorEstimator:
             return estimate
         spectrum = sum(self._adjoint_spectrum(adjoint, j) / allowed**2 for j, allowed in lacking)
         roots = np.hstack([adjoint.residual_root(j) / allowed for j, allowed in lacking])
-        return replace(estimate, directions=_directions(roots), spectrum=np.asarray(spectrum))
+        return replace(
+            estimate, directions=_directions(roots, adjoint.dynamics), spectrum=np.asarray(spectrum)
+        )
 
     def _transform(self, training_input: TrainingInput) -> Array:
         """By column and frequency."""
@@ -334,7 +336,7 @@ def _product(operator: Array, states: Array) -> Array:
     return operator @ states
 
 
-def _directions(roots: Array) -> Array:
+def _directions(roots: Array, dynamics: Dynamics) -> Array:
     """The POD of the residuals in time, down to those that no longer matter."""
     wide = roots.shape[1] >= len(roots)
     squares, vectors = np.linalg.eigh(outer_square(roots if wide else roots.T))
@@ -345,4 +347,5 @@ def _directions(roots: Array) -> Array:
     )
     count = max(np.count_nonzero(matters), 1)
     vectors = vectors[:, : min(count, _MAX_DIRECTIONS)]
-    return vectors if wide else roots @ vectors / sizes[: vectors.shape[1]]
+    vectors = vectors if wide else roots @ vectors / sizes[: vectors.shape[1]]
+    return vectors if dynamics.sharpening is None else dynamics.sharpening.undone(vectors)

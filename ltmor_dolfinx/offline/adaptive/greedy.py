@@ -10,6 +10,7 @@ from ...common.checks import EPS, Array
 from ...common.progress import Progress
 from ...linalg.orthonormal import padded
 from ...linalg.ranks import parallel_map
+from ...online.bounds.energy import LargeTerms
 from ...online.parameters import corners, fresh_points
 from ..compression import ReducedBasis
 from ..settings import PARAMETRIC_SPACE_SHARE, SPACE_SHARE, Settings
@@ -129,8 +130,9 @@ class Greedy:
         if parameters.names:
             inside = np.clip(parameters.default, parameters.low, parameters.high)
             first_sample = [inside, *fresh_points(parameters, 0)]
-            self._batches = [[parameters.reference], corners(parameters), first_sample]
+            self._batches = [[space.system.reference_values], corners(parameters), first_sample]
             self._share = PARAMETRIC_SPACE_SHARE
+        self._pending = list(self._batches)
 
     @property
     def sample(self) -> list[Array]:
@@ -145,14 +147,27 @@ class Greedy:
 
     def enrich(self) -> None:
         """Meet the space's share of the tolerances on the whole sample, the worst value first."""
-        for pending in self._batches:
-            while pending:
-                if len(pending) > 1:
-                    estimates = self._estimate(pending, advise=False)
-                    order = np.argsort([-estimate.excess for estimate in estimates], kind="stable")
-                    pending = [pending[i] for i in order if not self._settle(estimates[i])]
-                self._converge([_Task(values) for values in pending[: self._solves.count]])
-                pending = pending[self._solves.count :]
+        for batch in self._pending:
+            self._serve(batch)
+        if self._has_fixed_rank or not LargeTerms.of(self._space.project()).most.any():
+            return
+        # The model will keep the whole space, so a fresh sample can check it before the POD.
+        while self._round < _MAX_CHECKS and self.obstacle is None:
+            if not (missed := self._serve(self.fresh_sample)):
+                return
+            self._batches.append(missed)
+            self._round += 1
+
+    def _serve(self, batch: list[Array]) -> list[Array]:
+        """Enrich for each value that needs it, and return those."""
+        if len(batch) > 1:  # One estimate of all gives the order; each is then looked at in turn.
+            estimates = self._estimate(batch, advise=False)
+            excesses = np.array([0 if self._settle(each) else each.excess for each in estimates])
+            order = np.argsort(-excesses, kind="stable")
+            batch = [batch[i] for i in order if excesses[i]]
+        for first in range(0, len(batch), self._solves.count):
+            self._converge([_Task(values) for values in batch[first : first + self._solves.count]])
+        return batch
 
     def check(self, basis: ReducedBasis) -> None:
         """End the round with the model that was drawn from the space."""
@@ -164,7 +179,11 @@ class Greedy:
         else:
             has_passed = worst <= tol or self._round >= _MAX_CHECKS
         self.is_done = has_passed or self.obstacle is not None
+        # The bounds of the others were small enough, and a larger space seldom spoils that.
+        pairs = zip(self.sample, basis.bounds, strict=False)
+        doubtful = [v for v, bounds in pairs if self._has_fixed_rank or bounds.worst > tol]
         self._batches.append(self.fresh_sample)
+        self._pending = [doubtful, self._batches[-1]]
         self._round += 1
 
     def _estimate(self, sample: Sequence[Array], advise: bool) -> list[Estimate]:

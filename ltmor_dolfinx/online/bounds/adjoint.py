@@ -62,9 +62,15 @@ class Adjoint:
         return Norm(inertia @ modes.shapes * modes.rates - stiffness @ modes.shapes)
 
     @cached_property
-    def start_residual(self) -> Array:
+    def _start_residual(self) -> Array:
         """The coordinates of `c - M z(0)`, by coordinate and output."""
         return self._rows - self.dynamics.generators[:, self._inertia] @ self.start
+
+    @cached_property
+    def start_residual(self) -> Array:
+        """The same in the coordinates of `residual`."""
+        sharpening = self.dynamics.sharpening
+        return self._start_residual if sharpening is None else sharpening(self._start_residual)
 
     @cached_property
     def gains(self) -> Array:
@@ -81,6 +87,15 @@ class Adjoint:
         """Bounds on the integral in time of the norm of `z`: the gains for a residual's peak."""
         lengths = np.linalg.norm(self.modes.shapes, axis=0) / self._decay.real
         return lengths @ np.abs(self.modes.gains)
+
+    def weighted_norms(self, weights: Array) -> Array:
+        """By output, the norm in time of `z` with a weight on each of its coordinates."""
+        return np.sqrt(self._squares(Norm(weights[:, None] * self.modes.shapes)))
+
+    def _squares(self, norm: Norm) -> Array:
+        values, decay = self.modes.gains, self._decay
+        integrals = norm.form / (decay[:, None] + decay.conj())
+        return np.abs(np.einsum("ij,ij->j", values, integrals @ values.conj()))
 
     def trajectory(self, output: int) -> Array:
         """A narrow root of the covariance of the modes."""
@@ -117,7 +132,8 @@ class Adjoint:
     def start_weights(self) -> Array:
         """The norm of `c - M z(0)` in the inverse mass, over its dual norm: a root of a rate."""
         duals = np.linalg.norm(self.start_residual, axis=0)
-        errors = np.minimum(self._start_error, self._to_mass_norm * duals)
+        in_reference = np.linalg.norm(self._start_residual, axis=0)
+        errors = np.minimum(self._start_error, self._to_mass_norm * in_reference)
         return np.divide(errors, duals, out=0 * duals + self._to_mass_norm, where=errors > 0)
 
     @cached_property
@@ -126,7 +142,7 @@ class Adjoint:
         start, norms = self.start, self._norms
         square = norms**2 + np.einsum("ij,ij->j", start, self._mass @ start - 2 * self._tested)
         doubt = _CANCELLATION * (norms + np.sqrt(self._mass.diagonal()) @ np.abs(start)) ** 2
-        dual = np.linalg.norm(self.start_residual, axis=0) + self._start_rounding
+        dual = np.linalg.norm(self._start_residual, axis=0) + self._start_rounding
         dual += self._row_defects + self.dynamics.defects[self._inertia] @ np.abs(start)
         return np.minimum(np.sqrt(np.abs(square) + doubt), self._to_mass_norm * dual)
 
@@ -138,9 +154,7 @@ class Adjoint:
     @cached_property
     def _running(self) -> Array:
         """The norm in time of the residual of `z`."""
-        residual, values, decay = self.residual, self.modes.gains, self._decay
-        integrals = residual.form / (decay[:, None] + decay.conj())
-        squares = np.abs(np.einsum("ij,ij->j", values, integrals @ values.conj()))
+        residual, squares = self.residual, self._squares(self.residual)
         magnitudes = np.sqrt(residual.form.diagonal().real) @ self._sizes
         norms = np.sqrt(squares + ROUNDING * magnitudes**2)
         for output in np.flatnonzero(ROUNDING * magnitudes**2 > squares).tolist():

@@ -107,7 +107,11 @@ class OutputCertifier:
         dynamics, modes, free = self.dynamics, self.dynamics.modes, self.dynamics.free
         inertia = dynamics.mass[free, free] @ modes.shapes
         on_modes = inertia * modes.rates - dynamics.stiffness[free, free] @ modes.shapes
-        return Norm(np.hstack([dynamics.load - inertia @ modes.gains, on_modes]))
+        tested = np.hstack([dynamics.load - inertia @ modes.gains, on_modes])
+        if dynamics.sharpening is None:
+            return Norm(tested)
+        # Its dual norm on `W` in the energy itself, in which the modes are orthonormal.
+        return Norm(np.sqrt(dynamics.coercivity) * modes.shapes.T @ tested)
 
     def __call__(
         self, history: History, certificate: Certificate, direct_rounding: Array
@@ -126,7 +130,8 @@ class OutputCertifier:
             for gain in (adjoint.plain, adjoint.gains)
         )
         growth = history.growth(dynamics.shift) / np.sqrt(dynamics.coercivity)
-        size = float(np.linalg.norm(history.row_norms(dynamics.fields[dynamics.free])))
+        sizes = history.row_norms(dynamics.fields[dynamics.free])
+        size = float(np.linalg.norm(sizes))
         imbalance = history.norm(self._imbalance, ROUNDING * size)
         rounded = min(imbalance, _ROUNDED_MODES * ROUNDING * size)
         errors = rounded + ROUNDING * size + norms.noise + norms.flushed
@@ -136,6 +141,10 @@ class OutputCertifier:
         steady = np.minimum(plain, adjoint.integrals * peak)
         modes = growth * plain * (imbalance - rounded)
         rounding = growth * steady * errors + modes + direct_rounding
+        if dynamics.sharpening is not None:  # An entry rounds with the energies of its two vectors.
+            roots = np.sqrt(np.abs(dynamics.stiffness.diagonal()[dynamics.free]))
+            weighted = ratios(adjoint.weighted_norms(roots), adjoint.plain)
+            rounding += growth * plain * weighted * ROUNDING * np.linalg.norm(roots * sizes)
         data = growth * plain * norms.data
         if np.isfinite(norms.peak_data):
             data = np.minimum(data, growth * adjoint.integrals * norms.peak_data)
