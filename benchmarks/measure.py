@@ -43,6 +43,11 @@ def all_coefficients(model, times):
     return solution
 
 
+def answer(benchmark, **options):
+    model = reduce(benchmark.problem, benchmark.t_end, **options)
+    return model, all_coefficients(model, benchmark.times)
+
+
 def ours(name, tol, arguments=(), repeats=3, points=None, groups=None, output_tol=None):
     """`reduce`, and `solve` at every step time."""
     benchmark = getattr(problems, name)(*arguments)
@@ -109,7 +114,9 @@ def outputs(name, tol, rounds):
     exact = Reference(benchmark, 0.1 * tol).model.solve(benchmark.times).outputs
 
     def run(output_tol):
-        seconds, (model, solution) = timed(lambda: answer(output_tol))
+        seconds, (model, solution) = timed(
+            lambda: answer(benchmark, tol=tol, output_tol=output_tol)
+        )
         errors, bounds = (
             max(float(np.max(value(key)) / np.ptp(exact[key])) for key in exact)
             for value in (
@@ -119,10 +126,6 @@ def outputs(name, tol, rounds):
         )
         sizes = {"rank": model.rank, "space": model.report.trial_dimension}
         return {"seconds": seconds, "error": errors, "bound": bounds} | sizes
-
-    def answer(output_tol):
-        model = reduce(benchmark.problem, benchmark.t_end, tol=tol, output_tol=output_tol)
-        return model, all_coefficients(model, benchmark.times)
 
     return [{"outputs": run(None), "field": run(np.inf)} for _ in range(rounds)]
 
@@ -147,11 +150,93 @@ def peers(name, tol, which, arguments=()):
         result["loop"]["error"] = reference.error(stepped)
         if "high order" in which:
             result["high order"] = steppers.best_high_order(plain, reference, tol)
+        if "petsc" in which:
+            import petsc_peers
+
+            result["ts"] = petsc_peers.best_adaptive(plain, reference, tol)
+            result["mfn"] = petsc_peers.best_exponential(plain, reference, tol)
         if "pymor" in which:
             import pymor_peers
 
             result["pymor"] = pymor_peers.krylov(plain, benchmark, reference, tol)
     return result
+
+
+def against_loop(name, tol, arguments=(), rounds=3, sample=600):
+    """Ours and the loop in alternating rounds. A model that gives up shows in its bound."""
+    import steppers
+
+    benchmark = getattr(problems, name)(*arguments)
+    plain, results = Plain(benchmark), []
+    warnings.simplefilter("ignore", ltmor.AccuracyWarning)
+    reference = steppers.DirectSteps() if plain.dimension == 3 else None
+    tuned = steppers.tuned_loop(plain, reference, tol, sample)
+    for _ in range(rounds):
+        seconds, (model, solution) = timed(lambda: answer(benchmark, tol=tol))
+        ours = {"seconds": seconds, "bound": solution.error_bound, "stages": model.report.seconds}
+        ours |= {"rank": model.rank, "space": model.report.trial_dimension}
+        loop = tuned | steppers.sampled_loop(plain, tuned["options"], None, sample)[0]
+        results.append({"ours": ours, "loop": loop, "unknowns": len(plain.constant)})
+    return results
+
+
+def rail_outputs(tol, output_tol, rounds):
+    """Ours, and SDIRK4 with the same error of the outputs, in alternating rounds."""
+    import steppers
+
+    rows = problems.rail_sensors()
+    benchmark = problems.rail(outputs=dict(zip("abcde", rows, strict=True)))
+    plain, times = Plain(benchmark), benchmark.times
+
+    def changes_of(solution):
+        return np.column_stack(list(solution.outputs.values())) - rows @ plain.initial
+
+    exact = changes_of(Reference(benchmark, 1e-7).model.solve(times))
+
+    def error_of(changes):
+        return float(np.max(np.abs(changes - exact) / np.ptp(exact, axis=0)))
+
+    def ours():
+        seconds, (_, solution) = timed(lambda: answer(benchmark, tol=tol, output_tol=output_tol), 3)
+        return {"seconds": seconds, "error": error_of(changes_of(solution))}
+
+    def stepped():
+        seconds, (_, changes) = timed(lambda: steppers.sdirk4_outputs(plain, rows, times, *best), 3)
+        steps = len(steppers.graded_lengths(plain, best[0], *best[1]))
+        return {"seconds": seconds, "error": error_of(changes), "steps": steps}
+
+    best = steppers.tuned_for_outputs(plain, rows, times, error_of, ours()["error"])
+    return [{"ours": ours(), "sdirk4": stepped()} for _ in range(rounds)]
+
+
+def wide_ranges(tol):
+    """Three films over nine decades: `reduce`, and the worst bounds at 30 other values."""
+    benchmark = problems.package()
+    seconds, model = timed(lambda: reduce(benchmark.problem, benchmark.t_end, tol=tol))
+    solutions = [
+        model.solve(
+            benchmark.times, parameters=dict(zip(("top", "bottom", "side"), h, strict=True))
+        )
+        for h in 10 ** np.random.default_rng(1).uniform(0, 9, (30, 3))
+    ]
+    return {
+        "seconds": seconds,
+        "rank": model.rank,
+        "space": model.report.trial_dimension,
+        "bound": max(s.error_bound for s in solutions),
+        "output": max(
+            s.output_bounds["junction"].max() / np.ptp(s.outputs["junction"]) for s in solutions
+        ),
+    }
+
+
+def long_tables(own_grids):
+    """`solve` under ten tables of 100,000 rows, from a model for any input."""
+    benchmark = problems.heaters(10)
+    model = reduce(benchmark.problem, benchmark.t_end, tol=1e-3, any_input=True)
+    tables = problems.power_tables(10, 100_000, own_grids)
+    seconds, _ = timed(lambda: model.solve(benchmark.times, inputs=tables))
+    return {"seconds": seconds, "memory": gibibytes()}
 
 
 def parameters(tol, with_pymor):

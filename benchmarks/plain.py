@@ -7,6 +7,17 @@ from ltmor_dolfinx.full.time_loop import distance
 from ltmor_dolfinx.linalg.sparse import weighted_sum
 
 
+class Rate:
+    """The backward difference of a signal, through which boundary values meet the mass."""
+
+    def __init__(self, signal, step):
+        self.signal, self.step, self.function = signal, step, signal.function
+
+    def values(self, times):
+        before = self.signal.values((times - self.step).clip(0))
+        return (self.signal.values(times) - before) / self.step
+
+
 class Plain:
     """M w' + A w = sum of signal(t) * vector for w = u - u0, on the free unknowns of one rank."""
 
@@ -15,6 +26,7 @@ class Plain:
         weights = system.parameters.weights(system.parameters.resolve(parameters))
         self.t_end, self.steps, self.dimension = benchmark.t_end, benchmark.steps, system.dimension
         self.free, self.initial = ~system.fixed, system.initial
+        self.symmetric = system.symmetric
         self.mass = weighted_sum(system.free.mass, weights).rows
         self.stiffness = weighted_sum(system.free.stiffness, weights).rows
         self.constant = -self.stiffness @ system.initial[self.free]
@@ -22,7 +34,12 @@ class Plain:
         self.signals, vectors, self.jumps = [], [], [0.0]
         for source in system.inputs:
             signal, vector = source.signal, source.vectors[0][self.free]
-            if source.is_boundary or source.has_update:
+            if source.has_update or not source.vectors[0].any():
+                continue
+            if source.is_boundary:
+                self.signals += [Rate(signal, self.t_end / self.steps), signal]
+                for terms in (system.pencil.mass, system.pencil.stiffness):
+                    vectors.append(-weighted_sum(terms, weights)(source.vectors[0])[self.free])
                 continue
             if signal.function is None and signal.pieces.coefficients.size == 1:
                 self.constant += signal.pieces.coefficients.item() * vector

@@ -58,12 +58,21 @@ def rail_matrices(size):
     return 7620 * 654 * file["M"], 26.4 * file["S"] + 7.0164 * file["M_GAMMA"], loads
 
 
-def rail(size=5177):
+def rail(size=5177, outputs=None):
     """A steel profile at 1000 degrees, whose seven faces see seven temperatures."""
     mass, stiffness, vectors = rail_matrices(size)
     loads = [ltmor.Load(b, 20.0 + 40 * k, name=f"face {k}") for k, b in enumerate(vectors)]
-    problem = ltmor.ParabolicProblem.from_matrices(mass, stiffness, loads=loads, u0=1000.0)
+    problem = ltmor.ParabolicProblem.from_matrices(
+        mass, stiffness, loads=loads, u0=1000.0, outputs=outputs
+    )
     return Benchmark(problem, 4500.0, 10_000, 0.02)
+
+
+def rail_sensors(size=5177):
+    """Rows for one difference of temperatures, and four temperatures."""
+    rows = 1.0 * (np.arange(size) == np.array([[3], [21], [59], [600], [1300]]))
+    rows[0] -= rows[1]
+    return rows
 
 
 def pulses(period, t_end, height):
@@ -306,17 +315,26 @@ def oscillators(count=5000):
     return Benchmark(problem, 1.0, 10_000)
 
 
-def heaters(count=60, rows=100, own_grids=False):
-    """Small heaters on a plate with cooled edges, each switched by a table of its own."""
-    V, u, v, _ = unit_square(100)
-    random, nodes, loads = np.random.default_rng(0), V.tabulate_dof_coordinates(), []
-    for i, centre in enumerate(random.uniform(0.1, 0.9, (count, 2))):
-        density = fem.Function(V)
-        density.x.array[:] = np.exp(-np.sum((nodes[:, :2] - centre) ** 2, axis=1) / (2 * 0.02**2))
+def power_tables(count, rows, own_grids=False):
+    """Random steps by the name of their heater: at common times, or each at its own."""
+    random, tables = np.random.default_rng(1), {}
+    for i in range(count):
         times = np.linspace(0, 1, rows + 1)
         times[1:-1] += own_grids * random.uniform(-0.4, 0.4, rows - 1) / rows
-        power = ltmor.Table(times, random.random(rows + 1), interpolation="previous")
-        loads.append(ltmor.Load(inner(density, v) * dx, power, name=f"heater {i}"))
+        values = random.random(rows + 1)
+        tables[f"heater {i}"] = ltmor.Table(times, values, interpolation="previous")
+    return tables
+
+
+def heaters(count=60):
+    """Small heaters on a plate with cooled edges, each switched by a table of its own."""
+    V, u, v, _ = unit_square(100)
+    centres = np.random.default_rng(0).uniform(0.1, 0.9, (count, 2))
+    nodes, loads = V.tabulate_dof_coordinates(), []
+    for centre, (name, power) in zip(centres, power_tables(count, 100).items(), strict=True):
+        density = fem.Function(V)
+        density.x.array[:] = np.exp(-np.sum((nodes[:, :2] - centre) ** 2, axis=1) / (2 * 0.02**2))
+        loads.append(ltmor.Load(inner(density, v) * dx, power, name=name))
     stiffness = inner(grad(u), grad(v)) * dx + inner(10 * u, v) * ufl.ds
     return Benchmark(ltmor.ParabolicProblem(inner(u, v) * dx, stiffness, loads=loads), 1.0, 10_000)
 

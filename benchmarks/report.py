@@ -49,7 +49,7 @@ def peers(results):
         return [label, *(cell(result) for result in results.values())]
 
     def ratio(peer, build):
-        return lambda r: number(r[peer]["seconds"] / r[build]["seconds"])
+        return lambda r: number(r[peer]["seconds"] / r[build]["seconds"]) if r[peer] else "-"
 
     def floor(r):
         return r["floor"]["set_up"] + r["real"]["solves"] * r["floor"]["solve"]
@@ -63,11 +63,15 @@ def peers(results):
         row("(b) High-order stepping", lambda r: with_error(r["high order"])),
         row("(c) pyMOR", lambda r: with_error(r["pymor"])),
         row("(d) The paper's rule, M = 50", lambda r: with_error(r["rule"])),
+        row("(e) PETSc's adaptive `TS`", lambda r: with_error(r["ts"])),
+        row("(f) SLEPc's `MFN`", lambda r: with_error(r["mfn"]) if r["mfn"] else "-"),
         row("(a) over ltmor, real", ratio("loop", "real")),
         row("(a) over ltmor, complex", ratio("loop", "complex")),
         row("(b) over ltmor, real", ratio("high order", "real")),
         row("(c) over ltmor, real", ratio("pymor", "real")),
         row("(d) over ltmor, complex", ratio("rule", "complex")),
+        row("(e) over ltmor, real", ratio("ts", "real")),
+        row("(f) over ltmor, real", ratio("mfn", "real")),
         row(
             "pyMOR offline + online",
             lambda r: "{} + {}".format(*(number(r["pymor"][k]) for k in ("offline", "online"))),
@@ -85,6 +89,8 @@ def peers(results):
         row("(a)", lambda r: r["loop"]["method"]),
         row("(b)", lambda r: r["high order"]["method"]),
         row("(c)", lambda r: r["pymor"]["method"]),
+        row("(e)", lambda r: r["ts"]["method"]),
+        row("(f)", lambda r: r["mfn"]["method"] if r["mfn"] else "-"),
         row("ltmor: solver", lambda r: r["real"]["solver"].removeprefix("preonly+")),
         row("Rank, bound", lambda r: f"{r['real']['rank']}, {r['real']['bound']:.1e}"),
         row(
@@ -148,23 +154,47 @@ def outputs(results):
     return table(["", "`output_tol=inf`", *details, "Default", *details, "Ratio"], rows)
 
 
-def moving(results):
+def awkward(results):
+    def row(label, rounds):
+        ours, loop = (middle(r[key] for r in rounds) for key in ("ours", "loop"))
+        return [
+            label,
+            f"{rounds[0]['unknowns']:,}",
+            f"{number(loop['seconds'])}, {loop['method']}",
+            f"{number(ours['seconds'])} ({ours['bound']:.0e})",
+            f"{ours['rank']}, {ours['space']}",
+            ratios(rounds, "loop", "ours"),
+        ]
+
+    header = ["", "Unknowns", "Loop", "ltmor (bound)", "Rank, trial space", "Ratio"]
+    return table(header, [row(*item) for item in results.items()])
+
+
+def small(results):
     rows = [
         [
-            width,
-            with_error(r["loop"]),
-            with_error(r["first"]),
-            number(r["first"]["stages"]["inputs"]),
-            r["first"]["rank"],
-            number(r["loop"]["seconds"] / r["first"]["seconds"]),
-            f"{r['first']['seconds'] / r['loop']['step']:,.0f}",
+            f"`{label}`",
+            *(with_error(middle(r[key] for r in rounds)) for key in ("ours", "sdirk4")),
+            rounds[0]["sdirk4"]["steps"],
+            ratios(rounds, "sdirk4", "ours"),
         ]
-        for width, r in results.items()
+        for label, rounds in results.items()
     ]
-    return table(
-        ["Spot width", "Loop", "ltmor", "Of which `update`", "Rank", "Ratio", "Break-even steps"],
-        rows,
-    )
+    return table(["", "ltmor", "Graded SDIRK4", "Its steps", "Ratio"], rows)
+
+
+def ranges(results):
+    rows = [
+        [
+            f"`tol={tol}`",
+            number(r["seconds"]),
+            f"{r['rank']}, {r['space']}",
+            f"{r['bound']:.1e}",
+            f"{r['output']:.1e}",
+        ]
+        for tol, r in results.items()
+    ]
+    return table(["", "`reduce`", "Rank, trial space", "Bound of the field", "Of the sensor"], rows)
 
 
 def ranks(results):
@@ -251,16 +281,18 @@ def plot(results, path):
         "real": "ltmor, real",
         "complex": "ltmor, complex",
         "high order": "high-order stepping",
+        "mfn": "SLEPc's MFN",
+        "ts": "PETSc's adaptive TS",
         "pymor": "pyMOR",
         "rule": "the paper's rule",
         "loop": "backward Euler",
     }
-    figure = Figure(figsize=(11, 2.9), layout="constrained")
+    figure = Figure(figsize=(11, 3.4), layout="constrained")
     axes = figure.subplots(1, len(results), sharey=True, sharex=True, squeeze=False)[0]
     for ax, (name, r) in zip(axes, results.items(), strict=True):
-        seconds = [r[key]["seconds"] for key in labels]
-        bars = ax.barh(list(labels.values()), seconds, color=["#c0392b"] * 2 + ["#8fa3b0"] * 4)
-        ax.bar_label(bars, [with_error(r[key]) for key in labels], padding=3, fontsize=8)
+        seconds = [r[key]["seconds"] if r[key] else math.nan for key in labels]
+        bars = ax.barh(list(labels.values()), seconds, color=["#c0392b"] * 2 + ["#8fa3b0"] * 6)
+        ax.bar_label(bars, [r[key] and with_error(r[key]) for key in labels], padding=3, fontsize=8)
         ax.set(xscale="log", xlim=(0.03, 3e4), title=name, xlabel="seconds (error)")
     axes[0].invert_yaxis()
     figure.savefig(path, dpi=110)

@@ -69,7 +69,7 @@ def peers(run):
                 build: run("ours", build, name=name, tol=1e-5, repeats=5, output_tol=math.inf)
                 for build in run.pythons
             },
-            **run("peers", name=name, tol=1e-5, which=["high order", "pymor"]),
+            **run("peers", name=name, tol=1e-5, which=["high order", "petsc", "pymor"]),
             "rule": run("ours", "complex", name=name, tol=1e-5, points=50, repeats=1),
             "floor": run("floor_of", name=name),
         }
@@ -99,14 +99,32 @@ def outputs(run):
     }
 
 
-def moving(run):
-    return {
-        str(width): {
-            "first": run("ours", name="laser", tol=1e-3, arguments=[width], repeats=1),
-            **run("peers", name="laser", tol=1e-3, arguments=[width], which=[]),
-        }
-        for width in (0.05, 0.01)
+def awkward(run):
+    cases = {
+        "Turning Gaussian": {"name": "turning", "rounds": 5},
+        "Channel, Peclet number 1e4": {"name": "channel"},
+        "Upwind DG": {"name": "upwind"},
+        "3D transport": {"name": "transport", "sample": 100},
+        "3D elasticity": {"name": "creep", "sample": 20},
+        "5,000 oscillators": {"name": "oscillators"},
+        "60 heaters": {"name": "heaters", "rounds": 5},
+        "Moving spot, width 0.05": {"name": "laser", "tol": 1e-3, "arguments": [0.05]},
+        "Moving spot, width 0.01": {"name": "laser", "tol": 1e-3, "arguments": [0.01]},
     }
+    return {label: run("against_loop", **{"tol": 1e-4} | case) for label, case in cases.items()}
+
+
+def small(run):
+    cases = {"tol=1e-4": (1e-4, None), "tol=1e-5, output_tol=inf": (1e-5, math.inf)}
+    return {
+        label: run("rail_outputs", tol=tol, output_tol=output_tol, rounds=7)
+        for label, (tol, output_tol) in cases.items()
+        if run.has_data
+    }
+
+
+def ranges(run):
+    return {str(tol): run("wide_ranges", tol=tol) for tol in (1e-2, 1e-4)}
 
 
 def ranks(run):
@@ -146,8 +164,6 @@ def scale(run):
         "cube, 79 cells": large,
         "cube, 79 cells, 2 ranks": run("ours", ranks=2, **cube, arguments=[79]),
         "cube, 101 cells, 2 ranks": run("ours", ranks=2, **cube, arguments=[101], repeats=1),
-        "3D transport": run("ours", name="transport", tol=1e-4, repeats=1),
-        "3D elasticity": run("ours", name="creep", tol=1e-4, repeats=1),
     }
 
 
@@ -171,6 +187,9 @@ def sizes(run):
     }
     if run.has_data:
         results["A million output times at rank 30"] = run("million_times")
+    for grids, own_grids in [("one grid", False), ("their own grids", True)]:
+        label = f"`solve` under ten tables of 100,000 rows, on {grids}"
+        results[label] = run("long_tables", own_grids=own_grids)
     for suffix, most in [(".bp", 1000), (".xdmf", 4000)]:  # Each step of a .bp holds the mesh.
         for count in (40, most):
             label = f"Writing {count:,} fields of the square to `{suffix}`"
@@ -183,7 +202,20 @@ def sizes(run):
 
 SECTIONS = {
     f.__name__: f
-    for f in (headline, peers, ranks, scale, data, outputs, scripts, sizes, moving, parameters)
+    for f in (
+        headline,
+        peers,
+        small,
+        awkward,
+        ranks,
+        scale,
+        data,
+        outputs,
+        parameters,
+        ranges,
+        scripts,
+        sizes,
+    )
 }
 
 if __name__ == "__main__":

@@ -3,10 +3,11 @@
 import sys
 import time
 from contextlib import ExitStack
-from itertools import takewhile
+from itertools import product, takewhile
 
 import numpy as np
 from petsc4py import PETSc
+from scipy.interpolate import CubicSpline
 
 from ltmor_dolfinx.linalg.petsc import temporary_options
 
@@ -27,16 +28,24 @@ BDF5_LEAD, BDF5_HISTORY = 137 / 60, np.array([1 / 5, -5 / 4, 10 / 3, -5, 5])
 
 def solver_choices(plain, rtols):
     """Names, each with a list of options: CG comes once for each tolerance."""
+    kind, krylov, incomplete = (
+        ("Cholesky", "CG", "ICC") if plain.symmetric else ("LU", "BCGS", "ILU")
+    )
+    direct = {"ksp_type": "preonly", "pc_type": kind.lower()}
     if plain.dimension < 3:
         orders = ("nd", "metisnd")
-        return {f"Cholesky ({o})": [CHOLESKY | {"pc_factor_mat_ordering_type": o}] for o in orders}
-    cg = {"ksp_type": "cg", "pc_type": "icc", "ksp_initial_guess_nonzero": True}
-    return {"CG + ICC": [cg | {"ksp_rtol": rtol} for rtol in rtols], "MUMPS": [MUMPS]}
+        return {f"{kind} ({o})": [direct | {"pc_factor_mat_ordering_type": o}] for o in orders}
+    iterative = {"ksp_type": krylov.lower(), "pc_type": incomplete.lower()}
+    iterative["ksp_initial_guess_nonzero"] = True
+    return {
+        f"{krylov} + {incomplete}": [iterative | {"ksp_rtol": rtol} for rtol in rtols],
+        "MUMPS": [MUMPS | direct],
+    }
 
 
-def petsc_matrix(rows):
+def petsc_matrix(rows, symmetric=True):
     matrix = PETSc.Mat().createAIJ(rows.shape, csr=(rows.indptr, rows.indices, rows.data))
-    matrix.setOption(PETSc.Mat.Option.SPD, True)
+    matrix.setOption(PETSc.Mat.Option.SPD, symmetric)
     return matrix
 
 
@@ -46,7 +55,7 @@ class Shifted:
     def __init__(self, plain, shift, options):
         self.ksp = PETSc.KSP().create()
         self.ksp.setOptionsPrefix("peer_")
-        self.ksp.setOperators(petsc_matrix(shift * plain.mass + plain.stiffness))
+        self.ksp.setOperators(petsc_matrix(shift * plain.mass + plain.stiffness, plain.symmetric))
         with temporary_options("peer_", options):
             self.ksp.setFromOptions()
             self.ksp.setUp()
@@ -97,8 +106,11 @@ def backward_euler(plain, times, options):
     solve, state = Shifted(plain, 1 / times[0], options), np.zeros(len(plain.constant))
     with ExitStack() as stack:
         updaters = [stack.enter_context(source.updater()) for source in plain.updated]
-        for t, coefficients in zip(times, plain.coefficients(times), strict=True):
-            load = coefficients @ plain.vectors
+        coefficients = plain.coefficients(times)
+        changes = np.append(True, np.diff(coefficients, axis=0).any(axis=1))
+        for t, row, has_changed in zip(times, coefficients, changes, strict=True):
+            if has_changed or updaters:
+                load = row @ plain.vectors
             for updater in updaters:
                 updater.run(t)
                 load += updater.vectors()[0][plain.free]
@@ -156,6 +168,21 @@ def bdf5(plain, lengths, options):
         yield state
 
 
+class DirectSteps:
+    """In place of a `Reference` for a loop's solver: the same steps with a factorisation."""
+
+    def __init__(self):
+        self.states = None
+
+    def error_of_steps(self, plain, times, changes, scheme):
+        if self.states is None:
+            (options,) = solver_choices(plain, [])["MUMPS"]
+            self.states = np.array(list(backward_euler(plain, times, options)))
+        energy, gaps = plain.stiffness + plain.mass / plain.t_end, list(changes) - self.states
+        error, size = (np.vdot(a, a @ energy) for a in (gaps, self.states))
+        return float(np.sqrt(error / size))
+
+
 def sampled_loop(plain, options, reference=None, sample=600):
     """The loop's seconds, scaled from its first steps, and there the error of its solver."""
     times = plain.t_end / plain.steps * np.arange(1, min(sample, plain.steps) + 1)
@@ -179,6 +206,29 @@ def tuned_loop(plain, reference, tol, sample=600):
                 runs.append(run | {"method": method, "options": options})
                 break
     return min(runs, key=lambda run: run["seconds"])
+
+
+def sdirk4_outputs(plain, rows, times, count, grading, options):
+    """The seconds, and `rows` times u - u0 at `times`, by a spline through the steps."""
+    start, lengths = time.perf_counter(), graded_lengths(plain, count, *grading)
+    values = [np.zeros(len(rows)), *(rows @ state for state in sdirk4(plain, lengths, options))]
+    outputs = CubicSpline(np.append(0, np.cumsum(lengths)), values)(times)
+    return time.perf_counter() - start, outputs
+
+
+def tuned_for_outputs(plain, rows, times, error_of, goal):
+    """The arguments of the fastest `sdirk4_outputs` whose error is within `goal`."""
+    runs = []
+    for (options,), levels, hold in product(
+        solver_choices(plain, []).values(), range(3, 8), (1, 2, 3, 4, 6)
+    ):
+        for count in (4, 6, 8, 11, 16, 22, 32, 45):
+            seconds, outputs = sdirk4_outputs(plain, rows, times, count, (levels, hold), options)
+            if error_of(outputs) <= goal:
+                runs.append((seconds, (count, (levels, hold), options)))
+            if runs and seconds >= min(run[0] for run in runs):
+                break
+    return min(runs, key=lambda run: run[0])[1]
 
 
 def best_high_order(plain, reference, tol):

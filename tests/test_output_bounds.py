@@ -301,8 +301,7 @@ def test_the_reference_has_no_error():
 
 def test_steel_rail(data):
     mass, stiffness, vectors = problems.rail_matrices(1357)
-    rows = np.eye(1357)[[3, 21, 59, 600, 1300]]
-    rows[0] -= rows[1]  # A difference of temperatures, as the benchmark's controller reads.
+    rows = problems.rail_sensors(1357)
     loads = [ltmor.Load(vector, 20.0 + 40 * k) for k, vector in enumerate(vectors)]
     problem = ltmor.ParabolicProblem.from_matrices(
         mass, stiffness, loads=loads, u0=1000.0, outputs=dict(zip("abcde", rows, strict=True))
