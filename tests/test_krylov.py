@@ -12,6 +12,8 @@ from ufl import dx, grad, inner
 
 import ltmor_dolfinx as ltmor
 from ltmor_dolfinx.offline.adaptive import schedule
+from ltmor_dolfinx.offline.adaptive.krylov import STRIDE
+from ltmor_dolfinx.offline.shifted_solves import ShiftedSolves
 
 
 def estimates(caplog):
@@ -46,6 +48,20 @@ def test_a_turning_gaussian_takes_real_points_and_few_estimates(caplog):
     assert model.report.trial_dimension < 130
     assert model.report.solves < 2.3 * model.report.trial_dimension
     assert estimates(caplog) < 14
+
+
+def test_long_strides_serve_undamped_oscillators(monkeypatch):
+    strides, solve = [], ShiftedSolves.solve
+    monkeypatch.setattr(
+        ShiftedSolves, "solve", lambda *arguments: strides.append(arguments[3]) or solve(*arguments)
+    )
+    frequencies = np.linspace(1, 250, 1000)
+    model = ltmor.reduce(oscillators(frequencies, 0, u0=np.tile([1.0, 0], 1000)), 1.0, tol=1e-6)
+    assert max(strides) > STRIDE
+    solution = model.solve(np.linspace(0.001, 0.999, 500))
+    exact = np.exp(1j * np.outer(solution.times, frequencies))
+    errors = np.array([solution.array(i).view(complex) for i in range(500)]) - exact
+    assert np.linalg.norm(errors) / np.linalg.norm(exact) <= solution.error_bound <= 1e-6
 
 
 def test_a_long_tone_takes_a_point_on_the_line():

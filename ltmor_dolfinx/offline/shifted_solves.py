@@ -84,7 +84,7 @@ class ShiftedSolves:
     def solve(self, jobs: Sequence[Job], rtol: float, depth: int = 1) -> list[Array]:
         """Solve at each point for a block of rows on the problem's layout.
 
-        Each result has `depth` blocks: the solution, then its derivatives in `s` up to a factor.
+        Each result has `depth` blocks: the solution, then more that span its derivatives in `s`.
         """
         if len(jobs) > self.count > 1 and len(jobs) % self.count == 1:
             # A point that is left over goes to all ranks, or all groups but one would idle.
@@ -114,7 +114,11 @@ class ShiftedSolves:
         for _ in range(1, depth):
             weights = abs(point.shift) * np.array(point.weights)  # So that the blocks are alike.
             loads = self._pencil.derivative_times(weights, point.shift, blocks[-1])
-            blocks.append(solver.solve(loads, rtol))
+            following = solver.solve(loads, rtol)
+            if not self._symmetric and not point.shift.imag:
+                # Cayley's transform is nearly unitary for a flow, so its powers stay independent.
+                following = 2 * following - blocks[-1]
+            blocks.append(following)
         return np.vstack(blocks)
 
     def _assign(self, points: Sequence[LaplacePoint]) -> list[int]:
