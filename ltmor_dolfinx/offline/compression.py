@@ -96,10 +96,10 @@ def compress_space(
         gram = _largest_energy(projected, most) if gram is None else gram
     with_adjoints = shrinks and bool(settings.output_tolerances.wanted.any())
 
-    def tails(values: Array) -> Array | None:
-        """By rank, the tail of the POD over `tol`, spread over the trajectories."""
+    def tails(values: Array, room: float = tol) -> Array | None:
+        """By rank, the tail of the POD over `room`, spread over the trajectories."""
         squares = np.cumsum(values[::-1] ** 2)[::-1] / (len(sample) * len(training.inputs))
-        return np.append(np.sqrt(squares) / tol, 0) if gram is None else None
+        return np.append(np.sqrt(squares) / room, 0) if gram is None else None
 
     values, modes = compressor.modes(sample, None if with_adjoints else gram, with_adjoints)
     if shrinks:
@@ -111,7 +111,8 @@ def compress_space(
         compressor, modes = Compressor(comm, projected, training), np.eye(kept.shape[1])
     if with_adjoints:  # The small model needs no part of them.
         values, modes = compressor.modes(sample, None if gram is None else kept.T @ gram @ kept)
-    bounds = compressor.model_bounds(sample, modes, settings.rank, tails(values))
+    room = tol if projected.parameters.names else compressor.room(sample[0])
+    bounds = compressor.model_bounds(sample, modes, settings.rank, tails(values, room))
     modes = modes[:, : settings.rank]
     bounds += compressor.sample_bounds(fresh_sample, modes, bounds[0].rank)
     in_space = kept @ np.column_stack([projected.projected_initial, modes])
@@ -162,6 +163,13 @@ class Compressor:
             adjoint.snapshots(row) * (self._training.tol * demands[row] / adjoint.plain[row])
             for row in np.flatnonzero(demands > 1).tolist()
         ]
+
+    def room(self, values: Array) -> float:
+        """What the bound on the space leaves of the model's share of the tolerance."""
+        trajectories = self._training.trajectories(self._dynamics(values), with_outputs=False)
+        errors = [each.certificate.relative() / each.training_input.share for each in trajectories]
+        goal = MODEL_SHARE * self._training.tol
+        return max(goal - min(errors), _NEAR_SPACE * max(goal, min(*errors, 1)))
 
     def sample_bounds(self, sample: Sequence[Array], modes: Array, rank: int) -> list[ModelBounds]:
         """The bounds on `rank` modes or, where those miss the tolerance, on all, as in a solve."""

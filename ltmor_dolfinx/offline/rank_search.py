@@ -16,6 +16,7 @@ Attempt = Callable[[int], tuple[float, Result]]
 """From a size to its error over what is allowed, and a result."""
 
 _STEP = 32  # The size over the shortest step of a search: 3%.
+_OVER_TAIL = 1.6  # The error of a Galerkin model over the tail of its POD is seldom more.
 _CAUTION = 1.15  # On a forecast of the error, since a near miss costs another attempt.
 
 
@@ -26,7 +27,7 @@ def least_size(
     most: int,
     tails: Array | None,
 ) -> tuple[int, list[Result]]:
-    """The size, to within about 3%, and each member's result at it.
+    """The size, to within a few percent, and each member's result at it.
 
     The error of a Galerkin model need not fall with its size, so all must pass at one size.
 
@@ -35,9 +36,11 @@ def least_size(
         sample: The values of the parameters.
         at: The attempts for one member.
         most: The number of modes.
-        tails: By size, the tail of the POD over the tolerance, if that is in the norm of the error.
+        tails: By size, the tail of the POD over what is allowed, if in the norm of the error.
     """
     size = 1 if tails is None else int(np.count_nonzero(tails > 1))  # No model beats the tail.
+    if tails is not None and size >= _STEP:  # Nor does one come close, and an attempt is costly.
+        size = min(int(np.count_nonzero(tails > 1 / _OVER_TAIL)), size + 2 * size // _STEP)
     size = min(max(size, 1), most)
     found: dict[int, tuple[int, Result]] = {}
 
