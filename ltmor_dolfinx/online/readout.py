@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.linalg
 
 from ..common.checks import Array
 from .dynamics import Dynamics, SmallModel
@@ -89,9 +88,9 @@ class Readout:
             slice(None),
             np.tile(self.is_flux, 2),
             np.vstack([self.signals, small.signals]),
-            scipy.linalg.block_diag(self.states, small.states),
+            _side_by_side(self.states, small.states),
             np.vstack([self.signal_rates, small.signal_rates]),
-            scipy.linalg.block_diag(self.state_rates, small.state_rates),
+            _side_by_side(self.state_rates, small.state_rates),
         )
         return np.hsplit(both(history, excitation), 2)
 
@@ -117,6 +116,13 @@ class Readout:
             result[1:, is_flux] = blend(result[:, is_flux], excitation.weight)
             result[1:] += (errors[1:] + errors[:-1]) / np.diff(excitation.times)[:, None] @ rates
         return result
+
+
+def _side_by_side(first: Array, second: Array) -> Array:
+    """Their block diagonal. SciPy's takes a twentieth of a whole solve."""
+    result = np.zeros(np.add(first.shape, second.shape), np.result_type(first, second))
+    result[: len(first), : first.shape[1]], result[len(first) :, first.shape[1] :] = first, second
+    return result
 
 
 def read_modes(history: History | None, times: Array, place: slice, rows: Array) -> Array:

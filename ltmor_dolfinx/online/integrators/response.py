@@ -18,6 +18,7 @@ _GAUSS_POINTS = 24  # On each panel.
 _EXTRA_ORDER = 12  # With a quarter of the degree, this makes a slow mode a polynomial to rounding.
 _LEAST_TIMES = 64  # At a time, or the overhead of NumPy would dominate.
 _MANY_MODES = 8  # From so many, their exponentials cost more than sorting the times.
+_WORTH_PAIRING = 4096  # Complex exponentials. From so many, conjugate modes share theirs.
 _CACHED_RULES = 64  # Quadratures. One run needs a few for each length of piece.
 
 
@@ -57,7 +58,7 @@ class Response:
 
     def decay(self, points: Array, modes: slice | Array = slice(None)) -> Array:
         """`exp(-x tau)` by mode and point."""
-        return _decay(np.multiply.outer(-self.exponents[modes], points))
+        return _decay(self.exponents[modes], points)
 
     def at(self, points: Array) -> Array:
         """The modes at `points`, by point, datum and mode."""
@@ -101,28 +102,33 @@ class Response:
             ),
             shape=(len(points), terms * count),
         )
-        # Only the transients that are still alive at some of these times need an exponential.
-        alive = self._fast[modes] & (self.exponents[modes].real * points.min() < _DECAYED)
-        amplitudes = (self.transient[modes, None] @ data)[alive, 0].T
         result = basis @ smooth.reshape(-1, len(readout))
+        # The slowest first, so that those still alive at some times are the leading ones.
+        damping = self.exponents[modes].real
+        alive = np.flatnonzero(self._fast[modes] & (damping * points.min() < _DECAYED))
+        alive = alive[np.argsort(damping[alive], kind="stable")]
+        amplitudes = (self.transient[modes, None] @ data)[alive, 0].T
         rows = np.ascontiguousarray(readout[:, alive].T)
-        decay = self._shared_decay(points, np.arange(len(self.exponents))[modes][alive], count)
+        decay = self._shared_decay(points, self.exponents[modes][alive], count)
         step = max(_CACHED // max(len(rows), 1), _LEAST_TIMES)
         for first in range(0, len(points), step):
             block = slice(first, first + step)
-            transients = decay(block)
-            transients = transients * amplitudes[pieces[block]]
-            result[block] += (transients @ rows).real
+            left = int(np.searchsorted(damping[alive] * points[block].min(), _DECAYED))
+            transients = decay(block, left) * amplitudes[pieces[block], :left]
+            result[block] += (transients @ rows[:left]).real
         return result
 
-    def _shared_decay(self, points: Array, modes: Array, pieces: int) -> Callable[[slice], Array]:
-        """`decay` by point and mode, once for each distinct point, as regular times recur."""
-        if pieces > 1 and len(modes) >= _MANY_MODES:
+    @staticmethod
+    def _shared_decay(
+        points: Array, exponents: Array, pieces: int
+    ) -> Callable[[slice, int], Array]:
+        """`decay` by point and leading mode. Regular times recur, and then share a table."""
+        if pieces > 1 and len(exponents) >= _MANY_MODES:
             distinct, where = np.unique(points, return_inverse=True)
             if 2 * len(distinct) < len(points):
-                table = np.ascontiguousarray(self.decay(distinct, modes).T)
-                return lambda block: table.take(where[block], axis=0)
-        return lambda block: _decay(np.multiply.outer(points[block], -self.exponents[modes]))
+                table = np.ascontiguousarray(_decay(exponents, distinct).T)
+                return lambda block, count: table[where[block], :count]
+        return lambda block, count: _decay(exponents[:count], points[block]).T
 
     @cached_property
     def orthogonal(self) -> tuple[Array, Array]:
@@ -153,7 +159,15 @@ def _smooth_part(polynomial: Array, data: Array, readout: Array) -> Array:
     return flat.real.reshape(count, *shape)
 
 
-def _decay(exponent: Array) -> Array:
+def _decay(exponents: Array, points: Array) -> Array:
+    if np.iscomplexobj(exponents) and exponents.size * points.size > _WORTH_PAIRING:
+        upper, where = np.unique(exponents.real + 1j * np.abs(exponents.imag), return_inverse=True)
+        table = _exp(np.multiply.outer(-upper, points))[where]
+        return np.conjugate(table, out=table, where=(exponents.imag < 0)[:, None])
+    return _exp(np.multiply.outer(-exponents, points))
+
+
+def _exp(exponent: Array) -> Array:
     np.maximum(exponent.real, -2 * _DECAYED, out=exponent.real)  # Underflow is slow.
     return np.exp(exponent, out=exponent)
 
