@@ -223,7 +223,8 @@ class Greedy:
             tasks, before = [task for task, _ in work], space.size
             error = max(estimate.error for estimate in estimates)
             kind = "adjoint " * estimates[0].is_adjoint
-            progress.log("space of %d: %sbound %.2e", before, kind, error, level=logging.DEBUG)
+            state = f"{kind}bound {error:.2e}" if error else "within its share of the tolerance"
+            progress.log("space of %d: %s", before, state, level=logging.DEBUG)
             factors = [estimate.tighten for _, estimate in work if estimate.tighten is not None]
             obstacle = None
             if factors:
