@@ -306,6 +306,9 @@ class FullSystem:
 
     def embedded(self, free_rows: Array) -> Array:
         """Rows on the free unknowns, with zeros on the fixed ones."""
-        rows = np.zeros((*free_rows.shape[:-1], len(self.fixed)))
-        rows[..., ~self.fixed] = free_rows
+        if not free_rows.size:
+            return np.zeros((*free_rows.shape[:-1], len(self.fixed)))
+        # Several times faster than an assignment through the mask.
+        rows = free_rows.take(np.cumsum(~self.fixed) - 1, axis=-1)
+        rows[..., np.flatnonzero(self.fixed)] = 0
         return rows

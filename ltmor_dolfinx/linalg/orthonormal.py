@@ -19,6 +19,7 @@ _ROUNDING = 4e-15  # Of a row. What orthogonalisation leaves below this is noise
 _LOST = 1e-8  # A unit row that a later pass shrinks to this was such noise.
 _KEPT = 0.5  # A pass that leaves this share of every norm has lost no digits.
 _SMALL_OVERLAP = 0.01  # Of a row's square. So small a correction needs no second one.
+_TRACE = 1e-9  # Of a row: an overlap whose square is below rounding.
 _INDEPENDENT = 1e-9  # The least eigenvalue of a Gram matrix of unit rows that Cholesky resolves.
 
 
@@ -87,7 +88,9 @@ class OrthonormalBasis(VectorArray):
                 overlap = self.test(images)
                 coordinates += overlap @ mixture
                 block = block - overlap.T @ self.rows
-                images = self._metric(block)
+                # The rest is orthogonal to what its images lose, so they serve if little cancels.
+                if (np.sum(overlap**2, axis=0) > (_TRACE * before) ** 2).any():
+                    images = self._metric(block)
             block, triangle, dropped, shrink = self._by_cholesky(
                 block, images, floors, before
             ) or self._by_gram_schmidt(block.copy(), images.copy(), floors, before)

@@ -116,7 +116,8 @@ class TrialSpace:
         """The known fields and then those of some columns of coordinates, in the user's units."""
         system = self.system
         rows = np.vstack([self.sources.fields, system.embedded(self.vectors(coordinates))])
-        return FieldBasis(system.space, system.space.from_owned(rows * system.units))
+        rows *= system.units
+        return FieldBasis(system.space, system.space.from_owned(rows))
 
     def gram(self, product: SparseMatrix) -> Array:
         """The Gram matrix of `W` in another inner product."""
