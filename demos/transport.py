@@ -1,7 +1,7 @@
 # # A tracer carried by a flow
 #
-# A pulse enters a channel with a parabolic flow. The operator is not symmetric, so the Laplace
-# points leave the real axis.
+# A pulse enters a channel with a parabolic flow. The operator is not symmetric, yet a few real
+# Laplace points serve it, with many Krylov vectors from each.
 
 # +
 import sys
