@@ -14,9 +14,7 @@ from .history import gram_root
 _BINS_PER_OCTAVE = 8  # A piece is continued by at most 9%, which loosens a norm by half that.
 _BIN_OFFSET = 0.37  # Keeps round lengths, such as powers of two, away from the edges of bins.
 _EVEN = 0.01  # Of a piece: even where that is the rounding of the times, they differ no more.
-_WIDTH = (
-    4  # Pieces between two QRs, over the height of their data: the old factor then costs little.
-)
+_WIDTH = 4  # Pieces between two QRs, over their height: the old factor then costs little.
 _HELD = 2**25  # Numbers in all mixtures, for the memory.
 
 
