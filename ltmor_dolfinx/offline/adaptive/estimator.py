@@ -6,22 +6,13 @@ import numpy as np
 
 from ...common.checks import TINY, Array
 from ...common.dense import outer_square
-from ...full.system import FullSystem
-from ...linalg.sparse import weighted_sum
-from ...online.bounds.adjoint import Adjoint
 from ...online.bounds.outputs import ratios
 from ...online.dynamics import Dynamics
-from ...online.integrators.transform import laplace_transform
 from ...online.system import ProjectedSystem
-from ..training import TrainingInput, TrainingSet, Trajectory
+from ..training import TrainingSet, Trajectory
+from .spectra import Spectra
 
-# The spectrum of the residual.
-_POINTS_PER_DECADE = 6  # A few within the reach of each Laplace point.
-_LEAST_BAND = 100  # The highest frequency over the lowest: signals may be faster than the body.
-_SMOOTHING = [1, 2, 3, 2, 1]  # Over about that reach, so that a narrow peak does not decide.
-_LONG_TONE = 100  # Radians in a run. The band of a briefer oscillation is as wide as any.
-
-# Its directions.
+# The directions of the residual.
 _MAX_DIRECTIONS = 64  # One block of solves; the next estimate may find the rest needless.
 _DIRECTION_RANGE = 0.05  # Of the largest. A smaller one waits until the larger are resolved.
 _HARMLESS_DIRECTION, _HARMLESS_TAIL = 0.3, 0.6  # Of the allowed error: each, and all together.
@@ -65,7 +56,7 @@ class Estimate:
         obstacle: Why a larger space would not help, if so.
         tighten: Factors by which to shrink the defects, when they stand in the way.
         directions: The main directions of the residual, in coordinates of the Riesz basis.
-        spectrum: The weight of the residual at each frequency of the estimator.
+        spectrum: The weight of the residual at each frequency of the spectra.
         tones: The frequencies on which the signals dwell.
         goal: The relative error to reach, where outputs or components put it below the target.
         is_adjoint: Whether all this is about the adjoint problems of the outputs.
@@ -97,17 +88,11 @@ class ErrorEstimator:
     """Estimates the error of a space for some training inputs.
 
     Attributes:
-        frequencies: A logarithmic grid along the line `Re s = 1 / T`.
         smallest_residual: The outputs ask for no smaller relative bound of the field than this.
     """
 
-    def __init__(self, system: FullSystem, t_end: float) -> None:
-        band = max(_fastest_rate(system) * t_end, _LEAST_BAND)
-        steps = np.ceil(_POINTS_PER_DECADE * np.log10(band))
-        self.frequencies = 10 ** (np.arange(steps + 1) / _POINTS_PER_DECADE) / t_end
-        self.smallest_residual = _SMALLEST_RESIDUAL
-        self._line = 1 / t_end + 1j * self.frequencies
-        self._transforms: dict[TrainingInput, Array] = {}
+    def __init__(self, spectra: Spectra) -> None:
+        self._spectra, self.smallest_residual = spectra, _SMALLEST_RESIDUAL
 
     def estimate(
         self,
@@ -171,7 +156,8 @@ class ErrorEstimator:
         if not lacking or not advise:
             return replace(estimate, obstacle=None) if lacking else estimate
         spectrum = sum(
-            self._spectrum(dynamics, each.training_input) / allowed**2 for each, allowed in lacking
+            self._spectra.of_residual(dynamics, each.training_input) / allowed**2
+            for each, allowed in lacking
         )
         roots = []
         for trajectory, allowed in lacking:
@@ -179,7 +165,9 @@ class ErrorEstimator:
             root = trajectory.history.root(dynamics.residual, _DIRECTION_SLACK * residual / gain)
             roots.append(root * (gain / allowed))
         directions = _directions(np.hstack(roots), dynamics)
-        tones = tuple(tone for each, _ in lacking for tone in self._tones(each.training_input))
+        tones = tuple(
+            tone for each, _ in lacking for tone in self._spectra.tones(each.training_input)
+        )
         estimate = replace(estimate, obstacle=None, directions=directions, tones=tones)
         return replace(estimate, spectrum=np.asarray(spectrum))
 
@@ -251,49 +239,11 @@ class ErrorEstimator:
             return replace(estimate, tighten=factors)
         if not advise:
             return estimate
-        spectrum = sum(self._adjoint_spectrum(adjoint, j) / allowed**2 for j, allowed in lacking)
+        spectrum = sum(self._spectra.of_adjoint(adjoint, j) / allowed**2 for j, allowed in lacking)
         roots = np.hstack([adjoint.residual_root(j) / allowed for j, allowed in lacking])
         return replace(
             estimate, directions=_directions(roots, adjoint.dynamics), spectrum=np.asarray(spectrum)
         )
-
-    def _transform(self, training_input: TrainingInput) -> Array:
-        """By column and frequency."""
-        if training_input not in self._transforms:
-            transform = laplace_transform(training_input.signal, self._line)
-            self._transforms[training_input] = transform.T
-        return self._transforms[training_input]
-
-    def _tones(self, training_input: TrainingInput) -> list[float]:
-        weights = self.frequencies * np.abs(self._transform(training_input)) ** 2
-        peaks = self.frequencies[weights.argmax(axis=1)]
-        return np.unique(peaks[peaks > _LONG_TONE * self.frequencies[0]]).tolist()
-
-    def _spectrum(self, dynamics: Dynamics, training_input: TrainingInput) -> Array:
-        signals, modes = self._transform(training_input), dynamics.modes
-        states = np.vstack([signals, modes.gains @ signals / (self._line + modes.rates[:, None])])
-        return self._weights(_product(dynamics.residual, states))
-
-    def _adjoint_spectrum(self, adjoint: Adjoint, output: int) -> Array:
-        states = adjoint.modes.gains[:, output, None] / (self._line + adjoint.modes.rates[:, None])
-        residual = _product(adjoint.residual.operator, states)
-        # What `z(0)` lacks dies at its own rate, and so has no higher frequencies.
-        rate = adjoint.start_weights[output] ** 2
-        fading = 1 / (1 + (self.frequencies / rate) ** 2)
-        return self._weights(residual + adjoint.start_residual[:, output, None] * fading)
-
-    def _weights(self, residual: Array) -> Array:
-        """`|r(s)|^2` for each logarithmic interval of the line, smoothed."""
-        weights = self.frequencies * np.sum(np.abs(residual) ** 2, axis=0)
-        return np.convolve(weights, _SMOOTHING, "same")
-
-
-def _fastest_rate(system: FullSystem) -> float:
-    """About the largest eigenvalue of the pencil."""
-    weights, pencil = np.abs(system.reference), system.free
-    mass = weighted_sum({q: np.abs(m.diagonal) for q, m in pencil.mass.items()}, weights)
-    stiffness = weighted_sum({q: a.row_magnitudes() for q, a in pencil.stiffness.items()}, weights)
-    return 2 * float(pencil.layout.max((stiffness / mass).max(initial=0)))
 
 
 def _defects_dominate(defects: Array, allowed: float, residual: float) -> bool:
@@ -327,13 +277,6 @@ def _shrinking(defects: Array, allowed: float) -> Array:
     count = np.count_nonzero(defects > _NEGLIGIBLE_DEFECTS * allowed / len(defects))
     each = _DEFECTS_AFTER * allowed / count
     return each / np.maximum(defects, each)
-
-
-def _product(operator: Array, states: Array) -> Array:
-    """In real arithmetic where the operator is real."""
-    if np.isrealobj(operator):
-        return (operator @ np.ascontiguousarray(states).view(float)).view(complex)
-    return operator @ states
 
 
 def _directions(roots: Array, dynamics: Dynamics) -> Array:

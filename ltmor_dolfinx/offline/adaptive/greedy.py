@@ -21,6 +21,7 @@ from .estimator import ROUNDING, SOLVES, ErrorEstimator, Estimate
 from .krylov import add_krylov_vectors
 from .laplace_points import PointChooser
 from .schedule import TOO_SLOW, krylov_depth, loses_to_stepping, vectors_to_go
+from .spectra import Spectra
 
 MAX_DIMENSION = 2000  # An estimate costs the cube of it: beyond, a time loop is faster.
 _MAX_ESTIMATES = 2 * MAX_DIMENSION  # Each adds a vector, or repeats solves more accurately.
@@ -119,8 +120,9 @@ class Greedy:
         self._space, self._solves, self._progress = space, solves, progress
         self._system, self._has_fixed_rank = space.system, settings.rank is not None
         self.training = training.with_tol(_FIRST_TOL) if self._has_fixed_rank else training
-        self._estimator = ErrorEstimator(space.system, settings.t_end)
-        self._chooser = PointChooser(space, solves, self._estimator.frequencies, settings)
+        spectra = Spectra(space.system, settings.t_end)
+        self._estimator = ErrorEstimator(spectra)
+        self._chooser = PointChooser(space, solves, spectra.frequencies, settings)
         self.is_done, self._round = False, 1
         self.obstacle: str | None = None
 
