@@ -261,9 +261,7 @@ class Compressor:
 
 def _largest_energy(system: ProjectedSystem, multiples: Array) -> Array:
     """On `W`: the reference energy plus `multiples` of its terms."""
-    free = slice(len(system.has_boundary_values), None)
-    terms = (system.stiffness + system.mass / system.t_end)[:, free, free]
-    return np.eye(system.dimension) + combine(multiples, terms)
+    return np.eye(system.dimension) + combine(multiples, system.energy_terms)
 
 
 def _with_fewer_rows(system: ProjectedSystem, accuracy: float) -> ProjectedSystem:

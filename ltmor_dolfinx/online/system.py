@@ -111,11 +111,16 @@ class ProjectedSystem:
         rows = slice(mass.stop, mass.stop + self.output_norms.shape[1])
         return rows, stiffness if self.symmetric else slice(rows.stop, self.defects.shape[1])
 
+    @property
+    def energy_terms(self) -> Array:
+        """`A + M / T` on `W`, by term."""
+        free = slice(len(self.has_boundary_values), None)
+        return np.asarray(self.stiffness + self.mass / self.t_end)[:, free, free]
+
     @cached_property
     def noise(self) -> Array:
         """How far `W` is from orthonormal, which measures the rounding error of `E`."""
-        free, weights = slice(len(self.has_boundary_values), None), self.energy_limits[0]
-        energy = np.tensordot(weights, (self.stiffness + self.mass / self.t_end)[:, free, free], 1)
+        energy = np.tensordot(self.energy_limits[0], self.energy_terms, 1)
         return (energy + energy.T) / 2 - np.eye(self.dimension)
 
     def on(self, subspace: Array) -> "ProjectedSystem":

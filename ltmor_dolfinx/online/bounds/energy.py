@@ -96,15 +96,12 @@ class LargeTerms:
 def _nystrom(system: ProjectedSystem, term: int, most: float) -> tuple[Array, float, float]:
     """`F`, with the term above `F F^T` but for a defect; its largest value on `W`; that defect."""
     _, _, stiffness, mass = system.generators
-    free, lift = (
-        slice(len(system.has_boundary_values), None),
-        max(-system.energy_limits[1, term], 0),
-    )
+    lift = max(-system.energy_limits[1, term], 0)
     images, defects = (
         array[term, ..., stiffness] + array[term, ..., mass] / system.t_end
         for array in (system.residual, system.defects)
     )
-    gram = (system.stiffness[term] + system.mass[term] / system.t_end)[free, free]
+    gram = system.energy_terms[term]
     values, vectors = np.linalg.eigh((gram + gram.T) / 2)
     defect = np.linalg.norm(defects) + lift + ROUNDING * np.linalg.norm(images)
     rounding = ROUNDING * np.linalg.norm(values) - min(values[0], 0)
