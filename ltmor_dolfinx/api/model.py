@@ -14,13 +14,13 @@ from ..common.checks import AccuracyWarning, Array, listing, output_times, posit
 from ..formats import model_file
 from ..formats.stored_basis import StoredBasis
 from ..online.bounds.outputs import OutputCertifier
-from ..online.contents import Contents, Report, describe_excesses, split_outputs
+from ..online.contents import Contents, Report, describe_excesses
 from ..online.dynamics import SmallModel
 from ..online.fields import FieldBasis
 from ..online.inputs import Channel, as_built, with_signals
 from ..online.integrators.stepping import check_scheme
 from ..online.run import Run, excite
-from ..online.solution import Solution
+from ..online.solution import Solution, solution_of
 from .lazy import import_with_dolfinx
 
 _SAME_END = 1e-9  # A sum of time steps misses t_end by rounding.
@@ -80,9 +80,7 @@ class ReducedModel:
             channels = _unchanged(with_signals(contents.channels, inputs))
             small, certifier = self._small_model(parameters)
             steps = np.append(0.0, times[times > 0])  # A copy: the user may change solution.times.
-            excitation = excite(
-                channels, steps, scheme, contents.tol, contents.system.boundary_columns
-            )
+            excitation = excite(channels, steps, scheme, contents.tol, contents.system)
             run = Run(small, certifier, excitation, contents.output_tolerances)
             if self._takes_reserve(run, scheme):
                 whole = contents.system.equation.small_model(small.dynamics, contents.modes)
@@ -92,15 +90,7 @@ class ReducedModel:
             if misses := self._misses(run):
                 cause = self._cause(times[-1], bool(inputs), scheme)
                 warnings.warn(f"{misses} {cause}", AccuracyWarning, stacklevel=2)
-        asked = slice(-len(times), None)
-        return Solution(
-            times,
-            split_outputs(contents.outputs, run.outputs[asked]),
-            run.bound,
-            lambda: run.coefficients()[asked],
-            self._fields(run.rank),
-            output_bounds=split_outputs(contents.outputs, run.output_bounds[asked]),
-        )
+        return solution_of(run, times, contents.outputs, self._fields(run.rank))
 
     def truncate(self, rank: int) -> "ReducedModel":
         """The model on the first `rank` modes. It keeps the tolerance, and warns above it."""

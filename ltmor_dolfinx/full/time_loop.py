@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack, closing
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,9 +13,9 @@ from ..linalg.orthonormal import OrthonormalBasis, padded
 from ..linalg.pool import BEST_RTOL, CheckedSolver
 from ..linalg.ranks import shared_errors
 from ..linalg.sparse import SparseMatrix, weighted_sum
-from ..online.contents import split_outputs
 from ..online.fields import FieldBasis
-from ..online.solution import Solution
+from ..online.solution import Solution, solution_of
+from ..online.trace import Differences, Trace
 from .scaling import balanced, typical_data
 from .system import FullSystem
 
@@ -62,6 +63,28 @@ class _Recorder:
         fields = np.vstack([system.initial, self._basis.rows / self._scale]) * system.units
         basis = FieldBasis(system.space, system.space.from_owned(fields))
         return np.column_stack([np.ones(len(changes)), changes]), basis
+
+
+@dataclass(frozen=True, eq=False)
+class _Record:
+    """The `Trace` of a time loop, which is the reference and so has no error."""
+
+    steps: Array
+    outputs: Array
+    fields: Array
+    bound: float = 0.0
+
+    @property
+    def output_bounds(self) -> Array:
+        return np.zeros(self.outputs.shape)
+
+    def coefficients(self) -> Array:
+        return self.fields
+
+    def derivative(self) -> Trace:
+        if len(self.steps) == 1:
+            raise ValueError("A time loop has no rates before its first step. Give a later time.")
+        return Differences(self.steps, self)
 
 
 def _data(
@@ -161,13 +184,12 @@ def march(
                 field = field + change + update
                 progress.count(1)
             outputs[n] = np.where(is_flux, readout @ reaction, readout @ field)
-            if steps[n] >= times[0]:
-                recorder.add(field)
+            recorder.add(field)
 
     coefficients, basis = recorder.finish()
     shapes = {name: output.shape for name, output in system.outputs.items()}
-    named = split_outputs(shapes, layout.sum(outputs)[-len(times) :])
-    return Solution(times, named, 0.0, lambda: coefficients, basis, (stated, weights))
+    record = _Record(steps, layout.sum(outputs), coefficients)
+    return solution_of(record, times, shapes, basis, (stated, weights))
 
 
 def distance(

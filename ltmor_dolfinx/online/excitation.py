@@ -1,7 +1,7 @@
 """The signals of a run at the times where its outputs are read."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -47,14 +47,26 @@ class Excitation:
         values[0, boundary_columns] = 0
         return cls(times, values, None, None, pieces)
 
+    @property
+    def has_rates(self) -> bool:
+        """Whether the equation holds at each of the times, and not only over the steps."""
+        return self.weight is None
+
+    def derivative(self) -> "Excitation":
+        """The rates of the signals: just after each time, but just before the last."""
+        times = np.minimum(self.times, np.nextafter(self.times[-1], 0))
+        pieces = [part.derivative() for part in self.pieces]
+        slopes = np.hstack([part(times) for part in pieces])
+        errors = np.hstack([part.errors[part.locate(times)] for part in pieces])
+        return replace(self, values=slopes, errors=errors, pieces=pieces)
+
     @cached_property
     def slopes(self) -> tuple[Array, Array]:
-        """The rates of the signals, and their errors by Markov's inequality. At t = 0 none."""
-        times = np.minimum(self.times, np.nextafter(self.times[-1], 0))
-        slopes = np.hstack([part.derivative()(times) for part in self.pieces])
-        errors = np.hstack([part.slope_errors(times) for part in self.pieces])
-        slopes[0] = errors[0] = 0
-        return slopes, errors
+        """Those rates and their errors, as a flux takes them. At t = 0 it takes none."""
+        rates = self.derivative()
+        assert rates.errors is not None
+        rates.values[0] = rates.errors[0] = 0
+        return rates.values, rates.errors
 
 
 def survey_times(signal: Piecewise, fastest_rate: float) -> Array:

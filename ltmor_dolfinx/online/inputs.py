@@ -10,6 +10,10 @@ from ..common.checks import Array, known_names
 from ..signals.piecewise import Piecewise, stack
 from ..signals.signal import Signal
 
+_FIRST_SPAN = (
+    1e-3  # Of the run. Over a shorter one, the rounding of a signal would spoil its slope.
+)
+
 
 @dataclass(frozen=True, eq=False)
 class Channel:
@@ -78,6 +82,12 @@ def as_built(channels: Sequence[Channel]) -> tuple[list[Channel], list[str]]:
     changed = [channel for channel in channels if channel.signal.has_changed()]
     kept = [replace(c, signal=c.signal.frozen()) if c in changed else c for c in channels]
     return kept, [channel.signal.label for channel in changed]
+
+
+def first_span(channels: Sequence[Channel], t_end: float) -> float:
+    """A short time that all signals cover, for their slopes at t = 0."""
+    stored = [c.signal.pieces for c in channels if c.signal.function is None]
+    return min([_FIRST_SPAN * t_end, *(pieces.breaks[-1] for pieces in stored if pieces)])
 
 
 def approximations(channels: Sequence[Channel], end: float, tol: float) -> list[Piecewise]:

@@ -8,6 +8,7 @@ from ..common.checks import Array
 from .dynamics import Dynamics, SmallModel
 from .excitation import FLUX_DELAY, Excitation
 from .integrators.history import ROUNDING, History
+from .integrators.rows import Rows
 from .integrators.stepping import blend
 
 _FEW_ROWS = 4  # Up to this, one pass over the modes of both models beats two.
@@ -62,11 +63,9 @@ class Readout:
         if not is_flux.any():
             return values + read(self.states)
         driven = (self.state_rates @ self.gains).real
-        if excitation.weight is None:
+        if excitation.weight is None or excitation.has_rates:
             values += read(self.states - self.state_rates * self.rates) + signals @ driven.T
-            return (
-                values if history is None else values + excitation.slopes[0] @ self.signal_rates.T
-            )
+            return values + excitation.slopes[0] @ self.signal_rates.T
         both = read(np.vstack([self.states, self.state_rates[is_flux]]))
         values += both[:, : len(is_flux)]
         stored = both[:, len(is_flux) :] + signals @ self.signal_rates[is_flux].T
@@ -74,6 +73,12 @@ class Readout:
         values[1:, is_flux] = blend(values[:, is_flux], excitation.weight) + rates
         values[0] += driven @ signals[0]
         return values
+
+    @property
+    def rows(self) -> Rows:
+        """The outputs, wherever the equation holds."""
+        on_signals = self.signals + (self.state_rates @ self.gains).real, self.signal_rates
+        return Rows(on_signals, self.states - self.state_rates * self.rates, self.rates, self.gains)
 
     def beside(
         self, small: "Readout", history: History | None, excitation: Excitation
@@ -110,7 +115,7 @@ class Readout:
         if not is_flux.any() or len(excitation.times) == 1:
             return result
         rates = np.abs(self.signal_rates).T
-        if excitation.weight is None:
+        if excitation.weight is None or excitation.has_rates:
             return result + excitation.slopes[1] @ rates
         if errors is not None and isinstance(result, np.ndarray):
             result[1:, is_flux] = blend(result[:, is_flux], excitation.weight)
@@ -132,6 +137,20 @@ def read_modes(history: History | None, times: Array, place: slice, rows: Array)
     values = history.read(times, place, rows)
     values[0] = 0
     return values
+
+
+def read_rows(
+    rows: Rows, place: slice, history: History | None, excitation: Excitation
+) -> tuple[Array, Array]:
+    """By time and row: the values, and what the errors of the signals add to them directly."""
+    values = read_modes(history, excitation.times, place, rows.on_modes)
+    errors = np.zeros(values.shape)
+    for order, on_signals in enumerate(rows.on_signals):
+        excitation = excitation.derivative() if order else excitation
+        values += excitation.values @ on_signals.T
+        if excitation.errors is not None:
+            errors += excitation.errors @ np.abs(on_signals).T
+    return values, errors
 
 
 def extremes(values: Array, times: Array, is_flux: Array) -> Array:

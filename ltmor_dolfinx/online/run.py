@@ -1,6 +1,7 @@
 """One run of the small model: its bounds, its outputs and its coefficients."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -15,22 +16,28 @@ from .dynamics import SmallModel
 from .excitation import Excitation, survey_times
 from .inputs import Channel
 from .integrators.history import History
+from .integrators.rows import Rows
 from .integrators.stepping import IMPLICIT_WEIGHT, SteppedHistory
-from .readout import Readout, extremes, read_modes
+from .readout import Readout, extremes, read_modes, read_rows
+from .system import ProjectedSystem
+from .trace import Differences, Trace
 
 _LONG_RECORD = 1000  # Pieces or steps.
 _LONG_SLACK = 0.1  # Of the tolerance.
 
 
 def excite(
-    channels: Sequence[Channel], times: Array, scheme: str, tol: float, boundary_columns: Array
+    channels: Sequence[Channel], times: Array, scheme: str, tol: float, system: ProjectedSystem
 ) -> Excitation:
     """The signals of a run at `times`, which start at 0."""
     values, weight = inputs.values_at(channels, times), IMPLICIT_WEIGHT.get(scheme)
     signals = inputs.less_offsets(channels, values)
-    signals[0, boundary_columns] = 0
+    signals[0, system.boundary_columns] = 0
     pieces = []
-    if weight is None and len(times) > 1:
+    if len(times) == 1:
+        weight = None
+        pieces = inputs.approximations(channels, inputs.first_span(channels, system.t_end), tol)
+    elif weight is None:
         channels = inputs.prepared(channels, times, values, tol)
         pieces = inputs.approximations(channels, times[-1], tol)
     # Steps take a function's own values, so they need no search for its events.
@@ -141,3 +148,42 @@ class Run:
         coefficients[:, len(known)] = -1
         coefficients[:, len(known) + 1 :] += small.start
         return coefficients
+
+    def derivative(self) -> Trace:
+        """The rates of change."""
+        if self._excitation.has_rates:
+            return _Rates(self, 1)
+        return Differences(self._excitation.times, self)
+
+
+@dataclass(frozen=True, eq=False)
+class _Rates:
+    """A derivative of a run, from the equation of its modes."""
+
+    run: Run
+    order: int
+    bound: float = np.inf
+
+    def _read(self, rows: Rows, place: slice) -> tuple[Array, Array]:
+        return read_rows(
+            rows.derivative(self.order), place, self.run._history, self.run._excitation
+        )
+
+    @cached_property
+    def outputs(self) -> Array:
+        readout = Readout.of(self.run._small)
+        return self._read(readout.rows, readout.place)[0]
+
+    @property
+    def output_bounds(self) -> Array:
+        return np.full(self.outputs.shape, np.inf)
+
+    def coefficients(self) -> Array:
+        small, known = self.run._small, self.run._small.dynamics.known
+        on_signals = np.pad(known, [(0, 1 + self.run.rank), (0, 0)])
+        on_modes = np.pad(small.modes.shapes, [(len(known) + 1, 0), (0, 0)])
+        rows = Rows((on_signals,), on_modes, small.modes.rates, small.modes.gains)
+        return self._read(rows, small.own)[0]
+
+    def derivative(self) -> Trace:
+        return replace(self, order=self.order + 1)

@@ -3,6 +3,7 @@
 import operator
 import os
 from collections.abc import Callable
+from contextlib import nullcontext
 from functools import cached_property
 from typing import Any
 
@@ -10,7 +11,9 @@ import numpy as np
 
 from ..common.abort import alone
 from ..common.checks import Array
+from .contents import split_outputs
 from .fields import FieldBasis
+from .trace import Trace
 
 
 class Solution:
@@ -26,6 +29,8 @@ class Solution:
         error_bound: A bound on the relative error of the field over `(0, times[-1])`, and on that
             of each component of a system. All bounds are 0 for `solve_full`, the reference.
     """
+
+    _find_derivative: Callable[[], "Solution"]
 
     def __init__(
         self,
@@ -61,6 +66,14 @@ class Solution:
         """The field at `times[i]` as a new `dolfinx.fem.Function`. Call it on all ranks."""
         return self._basis.space.function(self.array(i), "u")
 
+    def derivative(self) -> "Solution":
+        """The rate of change of the field and of the outputs, at the same times.
+
+        Under a heat problem's stepping schemes it is the change over each step, divided by its
+        length. Bounds that are not known are infinite, and no tolerance applies.
+        """
+        return self._find_derivative()
+
     def write(self, path: str | os.PathLike[str], *, name: str = "u") -> None:
         """Write the field at all times for ParaView, one time at a time. Call it on all ranks.
 
@@ -77,6 +90,33 @@ class Solution:
             f"<Solution at {len(self.times)} times up to {self.times[-1]:g}, "
             f"error bound {self.error_bound:.2e}, outputs {list(self.outputs)}>"
         )
+
+
+def solution_of(
+    trace: Trace,
+    times: Array,
+    shapes: dict[str, tuple[int, ...]],
+    basis: FieldBasis | None,
+    origin: Any = None,
+) -> Solution:
+    """The solution at `times`, which are the last ones of `trace`."""
+    asked = slice(-len(times), None)
+    solution = Solution(
+        times,
+        split_outputs(shapes, trace.outputs[asked]),
+        trace.bound,
+        lambda: trace.coefficients()[asked],
+        basis,
+        origin,
+        split_outputs(shapes, trace.output_bounds[asked]),
+    )
+
+    def derivative() -> Solution:
+        with alone(), nullcontext() if basis is None else basis.space.local_work():
+            return solution_of(trace.derivative(), times.copy(), shapes, basis, origin)
+
+    solution._find_derivative = derivative
+    return solution
 
 
 def require_basis(basis: FieldBasis | None) -> FieldBasis:

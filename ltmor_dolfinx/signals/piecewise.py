@@ -91,14 +91,10 @@ class Piecewise:
         return replace(self, coefficients=coefficients)
 
     def derivative(self) -> "Piecewise":
-        """The derivative inside the pieces."""
-        slopes = legendre.derivative(self.degree) @ self.coefficients
-        return replace(self, coefficients=slopes / np.diff(self.breaks)[:, None, None])
-
-    def slope_errors(self, times: Array) -> Array:
-        """The error of the derivative, by Markov's inequality for the degree of a fit."""
-        piece = self.locate(times)
-        return 2 * FIT_DEGREE**2 * self.errors[piece] / np.diff(self.breaks)[piece, None]
+        """Inside the pieces. Its error is by Markov's inequality, for the degree of a fit."""
+        lengths = np.diff(self.breaks)[:, None]
+        slopes = legendre.derivative(self.degree) @ self.coefficients / lengths[..., None]
+        return Piecewise(self.breaks, slopes, 2 * FIT_DEGREE**2 * self.errors / lengths)
 
     def on(self, breaks: Array) -> "Piecewise":
         """The same signals on pieces that each lie within one of the present ones."""
