@@ -18,7 +18,7 @@ from .signals.table import Table
 if TYPE_CHECKING:
     from .api.reduce import reduce
     from .api.reference import relative_error, solve_full
-    from .fem.problem import ParabolicProblem
+    from .fem.problem import ParabolicProblem, WaveProblem
 
 __version__ = "0.1.0"
 __all__ = [
@@ -34,6 +34,7 @@ __all__ = [
     "ReducedModel",
     "Solution",
     "Table",
+    "WaveProblem",
     "load",
     "reduce",
     "relative_error",
@@ -42,6 +43,7 @@ __all__ = [
 
 _WITH_DOLFINX = {
     "ParabolicProblem": "fem.problem",
+    "WaveProblem": "fem.problem",
     "reduce": "api.reduce",
     "relative_error": "api.reference",
     "solve_full": "api.reference",

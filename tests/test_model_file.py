@@ -252,7 +252,7 @@ def claims_a_terabyte(path):
         ("not an .npz", lambda path: path.write_text("time,power\n0,1\n")),
         ("no array 'header'", lambda path: np.savez(path, x=np.ones(3))),
         ("another format", lambda path: rewritten(path, {"format": "other"})),
-        ("version 3.*Upgrade", lambda path: rewritten(path, {"version": 3})),
+        ("version 4.*Upgrade", lambda path: rewritten(path, {"version": 4})),
         ("does not describe a model", lambda path: rewritten(path, {"inputs": 3})),
         ("does not describe a model", lambda path: rewritten(path, {"rank": 10**6})),
         ("no array 'is_flux'", lambda path: rewritten(path, {"version": 2})),

@@ -76,7 +76,7 @@ class ReducedModel:
         contents = self._contents
         with self._local_work():
             times = output_times(times)
-            check_scheme(scheme, allow_exact=True)
+            check_scheme(scheme, contents.system.equation.order, allow_exact=True)
             channels = _unchanged(with_signals(contents.channels, inputs))
             small, certifier = self._small_model(parameters)
             steps = np.append(0.0, times[times > 0])  # A copy: the user may change solution.times.

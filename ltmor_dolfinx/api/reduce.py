@@ -10,7 +10,7 @@ import numpy as np
 from ..common.checks import AccuracyWarning, known_names, positive_integer, positive_number
 from ..common.progress import Progress
 from ..common.threads import one_thread
-from ..fem.problem import ParabolicProblem, system_of
+from ..fem.problem import Problem, system_of
 from ..full.system import FullSystem
 from ..linalg.petsc import petsc_scope
 from ..linalg.sparse import SparseMatrix
@@ -23,7 +23,7 @@ from .model import ReducedModel
 
 
 def reduce(
-    problem: ParabolicProblem,
+    problem: Problem,
     t_end: float,
     *,
     tol: float = 1e-6,
@@ -42,7 +42,7 @@ def reduce(
     Call it on all ranks of the problem.
 
     Args:
-        problem: The problem.
+        problem: A `ParabolicProblem` or a `WaveProblem`.
         t_end: The end time.
         tol: The tolerance, between 0 and 1: of the field, of each component of a system, and of
             each output at each time, relative to its range over the run.
@@ -57,7 +57,7 @@ def reduce(
         any_input: Build for every signal on each named input, not just the given ones.
         groups: Into how many groups to split the ranks, each solving its own Laplace points.
             More than there are ranks means one for each.
-        petsc_options: Options for the solves of `s M + A`, on top of the chosen ones.
+        petsc_options: Options for the solves at the Laplace points, on top of the chosen ones.
         petsc_options_prefix: Their prefix, by which PETSc's own database reaches them too.
         progress: Whether to show a progress bar. By default: on a terminal.
 

@@ -9,12 +9,12 @@ import numpy as np
 from ..common.checks import AccuracyWarning, Array, output_times
 from ..common.progress import Progress
 from ..common.threads import one_thread
-from ..fem.problem import ParabolicProblem, system_of
-from ..full.time_loop import distance, march
+from ..fem.problem import Problem, system_of
+from ..full.time_loop import TimeLoop, distance
 from ..linalg.petsc import petsc_scope
 from ..linalg.sparse import weighted_sum
 from ..online.inputs import with_signals
-from ..online.integrators.stepping import IMPLICIT_WEIGHT, check_scheme
+from ..online.integrators.stepping import IMPLICIT_WEIGHT, SCHEMES, check_scheme
 from ..online.parameters import Parameters
 from ..online.solution import Solution
 
@@ -22,12 +22,12 @@ _SAME_TIMES = 1e-12  # Two ways to compute the same times differ by rounding.
 
 
 def solve_full(
-    problem: ParabolicProblem,
+    problem: Problem,
     times: Any,
     *,
     inputs: Mapping[str, Any] | None = None,
     parameters: Mapping[str, float] | None = None,
-    scheme: str = "backward-euler",
+    scheme: str | None = None,
     petsc_options: Mapping[str, Any] | None = None,
     progress: bool | None = None,
 ) -> Solution:
@@ -40,23 +40,26 @@ def solve_full(
         times: The steps, from t = 0; they need not hold 0.
         inputs: As for `ReducedModel.solve`.
         parameters: As for `ReducedModel.solve`.
-        scheme: `"backward-euler"` or `"crank-nicolson"`.
+        scheme: For heat `"backward-euler"`, the default, or `"crank-nicolson"`; for waves
+            `"newmark"`. Each `derivative()` of a wave then runs the loop again, on all ranks.
         petsc_options: Options for the solve of each step.
         progress: As for `reduce`.
     """
     system = system_of(problem)
-    check_scheme(scheme, allow_exact=False)
+    order = system.pencil.equation.order
+    scheme = SCHEMES[order][0] if scheme is None else scheme
+    check_scheme(scheme, order, allow_exact=False)
     with one_thread(), petsc_scope(system.layout.comm):
         times, values = output_times(times), system.parameters.resolve(parameters)
         _warn_of_other_signs(system.parameters, values)
-        solution = march(
+        solution = TimeLoop(
             system.with_inputs(with_signals(system.inputs, inputs)),
-            values,
-            times,
+            system.parameters.weights(values),
+            np.append(0.0, times[times > 0]),
             IMPLICIT_WEIGHT[scheme],
             petsc_options,
             Progress(system.layout.comm, progress),
-        )
+        ).solution(times)
         system.check_parameters(times[-1])  # Not before: its calls could trip a latch.
     return solution
 
@@ -83,7 +86,8 @@ def relative_error(reference: Solution, solution: Solution, *, product: Any = No
     Args:
         reference: The result of `solve_full`. The two may come in either order.
         solution: Another solution of that problem, at the same times.
-        product: The norm, as a bilinear form (or matrix). The default is `a_sym + m / times[-1]`.
+        product: The norm, as a bilinear form (or matrix). The default is `a_sym + m / T` for
+            heat and `a + m / T^2` for waves, with `T` the last time.
     """
     if not isinstance(reference, Solution) or not isinstance(solution, Solution):
         raise TypeError("relative_error takes two Solutions: one from solve_full, and another.")

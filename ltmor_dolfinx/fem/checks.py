@@ -20,6 +20,8 @@ from ..linalg.sparse import weighted_sum
 from ..online.parameters import Parameters
 from .state import storage
 
+_NEGATIVE = 1e-12  # Of the largest: a diagonal entry that is negative by less is rounding.
+_LIKE_STIFFNESS, _LIKE_MASS = 0.1, 0.4  # The sum of the entries, over that of their sizes.
 _SWAPPED = "The mass comes first, as in (inner(u, v) * dx, a): are the two swapped?"
 
 
@@ -101,9 +103,43 @@ def check_system(system: FullSystem) -> None:
     if not system.free.layout.size:
         raise ValueError("The boundary conditions fix every unknown. Refine the mesh.")
     system.symmetric  # noqa: B018  (found once, with the assembly)
+    if system.is_wave:
+        _check_wave(system)
 
 
-def previous_solution(u0: Any, forms: Mapping[str, Any]) -> Iterator[str]:
+def _check_wave(system: FullSystem) -> None:
+    """What shows without a factorisation. `reduce` finds any other negative direction."""
+    is_symmetric = system.symmetric, all(map(system.is_symmetric, system.pencil.damping.values()))
+    for name, passes in zip(("stiffness", "damping"), is_symmetric, strict=True):
+        if not passes:
+            raise ValueError(
+                f"The {name} is not symmetric. A WaveProblem takes no convection and no gyroscopic "
+                "terms. If it couples several fields, scale their equations to make it symmetric."
+            )
+        diagonals = {q: matrix.diagonal for q, matrix in system.free.operators[name].items()}
+        diagonal = weighted_sum(diagonals, system.reference)
+        if system.layout.any(diagonal < -_NEGATIVE * system.layout.max(diagonal.max(initial=0))):
+            raise ValueError(
+                f"The {name} is negative for some field, so the motion would grow. Check its "
+                "signs: the equation is m(u'', v) + damping(u', v) + a(u, v) = loads."
+            )
+
+
+def swapped_forms(system: FullSystem) -> Iterator[str]:
+    """A warning if the mass of a wave looks like a stiffness, and its stiffness like a mass."""
+    shares = []
+    for terms in (system.free.mass, system.free.stiffness) if system.is_wave else ():
+        matrix = weighted_sum(terms, system.reference)
+        total, size = system.layout.sum([matrix.rows.sum(), matrix.row_magnitudes().sum()])
+        shares.append(total / size if size else 0)
+    if shares and shares[0] < _LIKE_STIFFNESS and shares[1] > _LIKE_MASS:
+        yield (
+            "The mass hardly resists a uniform motion, while the stiffness does: are the two "
+            "swapped? The mass comes first, as in (inner(u, v) * dx, a)."
+        )
+
+
+def previous_solution(name: str, u0: Any, forms: Mapping[str, Any]) -> Iterator[str]:
     """A warning for each form that holds the Function given as `u0`, or a part of it."""
     if not isinstance(u0, fem.Function):
         return
@@ -112,9 +148,9 @@ def previous_solution(u0: Any, forms: Mapping[str, Any]) -> Iterator[str]:
         shared = any(c is u0 or np.may_share_memory(storage(c), storage(u0)) for c in coefficients)
         if any(u0.function_space.mesh.comm.allgather(shared)):
             yield (
-                f"The Function given as u0 also stands in {label}, where it keeps its initial "
+                f"The Function given as {name} also stands in {label}, where it keeps its initial "
                 "values for all time. If it is the previous solution of a time loop, drop that "
-                "term: m(u', v) replaces it. If it is meant as fixed data, give u0 a copy."
+                f"term: the form m replaces it. If it is meant as fixed data, give {name} a copy."
             )
 
 

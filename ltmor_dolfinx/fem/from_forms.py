@@ -15,7 +15,7 @@ from ..full.statement import Boundary, Flux, Load, Parameter, Probe
 from ..full.system import FullSystem, Input, Output, Pencil
 from ..linalg.nodes import Nodes
 from ..linalg.ranks import Layout
-from ..online.parabolic import Parabolic
+from ..online.equation import Equation
 from ..signals.signal import Signal
 from . import frozen
 from .assembly import Assembler, check_form, is_zero
@@ -27,8 +27,9 @@ from .state import arrays_in, storage
 from .updates.running import Updates
 from .versions import unwrapped
 
+_OPERATORS = {"m": "mass", "a": "stiffness", "damping": "damping"}
 _OPERATOR = (
-    "the mesh, or a coefficient of m or a: the operator depends on time, which this method cannot "
+    "the mesh, or a coefficient of {}: the operator depends on time, which this method cannot "
     "handle. Use a time loop for this problem."
 )
 
@@ -86,42 +87,46 @@ class Dirichlet:
 
 
 def system_from_forms(
-    m: Any,
-    a: Any,
+    equation: Equation,
+    forms: Mapping[str, Any],
     *,
     loads: Sequence[Load],
     bcs: Sequence[Any],
-    u0: Any,
+    initial: Mapping[str, Any],
     outputs: Mapping[str, Any],
     parameters: Mapping[str, Parameter],
     options: dict[str, Any],
 ) -> FullSystem:
-    """Compile and assemble everything."""
-    space = FemSpace(check_form(m, 2, "m"))
+    """Compile and assemble everything. `forms` and `initial` go by the names of the arguments."""
+    space, a = FemSpace(check_form(forms["m"], 2, "m")), forms["a"]
     defaults = _parameter_defaults(parameters)
     translator = _Translator(space, Assembler(space.whole, parameters, options), bcs)
     assembler, dirichlet, updates = translator.assembler, translator.dirichlet, translator.updates
-    operators = {"mass": assembler.matrices(m, "m"), "stiffness": assembler.matrices(a, "a")}
-    updates.forbid([*arrays_in(m), *arrays_in(a), space.whole.mesh.geometry.x], _OPERATOR)
+    operators = {_OPERATORS[name]: assembler.matrices(form, name) for name, form in forms.items()}
+    coefficients = [array for form in forms.values() for array in arrays_in(form)]
+    updates.forbid(
+        [*coefficients, space.whole.mesh.geometry.x], _OPERATOR.format(" or ".join(forms))
+    )
     inputs = [translator.load(load, position) for position, load in enumerate(loads)]
     inputs += [translator.boundary(position) for position in range(len(dirichlet.boundaries))]
     rows = {
         name: translator.output(output, f"The output {name!r}") for name, output in outputs.items()
     }
 
-    initial = initial_state(space, u0)
-    forms = [m, a, *(load.L for load in loads), *outputs.values()]
+    states = {name: initial_state(space, state, name) for name, state in initial.items()}
+    all_forms = [*forms.values(), *(load.L for load in loads), *outputs.values()]
     for position, (name, parameter) in enumerate(parameters.items()):
-        frozen.refuse_in_data(name, parameter, space, dirichlet.boundaries, forms, u0)
+        frozen.refuse_in_data(name, parameter, space, dirichlet.boundaries, all_forms, initial)
         if not any(monomial[position] for monomial in assembler.monomials):
             raise ValueError(f"The Constant of the parameter {name!r} stands in none of the forms.")
         message = f"the parameter {name!r}, which must not depend on time."
         updates.forbid([parameter.constant.value], message)
     updates.seal()
     system = FullSystem(
-        pencil=Pencil(Parabolic(), assembler.layout, operators),
+        pencil=Pencil(equation, assembler.layout, operators),
         parameters=parameter_ranges(parameters, defaults, np.array(assembler.monomials)),
-        initial=initial,
+        initial=states["u0"],
+        velocity=states.get("v0"),
         fixed=dirichlet.owner >= 0,
         components=space.components(),
         inputs=tuple(inputs),

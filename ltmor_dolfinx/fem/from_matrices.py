@@ -14,27 +14,30 @@ from ..full.statement import Load, Parameter
 from ..full.system import FullSystem, Input, Output, Pencil
 from ..linalg.ranks import Layout, shared_errors
 from ..linalg.sparse import SparseMatrix, weighted_sum
-from ..online.parabolic import Parabolic
+from ..online.equation import Equation
 from ..signals.signal import Signal
 from .checks import input_label, parameter_ranges, vector_of
 from .field_space import VectorSpace
 
+_LABELS = {"mass": "M", "stiffness": "A", "damping": "damping"}
 _MAX_BLOCKS = 8  # More are the modes of one field rather than several fields.
 _SOLID_GROWTH = 2.3  # Nearer to 2 than to 3, since the boundary of a solid slows its growth.
 
 
 def system_from_matrices(
-    mass: Any,
-    stiffness: Any,
+    equation: Equation,
+    matrices: Mapping[str, Any],
     *,
     loads: Sequence[Load],
-    u0: Any,
+    initial: Mapping[str, Any],
     outputs: Mapping[str, Any],
     parameters: Mapping[str, Parameter],
     comm: MPI.Intracomm,
 ) -> FullSystem:
     """Every rank gives the whole matrices, and keeps its range of rows."""
-    size = _checked(mass, "M", None).shape[0]
+    size = _checked(matrices["mass"], "M", None).shape[0]
+    if matrices.get("damping", 0) is None:
+        matrices = {**matrices, "damping": scipy.sparse.csr_array((size, size))}
     layout = Layout.even(comm, size)
 
     def matrix(given: Any, label: str) -> SparseMatrix:
@@ -44,11 +47,15 @@ def system_from_matrices(
     def vector(given: Any, label: str) -> Array:
         return vector_of(given, [size], label, comm)[layout.owned]
 
-    operators = {"mass": {0: matrix(mass, "M")}, "stiffness": {0: matrix(stiffness, "A")}}
-    pencil = Pencil(Parabolic(), layout, operators)
+    operators = {kind: {0: matrix(given, _LABELS[kind])} for kind, given in matrices.items()}
+    pencil = Pencil(equation, layout, operators)
     for term, (name, parameter) in enumerate(parameters.items(), 1):
         if parameter.constant is not None:
             raise ValueError(f"With matrices, the parameter {name!r} takes stiffness= or mass=.")
+        if parameter.damping is not None and "damping" not in operators:
+            raise ValueError(
+                f"The parameter {name!r} has damping=, which only a WaveProblem takes."
+            )
         for kind, terms in operators.items():
             if getattr(parameter, kind) is not None:
                 terms[term] = matrix(
@@ -64,16 +71,18 @@ def system_from_matrices(
             raise ValueError(f"{label} has update=, which needs forms. Give it a signal.")
         vectors = {0: vector(load.L, f"The load {label}")}
         inputs.append(Input(load.name, False, vectors, Signal.of(load.signal, label)))
-    if np.ndim(u0) == 0:
-        u0 = np.full(size, real_number(u0, "u0"))
+    states = {
+        name: vector(state if np.ndim(state) else np.full(size, real_number(state, name)), name)
+        for name, state in initial.items()
+    }
+    terms_of_parameters = [getattr(p, kind) for p in parameters.values() for kind in operators]
     return FullSystem(
         pencil=pencil,
         parameters=replace(ranges, default=ranges.at(0.5)),
-        initial=vector(u0, "u0"),
+        initial=states["u0"],
+        velocity=states.get("v0"),
         fixed=np.zeros(layout.local_size, bool),
-        components=_blocks(
-            [mass, stiffness, *(m for p in parameters.values() for m in (p.mass, p.stiffness))]
-        )[layout.owned],
+        components=_blocks([*matrices.values(), *terms_of_parameters])[layout.owned],
         inputs=tuple(inputs),
         outputs={
             n: Output(rows={0: vector(row, f"The output {n!r}")[None]})

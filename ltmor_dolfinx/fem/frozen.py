@@ -31,25 +31,26 @@ def refuse_in_data(
     space: FemSpace,
     boundaries: Sequence[Boundary],
     forms: Sequence[Any],
-    u0: Any,
+    initial: Mapping[str, Any],
 ) -> None:
-    """In boundary values, in `u0`, or in a Function that an `Expression` of it has filled."""
+    """In boundary or initial values, or in a Function that an `Expression` of it has filled."""
     constant = parameter.constant
     if any(unwrapped(boundary.bc.g) is unwrapped(constant) for boundary in boundaries):
         raise _refusal(name, "a DirichletBC")
-    if any(constant is other for other in constants_in(u0)):
-        raise _refusal(name, "u0")
-    if callable(u0) and not isinstance(u0, ufl.core.expr.Expr):
-        usual = initial_state(space, u0)
-        with preserved([constant.value]):
-            constant.value = _other_value(parameter)
-            differs = not np.array_equal(initial_state(space, u0), usual)
-        repeats = np.array_equal(initial_state(space, u0), usual)
-        if any(space.comm.allgather(differs and repeats)):
-            raise _refusal(name, "u0")
+    for label, state in initial.items():
+        if any(constant is other for other in constants_in(state)):
+            raise _refusal(name, label)
+        if callable(state) and not isinstance(state, ufl.core.expr.Expr):
+            usual = initial_state(space, state)
+            with preserved([constant.value]):
+                constant.value = _other_value(parameter)
+                differs = not np.array_equal(initial_state(space, state), usual)
+            repeats = np.array_equal(initial_state(space, state), usual)
+            if any(space.comm.allgather(differs and repeats)):
+                raise _refusal(name, label)
 
     targets = [("a DirichletBC", b.bc.g) for b in boundaries if not hasattr(b.bc.g, "value")]
-    targets += [("u0", u0)] if isinstance(u0, fem.Function) else []
+    targets += [pair for pair in initial.items() if isinstance(pair[1], fem.Function)]
     for form in forms:
         coefficients = form.coefficients() if isinstance(form, ufl.Form) else ()
         targets += [(f"the Function {c.name!r}", c) for c in coefficients]

@@ -13,38 +13,40 @@ from .field_space import FemSpace
 from .versions import interpolation_points
 
 
-def initial_state(space: FemSpace, u0: Any) -> Array:
-    """The owned entries of `u0`."""
+def initial_state(space: FemSpace, u0: Any, name: str = "u0") -> Array:
+    """The owned entries of `u0`, which messages call `name`."""
     whole = space.whole
     if isinstance(u0, fem.Function) and u0.function_space == whole:
         values = u0.x.array
     elif isinstance(u0, ufl.core.expr.Expr) or callable(u0):
-        values = _interpolated(space, u0)
+        values = _interpolated(space, u0, name)
     else:
-        numbers = real_array(u0, "u0 (a number, a Function, a UFL expression or a function of x)")
+        numbers = real_array(
+            u0, f"{name} (a number, a Function, a UFL expression or a function of x)"
+        )
         if numbers.shape not in ((), whole.value_shape):
             raise ValueError(
-                f"u0 has shape {numbers.shape}, but the space has values of shape "
+                f"{name} has shape {numbers.shape}, but the space has values of shape "
                 f"{whole.value_shape}. For an array of unknowns, put it in a Function."
             )
         column = np.broadcast_to(numbers, whole.value_shape).reshape(-1, 1)
         if all(part.space.element.interpolation_ident for part in space.parts) and not numbers.ndim:
             values = np.full(space.local_size, numbers)
         else:
-            values = _interpolated(space, lambda x: np.tile(column, x.shape[1]))
+            values = _interpolated(space, lambda x: np.tile(column, x.shape[1]), name)
     with shared_errors(space.comm):
-        return np.array(real_array(space.owned(values), "u0"))
+        return np.array(real_array(space.owned(values), name))
 
 
-def _interpolated(space: FemSpace, u0: Any) -> Array:
+def _interpolated(space: FemSpace, u0: Any, name: str) -> Array:
     whole, values = space.whole, np.zeros(space.local_size, complex)
     dtype: Any = np.complex128
     if is_ufl := isinstance(u0, ufl.core.expr.Expr):
         if u0.ufl_shape != whole.value_shape:
-            raise ValueError(f"u0 has shape {u0.ufl_shape}, but the space {whole.value_shape}.")
+            raise ValueError(f"{name} has shape {u0.ufl_shape}, but the space {whole.value_shape}.")
         if any(d is not whole.ufl_domain() for d in ufl.domain.extract_domains(u0)):
             raise ValueError(
-                "u0 is on another mesh. Interpolate it into the problem's space first."
+                f"{name} is on another mesh. Interpolate it into the problem's space first."
             )
         holders = [*ufl.algorithms.extract_coefficients(u0), *constants_in(u0)]
         dtype = holders[0].dtype if holders else dtype
@@ -61,7 +63,7 @@ def _interpolated(space: FemSpace, u0: Any) -> Array:
             function.interpolate(fem.Expression(piece, points, comm=space.comm, dtype=dtype))
         else:
             with shared_errors(space.comm):
-                function.interpolate(_components(u0, whole.value_size, part.components))
+                function.interpolate(_components(u0, whole.value_size, part.components, name))
         values[part.dofs] = function.x.array
     return values
 
@@ -73,12 +75,14 @@ def constants_in(expression: Any) -> list[Any]:
     return list(ufl.algorithms.extract_type(expression, ufl.Constant))
 
 
-def _components(u0: Callable[[Array], Any], count: int, wanted: slice) -> Callable[[Array], Array]:
+def _components(
+    u0: Callable[[Array], Any], count: int, wanted: slice, name: str
+) -> Callable[[Array], Array]:
     def values(x: Array) -> Array:
-        result = real_array(u0(x), "u0")
+        result = real_array(u0(x), name)
         if result.ndim and result.size != count * x.shape[1]:
             raise ValueError(
-                f"u0(x) must return shape ({count}, {x.shape[1]}) for x of shape {x.shape}, "
+                f"{name}(x) must return shape ({count}, {x.shape[1]}) for x of shape {x.shape}, "
                 f"but returned {result.shape}."
             )
         shape = (count, x.shape[1])

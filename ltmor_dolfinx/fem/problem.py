@@ -2,22 +2,88 @@
 
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, Self
 
 from mpi4py import MPI
+
+import ufl
 
 from ..common.checks import AccuracyWarning
 from ..common.threads import one_thread
 from ..full.statement import Load, Parameter
 from ..full.system import FullSystem
 from ..linalg.petsc import petsc_scope
+from ..online.equation import Equation
+from ..online.parabolic import Parabolic
+from ..online.waves.equation import Wave
 from .assembly import check_form
-from .checks import check_system, empty_inputs, loads_of, mapping_of, previous_solution, sequence_of
+from .checks import (
+    check_system,
+    empty_inputs,
+    loads_of,
+    mapping_of,
+    previous_solution,
+    sequence_of,
+    swapped_forms,
+)
 from .from_forms import system_from_forms
 from .from_matrices import system_from_matrices
 
 
-class ParabolicProblem:
+class Problem:
+    """What problems of first and of second order share."""
+
+    _system: FullSystem
+
+    def _assemble(
+        self,
+        equation: Equation,
+        forms: dict[str, Any],
+        initial: dict[str, Any],
+        options: dict[str, Any],
+        bcs: Any,
+        **parts: Any,
+    ) -> None:
+        with one_thread(), petsc_scope(check_form(forms["m"], 2, "m").mesh.comm):
+            self._system = system_from_forms(
+                equation,
+                forms,
+                bcs=sequence_of(bcs, "bcs"),
+                initial=initial,
+                options=options,
+                **parts,
+            )
+            check_system(self._system)
+        named = forms | {f"loads[{i}]": load.L for i, load in enumerate(parts["loads"])}
+        self._warn(doubt for pair in initial.items() for doubt in previous_solution(*pair, named))
+
+    @classmethod
+    def _of_matrices(
+        cls,
+        equation: Equation,
+        matrices: dict[str, Any],
+        initial: dict[str, Any],
+        comm: MPI.Intracomm | None,
+        **parts: Any,
+    ) -> Self:
+        if not isinstance(comm, MPI.Intracomm | None):
+            raise TypeError(f"comm must be an mpi4py communicator, not {type(comm).__name__}.")
+        problem = cls.__new__(cls)
+        comm = MPI.COMM_SELF if comm is None else comm
+        with one_thread(), petsc_scope(comm):
+            problem._system = system_from_matrices(
+                equation, matrices, initial=initial, comm=comm, **parts
+            )
+            check_system(problem._system)
+        problem._warn([])
+        return problem
+
+    def _warn(self, doubts: Iterable[str]) -> None:
+        for message in [*doubts, *empty_inputs(self._system), *swapped_forms(self._system)]:
+            warnings.warn(message, AccuracyWarning, stacklevel=4)
+
+
+class ParabolicProblem(Problem):
     """`m(u', v) + a(u, v) = sum of the loads`, with `u(0) = u0` and Dirichlet data.
 
     It compiles and assembles at once, on the mesh's communicator. Later changes to the Constants
@@ -40,8 +106,6 @@ class ParabolicProblem:
             varying signal is zero everywhere.
     """
 
-    _system: FullSystem
-
     def __init__(
         self,
         m: Any,
@@ -56,25 +120,15 @@ class ParabolicProblem:
         jit_options: dict[str, Any] | None = None,
         entity_maps: Sequence[Any] | None = None,
     ) -> None:
-        options = {
-            "form_compiler_options": form_compiler_options,
-            "jit_options": jit_options,
-            "entity_maps": entity_maps,
-        }
-        with one_thread(), petsc_scope(check_form(m, 2, "m").mesh.comm):
-            self._system = system_from_forms(
-                m,
-                a,
-                loads=loads_of(loads),
-                bcs=sequence_of(bcs, "bcs"),
-                u0=u0,
-                outputs=mapping_of(outputs, "outputs"),
-                parameters=mapping_of(parameters, "parameters", Parameter),
-                options=options,
-            )
-            check_system(self._system)
-        named = {"m": m, "a": a} | {f"loads[{i}]": load.L for i, load in enumerate(loads_of(loads))}
-        _warn([*previous_solution(u0, named), *empty_inputs(self._system)])
+        options = _options(form_compiler_options, jit_options, entity_maps)
+        self._assemble(
+            Parabolic(),
+            {"m": m, "a": a},
+            {"u0": u0},
+            options,
+            bcs,
+            **_parts(loads, outputs, parameters),
+        )
 
     @classmethod
     def from_matrices(
@@ -101,23 +155,8 @@ class ParabolicProblem:
             comm: The ranks that share the work, each of which gives the whole matrices.
                 By default every rank works alone.
         """
-        if not isinstance(comm, MPI.Intracomm | None):
-            raise TypeError(f"comm must be an mpi4py communicator, not {type(comm).__name__}.")
-        problem = cls.__new__(cls)
-        comm = MPI.COMM_SELF if comm is None else comm
-        with one_thread(), petsc_scope(comm):
-            problem._system = system_from_matrices(
-                M,
-                A,
-                loads=loads_of(loads),
-                u0=u0,
-                outputs=mapping_of(outputs, "outputs"),
-                parameters=mapping_of(parameters, "parameters", Parameter),
-                comm=comm,
-            )
-            check_system(problem._system)
-        _warn(empty_inputs(problem._system))
-        return problem
+        parts = _parts(loads, outputs, parameters)
+        return cls._of_matrices(Parabolic(), {"mass": M, "stiffness": A}, {"u0": u0}, comm, **parts)
 
     def __repr__(self) -> str:
         system = self._system
@@ -125,13 +164,103 @@ class ParabolicProblem:
         return f"<ParabolicProblem, {kind}, with {system.free.layout.size:,} free unknowns>"
 
 
-def _warn(messages: Iterable[str]) -> None:
-    for message in messages:
-        warnings.warn(message, AccuracyWarning, stacklevel=3)
+class WaveProblem(Problem):
+    """`m(u'', v) + damping(u', v) + a(u, v) = sum of the loads`, from `u0` and `v0`.
+
+    It compiles and assembles at once, and takes its other arguments, as a `ParabolicProblem` does.
+
+    Args:
+        m: The mass form, symmetric and positive definite.
+        a: The stiffness form, symmetric and semi-definite. A body may be free.
+        damping: A symmetric semi-definite form, such as `alpha * m + beta * a` or an absorbing
+            boundary.
+        loads: `Load`s.
+        bcs: `DirichletBC`s and `Boundary`s. Their values must start from those of `u0`, and must
+            not jump.
+        u0: The initial displacement: a number, a `Function`, a UFL expression or a function of `x`.
+        v0: The initial velocity, likewise.
+        outputs: By name: a linear form, a `Probe`, or a `Flux` for the reaction of a support.
+        parameters: By name: the `Parameter` of a Constant in the forms.
+        form_compiler_options: As for `dolfinx.fem.form`.
+        jit_options: As for `dolfinx.fem.form`.
+        entity_maps: As for `dolfinx.fem.form`.
+
+    Warns:
+        AccuracyWarning: As a `ParabolicProblem` does, and if `m` and `a` seem to be swapped.
+    """
+
+    def __init__(
+        self,
+        m: Any,
+        a: Any,
+        *,
+        damping: Any = None,
+        loads: Sequence[Load] = (),
+        bcs: Sequence[Any] = (),
+        u0: Any = 0.0,
+        v0: Any = 0.0,
+        outputs: Mapping[str, Any] | None = None,
+        parameters: Mapping[str, Parameter] | None = None,
+        form_compiler_options: dict[str, Any] | None = None,
+        jit_options: dict[str, Any] | None = None,
+        entity_maps: Sequence[Any] | None = None,
+    ) -> None:
+        options = _options(form_compiler_options, jit_options, entity_maps)
+        forms = {"m": m, "a": a, "damping": ufl.Form([]) if damping is None else damping}
+        parts = _parts(loads, outputs, parameters)
+        self._assemble(Wave(), forms, {"u0": u0, "v0": v0}, options, bcs, **parts)
+
+    @classmethod
+    def from_matrices(
+        cls,
+        M: Any,
+        A: Any,
+        *,
+        damping: Any = None,
+        loads: Sequence[Load] = (),
+        u0: Any = 0.0,
+        v0: Any = 0.0,
+        outputs: Mapping[str, Any] | None = None,
+        parameters: Mapping[str, Parameter] | None = None,
+        comm: MPI.Intracomm | None = None,
+    ) -> "WaveProblem":
+        """The problem `M u'' + damping u' + A u = sum of the loads`.
+
+        Args:
+            M: A SciPy sparse matrix or a 2D array, symmetric and positive definite.
+            A: Likewise, but it may be semi-definite.
+            damping: As `A`.
+            loads: `Load`s of vectors.
+            u0: A number or a vector.
+            v0: Likewise.
+            outputs: By name: a vector to multiply the solution by.
+            parameters: By name: a `Parameter` with `stiffness=`, `mass=` or `damping=`.
+            comm: As for `ParabolicProblem.from_matrices`.
+        """
+        matrices = {"mass": M, "stiffness": A, "damping": damping}
+        parts = _parts(loads, outputs, parameters)
+        return cls._of_matrices(Wave(), matrices, {"u0": u0, "v0": v0}, comm, **parts)
+
+    def __repr__(self) -> str:
+        return f"<WaveProblem with {self._system.free.layout.size:,} free unknowns>"
+
+
+def _options(*values: Any) -> dict[str, Any]:
+    return dict(zip(("form_compiler_options", "jit_options", "entity_maps"), values, strict=True))
+
+
+def _parts(loads: Any, outputs: Any, parameters: Any) -> dict[str, Any]:
+    return {
+        "loads": loads_of(loads),
+        "outputs": mapping_of(outputs, "outputs"),
+        "parameters": mapping_of(parameters, "parameters", Parameter),
+    }
 
 
 def system_of(problem: Any) -> FullSystem:
     """The assembled system of an argument that must be a problem."""
-    if not isinstance(problem, ParabolicProblem):
-        raise TypeError(f"problem must be a ParabolicProblem, not {type(problem).__name__}.")
+    if not isinstance(problem, Problem):
+        raise TypeError(
+            f"problem must be a ParabolicProblem or a WaveProblem, not {type(problem).__name__}."
+        )
     return problem._system

@@ -16,14 +16,16 @@ from ..online.fields import FieldBasis, FieldSpace
 from ..online.inputs import Channel
 from ..online.parabolic import Parabolic
 from ..online.parameters import Parameters
-from ..online.system import ProjectedSystem
+from ..online.system import ProjectedSystem, WaveArrays
+from ..online.waves.equation import Wave
 from ..signals.piecewise import Piecewise
 from ..signals.signal import Signal
 from .archive import Archive, DamagedError, open_archive
 from .stored_basis import StoredBasis
 
 _FORMAT = "ltmor_dolfinx model"
-_VERSION = 2
+_VERSION = 3
+_HEAT_VERSION = 2  # Version 3 added waves alone, so older releases go on reading heat models.
 _NAMES_IN_FILE = {"has_boundary_values": "traced", "projected_initial": "shed"}
 
 
@@ -38,6 +40,7 @@ def save(
     system, tolerances, space = contents.system, contents.output_tolerances, None
     arrays = {"modes": contents.modes, "singular_values": contents.singular_values}
     arrays |= _arrays(system, "") | _arrays(system.parameters, "parameter_")
+    arrays |= {} if system.waves is None else _arrays(system.waves, "wave_")
     for number, channel in enumerate(contents.channels):
         arrays |= _arrays(channel.signal.pieces, f"signal{number}_")
     loss = None
@@ -56,7 +59,8 @@ def save(
     report["laplace_points"] = [[s.real, s.imag] for s in contents.report.laplace_points]
     header = {
         "format": _FORMAT,
-        "version": _VERSION,
+        "version": _HEAT_VERSION if system.waves is None else _VERSION,
+        "order": system.equation.order,
         "t_end": system.t_end,
         "tol": contents.tol,
         "rank": contents.rank,
@@ -212,12 +216,17 @@ def _system(archive: Archive, header: dict[str, Any], columns: int, rows: int) -
         archive.read("shed", (None,)),
     )
     terms, known, size = len(parameters.exponents), len(has_boundary_values), len(projected_initial)
-    sources = columns + known - 1
+    order = header["order"] if header["version"] > 2 else 1
+    if order not in (1, 2):
+        raise ValueError(f"the order of its equation is {order!r}")
+    sources = columns + order * (known - 1)
     symmetric = bool(header["symmetric"])
     added = _arrays_of_version_2(archive, header["version"], terms, rows, known, size)
     bounded = added["output_norms"].shape[1]
     rows = bounded or rows
-    generators = sources + known + 2 * size + bounded + size * (bounded > 0 and not symmetric)
+    generators = (
+        sources + known + (1 + order) * size + bounded + size * (bounded > 0 and not symmetric)
+    )
     shapes = {
         "mass": (terms, known + size, known + size),
         "stiffness": (terms, known + size, known + size),
@@ -231,8 +240,27 @@ def _system(archive: Archive, header: dict[str, Any], columns: int, rows: int) -
         "output_rates": (terms, rows, known + size),
         "output_loads": (terms, rows, columns),
     }
+    components = len(added["component_sketch"])
+    wave_shapes = {
+        "damping": (terms, size, size),
+        "momentum": (terms, size),
+        "initial_slopes": (columns,),
+        "source_norms": (terms, sources),
+        "damping_limits": (3, terms),
+        "dissipation": (),
+        "lowest_frequency": (),
+        "output_damping": (terms, rows, known + size),
+        "output_damping_norms": (2, terms, rows),
+    }
+    waves = None
+    if order == 2:
+        waves = WaveArrays(
+            is_cluster=archive.read("wave_is_cluster", (components,), "b"),
+            **{name: archive.read(f"wave_{name}", shape) for name, shape in wave_shapes.items()},
+        )
     return ProjectedSystem(
-        equation=Parabolic(),
+        equation=Parabolic() if waves is None else Wave(),
+        waves=waves,
         t_end=positive_number(header["t_end"], "t_end"),
         parameters=parameters,
         symmetric=symmetric,

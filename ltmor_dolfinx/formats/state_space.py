@@ -1,6 +1,7 @@
 """The small model in the form that control libraries take."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,24 +11,78 @@ from ..common.checks import Array
 from ..online.contents import Contents, row_names
 from ..online.dynamics import SmallModel
 from ..online.inputs import Channel
+from ..online.waves.dynamics import SmallWaveModel
+from ..online.waves.output_bounds import on_velocity
 
+_NAMES = ("{}", "d({})/dt", "d2({})/dt2")
 _SLOWEST_RATE = 1e-4  # Over `1 / T`. A slower mode has its equilibrium so far off that digits go.
+
+
+@dataclass(frozen=True, eq=False)
+class _FirstOrder:
+    """`x' = a x + sum of b[k] u^(k)` and `y = c x + sum of d[k] u^(k)`, for the columns `u`.
+
+    Attributes:
+        start: `x(0)`.
+        slowest: The slowest rate times `T`, to the power of the equation's order.
+    """
+
+    a: Array
+    b: Array
+    c: Array
+    d: Array
+    start: Array
+    slowest: float
+
+
+def _of_heat(small: SmallModel) -> _FirstOrder:
+    system = small.dynamics.system
+    to_state = np.linalg.inv(np.linalg.cholesky(small.mass))  # Makes the mass the identity.
+    a, b = -to_state @ small.stiffness @ to_state.T, to_state @ small.load
+    d, c = small.readout(system.output_fields)
+    d_rate, c_rate = small.readout(system.output_rates)
+    c, c_rate = c @ to_state.T, c_rate @ to_state.T
+    c, d = c + c_rate @ a, d + c_rate @ b + small.dynamics.output_loads()
+    slowest = np.abs(small.modes.rates).min(initial=np.inf) * system.t_end
+    return _FirstOrder(a, np.array([b, 0 * b]), c, np.array([d, d_rate]), np.zeros(len(a)), slowest)
+
+
+def _of_wave(small: SmallWaveModel) -> _FirstOrder:
+    """The displacements of the undamped modes and then their velocities, in units of energy."""
+    system, oscillators = small.dynamics.system, small.oscillators
+    shapes, units, supports = oscillators.shapes, oscillators.units, system.boundary_columns
+    # A rigid mode whose stiffness rounds below zero must not make the model unstable.
+    squares = np.where(oscillators.squares * system.t_end**2 > -_SLOWEST_RATE, 0, -np.inf)
+    squares = np.maximum(oscillators.squares, squares)
+    a = -oscillators.first_order(units.T @ small.damping @ units, squares)
+    b = np.vstack([0 * small.load, units.T @ small.load])
+    d, c = small.readout(system.output_fields)
+    d_damping, c_damping = on_velocity(small, system.wave_arrays.output_damping)
+    d_rate, c_rate = on_velocity(small, system.output_rates)
+    c_rate = np.hstack([0 * c_rate, c_rate @ units])
+    c = np.hstack([c @ shapes, c_damping @ units]) + c_rate @ a
+    d = d + d_damping + c_rate @ b + small.dynamics.output_loads()
+
+    def by_order(direct: Array, of_rates: Array) -> Array:
+        result = np.zeros((3, len(direct), len(supports)))
+        result[0] = direct[:, : len(supports)]
+        result[1:, :, supports] = direct[:, len(supports) :], of_rates[:, len(supports) :]
+        return result
+
+    start = np.append(0 * squares, units.T @ small.momentum)
+    slowest = np.abs(squares).min(initial=np.inf) * system.t_end**2
+    return _FirstOrder(a, by_order(b, 0 * b), c, by_order(d, d_rate), start, slowest)
 
 
 def state_space(small: SmallModel, contents: Contents) -> Any:
     """See `ReducedModel.to_state_space`."""
     if not contents.outputs:
         raise ValueError("The model has no outputs. Give the problem outputs={name: ...}.")
-    system = contents.system
-    to_state = np.linalg.inv(np.linalg.cholesky(small.mass))  # Makes the mass the identity.
-    a, b = -to_state @ small.stiffness @ to_state.T, to_state @ small.load
-    d, c = small.readout(system.output_fields)
-    d_rate, c_rate = small.readout(system.output_rates)
-    c, c_rate = c @ to_state.T, c_rate @ to_state.T
-    c, d = c + c_rate @ a, d + c_rate @ b + small.dynamics.output_rows(system.output_loads)
+    form = _of_wave(small) if isinstance(small, SmallWaveModel) else _of_heat(small)
+    a, b, c, d, start = form.a, form.b, form.c, form.d, form.start
 
     # The columns are `fixed` plus the inputs.
-    fixed, inputs, first = np.zeros(b.shape[1]), [], 0
+    fixed, inputs, first = np.zeros(b.shape[2]), [], 0
     for number, channel in enumerate(contents.channels):
         pieces = channel.signal.pieces
         assert pieces is not None
@@ -44,16 +99,19 @@ def state_space(small: SmallModel, contents: Contents) -> Any:
                 )
                 inputs.append((name, first + j, channel, j))
         first += channel.columns
-    rates = [entry for entry in inputs if d_rate[:, entry[1]].any()]
-    columns, rate_columns = [entry[1] for entry in inputs], [entry[1] for entry in rates]
-    forcing, offset = b @ fixed, d @ fixed
-    b = np.hstack([b[:, columns], np.zeros((len(b), len(rates)))])
-    d = np.hstack([d[:, columns], d_rate[:, rate_columns]])
+    entries = [
+        (order, *entry)
+        for order in range(len(b))
+        for entry in inputs
+        if not order or b[order, :, entry[1]].any() or d[order, :, entry[1]].any()
+    ]
+    orders, columns = (np.array([entry[i] for entry in entries], int) for i in (0, 2))
+    forcing, offset = b[0] @ fixed, d[0] @ fixed
+    b, d = b[orders, :, columns].T, d[orders, :, columns].T
 
-    start = np.zeros(len(a))
-    if len(a) and np.abs(small.modes.rates).min() * system.t_end > _SLOWEST_RATE:
-        start = np.linalg.solve(a, forcing)  # States count from the equilibrium with no input.
-        offset = offset - c @ start
+    if len(a) and form.slowest > _SLOWEST_RATE:
+        shift = np.linalg.solve(a, forcing)  # States count from the equilibrium with no input.
+        start, offset = start + shift, offset - c @ shift
     elif forcing.any() or not len(a):  # No equilibrium: one more state holds the constant 1.
         a = np.pad(np.column_stack([a, forcing]), [(0, 1), (0, 0)])
         b, c = np.pad(b, [(0, 1), (0, 0)]), np.pad(c, [(0, 0), (0, 1)])
@@ -61,18 +119,20 @@ def state_space(small: SmallModel, contents: Contents) -> Any:
 
     result = scipy.signal.StateSpace(a, b, c, d)
     result.initial_state, result.output_offset = start, offset
-    result.input_names = [e[0] for e in inputs] + [f"d({e[0]})/dt" for e in rates]
-    result.input_signals = [_signal(*e[2:], False) for e in inputs]
-    result.input_signals += [_signal(*e[2:], True) for e in rates]
+    result.input_names = [_NAMES[order].format(name) for order, name, *_ in entries]
+    result.input_signals = [_signal(channel, j, order) for order, _, _, channel, j in entries]
     result.output_names = row_names(contents.outputs)
     return result
 
 
-def _signal(channel: Channel, column: int, rate: bool) -> Callable[[Any], Array]:
+def _signal(channel: Channel, column: int, order: int) -> Callable[[Any], Array]:
     def values(times: Any) -> Array:
         times = np.atleast_1d(np.asarray(times, float))
-        if rate:
-            return channel.signal.approximation(times.max(), 0).derivative()(times)[:, column]
-        return channel.signal.values(times)[:, column]
+        if not order:
+            return channel.signal.values(times)[:, column]
+        pieces = channel.signal.approximation(times.max(), 0)
+        for _ in range(order):
+            pieces = pieces.derivative()
+        return pieces(times)[:, column]
 
     return values

@@ -8,6 +8,7 @@ from ..common.checks import Array
 from ..common.progress import Progress
 from ..linalg.ranks import shared_errors
 from ..online.inputs import Channel
+from ..online.waves.supports import refuse_jumps
 from ..signals.signal import Signal
 from .equilibrium import Balance, Reaction, initial_reaction, initial_with_exact_zeros
 from .separation import separate
@@ -31,6 +32,7 @@ class Columns:
         is_balanced: Whether each entry of that may be rounding alone.
         vectors: For each column, its load by term, or its Dirichlet values as term 0.
         doubts: Warnings about the inputs.
+        of_velocity: The column with the Dirichlet values of `v0`, if it has any. Its signal is 0.
     """
 
     initial: Array
@@ -41,6 +43,7 @@ class Columns:
     vectors: list[dict[int, Array]] = field(default_factory=list)
     is_boundary: list[bool] = field(default_factory=list)
     doubts: list[str] = field(default_factory=list)
+    of_velocity: int | None = None
 
     def append(self, channel: Channel, vectors: list[dict[int, Array]], is_boundary: bool) -> None:
         """Add a channel with its columns."""
@@ -113,6 +116,13 @@ def gather_columns(
     for (source, signal, columns), offset in zip(varying, offsets, strict=True):
         channel = Channel(source.name, signal, offset, source.has_update)
         result.append(channel, columns, source.is_boundary)
+        if system.is_wave and source.is_boundary and source.has_update:
+            refuse_jumps(signal.label, signal.approximation(t_end, 0), t_end)
+    if system.velocity is not None and layout.any(system.velocity[system.fixed]):
+        result.of_velocity = len(result.vectors)
+        result.append(
+            Channel(None, Signal.of(0.0, "v0")), [{0: system.velocity * system.fixed}], True
+        )
     return result
 
 

@@ -19,12 +19,12 @@ def initial_with_exact_zeros(system: FullSystem) -> Array:
     """`u0`, without the likes of `sin(pi)` on the Dirichlet boundary."""
     mass, size = weighted_sum(system.pencil.mass, system.reference), np.abs(system.initial)
     nearby = mass.magnitude(system.initial) / mass.diagonal
-    peaks = np.abs(_extremes(system, system.initial)).max(axis=0)[system.components]
+    peaks = np.abs(extremes(system, system.initial)).max(axis=0)[system.components]
     is_rounding = size <= np.minimum(_BESIDE_NEIGHBOURS * nearby, ASSEMBLY_ROUNDING * peaks)
     return np.where(system.fixed & is_rounding, 0, system.initial)
 
 
-def _extremes(system: FullSystem, field: Array) -> Array:
+def extremes(system: FullSystem, field: Array) -> Array:
     """The largest and the least value of each component."""
     parts = [field[system.components == c] for c in range(system.component_count)]
     largest = [[(sign * part).max(initial=-np.inf) for part in parts] for sign in (1, -1)]
@@ -33,7 +33,7 @@ def _extremes(system: FullSystem, field: Array) -> Array:
 
 def offsets(system: FullSystem) -> Array:
     """For each component, the middle of `u0` if that keeps one sign, such as 300 K; else 0."""
-    high, low = _extremes(system, system.initial)
+    high, low = extremes(system, system.initial)
     return np.where(np.sign(high) * np.sign(low) > 0, (high + low) / 2, 0.0)
 
 

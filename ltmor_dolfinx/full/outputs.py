@@ -26,12 +26,18 @@ class OutputRows:
     Attributes:
         of_initial: The outputs of `u0`.
         arrays: Those of a `ProjectedSystem` that do not depend on the trial space.
+        damping: For a wave, what multiplies the velocity; `rates` then take the acceleration.
+        damping_norms: Their norms in the inverse mass.
+        source_norms: For a wave, those of the sources.
     """
 
     fields: Array
     rates: Array
     of_initial: Array
     arrays: dict[str, Array]
+    damping: Array
+    damping_norms: Array
+    source_norms: Array
 
 
 def output_rows(system: FullSystem, pool: SolverPool, sources: Sources, t_end: float) -> OutputRows:
@@ -50,6 +56,7 @@ def output_rows(system: FullSystem, pool: SolverPool, sources: Sources, t_end: f
     fluxes = np.flatnonzero(np.append(is_flux, np.ones(len(tests) - len(indicators))))
     shape = (len(system.reference), len(is_flux) + len(tests) - len(indicators))
     fields, rates = np.zeros((2, *shape, layout.local_size))
+    damping = np.zeros((shape[0], shape[1] * system.is_wave, layout.local_size))
     loads = np.zeros((*shape, len(columns.vectors)))
     for output, last, count in zip(outputs, np.cumsum(counts), counts, strict=True):
         for term, rows in output.rows.items():
@@ -59,6 +66,8 @@ def output_rows(system: FullSystem, pool: SolverPool, sources: Sources, t_end: f
             fields[term, fluxes] = (matrix if system.symmetric else matrix.transposed)(tests)
         for term, matrix in system.pencil.mass.items():
             rates[term, fluxes] = matrix(tests)
+        for term, matrix in system.pencil.damping.items():
+            damping[term, fluxes] = matrix(tests)
         for column, vectors in enumerate(columns.vectors):
             for term, vector in {} if columns.is_boundary[column] else vectors.items():
                 loads[term, fluxes, column] = -tests @ vector
@@ -69,7 +78,10 @@ def output_rows(system: FullSystem, pool: SolverPool, sources: Sources, t_end: f
         noise = np.abs(reaction) + columns.reaction.noise[term] / ROUNDING
         sizes[term, fluxes, 0] = np.abs(tests) @ noise
 
-    norms, fastest_rate = _mass_norms(system, pool, fields[..., ~system.fixed], t_end)
+    functionals = [rows[..., ~system.fixed] for rows in (fields, damping)]
+    functionals += [sources.loads] * system.is_wave
+    norms, fastest_rate = _mass_norms(system, pool, np.hstack(functionals), t_end)
+    norms, *wave_norms = np.hsplit(norms, [shape[1], shape[1] + damping.shape[1]])
     arrays = {
         "output_loads": layout.sum(loads),
         "output_norms": norms,
@@ -79,7 +91,7 @@ def output_rows(system: FullSystem, pool: SolverPool, sources: Sources, t_end: f
         "flux_residual": flux_residual,
         "fastest_rate": np.array(fastest_rate),
     }
-    return OutputRows(fields, rates, layout.sum(of_initial), arrays)
+    return OutputRows(fields, rates, layout.sum(of_initial), arrays, damping, *wave_norms)
 
 
 def _mass_norms(

@@ -52,7 +52,11 @@ def balanced(
     count = system.component_count
     if count == 1:
         return system
+    if system.is_wave and not system.clusters.any():
+        return _weighted(system, np.ones(count), t_end)
     mass, coupling = _peaks(system)
+    if system.is_wave:  # Other weights within a cluster would spoil its symmetry.
+        mass, keep_weights = mass + system.couplings, True
     mutual = (coupling > 0) & (coupling.T > 0)
     if keep_weights:
         ties = _tie(mass + coupling + coupling.T, coupling, np.zeros_like(mutual))
@@ -116,6 +120,8 @@ def _weighted(system: FullSystem, weights: Array, t_end: float) -> FullSystem:
     means = system.by_component(diagonal) / system.by_component(np.ones(len(diagonal)))
     means = means * weights / (means[0] * weights[0])
     units = 2.0 ** np.round(-np.log2(means) / 2)
+    if (units == 1).all() and (weights == weights[0]).all():
+        return system
     return system.scaled(units * weights / weights[0], units)
 
 
@@ -163,6 +169,8 @@ class _Pilot:
         walls[0] -= system.initial * system.fixed
         loads[0] -= weighted_sum(system.pencil.stiffness, weights)(system.initial)
         loads -= operator(walls)
+        if system.velocity is not None:
+            loads[0] += weighted_sum(system.pencil.mass, weights)(system.velocity) / t_end
         between = operator + -1 * operator.within(self._labels)
         response = np.zeros(loads.shape)
         for _ in range(self._count):  # As many sweeps as a chain of couplings can be long.

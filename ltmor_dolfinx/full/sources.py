@@ -1,11 +1,18 @@
 """All that does not depend on the trial space: liftings and right-hand sides."""
 
+from collections.abc import Callable
+
 import numpy as np
 
+from ..common.checks import EPS, Array
 from ..linalg.pool import SolverPool
+from ..linalg.sparse import weighted_sum
 from .columns import Columns
 from .lifting import parametric_liftings
 from .system import FullSystem
+
+_AT_REST = 1e-11  # Of `u0`: the drift that the rounding of a matrix typically causes.
+_LOAD_ROUNDING = 16 * EPS  # Of `u0`, in the norm of the diagonal of `E`.
 
 
 class Sources:
@@ -13,13 +20,17 @@ class Sources:
 
     Attributes:
         fields: The known fields, on all unknowns.
-        loads: By term: the right-hand side of each column and each lifting.
+        loads: By term: the right-hand side of each column and each lifting; for a wave, then
+            that of each lifting's velocity.
         mass_images: By term: `M` times the known fields, on all unknowns.
         stiffness_images: The same for the symmetric part of `A`.
+        momentum: For a wave, by term: `M v0`.
+        velocities: Free fields that span its part of `v0`, for every mass in the ranges.
     """
 
     def __init__(self, system: FullSystem, pool: SolverPool, columns: Columns) -> None:
         self.columns, layout, free = columns, system.layout, ~system.fixed
+        self._system = system
         pairs = list(zip(columns.vectors, columns.is_boundary, strict=True))
         values = [vectors[0] for vectors, is_boundary in pairs if is_boundary]
         liftings, self.lifting_residual = parametric_liftings(
@@ -43,3 +54,45 @@ class Sources:
             if not is_boundary:
                 for term, vector in (vectors if column else columns.net_load).items():
                     self.loads[term, column] = vector[free]
+        self.momentum, self.velocities = np.zeros((2, 0, self.loads.shape[2]))
+        if system.velocity is not None:
+            self._add_velocities(system.velocity, liftings)
+
+    def _add_velocities(self, velocity: Array, liftings: Array) -> None:
+        system, columns, free = self._system, self.columns, ~self._system.fixed
+        damped = np.zeros((len(self.loads), len(liftings), self.loads.shape[2]))
+        for term, matrix in system.pencil.damping.items() if len(liftings) else ():
+            damped[term] = -matrix(liftings)[:, free]
+        self.loads, self.momentum = np.hstack([self.loads, damped]), 0 * self.loads[:, 0]
+        for term, matrix in system.pencil.mass.items():
+            self.momentum[term] = matrix(velocity)[free]
+        if columns.of_velocity is not None:  # It is the last lifting before the corrections.
+            lifting, *corrections = liftings[sum(columns.is_boundary) - 1 :]
+            self.velocities = np.array([velocity - lifting, *corrections])[:, free]
+        elif system.layout.any(velocity):
+            self.velocities = velocity[None, free]
+
+    def flush(self, dual_norms: Callable[[Array], Array], diagonal: Array, t_end: float) -> Array:
+        """Drop a constant load that is rounding, entry by entry and in its effect on `u0`.
+
+        Args:
+            dual_norms: Those of rows, in the energy.
+            diagonal: That of the energy.
+            t_end: The end time.
+
+        Returns:
+            By term, the dual norm of what was dropped, which the bounds count.
+        """
+        system, loads = self._system, self.loads[:, 0]
+        norms, used = np.zeros(len(loads)), system.layout.max(1.0 * loads.any(axis=1)) > 0
+        if not self.columns.is_balanced or not used.any():
+            return norms
+        norms[used] = dual_norms(loads[used])
+        mass = weighted_sum(self.mass_images, system.reference)[0]
+        mass = mass * system.pencil.equation.energy(t_end)["mass"]
+        squares = [self.fields[0] @ mass, self.fields[0, ~system.fixed] ** 2 @ diagonal]
+        size, roughness = np.sqrt(system.layout.sum(squares).clip(0))
+        if np.abs(system.reference) @ norms > max(_AT_REST * size, _LOAD_ROUNDING * roughness):
+            return 0 * norms
+        loads[:] = 0
+        return norms

@@ -90,6 +90,8 @@ class Probe:
 class Flux:
     """The conservative (reaction) flux through a Dirichlet boundary, positive into the body.
 
+    For a wave it is the force of the support on the body, summed over the unknowns of `bc`.
+
     Args:
         bc: One of the problem's `DirichletBC`s or `Boundary`s.
     """
@@ -107,6 +109,7 @@ class Parameter:
         constant: The scalar `dolfinx.fem.Constant` that stands for it in the forms.
         stiffness: For `from_matrices`: `A` is the given `A` plus the parameter times this.
         mass: For `from_matrices`: the same for `M`.
+        damping: For `WaveProblem.from_matrices`: the same for the damping.
     """
 
     low: float
@@ -115,12 +118,14 @@ class Parameter:
     constant: Any = None
     stiffness: Any = None
     mass: Any = None
+    damping: Any = None
 
     def __post_init__(self) -> None:
         if real_number(self.low, "low") > real_number(self.high, "high"):
             raise ValueError(f"A Parameter needs low <= high, but has {self.low} > {self.high}.")
-        if (self.constant is None) == (self.stiffness is None and self.mass is None):
+        matrices = self.stiffness, self.mass, self.damping
+        if (self.constant is None) == all(matrix is None for matrix in matrices):
             raise ValueError(
-                "A Parameter needs either constant= (for forms), or stiffness= or mass= (for "
-                "matrices)."
+                "A Parameter needs either constant= (for forms), or stiffness= or mass= or "
+                "damping= (for matrices)."
             )

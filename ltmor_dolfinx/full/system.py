@@ -114,6 +114,19 @@ class Pencil:
         """`A`."""
         return self.operators["stiffness"]
 
+    @property
+    def damping(self) -> dict[int, SparseMatrix]:
+        """`C`, which only an equation of second order has."""
+        return self.operators.get("damping", {})
+
+    def combined(self, factors: Mapping[str, float]) -> dict[int, SparseMatrix]:
+        """A sum of multiples of the operators, by term."""
+        terms: dict[int, SparseMatrix] = {}
+        for name, factor in factors.items():
+            for term, matrix in self.operators[name].items():
+                terms[term] = terms[term] + factor * matrix if term in terms else factor * matrix
+        return terms
+
     def mapped(
         self, change: Callable[[SparseMatrix], SparseMatrix], layout: Layout | None = None
     ) -> "Pencil":
@@ -132,16 +145,21 @@ class Pencil:
 
     def derivative_times(self, weights: Array, shift: complex, rows: Array) -> Array:
         """The derivative of that matrix in the shift, applied to each row."""
+        factors = self.equation.pencil_derivative(shift if shift.imag else shift.real)
+        return self.times(factors, weights, rows)
+
+    def times(self, factors: Mapping[str, complex], weights: Array, rows: Array) -> Array:
+        """A sum of multiples of the operators, applied to each row."""
         first, *others = (
             weighted_sum({q: a(rows) for q, a in self.operators[name].items()}, factor * weights)
-            for name, factor in self.equation.pencil_derivative(shift).items()
+            for name, factor in factors.items()
         )
         return sum(others, first)
 
 
 @dataclass(frozen=True, eq=False)
 class FullSystem:
-    """`M u' + A u = f` on all unknowns, of which `fixed` follow Dirichlet data.
+    """The equation on all unknowns, of which `fixed` follow Dirichlet data.
 
     Attributes:
         components: For each unknown, its component of a vector or mixed space, from 0.
@@ -152,6 +170,7 @@ class FullSystem:
         check_parameters: Refuses signals and updates that depend on a parameter up to a time.
         units: For each unknown, the user's value of a 1 here.
         equation_factors: For each unknown, what the user's equation was multiplied by.
+        velocity: The initial one, if the equation is of second order.
     """
 
     pencil: Pencil
@@ -169,6 +188,12 @@ class FullSystem:
     check_parameters: Callable[[float], None] = lambda _: None
     units: Array | float = 1.0
     equation_factors: Array | float = 1.0
+    velocity: Array | None = None
+
+    @property
+    def is_wave(self) -> bool:
+        """Whether the equation is of second order in time."""
+        return self.pencil.equation.order == 2
 
     @property
     def layout(self) -> Layout:
@@ -203,6 +228,12 @@ class FullSystem:
         return bool(self.couplings.sum() > self.couplings.trace())
 
     @cached_property
+    def clusters(self) -> Array:
+        """For each component, the first of those that a chain of couplings ties it to."""
+        linked = self.couplings | self.couplings.T | np.eye(self.component_count, dtype=bool)
+        return np.linalg.matrix_power(linked, self.component_count).argmax(axis=1)
+
+    @cached_property
     def symmetric(self) -> bool:
         """Whether every term of `A` is symmetric."""
         return all(map(self.is_symmetric, self.pencil.stiffness.values()))
@@ -224,7 +255,7 @@ class FullSystem:
         for i, exponents in enumerate(parameters.exponents.T):
             low, high, free = parameters.low[i], parameters.high[i], self.free
             terms = [q for q in free.stiffness if exponents[q]]
-            if not terms or not 0 < _WIDE_RANGE * low < high or not self.symmetric:
+            if not terms or not 0 < _WIDE_RANGE * low < high or not self.symmetric or self.is_wave:
                 continue
             rows = free.layout.sum(np.any([free.stiffness[q].diagonal for q in terms], 0).sum())
             if rows < _FEW_ROWS * free.layout.size and not exponents[list(free.mass)].any():
@@ -240,7 +271,7 @@ class FullSystem:
     def prefers_direct(self, columns: int, real_points: bool = False) -> bool:
         """Whether to factorise: always in 1D and 2D, and in 3D while the factor repays its cost."""
         limit = CHEAP_3D if real_points else AFFORDABLE_3D
-        if columns > _FEW_COLUMNS or self.parameters.names:
+        if columns > _FEW_COLUMNS or self.parameters.names or self.is_wave:
             limit = _DIRECT_3D_MANY_SOLVES
         return self.dimension < 3 or self.free.layout.size <= limit
 
@@ -257,6 +288,12 @@ class FullSystem:
         """The same system, with what is known of its matrices, under other inputs."""
         system = copy.copy(self)
         object.__setattr__(system, "inputs", tuple(inputs))
+        return system
+
+    def with_initial(self, initial: Array) -> "FullSystem":
+        """The same from another `u0`."""
+        system = copy.copy(self)
+        object.__setattr__(system, "initial", initial)
         return system
 
     def extended(self) -> "FullSystem":
@@ -276,6 +313,7 @@ class FullSystem:
             pencil=self.pencil.mapped(matrix),
             nodes=self.nodes and self.nodes.scaled(sizes),
             initial=self.initial / sizes,
+            velocity=None if self.velocity is None else self.velocity / sizes,
             inputs=tuple(i.times(1 / sizes if i.is_boundary else factors) for i in self.inputs),
             outputs={name: output.scaled(factors, sizes) for name, output in self.outputs.items()},
             offset_image=None if image is None else {q: factors * v for q, v in image.items()},
@@ -284,12 +322,12 @@ class FullSystem:
         )
 
     def energy_diagonal(self, t_end: float) -> Array:
-        """The size of the diagonal of `A + M / t_end`, with no term cancelling another."""
+        """The size of the diagonal of the energy `E`, with no term cancelling another."""
         mass, stiffness = (
             weighted_sum({q: np.abs(a.diagonal) for q, a in terms.items()}, np.abs(self.reference))
             for terms in (self.pencil.mass, self.pencil.stiffness)
         )
-        return np.asarray(stiffness + mass / t_end)
+        return np.asarray(stiffness + mass * self.pencil.equation.energy(t_end)["mass"])
 
     def symmetric_part(self, stiffness: SparseMatrix) -> SparseMatrix:
         """The symmetric part of a term of `A`."""
@@ -297,12 +335,9 @@ class FullSystem:
 
     def energy_terms(self, pencil: Pencil, t_end: float) -> dict[int, SparseMatrix]:
         """The terms of the energy `E`, such as `A_sym + M / t_end`."""
-        terms: dict[int, SparseMatrix] = {}
-        for name, factor in pencil.equation.energy(t_end).items():
-            for term, matrix in pencil.operators[name].items():
-                part = factor * (self.symmetric_part(matrix) if name == "stiffness" else matrix)
-                terms[term] = terms[term] + part if term in terms else part
-        return terms
+        stiffness = {q: self.symmetric_part(matrix) for q, matrix in pencil.stiffness.items()}
+        symmetric = replace(pencil, operators=pencil.operators | {"stiffness": stiffness})
+        return symmetric.combined(pencil.equation.energy(t_end))
 
     def embedded(self, free_rows: Array) -> Array:
         """Rows on the free unknowns, with zeros on the fixed ones."""

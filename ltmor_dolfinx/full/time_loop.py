@@ -1,28 +1,35 @@
 """The full-order time loop, and the error of one solution against another."""
 
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import ExitStack, closing
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ..common.checks import EPS, TIME_ROUNDING, Array
 from ..common.progress import Progress
+from ..common.threads import one_thread
 from ..linalg.orthonormal import OrthonormalBasis, padded
-from ..linalg.pool import BEST_RTOL, CheckedSolver
+from ..linalg.petsc import petsc_scope
+from ..linalg.pool import CheckedSolver
 from ..linalg.ranks import shared_errors
 from ..linalg.sparse import SparseMatrix, weighted_sum
 from ..online.fields import FieldBasis
 from ..online.solution import Solution, solution_of
-from ..online.trace import Differences, Trace
+from ..online.trace import Differences, Trace, check_newmark_order, step_quotients
+from .columns import with_pieces
 from .scaling import balanced, typical_data
+from .schemes import NewmarkScheme, ThetaScheme
+from .supports import on_its_supports
 from .system import FullSystem
 
 _ACCURACY = 1e-11  # Of the stored fields: far below any tolerance that they check.
 _BLOCK = 32  # Fields that are orthogonalised together.
 _STEP_ACCURACY = 1e-13  # Of each solve, since their errors add up over the steps.
 _CHANGE_ROUNDING, _FIELD_ROUNDING = 1e-14, 16 * EPS  # Below these, a new shape is noise.
+_FIT_TOL = 1e-6  # For the fit that looks for jumps in the signal of a support.
 _KEPT_SOLVERS = 4  # For a few lengths of step in turn, as memory allows.
 
 
@@ -82,8 +89,6 @@ class _Record:
         return self.fields
 
     def derivative(self) -> Trace:
-        if len(self.steps) == 1:
-            raise ValueError("A time loop has no rates before its first step. Give a later time.")
         return Differences(self.steps, self)
 
 
@@ -108,88 +113,116 @@ def _data(
     return at
 
 
-def march(
-    stated: FullSystem,
-    values: Array,
-    times: Array,
-    theta: float,
-    petsc_options: Mapping[str, Any] | None,
-    progress: Progress,
-) -> Solution:
-    """The theta scheme, with `times` as its steps."""
-    weights, layout, free = stated.parameters.weights(values), stated.layout, ~stated.fixed
-    steps = times if times[0] == 0 else np.append(0.0, times)
-    with shared_errors(layout.comm):
-        signals = [source.signal.values(steps)[:, 0] for source in stated.inputs]
-    system = stated
-    if stated.component_count > 1:
-        vectors = [weighted_sum(source.vectors, weights)[None] for source in stated.inputs]
-        system = balanced(stated, typical_data(stated, signals, vectors), steps[-1] or 1)
-    mass, stiffness = (
-        weighted_sum(t, weights) for t in (system.pencil.mass, system.pencil.stiffness)
-    )
-    rows = [
-        weighted_sum(o.rows, weights) if o.indicator is None else o.indicator
-        for o in system.outputs.values()
-    ]
-    is_flux = [
-        o.indicator is not None
-        for o in system.outputs.values()
-        for _ in range(int(np.prod(o.shape)))
-    ]
-    readout = np.vstack([np.zeros((0, layout.local_size)), *rows])
-    outputs = np.zeros((len(steps), len(readout)))
-    recorder = _Recorder(
-        system, np.sqrt(np.abs(stiffness.diagonal) + mass.diagonal / (steps[-1] or 1))
-    )
+@dataclass(frozen=True, eq=False)
+class TimeLoop:
+    """A scheme on the full problem.
 
-    with ExitStack() as stack:
+    Attributes:
+        stated: The problem.
+        weights: Those of its terms.
+        steps: The times, from 0.
+        theta: The scheme's implicit weight.
+    """
+
+    stated: FullSystem
+    weights: Array
+    steps: Array
+    theta: float
+    petsc_options: Mapping[str, Any] | None
+    progress: Progress
+
+    def solution(self, times: Array, order: int = 0) -> Solution:
+        """At the last few steps. A wave's derivative of an `order` takes a run of its own."""
+        record, basis = self._march(order)
+        shapes = {name: output.shape for name, output in self.stated.outputs.items()}
+        solution = solution_of(record, times, shapes, basis, (self.stated, self.weights))
+        if self.stated.is_wave:  # Differences of the stored fields would magnify their error.
+            solution._find_derivative = lambda: self._again(times.copy(), order + 1)
+        return solution
+
+    def _again(self, times: Array, order: int) -> Solution:
+        check_newmark_order(order)
+        with one_thread(), petsc_scope(self.stated.layout.comm):
+            return self.solution(times, order)
+
+    def _prepared(self) -> tuple[FullSystem, list[Array]]:
+        """The system in balanced units, and its signals at the steps."""
+        system, steps = self.stated, self.steps
+        with shared_errors(system.layout.comm):
+            signals = [source.signal.values(steps)[:, 0] for source in system.inputs]
+        if system.is_wave and steps[-1]:
+            supports = system.with_inputs(source for source in system.inputs if source.is_boundary)
+            supports = on_its_supports(with_pieces(supports, steps[-1], _FIT_TOL), steps[-1])
+            system = system.with_initial(supports.initial)
+        if system.component_count > 1:
+            vectors = [weighted_sum(source.vectors, self.weights)[None] for source in system.inputs]
+            system = balanced(system, typical_data(system, signals, vectors), steps[-1] or 1)
+        return system, signals
+
+    def _march(self, order: int) -> tuple[_Record, FieldBasis]:
+        (system, signals), steps = self._prepared(), self.steps
+        rows = [
+            weighted_sum(o.rows, self.weights) if o.indicator is None else o.indicator
+            for o in system.outputs.values()
+        ]
+        is_flux = [
+            o.indicator is not None
+            for o in system.outputs.values()
+            for _ in range(int(np.prod(o.shape)))
+        ]
+        readout = np.vstack([np.zeros((0, system.layout.local_size)), *rows])
+        outputs = np.zeros((len(steps), len(readout)))
+        kind = NewmarkScheme if system.is_wave else ThetaScheme
+        scheme = kind(system, self.weights, self.theta, any(is_flux))
+        scale = np.sqrt(system.energy_diagonal(steps[-1] or 1))
+        recorder = _Recorder(system.with_initial(system.initial * (order == 0)), scale)
+        with ExitStack() as stack:
+            stack.enter_context(self.progress.stage("time loop", "steps", len(steps) - 1))
+            for n in self._steps(system, scheme, signals, stack):
+                field = scheme.states[order]
+                outputs[n] = np.where(is_flux, readout @ scheme.reaction, readout @ field)
+                recorder.add(field)
+        if order and any(is_flux):
+            outputs[:, is_flux] = step_quotients(steps, outputs[:, is_flux], order)
+        coefficients, basis = recorder.finish()
+        return _Record(steps, system.layout.sum(outputs), coefficients), basis
+
+    def _steps(
+        self, system: FullSystem, scheme: ThetaScheme, signals: list[Array], stack: ExitStack
+    ) -> Iterator[int]:
+        """The number of each time, once `scheme` has reached it."""
         # Updates are not called ahead, so the fields that they drive may be of any size.
-        direct = system.prefers_direct(len(steps)) or (
-            system is not stated
+        direct = system.prefers_direct(len(self.steps)) or (
+            system.component_count > 1
             and any(source.has_update for source in system.inputs)
             and not system.couplings.all()
         )
-        pool = stack.enter_context(system.solver_pool(direct, petsc_options, "ltmor_full_"))
-        stack.enter_context(progress.stage("time loop", "steps", len(steps) - 1))
-        data = _data(system, signals, weights, steps, stack)
-        solvers: dict[float, CheckedSolver] = {}
-        field, load = system.initial, data(0)[0]
-        reaction = stiffness(field) - load
-        if any(is_flux):  # At t = 0, the free unknowns change as they would under fixed walls.
-            with closing(pool.mass_solver(weighted_sum(system.free.mass, weights))) as solver:
-                reaction -= mass(system.embedded(solver.solve(reaction[None, free], BEST_RTOL)[0]))
-        for n, length in enumerate(np.diff(steps, prepend=0)):
-            if n:
-                # Steps that differ by the rounding of the times share a factorisation.
-                length = next(
-                    (h for h in solvers if abs(h - length) <= TIME_ROUNDING * steps[n]), length
-                )
-                if length not in solvers:
-                    if len(solvers) == _KEPT_SOLVERS:
-                        solvers.pop(next(iter(solvers))).close()
-                    matrix = system.free.shifted(weights, 1 / (theta * length))
-                    solvers[length] = pool.solver(matrix, system.symmetric, mass_dominates=True)
-                previous, (load, boundary) = load, data(n)
-                change = np.where(free, 0, boundary - field)
-                forcing = theta * load + (1 - theta) * previous
-                reaction = stiffness(field + theta * change) - forcing
-                if layout.any(change):
-                    reaction += mass(change) / length
-                update = system.embedded(
-                    solvers[length].solve(-reaction[None, free] / theta, _STEP_ACCURACY)[0]
-                )
-                if any(is_flux):
-                    reaction += mass(update) / length + theta * stiffness(update)
-                field = field + change + update
-                progress.count(1)
-            outputs[n] = np.where(is_flux, readout @ reaction, readout @ field)
-            recorder.add(field)
+        pool = stack.enter_context(system.solver_pool(direct, self.petsc_options, "ltmor_full_"))
+        data, solvers = (
+            _data(system, signals, self.weights, self.steps, stack),
+            dict[float, CheckedSolver](),
+        )
+        load = data(0)[0]
+        scheme.start(pool, load)
+        yield 0
+        for n, length in enumerate(np.diff(self.steps), 1):
+            # Steps that differ by the rounding of the times share a factorisation.
+            rounding = TIME_ROUNDING * self.steps[n]
+            length = next((h for h in solvers if abs(h - length) <= rounding), length)
+            if length not in solvers:
+                if len(solvers) == _KEPT_SOLVERS:
+                    solvers.pop(next(iter(solvers))).close()
+                matrix = system.free.shifted(self.weights, 1 / (self.theta * length))
+                solvers[length] = pool.solver(matrix, system.symmetric, mass_dominates=True)
+            previous, (load, boundary) = load, data(n)
+            change = np.where(system.fixed, boundary - scheme.states[0], 0)
+            scheme.step(partial(_solve, system, solvers[length]), length, (previous, load), change)
+            self.progress.count(1)
+            yield n
 
-    coefficients, basis = recorder.finish()
-    shapes = {name: output.shape for name, output in system.outputs.items()}
-    record = _Record(steps, layout.sum(outputs), coefficients)
-    return solution_of(record, times, shapes, basis, (stated, weights))
+
+def _solve(system: FullSystem, solver: CheckedSolver, load: Array) -> Array:
+    return system.embedded(solver.solve(load[None, ~system.fixed], _STEP_ACCURACY)[0])
 
 
 def distance(

@@ -20,6 +20,7 @@ _LOST = 1e-8  # A unit row that a later pass shrinks to this was such noise.
 _KEPT = 0.5  # A pass that leaves this share of every norm has lost no digits.
 _SMALL_OVERLAP = 0.01  # Of a row's square. So small a correction needs no second one.
 _TRACE = 1e-9  # Of a row: an overlap whose square is below rounding.
+_COMPLEMENT_FLOORS = (1e-12, 0.5)  # What is new at all; then what survives a second pass.
 _INDEPENDENT = 1e-9  # The least eigenvalue of a Gram matrix of unit rows that Cholesky resolves.
 
 
@@ -147,6 +148,19 @@ class OrthonormalBasis(VectorArray):
 
     def _norms(self, rows: Array, images: Array) -> Array:
         return np.sqrt(np.abs(self._layout.sum(np.einsum("...i,...i->...", rows, images))))
+
+
+def complement(basis: Array, columns: Array) -> Array:
+    """Orthonormal columns for what `columns` add to the orthonormal `basis`."""
+    lengths = np.linalg.norm(columns, axis=0)
+    columns = columns[:, lengths > 0] / lengths[lengths > 0]
+    for floor in _COMPLEMENT_FLOORS:
+        if not columns.size:
+            break
+        columns = columns - basis @ (basis.T @ columns)
+        vectors, values, _ = np.linalg.svd(columns, full_matrices=False)
+        columns = vectors[:, values > floor]
+    return columns
 
 
 def padded(array: Array, *shape: int) -> Array:

@@ -17,9 +17,14 @@ _ROUNDED_NEGLIGIBLE = 1.01 * _NEGLIGIBLE  # The same after a division and a prod
 
 
 def term_limits(
-    pool: SolverPool, terms: dict[int, SparseMatrix], system: FullSystem, *, is_mass: bool
+    pool: SolverPool,
+    terms: dict[int, SparseMatrix],
+    system: FullSystem,
+    form: str,
+    *,
+    is_mass: bool = False,
 ) -> Array:
-    """The rows that `stability` takes. The operator is positive definite at the reference.
+    """The rows that `stability` takes. The operator, or `form`, is definite at the reference.
 
     Raises:
         ValueError: If they do not show it positive definite at every corner of the ranges.
@@ -34,7 +39,6 @@ def term_limits(
         limits[1:, present] = _limits(pool, terms, parameters, reference, is_mass)
     for values in corners(parameters):
         if stability(limits, parameters.weights(values)) <= 0:
-            form = "m" if is_mass else "a(v, v) + m(v, v) / t_end"
             raise IndefiniteError(
                 f"{form} cannot be shown to be positive at {parameters.describe(values)}, so no "
                 "bound would hold there. Narrow the ranges of the parameters."

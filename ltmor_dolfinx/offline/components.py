@@ -15,7 +15,14 @@ _SHARES = (0.3, 0.03, 1e-3, 1e-5, 1e-8, 1e-12)  # Each trial costs a factorisati
 
 
 class ComponentForms:
-    """The arrays of a `ProjectedSystem` on components. A single field has none."""
+    """The arrays of a `ProjectedSystem` on components. A single field has none.
+
+    The stiffness of a wave's coupled components is no energy of theirs: a rigid rotation would
+    have some. So each of those has only its mass, and each cluster of them counts as one more.
+
+    Attributes:
+        is_cluster: As in `WaveArrays`.
+    """
 
     def __init__(
         self, system: FullSystem, pool: SolverPool, sources: Sources, t_end: float
@@ -23,28 +30,34 @@ class ComponentForms:
         self._system, self._known = system, sources.fields
         labels, layout = system.components, system.layout
         moving = _moving(system, sources) if system.component_count > 1 else np.zeros(0, int)
-        self._masks = labels == moving[:, None]
+        self._masks, self.is_cluster = labels == moving[:, None], np.ones(len(moving), bool)
+        if system.is_wave and len(moving):
+            clusters = system.clusters
+            coupled = moving[np.bincount(clusters)[clusters[moving]] > 1]
+            several = np.unique(clusters[moving] if clusters.any() else clusters[:0])
+            self._masks = np.vstack(
+                [labels == coupled[:, None], clusters[labels] == several[:, None]]
+            )
+            self.is_cluster = np.arange(len(self._masks)) >= len(coupled)
         size, terms = len(self._known), len(system.reference)
-        self._grams = np.zeros((2, terms, len(moving), size, size))
-        self._sketch = np.zeros((len(moving), _SKETCH_ROWS, size))
+        self._grams = np.zeros((2, terms, len(self._masks), size, size))
+        self._sketch = np.zeros((len(self._masks), _SKETCH_ROWS, size))
         self._independence = 1.0
         if not len(moving):
             return
-        stiffness = {q: system.symmetric_part(a) for q, a in system.pencil.stiffness.items()}
-        self._blocks = [
-            {term: matrix.within(labels) for term, matrix in matrices.items()}
-            for matrices in (system.pencil.mass, stiffness)
-        ]
+        # Each entry is an operator, its terms, and the masks that take it.
+        mass, stiffness, whole = system.pencil.mass, system.pencil.stiffness, self.is_cluster
+        own_mass = {term: matrix.within(labels) for term, matrix in mass.items()}
+        self._blocks = [(0, own_mass, ~whole), (0, mass, whole), (1, stiffness, whole)]
+        definite = [(system.free.mass, True)]
+        if not system.is_wave:
+            stiffness = {q: system.symmetric_part(a).within(labels) for q, a in stiffness.items()}
+            self._blocks = [(0, own_mass, whole), (1, stiffness, whole)]
+            definite.insert(0, (system.energy_terms(system.free, t_end), False))
         diagonal = weighted_sum(system.pencil.mass, system.reference).diagonal
         self._probes = layout.random(_SKETCH_ROWS) * np.sqrt(diagonal / _SKETCH_ROWS)
         self._store(self._known, None)
-        self._independence = min(
-            _independence(system, pool, terms, is_mass)
-            for terms, is_mass in (
-                (system.energy_terms(system.free, t_end), False),
-                (system.free.mass, True),
-            )
-        )
+        self._independence = min(_independence(system, pool, *each) for each in definite)
 
     def extend(self, fields: Array, space: VectorArray) -> None:
         """Take in `fields`, which are the last vectors of `space` on all unknowns."""
@@ -56,11 +69,11 @@ class ComponentForms:
 
     def _store(self, fields: Array, space: VectorArray | None) -> None:
         layout, new = self._system.layout, slice(-len(fields), None)
-        for grams, blocks in zip(self._grams, self._blocks, strict=True):
-            for term, matrix in blocks.items():
+        for operator, blocks, chosen in self._blocks:
+            for term, matrix in blocks.items() if chosen.any() else ():
                 images = matrix(fields)
-                for gram, mask in zip(grams[term], self._masks, strict=True):
-                    own = images * mask
+                for number in np.flatnonzero(chosen).tolist():
+                    gram, own = self._grams[operator, term, number], images * self._masks[number]
                     columns = layout.sum(self._known @ own.T)
                     if space is not None:
                         columns = np.vstack([columns, space.test(own[:, ~self._system.fixed])])
@@ -82,11 +95,9 @@ class ComponentForms:
 def _moving(system: FullSystem, sources: Sources) -> Array:
     """The components with data, or coupled to one that has. The others stay exactly at rest."""
     touched = system.embedded(sources.loads.any(axis=(0, 1))) + sources.fields[1:].any(axis=0)
-    moving = system.by_component(touched) > 0
-    linked = system.couplings | system.couplings.T
-    for _ in moving:
-        moving = moving | (linked @ moving)
-    return np.flatnonzero(moving)
+    touched = touched + system.embedded(sources.velocities.any(axis=0))
+    clusters = system.clusters
+    return np.flatnonzero(np.isin(clusters, clusters[system.by_component(touched) > 0]))
 
 
 def _independence(

@@ -90,6 +90,7 @@ def compress_space(
     compressor, kept = Compressor(comm, projected, training), np.eye(space.size)
     # Each new parameter diagonalises the trial space, so that is compressed too.
     shrinks = bool(projected.parameters.names) and settings.rank is None
+    shrinks &= projected.waves is None  # A wave's must go on holding the initial velocity.
     if (most := LargeTerms.of(projected).most).any():
         # A large film coefficient needs finer traces than a cut in the reference energy keeps.
         shrinks = False
@@ -144,7 +145,7 @@ class Compressor:
                     slack = min(slack, _STRICT_SNAPSHOT_SLACK * trajectory.certificate.error)
                 if trajectory.outputs is not None:
                     share = trajectory.balanced_error() / self._training.tol
-                root = trajectory.history.root(dynamics.fields[dynamics.free], slack)
+                root = dynamics.snapshots(trajectory.history, slack)
                 parts.append(root / (share * size) if size > 0 else 0 * root)
             return compress(np.hstack(parts + self._adjoint_snapshots(trajectories)))
 

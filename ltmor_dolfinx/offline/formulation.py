@@ -11,6 +11,7 @@ from ..common.progress import Progress
 from ..full.columns import Columns, gather_columns, with_pieces
 from ..full.replay import survey
 from ..full.scaling import balanced, typical_data
+from ..full.supports import on_its_supports
 from ..full.system import FullSystem
 from ..linalg.definiteness import IndefiniteError
 from .adaptive.greedy import IllConditionedError
@@ -21,6 +22,7 @@ Result = TypeVar("Result")
 # The accuracy of the data that an `update` sets, as a share of the tolerance.
 _DATA_SHARE = 1e-6  # The bound takes their error through a few loose factors.
 _DATA_SHARE_FOR_OUTPUTS = 1e-8  # An output can be a thousand times as sensitive as the field.
+_DATA_SHARE_OF_WAVES = 1e-2  # On top: their errors add up over the periods.
 _BEST_DATA = 1e-13  # Relative. Assembly rounds by nearly this much.
 
 
@@ -42,12 +44,14 @@ def with_formulation(
     """`work` on the balanced system or, if its energy is not positive, with the user's weights."""
     with progress.stage("inputs"):
         stated = with_pieces(stated, settings.t_end, settings.tol)
+        if stated.is_wave:
+            stated = on_its_supports(stated, settings.t_end)
         data = _typical_data(stated, settings.t_end)
         system = balanced(stated, data, settings.t_end)
     try:
         return _in_enough_precision(work, _formulate(system, settings, progress), progress)
     except IndefiniteError:
-        if not stated.is_coupled:
+        if stated.is_wave or not stated.is_coupled:
             raise
         progress.log("The balanced energy is not positive; starting again with the given weights.")
     system = balanced(stated, data, settings.t_end, keep_weights=True)
@@ -75,6 +79,7 @@ def _typical_data(system: FullSystem, t_end: float) -> Array:
 def _formulate(system: FullSystem, settings: Settings, progress: Progress) -> Formulation:
     outputs = settings.output_tolerances
     share = _DATA_SHARE_FOR_OUTPUTS if outputs.wanted.any() else _DATA_SHARE
+    share *= _DATA_SHARE_OF_WAVES if system.is_wave else 1
     tol = outputs.values[~outputs.absolute].min(initial=settings.tol)
     with progress.stage("inputs", "samples"):
         columns = gather_columns(system, settings.t_end, max(share * tol, _BEST_DATA), progress)

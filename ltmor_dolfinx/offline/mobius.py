@@ -79,8 +79,9 @@ def _free_initial(space: TrialSpace) -> Array:
 
 def _is_at_rest(space: TrialSpace, training: TrainingSet) -> bool:
     signals = np.abs(training.inputs[0].signal.coefficients).max(axis=(0, 1))
-    signals = np.append(signals, signals[space.sources.columns.is_boundary])
-    return not space.system.layout.any(signals @ np.abs(space.sources.loads[0]))
+    supports = np.flatnonzero(space.sources.columns.is_boundary)
+    signals = np.insert(signals, len(space.sources.columns.vectors), signals[supports])
+    return not space.size and not space.system.layout.any(signals @ np.abs(space.sources.loads[0]))
 
 
 def _points_and_weights(alpha: float, beta: float, count: int) -> tuple[Array, Array]:
@@ -92,14 +93,18 @@ def _points_and_weights(alpha: float, beta: float, count: int) -> tuple[Array, A
 
 
 def _optimal_beta(space: TrialSpace, alpha: float) -> float:
-    """`sqrt((alpha + lambda_min) (alpha + lambda_max))` for the symmetric part of the pencil."""
-    mass, shift = space.system.free.mass[0], 1 / space.t_end
+    """`sqrt((alpha + lambda_min) (alpha + lambda_max))` for the symmetric part of the pencil.
+
+    For a wave it is the same mean of `|alpha + i omega|`, over the extreme frequencies.
+    """
+    equation, mass = space.system.pencil.equation, space.system.free.mass[0]
+    shift, alpha = equation.energy(space.t_end)["mass"], alpha**equation.order
     lowest = 1 / largest_eigenvalue(mass, space.basis.solver) - shift
     with closing(space.pool.mass_solver(mass)) as solver:
         highest = largest_eigenvalue(space.basis.energy, solver) - shift
     if alpha + lowest <= 0:
         raise ValueError(f"alpha must be above the growth rate of the problem, {-lowest:.4g}.")
-    return float(np.sqrt((alpha + lowest) * (alpha + highest)))
+    return float(((alpha + lowest) * (alpha + highest)) ** (0.5 / equation.order))
 
 
 def _transforms(channels: Sequence[Channel], points: Array, t_end: float) -> Array:
@@ -133,18 +138,23 @@ def _snapshots(
     points, weights = _points_and_weights(rule.alpha, rule.beta, rule.points)
     with shared_errors(layout.comm):
         signals = _transforms(sources.columns.channels, points, space.t_end)
-    signals = np.hstack([signals, signals[:, sources.columns.is_boundary]])
-    mass_part, stiffness_part = pencil.mass[0](start), pencil.stiffness[0](start)
+    supports = signals[:, sources.columns.is_boundary]
+    signals = np.hstack([signals, supports, *[points[:, None] * supports] * space.system.is_wave])
+    images = {name: terms[0](start) for name, terms in pencil.operators.items()}
 
     basis = OrthonormalBasis(layout, layout.local_size, space.basis.energy)
     at_infinity = np.sqrt(np.pi / (rule.points * rule.beta)) * start
     columns = [basis.extend(at_infinity[None], 0)[0]]
+    if len(sources.velocities):  # No real part shows how the solution starts to move.
+        scale = np.sqrt(np.pi / (rule.points * rule.beta)) / rule.beta
+        columns.append(basis.extend(scale * sources.velocities, _SNAPSHOT_ROUNDING)[0])
     step = 1 if solves.count == 1 else _POINTS_IN_A_ROW * solves.count
     for first in range(0, len(points), step):
         batch, jobs = slice(first, first + step), []
         for s, signal in zip(points[batch], signals[batch], strict=True):
             load = signal.real @ sources.loads[0] + 1j * (signal.imag @ sources.loads[0])
-            load += mass_part + stiffness_part / s
+            load += sum(f / s * images[name] for name, f in pencil.equation.pencil(s).items())
+            load += sources.momentum.sum(axis=0)
             jobs.append((LaplacePoint((1.0,), complex(s)), (load if s.imag else load.real)[None]))
         weighted = np.sqrt(weights[batch, None]) * np.vstack(solves.solve(jobs, _ACCURACY)).real
         columns.append(basis.extend(weighted, _SNAPSHOT_ROUNDING)[0])

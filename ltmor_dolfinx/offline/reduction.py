@@ -9,8 +9,9 @@ from ..full.outputs import output_rows
 from ..full.sources import Sources
 from ..online.contents import LOOSEST_TOL, Contents, Report, describe_excesses
 from ..online.fields import FieldBasis
+from .adaptive.estimator import ROUNDING, WAVE_ROUNDING
 from .adaptive.greedy import Greedy, solve_accuracy
-from .adaptive.schedule import TOO_SLOW
+from .adaptive.schedule import TOO_MANY_MODES, TOO_SLOW
 from .compression import ReducedBasis, compress_space
 from .formulation import Formulation
 from .mobius import basis_by_rule
@@ -42,7 +43,7 @@ def build_model(problem: Formulation, progress: Progress) -> Reduction:
         with progress.stage("inputs"):
             sources = Sources(system, pool, columns)
             outputs = output_rows(system, pool, sources, settings.t_end)
-            training = TrainingSet.of(columns, settings)
+            training = TrainingSet.of(system.pencil.equation, columns, settings)
 
         # 2. The first point, `s = 1 / T`, whose solver gives the dual norms.
         with progress.stage("bound"):
@@ -66,7 +67,10 @@ def build_model(problem: Formulation, progress: Progress) -> Reduction:
                             space, greedy.training, settings, greedy.sample, greedy.fresh_sample
                         )
                     greedy.check(basis)
-                basis = replace(basis, obstacle=greedy.obstacle)
+                is_wave_rounding = system.is_wave and greedy.obstacle == ROUNDING
+                basis = replace(
+                    basis, obstacle=WAVE_ROUNDING if is_wave_rounding else greedy.obstacle
+                )
 
         with progress.stage("pod"):
             fields = space.fields(basis.in_space)
@@ -129,7 +133,7 @@ def _shortfall(
     trained = np.max([bounds.for_all_inputs for bounds in basis.bounds], axis=0)
     reached = np.maximum(own, share * trained)
     cause = basis.obstacle or "the bound fell short at fresh values of the parameters"
-    if cause == TOO_SLOW:
+    if cause in (TOO_SLOW, TOO_MANY_MODES) and reached[0] > tol:
         return f"reduce gave up on tol = {tol:.2e} at a bound of {reached[0]:.2e}, because {cause}."
     if reached[0] > tol:
         return (

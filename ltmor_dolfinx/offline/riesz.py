@@ -38,7 +38,7 @@ class RieszBasis(OrthonormalBasis):
     """A basis `X` in which functionals are `E X c`, up to a defect of known dual norm.
 
     Raises:
-        ValueError: If `E` is not positive definite.
+        IndefiniteError: If `E` is not positive definite.
     """
 
     def __init__(self, pool: SolverPool, energy: SparseMatrix) -> None:
@@ -146,10 +146,19 @@ class RieszBasis(OrthonormalBasis):
     @cached_property
     def _inverse_norm(self) -> float:
         """A bound on `|g|_* / |D^-1/2 g|` from power steps on a random vector."""
-        roots, probe = np.sqrt(self.energy.diagonal), self._layout.random(1)
-        for _ in range(_POWER_STEPS):
+        return float(np.sqrt(self._over_energy(self.energy.diagonal, _POWER_STEPS)))
+
+    def largest_ratio(self, matrix: SparseMatrix, steps: int) -> float:
+        """An upper bound on a symmetric `matrix` as a multiple of `E`, in so many solves."""
+        return self._over_energy(matrix.row_magnitudes(), steps)
+
+    def _over_energy(self, diagonal: Array, steps: int) -> float:
+        roots, probe, bound = np.sqrt(diagonal), self._layout.random(1), _SAFETY ** (1 / steps)
+        for _ in range(steps):
             probe = roots * self.solver.solve(roots * probe, 0)
-        return float(_SAFETY * self._layout.norms(probe[0])) ** (1 / (2 * _POWER_STEPS))
+            norm = float(self._layout.norms(probe[0]))
+            probe, bound = probe / norm, bound * norm ** (1 / steps)
+        return float(bound)
 
 
 def _unstable() -> ValueError:

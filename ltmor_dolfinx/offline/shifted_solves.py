@@ -114,6 +114,12 @@ class ShiftedSolves:
         for _ in range(1, depth):
             weights = abs(point.shift) * np.array(point.weights)  # So that the blocks are alike.
             loads = self._pencil.derivative_times(weights, point.shift, blocks[-1])
+            if self._pencil.equation.order == 2 and not point.shift.imag:
+                # Newmark's steps of length `2 / s` span the same, and stay independent.
+                before = blocks[-2] if len(blocks) > 1 else 0 * rows
+                loads += self._pencil.times({"damping": 1}, weights, before)
+                blocks.append(2 * (solver.solve(loads, rtol) - blocks[-1]) - before)
+                continue
             following = solver.solve(loads, rtol)
             if not self._symmetric and not point.shift.imag:
                 # Cayley's transform is nearly unitary for a flow, so its powers stay independent.
@@ -148,7 +154,8 @@ class ShiftedSolves:
             matrix = pencil.shifted(weights, point.shift if point.shift.imag else point.shift.real)
             matrix = matrix.transposed if point.transposed else matrix
             mass = weighted_sum({q: m.diagonal for q, m in pencil.mass.items()}, weights)
-            stiff = np.abs(matrix.diagonal) > _MASS_DOMINATES * abs(point.shift) * mass
+            inertia = abs(point.shift) ** pencil.equation.order * mass
+            stiff = np.abs(matrix.diagonal) > _MASS_DOMINATES * inertia
             few_are_stiff = pencil.layout.sum(stiff.sum()) < _FEW_STIFF_ROWS * pencil.layout.size
             self._solvers[point] = self._pool.solver(
                 matrix, self._symmetric, mass_dominates=bool(few_are_stiff)

@@ -8,21 +8,17 @@ import numpy as np
 
 from ..common.checks import Array
 from ..full.columns import Columns
-from ..online.bounds.components import (
-    BOUND_SLACK,
-    ComponentCertificate,
-    certify_components,
-    component_distances,
-)
+from ..online.bounds.components import BOUND_SLACK, ComponentCertificate
 from ..online.bounds.field import Certificate, distance
 from ..online.bounds.outputs import OutputCertificate, OutputCertifier, OutputTolerances, ratios
 from ..online.dynamics import Dynamics, SmallModel
-from ..online.excitation import Excitation, survey_times
+from ..online.equation import Equation
+from ..online.excitation import Excitation
 from ..online.inputs import approximations
 from ..online.integrators.history import History
-from ..online.readout import Readout, extremes
+from ..online.readout import extremes
 from ..online.system import ProjectedSystem
-from ..signals.piecewise import Piecewise, stack
+from ..signals.piecewise import Piecewise, Stacked, stack
 from ..signals.signal import Signal
 from .settings import Settings
 
@@ -47,40 +43,55 @@ class TrainingInput:
     is_unit_step: bool = False
 
     @cached_property
-    def signal(self) -> Piecewise:
+    def signal(self) -> Stacked:
         """All columns on common pieces."""
         return stack(self.parts, self.end)
 
 
-def _training_inputs(columns: Columns, settings: Settings) -> list[TrainingInput]:
+def _training_inputs(
+    equation: Equation, columns: Columns, settings: Settings
+) -> list[TrainingInput]:
     """The problem's own signals and, for `any_input`, the parts of every other response.
 
     Those are the response with the named inputs at their offsets, and a unit step on each. The
     error for a signal is at most its total variation times that of the step, hence the margin.
+    A wave's support cannot jump, and takes a step in its velocity.
     """
     channels, t_end, tol = columns.channels, settings.t_end, settings.tol
     any_input, with_outputs = settings.any_input, settings.output_tolerances.wanted.any()
-    result, share = [TrainingInput(approximations(channels, t_end, tol), t_end)], 1.0
+    supports = np.array(columns.is_boundary)
+
+    def driven(parts: Sequence[Piecewise], share: float, is_step: bool = False) -> TrainingInput:
+        return TrainingInput(equation.driving(parts, supports), t_end, share, is_step)
+
+    def step(values: Array) -> list[Piecewise]:
+        if equation.order == 1 or not (halves := values * supports / 2).any():
+            return [Piecewise.constant(values)]
+        return [
+            Piecewise(np.array([0, t_end]), np.array([[values - halves, halves]]), 0 * halves[None])
+        ]
+
+    own = approximations(channels, t_end, tol)
+    result, share = [driven(own, 1.0)], 1.0
     if any_input:
         share = min(1, max(_STEP_MARGIN, _STEP_FLOOR / tol))
         idle = [
             replace(c, signal=Signal.of(c.offset, "")) if c.replaceable else c for c in channels
         ]
-        result.append(TrainingInput(approximations(idle, t_end, tol), t_end, share))
+        result.append(driven(approximations(idle, t_end, tol), share))
     # Crank-Nicolson's first step parts the jump of the Dirichlet data from the rest.
-    jump = result[-1].signal(np.zeros(1))[0] * columns.is_boundary
-    if jump.any() and (any_input or with_outputs):
-        result.append(TrainingInput([Piecewise.constant(jump)], t_end, share))
+    jump = result[-1].signal(np.zeros(1))[0, : len(supports)] * supports
+    if equation.order == 1 and jump.any() and (any_input or with_outputs):
+        result.append(driven(step(jump), share))
     # An input that first moves at the very end does so for the whole last step of a scheme.
-    last = np.hstack([part(np.array([t_end]))[0] for part in result[0].parts])
-    last *= ~result[0].signal.coefficients.any(axis=(0, 1))
+    last = np.hstack([part(np.array([t_end]))[0] for part in own])
+    last *= ~result[0].signal.coefficients.any(axis=(0, 1))[: len(last)]
     if last.any():
-        result.append(TrainingInput([Piecewise.constant(last)], t_end, share))
+        result.append(driven(step(last), share))
     firsts = np.cumsum([0, *(channel.columns for channel in channels)])
     for channel, first in zip(channels, firsts, strict=False):
         if any_input and channel.replaceable:
-            step = Piecewise.constant(1.0 * (np.arange(firsts[-1]) == first))
-            result.append(TrainingInput([step], t_end, share, is_unit_step=True))
+            result.append(driven(step(1.0 * (np.arange(firsts[-1]) == first)), share, True))
     return result
 
 
@@ -105,7 +116,8 @@ class OutputTrajectory:
         """Each row's bound over its limit: on `W`, or for a small model with its history."""
         errors = self.certificate.error
         if small is not None:
-            gaps = np.abs(Readout.of(small)(history, self.survey) - self.values)
+            readout = small.dynamics.system.equation.readout(small)
+            gaps = np.abs(readout(history, self.survey) - self.values)
             gaps = extremes(gaps, self.survey.times, small.dynamics.system.is_flux)[1]
             errors = errors + self.gap_weight * gaps
         return ratios(errors, self.limits)
@@ -137,7 +149,8 @@ class Trajectory:
                 small, history, _DISTANCE_SLACK * small.dynamics.tol * self.certificate.size
             )
             if len(gaps):
-                gaps = component_distances(small, history, BOUND_SLACK * self.certificate.error)
+                slack = BOUND_SLACK * self.certificate.error
+                gaps = small.dynamics.system.equation.component_distances(small, history, slack)
         parts = self.components.relative(self.tol, gaps, self.least_size)
         return np.append(self.certificate.relative(gap), parts)
 
@@ -173,9 +186,10 @@ class TrainingSet:
         self._latest: tuple[Dynamics, list[History]] | None = None
 
     @classmethod
-    def of(cls, columns: Columns, settings: Settings) -> "TrainingSet":
+    def of(cls, equation: Equation, columns: Columns, settings: Settings) -> "TrainingSet":
         """The one that `reduce` was asked for."""
-        return cls(_training_inputs(columns, settings), settings.tol, settings.output_tolerances)
+        inputs = _training_inputs(equation, columns, settings)
+        return cls(inputs, settings.tol, settings.output_tolerances)
 
     def with_tol(self, tol: float) -> "TrainingSet":
         """The same inputs under another tolerance of the field."""
@@ -235,6 +249,7 @@ class TrainingSet:
     ) -> Trajectory:
         certificate = self._certify(dynamics, training_input, history)
         tol = self.tol * training_input.share
+        certify_components = dynamics.system.equation.certify_components
         components = certify_components(dynamics, history, certificate)
         least = 0.0
         if training_input is not self.inputs[0]:
@@ -252,10 +267,7 @@ class TrainingSet:
         certifier = system.equation.output_certifier(dynamics)
         for training_input in self.inputs:
             if training_input not in self._surveys:
-                times = survey_times(training_input.signal, float(system.fastest_rate))
-                self._surveys[training_input] = Excitation.throughout(
-                    training_input.parts, times, system.boundary_columns
-                )
+                self._surveys[training_input] = system.survey(training_input.signal)
         surveys = [self._surveys[training_input] for training_input in self.inputs]
         values = [
             certifier.readout(each.history, self._surveys[each.training_input])

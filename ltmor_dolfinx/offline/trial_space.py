@@ -4,11 +4,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..common.checks import EPS, Array
+from ..common.checks import Array
 from ..full.outputs import OutputRows
 from ..full.sources import Sources
 from ..full.system import FullSystem
-from ..linalg.orthonormal import OrthonormalBasis, padded
+from ..linalg.definiteness import IndefiniteError
+from ..linalg.orthonormal import OrthonormalBasis, complement, padded
 from ..linalg.pool import BEST_RTOL, SolverPool
 from ..linalg.ranks import on_first_rank
 from ..linalg.sparse import SparseMatrix, weighted_sum
@@ -18,13 +19,12 @@ from ..online.system import ProjectedSystem
 from .coercivity import term_limits
 from .components import ComponentForms
 from .riesz import Generators, RieszBasis
+from .wave_terms import WaveTerms
 
 _COUPLING_ACCURACY = 1e-4  # The couplings enter the bound at second order.
-_AT_REST = 1e-11  # Of `u0`: the drift that the rounding of a matrix typically causes.
 _UNSOLVED = 1e100  # An accuracy that any defect meets.
-_LOAD_ROUNDING = 16 * EPS  # Of `u0`, in the norm of the diagonal of `E`.
+_NORM_ACCURACY = 0.1  # For the rows of a wave's outputs, whose dual norms alone count.
 _SHRUNK = 0.5  # A second solve that does not halve a defect has met rounding.
-_COMPLEMENT_FLOORS = (1e-12, 0.5)  # What is new at all; then what survives a second pass.
 
 DEPENDENT = 1e-13
 """A vector that adds less than this share of itself to a basis adds only rounding."""
@@ -42,6 +42,7 @@ class TrialSpace:
         basis: `X`.
         size: The dimension of `W`.
         precise_modes: As in a `ProjectedSystem`.
+        waves: The further terms of an equation of second order.
     """
 
     def __init__(
@@ -56,15 +57,16 @@ class TrialSpace:
         self.system, self.sources, self.t_end = system, sources, t_end
         self.pool, self._free, self.precise_modes = pool, ~system.fixed, False
         energy = system.energy_terms(system.free, t_end)
-        self.basis = RieszBasis(pool, weighted_sum(energy, system.reference))
+        self.basis = _riesz_basis(system, pool, weighted_sum(energy, system.reference))
+        self._shift = system.pencil.equation.energy(t_end)["mass"]
         self._limits = [
-            term_limits(pool, terms, system, is_mass=is_mass)
-            for terms, is_mass in ((energy, False), (system.free.mass, True))
+            term_limits(pool, energy, system, "a(v, v) + m(v, v) / t_end" + "^2" * system.is_wave),
+            term_limits(pool, system.free.mass, system, "m", is_mass=True),
         ]
-        self._flushed = _flush(sources, system, self.basis, t_end)
+        self._flushed = sources.flush(self.basis.dual_norms, self.basis.energy.diagonal, t_end)
         terms = len(system.reference)
         self._has_one_term = set(energy) == {0}
-        # Then `A w = E w - M w / T`, and `w` represents `E w`: `A` needs no solves of its own.
+        # Then `A w = E w - shift M w`, and `w` represents `E w`: `A` needs no solves of its own.
         self._energy_is_operator = system.symmetric and self._has_one_term
         self._loads, self._couplings, self._stiffness_images, self._mass_images = (
             Generators(self.basis, terms) for _ in range(4)
@@ -73,13 +75,18 @@ class TrialSpace:
         self._couplings.append(len(sources.fields), self._coupling_terms(), _COUPLING_ACCURACY)
         # An output costs a solve only once its adjoint is wanted; till then it is mostly defect.
         self._outputs, self._free_outputs = outputs, outputs.fields[..., self._free]
+        self._readers = [outputs.fields, outputs.rates, *[outputs.damping] * system.is_wave]
         self._output_rows, self._transposed_images = (
             Generators(self.basis, terms) for _ in range(2)
         )
         count = outputs.fields.shape[1]
-        self._output_rows.append(count, dict(enumerate(self._free_outputs)), _UNSOLVED, True)
+        rows, goal = (
+            dict(enumerate(self._free_outputs)),
+            _NORM_ACCURACY if system.is_wave else _UNSOLVED,
+        )
+        self._output_rows.append(count, rows, goal, not system.is_wave)
         self._needs_transposed = count > 0 and not system.symmetric
-        self._read = np.zeros((2, terms, count, 0))
+        self._read = np.zeros((len(self._readers), terms, count, 0))
         self._read_outputs(sources.fields)
         self._read[0, :, :, 0] = outputs.of_initial
         self._components = ComponentForms(system, pool, sources, t_end)
@@ -97,6 +104,11 @@ class TrialSpace:
                 matrix[term, :, 0] = matrix[term, 0] = matrix[term, :, 0]
         self._projected: ProjectedSystem | None = None
         self._tested_loads = np.zeros((terms, 0, sources.loads.shape[1]))
+        self.waves = None
+        if system.is_wave:
+            self.waves = WaveTerms(system, pool, self.basis, sources, outputs, t_end)
+            self.add(sources.velocities)
+            self.take_in(accuracy)
 
     @property
     def size(self) -> int:
@@ -130,7 +142,7 @@ class TrialSpace:
         wanted[1:] &= not self.system.symmetric
         terms = {q: image * wanted[:, None] for q, image in sources.stiffness_images.items()}
         for term, image in sources.mass_images.items():  # Those of the liftings add up to zero.
-            terms.setdefault(term, 0 * image)[0] += wanted[0] * image[0] / self.t_end
+            terms.setdefault(term, 0 * image)[0] += wanted[0] * image[0] * self._shift
         return {term: image[:, self._free] for term, image in terms.items()}
 
     def coordinates(self, vectors: Array) -> Array:
@@ -149,7 +161,7 @@ class TrialSpace:
     def add_from_basis(self, directions: Array) -> None:
         """Extend `W` by columns of coordinates in `X`, if `a` is symmetric."""
         old, comm = padded(self._in_basis, self.basis.size), self.system.layout.comm
-        new = on_first_rank(comm, lambda: _complement(old, padded(directions, len(old))))
+        new = on_first_rank(comm, lambda: complement(old, padded(directions, len(old))))
         self._in_basis = np.hstack([old, new])
         self._vectors.append(new.T @ self.basis.rows)
 
@@ -203,14 +215,17 @@ class TrialSpace:
             self._transposed_images.append(
                 len(vectors), {} if self._has_one_term else mirrored, accuracy
             )
-        self._mass_images.append(
-            len(vectors), mass, accuracy, from_residual and self._energy_is_operator
-        )
+        # With a damping of its own, it is `C x` that is a mix of the others.
+        is_mix = from_residual and self._energy_is_operator
+        has_damping = self.waves is not None and self.waves.rayleigh is None
+        self._mass_images.append(len(vectors), mass, accuracy, is_mix and not has_damping)
+        if self.waves is not None:
+            self.waves.extend(self._vectors, len(vectors), accuracy, is_mix)
         self._stiffness_images.append(
             len(vectors),
             {} if self._energy_is_operator else stiffness,
             accuracy,
-            from_residual and self._has_one_term,
+            from_residual and self._has_one_term and self.waves is None,
         )
 
     def tighten(self, factors: Array, system: ProjectedSystem) -> bool:
@@ -219,6 +234,9 @@ class TrialSpace:
         rows, transposed = (factors[part] for part in system.adjoint_generators)
         if self._needs_transposed and self._has_one_term:
             stiffness, mass = np.minimum(stiffness, transposed), np.minimum(mass, transposed)
+        damping = factors[system.damping_generators]
+        if self.waves is not None and self.waves.rayleigh is not None:
+            stiffness, mass = np.minimum(stiffness, damping), np.minimum(mass, damping)
         if self._energy_is_operator:
             mass = np.minimum(mass, stiffness)
 
@@ -239,6 +257,8 @@ class TrialSpace:
         if self._needs_transposed:
             flipped = {term: matrix.transposed for term, matrix in free.stiffness.items()}
             groups.append((self._transposed_images, transposed, images(flipped)))
+        if self.waves is not None:
+            groups.append((self.waves.images, damping, images(free.damping)))
         for generators, wanted, functionals in groups:
             indices = np.flatnonzero((wanted < 1) & generators.defects.any(axis=0))
             goals = generators.accuracy(indices) * wanted[indices]
@@ -264,19 +284,19 @@ class TrialSpace:
         defects = np.concatenate([part.defects for part in parts], axis=1)
         loads, couplings, stiffness, mass, rows, _ = np.cumsum([p.defects.shape[1] for p in parts])
         if system.symmetric:
-            liftings = slice(len(sources.columns.vectors), loads)
+            liftings = len(sources.columns.vectors) + np.arange(len(sources.fields) - 1)
             residual[..., loads + 1 : couplings] = -residual[..., liftings]
             defects[:, loads + 1 : couplings] = defects[:, liftings]
         images, inertia = slice(couplings, stiffness), slice(stiffness, mass)
         in_basis = padded(self._in_basis, self.basis.size)
         if self._energy_is_operator:
-            residual[0, :, images] = in_basis - residual[0, :, inertia] / self.t_end
-            defects[:, images] = defects[:, inertia] / self.t_end
+            residual[0, :, images] = in_basis - residual[0, :, inertia] * self._shift
+            defects[:, images] = defects[:, inertia] * self._shift
         if self._needs_transposed and self._has_one_term:  # `A^T = 2 (E - M / T) - A`.
-            symmetric = in_basis - residual[0, :, inertia] / self.t_end
+            symmetric = in_basis - residual[0, :, inertia] * self._shift
             residual[0, :, rows:] = 2 * symmetric - residual[0, :, images]
-            defects[:, rows:] = 2 * defects[:, inertia] / self.t_end + defects[:, images]
-        return ProjectedSystem(
+            defects[:, rows:] = 2 * defects[:, inertia] * self._shift + defects[:, images]
+        projected = ProjectedSystem(
             equation=system.pencil.equation,
             t_end=self.t_end,
             parameters=system.parameters,
@@ -296,46 +316,27 @@ class TrialSpace:
             output_fields=self._read[0],
             output_rates=self._read[1],
             projected_initial=np.zeros(self.size),
+            waves=None,
             **self._outputs.arrays,
             **self._components.arrays,
         )
+        if self.waves is None:
+            return projected
+        return self.waves.added_to(projected, self._read[2], self._components.is_cluster)
 
     def _read_outputs(self, fields: Array) -> None:
-        read = np.array([rows @ fields.T for rows in (self._outputs.fields, self._outputs.rates)])
+        read = np.array([rows @ fields.T for rows in self._readers])
         self._read = np.concatenate([self._read, self.system.layout.sum(read)], axis=3)
 
 
-def _flush(sources: Sources, system: FullSystem, basis: RieszBasis, t_end: float) -> Array:
-    """Drop a constant load that is rounding, entry by entry and in its effect on `u0`.
-
-    Returns:
-        By term, the dual norm of what was dropped, which the bounds count.
-    """
-    layout, loads = system.layout, sources.loads[:, 0]
-    norms, used = np.zeros(len(loads)), layout.max(1.0 * loads.any(axis=1)) > 0
-    if not sources.columns.is_balanced or not used.any():
-        return norms
-    norms[used] = basis.dual_norms(loads[used])
-    initial = sources.fields[0, ~system.fixed]
-    mass = weighted_sum(sources.mass_images, system.reference)[0]
-    size, roughness = np.sqrt(
-        layout.sum([sources.fields[0] @ mass, initial**2 @ basis.energy.diagonal]).clip(0)
-    )
-    allowed = max(_AT_REST * size / np.sqrt(t_end), _LOAD_ROUNDING * roughness)
-    if np.abs(system.reference) @ norms > allowed:
-        return 0 * norms
-    loads[:] = 0
-    return norms
-
-
-def _complement(basis: Array, columns: Array) -> Array:
-    """Orthonormal columns for what `columns` add to the orthonormal `basis`."""
-    lengths = np.linalg.norm(columns, axis=0)
-    columns = columns[:, lengths > 0] / lengths[lengths > 0]
-    for floor in _COMPLEMENT_FLOORS:
-        if not columns.size:
-            break
-        columns = columns - basis @ (basis.T @ columns)
-        vectors, values, _ = np.linalg.svd(columns, full_matrices=False)
-        columns = vectors[:, values > floor]
-    return columns
+def _riesz_basis(system: FullSystem, pool: SolverPool, energy: SparseMatrix) -> RieszBasis:
+    try:
+        return RieszBasis(pool, energy)
+    except IndefiniteError:
+        if not system.is_wave:
+            raise
+        raise IndefiniteError(
+            "The stiffness is negative for some displacement: a(v, v) + m(v, v) / t_end^2 is not "
+            "positive for every v, so the body is unstable. Check the signs in a. If it is a free "
+            "body, t_end is so long that rounding hides its rigid motion: cut t_end."
+        ) from None

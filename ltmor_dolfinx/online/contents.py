@@ -5,9 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..common.checks import Array
+from ..signals.piecewise import stack
 from .bounds.components import field_bound
 from .bounds.outputs import OutputTolerances
-from .inputs import Channel, as_pieces
+from .inputs import Channel, approximations
 from .system import ProjectedSystem
 
 LOOSEST_TOL = 1.0
@@ -19,7 +20,7 @@ class Report:
     """The work that went into a model.
 
     Attributes:
-        laplace_points: The values of `s` at which `s M + A` was solved.
+        laplace_points: The values of `s` at which `s M + A`, or `s^2 M + s C + A`, was solved.
         factorisations: Factorisations, counting the set-ups of preconditioners too.
         solves: Right-hand sides solved, those for the bound included.
         seconds: Wall time by stage.
@@ -69,7 +70,9 @@ class Contents:
         system, modes = self.system, self.modes[:, :rank]
         dynamics = system.equation.dynamics(system, system.parameters.default, self.tol)
         small = system.equation.small_model(dynamics, modes)
-        history = small.history(as_pieces(self.channels, system.t_end, self.tol))
+        parts = approximations(self.channels, system.t_end, self.tol)
+        parts = system.equation.driving(parts, system.boundary_columns)
+        history = small.history(stack(parts, system.t_end))
         certificate = system.equation.certify(dynamics, history, sharp=True)
         report = replace(
             self.report,

@@ -7,10 +7,12 @@ import numpy as np
 from ..common.checks import TINY, Array
 from ..signals.piecewise import Piecewise
 from .bounds.energy import LargeTerms
+from .excitation import Excitation
 from .integrators.exact import ExactHistory
-from .integrators.history import ROUNDING, Norm
+from .integrators.history import ROUNDING, History, Norm
 from .integrators.modes import Modes, decompose
 from .integrators.response import Response
+from .integrators.stepping import SteppedHistory
 from .parameters import stability
 from .system import ProjectedSystem
 
@@ -56,6 +58,7 @@ class Dynamics:
 
     Attributes:
         known: The coefficients of `u0` and the liftings, as a matrix on the signals `b`.
+        sources: Those of the sources, likewise.
         coercivity: A lower bound on `E` as a multiple of the reference `E`; 0 if there is none.
         mass_coercivity: The same for `M`.
         residual: From `s` to the coordinates of the residual.
@@ -68,18 +71,16 @@ class Dynamics:
         self.shift = 1 / system.t_end
         self.mass = combine(weights, system.mass)
         self.stiffness = combine(weights, system.stiffness)
-        self.free = free = slice(len(system.has_boundary_values), None)
-        lifted = slice(1, free.start)
+        self.free = slice(len(system.has_boundary_values), None)
+        lifted = slice(1, self.free.start)
         identity = np.eye(len(system.boundary_columns))
         count = int(system.boundary_columns.sum())
         try:
             liftings = lifting_coefficients(self.mass[lifted, lifted], count)
-            self.known = np.vstack([identity[:1], liftings @ identity[system.boundary_columns]])
-            self.sources = np.vstack([identity, self.known[1:]])
+            known = np.vstack([identity[:1], liftings @ identity[system.boundary_columns]])
+            self.known, self.sources = self._on_signals(known)
             self.load = combine(weights, system.loads) @ self.sources
-            self.modes = self.decompose(
-                self.mass[free, free], self.stiffness[free, free], self.load
-            )
+            self.modes = self._find_modes()
         except np.linalg.LinAlgError:
             raise ValueError(
                 f"The problem is unstable or singular at {system.parameters.describe(values)}. "
@@ -98,23 +99,29 @@ class Dynamics:
 
         self.generators = combine(weights, system.residual)
         self.defects = combine(np.abs(weights), system.defects)
-        sources, _, stiffness, mass = (self.generators[:, part] for part in system.generators)
-        modes = self.modes
-        self.own = slice(len(modes.rates))
-        self.source_residual = sources @ self.sources
-        inertia = mass @ modes.shapes
-        self.residual = np.hstack(
-            [
-                self.source_residual - inertia @ modes.gains,
-                inertia * modes.rates - stiffness @ modes.shapes,
-            ]
-        )
+        self.own = slice(len(self.modes.rates))
+        self.source_residual = self.generators[:, system.generators[0]] @ self.sources
+        self.residual = self._find_residual()
         self.sharpening = LargeTerms.of(system).sharpening(weights) if self.coercivity else None
         if self.sharpening is not None:  # What cancels in the residual leaves its rounding behind.
             self.defects = self.defects + ROUNDING * np.linalg.norm(self.generators, axis=0)
             self.residual = self.sharpening(self.residual)
             self.coercivity /= self.sharpening.doubt**2
         self._responses: dict[tuple[float, int], Response] = {}
+
+    def _on_signals(self, known: Array) -> tuple[Array, Array]:
+        """`known` and `sources`."""
+        return known, np.vstack([np.eye(known.shape[1]), known[1:]])
+
+    def _find_modes(self) -> Modes:
+        free = self.free
+        return self.decompose(self.mass[free, free], self.stiffness[free, free], self.load)
+
+    def _find_residual(self) -> Array:
+        _, _, stiffness, mass = (self.generators[:, part] for part in self.system.generators)
+        modes, inertia = self.modes, mass @ self.modes.shapes
+        on_modes = inertia * modes.rates - stiffness @ modes.shapes
+        return np.hstack([self.source_residual - inertia @ modes.gains, on_modes])
 
     @cached_property
     def residual_norm(self) -> Norm:
@@ -130,10 +137,15 @@ class Dynamics:
         )
         return stiffness, mass
 
+    @property
+    def mode_accuracy(self) -> float:
+        """What the tolerance asks of the modes; 0 for the best."""
+        return 0.0 if self.system.precise_modes else _MODES_SHARE * self.tol
+
     def decompose(self, mass: Array, stiffness: Array, load: Array) -> Modes:
         """Modes that are accurate enough for the tolerance."""
-        accuracy = 0.0 if self.system.precise_modes else _MODES_SHARE * self.tol
-        return decompose(mass, stiffness, load, self.shift, self.system.symmetric, accuracy)
+        symmetric = self.system.symmetric
+        return decompose(mass, stiffness, load, self.shift, symmetric, self.mode_accuracy)
 
     @cached_property
     def fields(self) -> Array:
@@ -176,6 +188,12 @@ class Dynamics:
             return rows.copy()
         return (np.abs(self.output_mixing) if magnitudes else self.output_mixing) @ rows
 
+    def output_loads(self, magnitudes: bool = False) -> Array:
+        """What the loads give to the outputs directly, as rows on the signals; or a bound."""
+        loads = self.system.output_loads
+        rows = self.output_rows(np.abs(loads) if magnitudes else loads, magnitudes)
+        return rows @ self.sources[: loads.shape[2]]
+
     def readout(self, matrices: Array) -> tuple[Array, Array]:
         """Rows given by term and field, as rows on the signals `b` and on `y`."""
         rows = self.output_rows(matrices)
@@ -188,6 +206,10 @@ class Dynamics:
     def history(self, signal: Piecewise) -> ExactHistory:
         """The solution on `W`."""
         return ExactHistory(self.modes.rates, self.modes.gains, signal, self._responses)
+
+    def snapshots(self, history: History, slack: float) -> Array:
+        """Columns in `W` whose POD is that of the solution, to within `slack`."""
+        return history.root(self.fields[self.free], slack)
 
 
 class SmallModel:
@@ -207,16 +229,26 @@ class SmallModel:
         self.offset = basis @ self.start - projected_initial
         self.load = basis.T @ dynamics.load
         self.load[:, 0] -= basis.T @ (stiffness @ self.offset)
-        self.modes = dynamics.decompose(self.mass, self.stiffness, self.load)
+        self.modes = self._find_modes()
         self.own = slice(len(dynamics.modes.rates), None)
         self.rates = np.concatenate([dynamics.modes.rates, self.modes.rates])
         self.gains = np.vstack([dynamics.modes.gains, self.modes.gains])
         self._responses: dict[tuple[float, int], Response] = {}
         self._distance: tuple[float, Norm] | None = None
 
+    def _find_modes(self) -> Modes:
+        return self.dynamics.decompose(self.mass, self.stiffness, self.load)
+
     def history(self, signal: Piecewise) -> ExactHistory:
         """The solutions on `W` and of the small model."""
         return ExactHistory(self.rates, self.gains, signal, self._responses)
+
+    def stepped(self, excitation: Excitation) -> History:
+        """The same under the scheme of `excitation`."""
+        assert excitation.weight is not None
+        times, values = excitation.times, excitation.values
+        errors = np.zeros(values.shape) if excitation.errors is None else excitation.errors
+        return SteppedHistory(self.rates, self.gains, times, values, errors, excitation.weight)
 
     @cached_property
     def gap(self) -> Array:

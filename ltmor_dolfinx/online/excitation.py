@@ -10,7 +10,8 @@ from ..common.checks import Array
 from ..signals.fitting import golden_fractions
 from ..signals.piecewise import Piecewise
 
-_UNIFORM_TIMES = 160  # Enough for the range of a smooth output, and cheap at each estimate.
+EVEN_TIMES = {1: 160, 2: 1024}
+"""By the order of the equation: enough for the range of an output, and cheap at each estimate."""
 _TIMES_PER_DECADE = 4  # After a jump, an output moves on a log scale of time.
 _MAX_BREAKS = 12  # A few jumps stand for all of a long record.
 FLUX_DELAY = 1e-3
@@ -44,7 +45,7 @@ class Excitation:
     ) -> "Excitation":
         """Of exact integration, from the pieces alone."""
         values = np.hstack([part(times) for part in pieces])
-        values[0, boundary_columns] = 0
+        values[0, np.flatnonzero(boundary_columns)] = 0
         return cls(times, values, None, None, pieces)
 
     @property
@@ -69,14 +70,19 @@ class Excitation:
         return rates.values, rates.errors
 
 
-def survey_times(signal: Piecewise, fastest_rate: float) -> Array:
-    """Times that show the outputs of a run: evenly spread, and graded after some breaks."""
+def even_times(end: float, count: int) -> Array:
+    """One time in each of `count` equal parts of a run, in step with no oscillation."""
+    return end * (np.arange(count) + golden_fractions(count + 1)[1:]) / max(count, 1)
+
+
+def survey_times(signal: Piecewise, fastest_rate: float, count: int) -> Array:
+    """Times that show the outputs of a run: `count` even ones, and graded after some breaks."""
     end, breaks = signal.breaks[-1], signal.breaks[:-1]
     breaks = breaks[:: 1 + len(breaks) // _MAX_BREAKS]
     decades = np.log10(np.clip(_BEFORE_FASTEST * fastest_rate * end, _LEAST_SPAN, _MOST_SPAN))
     steps = np.arange(_TIMES_PER_DECADE, _TIMES_PER_DECADE * decades)
     delays = end * 10 ** -(steps / _TIMES_PER_DECADE)
-    even = end * (np.arange(_UNIFORM_TIMES) + golden_fractions(_UNIFORM_TIMES + 1)[1:])
+    even = even_times(end, count)
     later = (breaks[1:, None] + delays[::2]).ravel()
-    times = np.concatenate([[0, FLUX_DELAY * end, end], even / _UNIFORM_TIMES, delays, later])
+    times = np.concatenate([[0, FLUX_DELAY * end, end], even, delays, later])
     return np.unique(times[times <= end])

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..common.checks import Array, known_names
-from ..signals.piecewise import Piecewise, stack
+from ..signals.piecewise import Piecewise
 from ..signals.signal import Signal
 
 _FIRST_SPAN = (
@@ -93,11 +93,6 @@ def first_span(channels: Sequence[Channel], t_end: float) -> float:
 def approximations(channels: Sequence[Channel], end: float, tol: float) -> list[Piecewise]:
     """Each channel's columns on (0, end)."""
     return [c.signal.approximation(end, tol).minus(c.offset) for c in channels]
-
-
-def as_pieces(channels: Sequence[Channel], end: float, tol: float) -> Piecewise:
-    """The columns `b` on common pieces from 0 to `end`."""
-    return stack(approximations(channels, end, tol), end)
 
 
 def errors_at(channels: Sequence[Channel], times: Array) -> Array | None:

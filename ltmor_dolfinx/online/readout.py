@@ -46,7 +46,7 @@ class Readout:
             modes.gains,
             model.own,
             system.is_flux,
-            signals + dynamics.output_rows(system.output_loads),
+            signals + dynamics.output_loads(),
             states @ modes.shapes,
             signal_rates,
             state_rates @ modes.shapes,
@@ -103,7 +103,7 @@ class Readout:
         """By row, an allowance for the rounding of the part that the signals give directly."""
         dynamics, system = self.dynamics, self.dynamics.system
         sizes = dynamics.output_rows(system.output_sizes, magnitudes=True) @ np.abs(dynamics.known)
-        sizes += dynamics.output_rows(np.abs(system.output_loads), magnitudes=True)
+        sizes += dynamics.output_loads(magnitudes=True)
         if excitation.weight is not None and len(excitation.times) > 1:
             sizes += np.abs(self.signal_rates) / np.diff(excitation.times).min()
         return ROUNDING * sizes @ np.maximum(excitation.values.max(0), -excitation.values.min(0))

@@ -13,14 +13,14 @@ from .bounds.components import field_bound
 from .bounds.field import SLACK, Certificate
 from .bounds.outputs import OutputCertifier, OutputTolerances
 from .dynamics import SmallModel
-from .excitation import Excitation, survey_times
+from .excitation import Excitation
 from .inputs import Channel
 from .integrators.history import History
 from .integrators.rows import Rows
-from .integrators.stepping import IMPLICIT_WEIGHT, SteppedHistory
-from .readout import Readout, extremes, read_modes, read_rows
+from .integrators.stepping import IMPLICIT_WEIGHT
+from .readout import extremes, read_modes, read_rows
 from .system import ProjectedSystem
-from .trace import Differences, Trace
+from .trace import Differences, Trace, check_newmark_order, step_quotients
 
 _LONG_RECORD = 1000  # Pieces or steps.
 _LONG_SLACK = 0.1  # Of the tolerance.
@@ -43,7 +43,8 @@ def excite(
     # Steps take a function's own values, so they need no search for its events.
     caveats = [c.signal.caveat for c in channels if pieces or c.signal.function is None]
     errors = inputs.errors_at(channels, times)
-    return Excitation(times, signals, errors, weight, pieces, list(filter(None, caveats)))
+    excitation = Excitation(times, signals, errors, weight, pieces, list(filter(None, caveats)))
+    return system.equation.excitation(excitation, channels, system, tol)
 
 
 class Run:
@@ -67,7 +68,7 @@ class Run:
         self._small, self._certifier, self._excitation = small, certifier, excitation
         self._tolerances, self.rank = tolerances, small.basis.shape[1]
         self._history = history = self._integrate()
-        readout = Readout.of(small)
+        self._readout = readout = small.dynamics.system.equation.readout(small)
         if small.dynamics.system.bounds_outputs:
             self._on_space, self.outputs = certifier.readout.beside(readout, history, excitation)
         else:
@@ -86,7 +87,7 @@ class Run:
 
     def _integrate(self) -> History | None:
         small, excitation = self._small, self._excitation
-        times, values, errors = excitation.times, excitation.values, excitation.errors
+        times = excitation.times
         if len(times) == 1:
             return None
         if excitation.weight is None:
@@ -94,8 +95,7 @@ class Run:
             history = small.history(self._signal)
             history.expect(times)
             return history
-        errors = np.zeros(values.shape) if errors is None else errors
-        return SteppedHistory(small.rates, small.gains, times, values, errors, excitation.weight)
+        return small.stepped(excitation)
 
     def _certify(self, history: History, tol: float | None) -> None:
         dynamics = self._small.dynamics
@@ -133,9 +133,8 @@ class Run:
         self.excesses = on_space.excesses(worst, span[1] - span[0], self._tolerances)
         if self.excesses.max() > 1 and self._excitation.weight is None:
             # The range is that of the whole run, which a few times do not show.
-            times = survey_times(self._signal, float(system.fastest_rate))
-            survey = Excitation.throughout(self._excitation.pieces, times, system.boundary_columns)
-            more = extremes(self._certifier.readout(history, survey), times, system.is_flux)
+            survey = system.survey(self._signal)
+            more = extremes(self._certifier.readout(history, survey), survey.times, system.is_flux)
             ranges = np.ptp(np.vstack([span, more]), axis=0)
             self.excesses = on_space.excesses(worst, ranges, self._tolerances)
 
@@ -171,11 +170,27 @@ class _Rates:
 
     @cached_property
     def outputs(self) -> Array:
-        readout = Readout.of(self.run._small)
-        return self._read(readout.rows, readout.place)[0]
+        outputs = self._read(self.run._readout.rows, self.run._readout.place)[0]
+        return self._with_stepped_fluxes(outputs, self.run.outputs, -1)
+
+    def _with_stepped_fluxes(self, rates: Array, of_run: Array, sign: int) -> Array:
+        """Newmark's scheme has no rate of a reaction, which holds the acceleration already."""
+        excitation, is_flux = self.run._excitation, self.run._readout.is_flux
+        if excitation.weight is not None:
+            rates[:, is_flux] = step_quotients(
+                excitation.times, of_run[:, is_flux], self.order, sign
+            )
+        return rates
 
     @property
     def output_bounds(self) -> Array:
+        certifier, history = self.run._certifier, self.run._history
+        if history is not None and certifier.dynamics.system.bounds_outputs:
+            errors = certifier.of_rates(history, self.order)
+            if np.isfinite(errors).any():
+                on_space, of_signals = self._read(certifier.readout.rows, certifier.readout.place)
+                bounds = np.abs(self.outputs - on_space) + of_signals + errors
+                return self._with_stepped_fluxes(bounds, self.run.output_bounds, 1)
         return np.full(self.outputs.shape, np.inf)
 
     def coefficients(self) -> Array:
@@ -186,4 +201,6 @@ class _Rates:
         return self._read(rows, small.own)[0]
 
     def derivative(self) -> Trace:
+        if self.run._excitation.weight is not None:
+            check_newmark_order(self.order + 1)
         return replace(self, order=self.order + 1)

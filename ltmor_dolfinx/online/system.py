@@ -6,8 +6,42 @@ from functools import cached_property
 import numpy as np
 
 from ..common.checks import Array
+from ..signals.piecewise import Stacked
 from .equation import Equation
+from .excitation import EVEN_TIMES, Excitation, survey_times
 from .parameters import Parameters
+
+
+@dataclass(frozen=True, eq=False)
+class WaveArrays:
+    """What a `ProjectedSystem` of second order has besides.
+
+    Its sources end with `-C` times the liftings, and its generators with `C W`.
+
+    Attributes:
+        damping: `C` on `W`, by term.
+        momentum: `M v0` tested with `W`, by term. `W` holds the free part of `v0` exactly.
+        initial_slopes: The Dirichlet values of `v0`, as a slope of each column of the signals.
+        source_norms: By term, bounds on the norms of the sources in the inverse reference mass.
+        damping_limits: See `stability`; for the damping, shifted as the theorem allows.
+        dissipation: A lower bound on that, at the reference, as a multiple of the reference `E`.
+        lowest_frequency: A lower bound on the root of the reference `E` over `M`.
+        output_damping: The outputs of each field's velocity. `output_rates` take accelerations.
+        output_damping_norms: For those rows, by term: the dual norms, and as `output_norms`.
+        is_cluster: For each component, whether it is coupled to no other; or stands for several
+            that are coupled to each other.
+    """
+
+    damping: Array
+    momentum: Array
+    initial_slopes: Array
+    source_norms: Array
+    damping_limits: Array
+    dissipation: Array
+    lowest_frequency: Array
+    output_damping: Array
+    output_damping_norms: Array
+    is_cluster: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +86,7 @@ class ProjectedSystem:
         independence: A lower bound on the reference `E` and `M` as multiples of their parts
             within the components; exactly 1 if the components are uncoupled.
         projected_initial: The part of `u0` in `W` that the small model projects and does not keep.
+        waves: The further arrays of an equation of second order.
     """
 
     equation: Equation
@@ -84,6 +119,13 @@ class ProjectedSystem:
     component_sketch: Array
     independence: Array
     projected_initial: Array
+    waves: WaveArrays | None
+
+    @property
+    def wave_arrays(self) -> WaveArrays:
+        """`waves`, where the equation is known to have them."""
+        assert self.waves is not None
+        return self.waves
 
     @property
     def dimension(self) -> int:
@@ -112,10 +154,22 @@ class ProjectedSystem:
         return rows, stiffness if self.symmetric else slice(rows.stop, self.defects.shape[1])
 
     @property
+    def damping_generators(self) -> slice:
+        """Where `C W` stands among the generators."""
+        count = self.defects.shape[1]
+        return slice(count - self.dimension * (self.waves is not None), count)
+
+    @property
     def energy_terms(self) -> Array:
-        """`A + M / T` on `W`, by term."""
-        free = slice(len(self.has_boundary_values), None)
-        return np.asarray(self.stiffness + self.mass / self.t_end)[:, free, free]
+        """`E` on `W`, by term."""
+        free, shift = slice(len(self.has_boundary_values), None), self.equation.energy(self.t_end)
+        return np.asarray(self.stiffness + shift["mass"] * self.mass)[:, free, free]
+
+    def survey(self, signal: Stacked) -> Excitation:
+        """A signal at times that show the ranges of the outputs."""
+        order = self.equation.order
+        times = survey_times(signal, float(self.fastest_rate) ** (1 / order), EVEN_TIMES[order])
+        return Excitation.throughout(signal.parts, times, self.boundary_columns)
 
     @cached_property
     def noise(self) -> Array:
@@ -124,7 +178,8 @@ class ProjectedSystem:
         return (energy + energy.T) / 2 - np.eye(self.dimension)
 
     def on(self, subspace: Array) -> "ProjectedSystem":
-        """The system on `W @ subspace`, whose columns are orthonormal."""
+        """The system of first order on `W @ subspace`, whose columns are orthonormal."""
+        assert self.waves is None
         known = len(self.has_boundary_values)
         fields = np.zeros((known + len(subspace), known + subspace.shape[1]))
         fields[:known, :known], fields[known:, known:] = np.eye(known), subspace

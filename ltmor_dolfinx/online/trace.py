@@ -30,16 +30,34 @@ class Trace(Protocol):
         """The rates of change."""
 
 
+def step_quotients(times: Array, values: Array, order: int = 1, sign: int = -1) -> Array:
+    """The change over each step, divided by its length; at t = 0, that of the first step.
+
+    With a `sign` of 1 they are the bounds on those, from bounds on the values.
+    """
+    if len(times) == 1:
+        raise ValueError("A time loop has no rates before its first step. Give a later time.")
+    for _ in range(order):
+        quotients = (values[1:] + sign * values[:-1]) / np.diff(times)[:, None]
+        values = np.vstack([quotients[:1], quotients])
+    return values
+
+
+def check_newmark_order(order: int) -> None:
+    """Refuse a derivative that the scheme does not define."""
+    if order > 2:
+        raise ValueError(
+            "Newmark's scheme has velocities and accelerations, but no higher derivatives. "
+            "Solve the reduced model with scheme='exact' for those."
+        )
+
+
 @dataclass(frozen=True, eq=False)
 class Differences:
-    """The change over each step, divided by its length. At t = 0, that of the first step."""
+    """The `step_quotients` of a run."""
 
     times: Array
     of: Trace
-
-    def _quotients(self, values: Array, sign: int = -1) -> Array:
-        quotients = (values[1:] + sign * values[:-1]) / np.diff(self.times)[:, None]
-        return np.vstack([quotients[:1], quotients])
 
     @property
     def bound(self) -> float:
@@ -49,16 +67,16 @@ class Differences:
     @property
     def outputs(self) -> Array:
         """By time and row."""
-        return self._quotients(self.of.outputs)
+        return step_quotients(self.times, self.of.outputs)
 
     @property
     def output_bounds(self) -> Array:
         """Likewise."""
-        return self._quotients(self.of.output_bounds, 1)
+        return step_quotients(self.times, self.of.output_bounds, sign=1)
 
     def coefficients(self) -> Array:
         """By time and field."""
-        return self._quotients(self.of.coefficients())
+        return step_quotients(self.times, self.of.coefficients())
 
     def derivative(self) -> Trace:
         """The second differences."""

@@ -55,6 +55,17 @@ class Piecewise:
         """The largest error of each signal."""
         return self.errors.max(axis=0)
 
+    @cached_property
+    def jumps(self) -> Array:
+        """By piece and column, the jump at its start. The first is from 0."""
+        starts = (-1.0) ** np.arange(self.degree + 1) @ self.coefficients
+        starts[1:] -= self.coefficients[:-1].sum(axis=1)
+        return starts
+
+    def selected(self, columns: Array) -> "Piecewise":
+        """Some of the signals."""
+        return Piecewise(self.breaks, self.coefficients[..., columns], self.errors[:, columns])
+
     def covers(self, end: float) -> bool:
         """Whether the pieces reach `end`."""
         return bool(end <= self.breaks[-1] * (1 + _END_SLACK))
@@ -113,7 +124,18 @@ class Piecewise:
         return Piecewise(breaks, coefficients, self.errors[piece])
 
 
-def stack(parts: Sequence[Piecewise], end: float) -> Piecewise:
+@dataclass(frozen=True, eq=False)
+class Stacked(Piecewise):
+    """Groups of columns on common pieces.
+
+    Attributes:
+        parts: The groups, each on its own pieces.
+    """
+
+    parts: Sequence[Piecewise]
+
+
+def stack(parts: Sequence[Piecewise], end: float) -> Stacked:
     """All columns of `parts` on common pieces from 0 to `end`."""
     breaks = np.unique(np.concatenate([part.breaks for part in parts]))
     breaks = np.concatenate([[0.0], breaks[(breaks > 0) & (breaks < end)], [end]])
@@ -126,4 +148,4 @@ def stack(parts: Sequence[Piecewise], end: float) -> Piecewise:
         coefficients[:, : part.degree + 1, first : first + part.columns] = refined.coefficients
         errors[:, first : first + part.columns] = refined.errors
         first += part.columns
-    return Piecewise(breaks, coefficients, errors)
+    return Stacked(breaks, coefficients, errors, parts)

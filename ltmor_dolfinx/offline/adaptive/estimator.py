@@ -42,6 +42,10 @@ ROUNDING = (
     "rounding errors are as large as the residual (they grow with the contrast of the "
     "coefficients, with a finer mesh and, for an insulated body, with t_end)"
 )
+WAVE_ROUNDING = (
+    "rounding errors are as large as the residual (they add up over the periods, grow with a finer "
+    "mesh, and weigh most on a component or an output that is small beside the whole motion)"
+)
 DATA = "a signal or an update function is too rough or noisy to be approximated well enough"
 SOLVES = "the linear solves cannot be made accurate enough"
 
@@ -148,7 +152,7 @@ class ErrorEstimator:
             elif _data_dominate(certificate.data, allowed, certificate.residual):
                 estimate = replace(estimate, obstacle=DATA)
             elif certificate.residual < _AT_ROUNDING * certificate.rounding:
-                estimate = replace(estimate, obstacle=ROUNDING)
+                estimate = _at_rounding(estimate, dynamics)
             else:
                 lacking.append((trajectory, allowed))
         if (factors < 1).any():
@@ -156,7 +160,8 @@ class ErrorEstimator:
         if not lacking or not advise:
             return replace(estimate, obstacle=None) if lacking else estimate
         spectrum = sum(
-            self._spectra.of_residual(dynamics, each.training_input) / allowed**2
+            self._spectra.of_residual(dynamics, each.training_input, each.certificate.cutoff)
+            / allowed**2
             for each, allowed in lacking
         )
         roots = []
@@ -180,6 +185,9 @@ class ErrorEstimator:
         if not (excesses > 1).any():
             return 0.0
         lowest = self.smallest_residual
+        fixed = _ABOVE_FIXED * (certificate.rounding + certificate.data)
+        if not trajectory.outputs.certifier.has_adjoint:
+            return float(min(excesses.max(), certificate.error / fixed))
         # A digit costs a few vectors for each load, or else for each adjoint.
         loads_per_output = dynamics.load.any(axis=0).sum() / np.count_nonzero(excesses > 1)
         if loads_per_output >= 2:
@@ -191,15 +199,11 @@ class ErrorEstimator:
             plain = trajectory.outputs.certifier.adjoint.plain
             needed = ratios(bounds.gains, excesses * plain)[excesses > 1].min()
             lowest = max(lowest, float(np.sqrt(needed * certificate.relative())))
-        least = max(
-            lowest * certificate.size, _ABOVE_FIXED * (certificate.rounding + certificate.data)
-        )
-        return float(min(excesses.max(), certificate.error / least))
+        return float(min(excesses.max(), certificate.error / max(lowest * certificate.size, fixed)))
 
     def _of_adjoints(self, trajectories: list[Trajectory], share: float, advise: bool) -> Estimate:
         """What the outputs lack once the residual is as small as it should be made."""
         all_outputs = [each.outputs for each in trajectories if each.outputs is not None]
-        adjoint = all_outputs[0].certifier.adjoint
         excesses = np.max([_projected_excesses(each, share) for each in trajectories], axis=0)
         estimate = Estimate(0.0, 0.0, is_adjoint=True)
         for outputs in all_outputs:
@@ -217,6 +221,14 @@ class ErrorEstimator:
                 )
         if not np.isfinite(excesses).all():
             return replace(estimate, obstacle="the liftings of the fluxes are not certain")
+        if not all_outputs[0].certifier.has_adjoint:
+            is_rounding = estimate.obstacle == ROUNDING
+            return (
+                _at_rounding(estimate, all_outputs[0].certifier.dynamics)
+                if is_rounding
+                else estimate
+            )
+        adjoint = all_outputs[0].certifier.adjoint
         lacking, factors = [], np.ones(len(adjoint.dynamics.defects))
         for output in np.flatnonzero(excesses > 1).tolist():
             allowed = adjoint.gains[output] / excesses[output]
@@ -244,6 +256,14 @@ class ErrorEstimator:
         return replace(
             estimate, directions=_directions(roots, adjoint.dynamics), spectrum=np.asarray(spectrum)
         )
+
+
+def _at_rounding(estimate: Estimate, dynamics: Dynamics) -> Estimate:
+    """In a wave, rounding adds up over the periods: even a little may call for more precision."""
+    estimate = replace(estimate, obstacle=ROUNDING)
+    if dynamics.system.waves is None:
+        return estimate
+    return replace(estimate, needs_precision=True, needs_precise_modes=True)
 
 
 def _defects_dominate(defects: Array, allowed: float, residual: float) -> bool:

@@ -20,7 +20,15 @@ from ..trial_space import TrialSpace
 from .estimator import ROUNDING, SOLVES, ErrorEstimator, Estimate
 from .krylov import add_krylov_vectors
 from .laplace_points import PointChooser
-from .schedule import TOO_SLOW, krylov_depth, loses_to_stepping, vectors_to_go
+from .schedule import (
+    TOO_MANY_MODES,
+    TOO_SLOW,
+    krylov_depth,
+    loses_to_stepping,
+    oscillates,
+    vectors_to_go,
+    wave_is_out_of_reach,
+)
 from .spectra import Spectra
 
 MAX_DIMENSION = 2000  # An estimate costs the cube of it: beyond, a time loop is faster.
@@ -240,10 +248,10 @@ class Greedy:
                     return
                 self._extend(work)
                 progress.count(space.size - before, f"bound {error:.1e}")
-                symmetric = self._system.symmetric
+                symmetric = not oscillates(self._system)
                 if space.size == before or all(t.has_stalled(error, symmetric) for t in tasks):
                     obstacle = ROUNDING
-            if obstacle and all(estimate.for_outputs for _, estimate in work):
+            if obstacle and not space.waves and all(e.for_outputs for _, e in work):
                 self._estimator.smallest_residual = _STALL_MARGIN * error  # Adjoints may gain.
             elif obstacle:
                 self.obstacle = obstacle
@@ -254,8 +262,15 @@ class Greedy:
         """Why the space should grow no further, if so."""
         if self._space.size >= MAX_DIMENSION:
             return f"the trial space reached its limit of {MAX_DIMENSION} vectors"
+        to_go = vectors_to_go(task.convergence)
+        if self._system.is_wave:
+            return (
+                TOO_MANY_MODES
+                if wave_is_out_of_reach(self._space, to_go, self._is_for_one_run)
+                else None
+            )
         may_give_up = self._is_for_one_run and not task.is_adjoint
-        if may_give_up and loses_to_stepping(self._space, error, vectors_to_go(task.convergence)):
+        if may_give_up and loses_to_stepping(self._space, error, to_go):
             return TOO_SLOW
         return None
 

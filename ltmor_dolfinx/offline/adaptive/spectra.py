@@ -43,11 +43,17 @@ class Spectra:
         peaks = self.frequencies[weights.argmax(axis=1)]
         return np.unique(peaks[peaks > _LONG_TONE * self.frequencies[0]]).tolist()
 
-    def of_residual(self, dynamics: Dynamics, training_input: TrainingInput) -> Array:
-        """That of the residual under one input."""
+    def of_residual(
+        self, dynamics: Dynamics, training_input: TrainingInput, cutoff: float
+    ) -> Array:
+        """That of the residual under one input, up to a `cutoff`."""
         signals, modes = self._transform(training_input), dynamics.modes
         states = np.vstack([signals, modes.gains @ signals / (self._line + modes.rates[:, None])])
-        return self._weights(_product(dynamics.residual, states))
+        residual = _product(dynamics.residual, states)
+        if dynamics.system.waves is not None:  # Its real part counts: add the conjugate modes.
+            mirrored = modes.gains.conj() @ signals / (self._line + modes.rates.conj()[:, None])
+            residual += _product(dynamics.residual.conj(), np.vstack([signals, mirrored]))
+        return self._weights(residual * (self.frequencies <= cutoff))
 
     def of_adjoint(self, adjoint: Adjoint, output: int) -> Array:
         """That of the residual of one output's adjoint."""
@@ -69,7 +75,10 @@ def _fastest_rate(system: FullSystem) -> float:
     weights, pencil = np.abs(system.reference), system.free
     mass = weighted_sum({q: np.abs(m.diagonal) for q, m in pencil.mass.items()}, weights)
     stiffness = weighted_sum({q: a.row_magnitudes() for q, a in pencil.stiffness.items()}, weights)
-    return 2 * float(pencil.layout.max((stiffness / mass).max(initial=0)))
+    rates = (stiffness / mass) ** (1 / pencil.equation.order)
+    for term, matrix in pencil.damping.items():
+        rates = rates + weights[term] * matrix.row_magnitudes() / mass
+    return 2 * float(pencil.layout.max(rates.max(initial=0)))
 
 
 def _product(operator: Array, states: Array) -> Array:

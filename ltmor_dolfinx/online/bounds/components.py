@@ -52,7 +52,7 @@ def certify_components(
     count = len(system.component_sketch)
     if not count or not np.isfinite(certificate.error):
         return ComponentCertificate(np.inf, np.zeros(count), np.zeros(count, bool), 0.0)
-    factor = _amplification(dynamics)
+    factor = amplification(dynamics)
     fields = dynamics.fields
     whole = (
         fields @ history.inner_covariance[: fields.shape[1], : fields.shape[1]] @ fields.conj().T
@@ -64,20 +64,28 @@ def certify_components(
         doubts = ROUNDING * (np.sqrt(np.abs(np.einsum("cii->ci", forms))) @ sizes) ** 2
         return np.maximum(np.einsum("cij,ij->ci", forms, whole[first:, first:]).sum(1) - doubts, 0)
 
-    stiffness, mass = _forms(dynamics)
+    stiffness, mass = component_forms(dynamics)
     squares = [lower(stiffness, first) + lower(mass, first) / history.end for first in (0, 1)]
     sketch = system.component_sketch
     motions = np.array(
         [np.linalg.norm(history.root(rows[:, 1:] @ fields[1:], 0.0)) for rows in sketch]
     )
-    offsets = _OFFSET_ROUNDING * np.linalg.norm(sketch[..., 0], axis=1) * magnitudes[0]
-    floor = _AT_REST * certificate.size + ROUNDING_MARGIN * factor * certificate.rounding
+    floor, offsets = rest_levels(dynamics, history, certificate, factor)
     return ComponentCertificate(
         factor * certificate.error,
         np.sqrt(np.minimum(*squares)) / (1 if system.independence == 1 else _COUPLING_MARGIN),
         motions * np.sqrt(shift) <= np.maximum(floor, offsets * np.sqrt(shift)),
         floor,
     )
+
+
+def rest_levels(
+    dynamics: Dynamics, history: History, certificate: Certificate, factor: float
+) -> tuple[float, Array]:
+    """The level of rounding in the norm, and that of each component's `u0` in its sketch."""
+    offsets = np.linalg.norm(dynamics.system.component_sketch[..., 0], axis=1) * history.sizes[0]
+    floor = _AT_REST * certificate.size + ROUNDING_MARGIN * factor * certificate.rounding
+    return floor, _OFFSET_ROUNDING * offsets
 
 
 def field_bound(
@@ -91,8 +99,9 @@ def field_bound(
     bound = certificate.relative(distance(small, history, slack))
     if not len(small.dynamics.system.component_sketch) or not np.isfinite(bound):
         return bound
-    components = certify_components(small.dynamics, history, certificate)
-    distances = component_distances(small, history, slack)
+    equation = small.dynamics.system.equation
+    components = equation.certify_components(small.dynamics, history, certificate)
+    distances = equation.component_distances(small, history, slack)
     bounds, tol = components.relative(small.dynamics.tol, distances), small.dynamics.tol
     return float(bounds[~components.at_rest | (bounds > tol)].max(initial=bound))
 
@@ -103,12 +112,12 @@ def component_distances(small: SmallModel, history: History, slack: float) -> Ar
     shift, free = norm_shift(dynamics, history), dynamics.free
     energies = (
         clipped_energy(a[free, free], shift * m[free, free])
-        for a, m in zip(*_forms(dynamics), strict=True)
+        for a, m in zip(*component_forms(dynamics), strict=True)
     )
     return np.array([history.norm(Norm(gram_root(e).T @ small.gap), slack) for e in energies])
 
 
-def _forms(dynamics: Dynamics) -> tuple[Array, Array]:
+def component_forms(dynamics: Dynamics) -> tuple[Array, Array]:
     """`a_sym` and `m` of each component, between the fields."""
     system = dynamics.system
     return (
@@ -117,7 +126,7 @@ def _forms(dynamics: Dynamics) -> tuple[Array, Array]:
     )
 
 
-def _amplification(dynamics: Dynamics) -> float:
+def amplification(dynamics: Dynamics) -> float:
     """A bound on the norm of one component of a field, over the norm of the field."""
     system = dynamics.system
     if system.independence == 1:

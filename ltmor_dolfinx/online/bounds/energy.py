@@ -56,7 +56,7 @@ class LargeTerms:
     def __init__(self, system: ProjectedSystem) -> None:
         self._limits, parameters = system.energy_limits, system.parameters
         self.most = np.zeros(len(system.mass))
-        if not system.symmetric or not parameters.names or not system.dimension:
+        if not system.symmetric or system.waves or not parameters.names or not system.dimension:
             return
         most = np.max([self._excesses(parameters.weights(c)) for c in corners(parameters)], axis=0)
         self._largest, self._defects, factors = 0 * most, 0 * most, []

@@ -1,6 +1,6 @@
 """The error bound. The manual's page on the bound has the proof."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -15,7 +15,7 @@ _MINOR_SLACK = 1e-2  # Of the residual, for the defects and the noise.
 ROUNDING_MARGIN = 8  # A bound comes no closer to its own allowance for rounding.
 
 _ONE_STEP = 1 - 1e-14  # Of the run: the rounding of `1 / T` times `T`.
-_FIELD_ROUNDING = 4 * EPS  # Of the sum of `u0` and its change.
+FIELD_ROUNDING = 4 * EPS  # Of the sum of `u0` and its change.
 
 
 @dataclass(frozen=True)
@@ -30,11 +30,11 @@ class DualNorms:
         flushed: The constant load that was dropped as rounding.
     """
 
-    residual: float
-    data: float
-    peak_data: float
-    noise: float
-    flushed: float
+    residual: float = np.inf
+    data: float = 0.0
+    peak_data: float = 0.0
+    noise: float = 0.0
+    flushed: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,8 +49,9 @@ class Certificate:
         gain: The factor from the dual norm of the residual to its part.
         size: The smaller of the norms of `u` and `u - u0` on `W`.
         scale: A lower bound on the same for the finite element solution.
-        dual_norms: What drives the error, before `gain`.
+        dual_norms: For heat: what drives the error, before `gain`.
         of_offset: How much of `rounding` is that of the field itself and of a flushed load.
+        cutoff: The frequency above which the residual does not count.
     """
 
     residual: float
@@ -60,8 +61,9 @@ class Certificate:
     gain: float
     size: float
     scale: float
-    dual_norms: DualNorms
+    dual_norms: DualNorms = field(default_factory=DualNorms)
     of_offset: float = 0.0
+    cutoff: float = np.inf
 
     @property
     def error(self) -> float:
@@ -95,9 +97,7 @@ def certify(
     """
     shift = norm_shift(dynamics, history)
     if dynamics.coercivity == 0 or not np.isfinite(history.growth(shift)):
-        return Certificate(
-            np.inf, np.zeros(0), 0.0, 0.0, np.inf, 0.0, 0.0, DualNorms(np.inf, 0, 0, 0, 0)
-        )
+        return Certificate(np.inf, np.zeros(0), 0.0, 0.0, np.inf, 0.0, 0.0)
     gain = history.growth(shift) / float(np.sqrt(dynamics.coercivity))
     if shift * history.longest_step >= _ONE_STEP:  # One step: no weight can pay for the mass.
         spans = 1 / (dynamics.modes.rates.real + shift)
@@ -133,7 +133,7 @@ def certify(
     of_offset = 0.0
     if residual > 0:  # Or else the body is at rest, and held to rounding.
         of_offset = (
-            _FIELD_ROUNDING * float(np.sqrt(abs(integrals[0][0]))) + gain * dual_norms.flushed
+            FIELD_ROUNDING * float(np.sqrt(abs(integrals[0][0]))) + gain * dual_norms.flushed
         )
     noise += of_offset
     residual += noise

@@ -88,6 +88,8 @@ def ratios(errors: Array, limits: Array) -> Array:
 class OutputCertifier:
     """What the bounds of the outputs share between runs at one value of the parameters."""
 
+    has_adjoint = True
+
     def __init__(self, dynamics: Dynamics) -> None:
         self.dynamics = dynamics
 
@@ -99,7 +101,7 @@ class OutputCertifier:
     @cached_property
     def readout(self) -> Readout:
         """The outputs of the solution on `W`."""
-        return Readout.of(self.dynamics)
+        return self.dynamics.system.equation.readout(self.dynamics)
 
     @cached_property
     def _imbalance(self) -> Norm:
@@ -161,6 +163,10 @@ class OutputCertifier:
             rounding += growth * plain * norms.flushed
         noise = growth * steady * norms.noise
         return OutputCertificate(projected, data, rounding, noise, modes, gains, floors)
+
+    def of_rates(self, history: History, order: int) -> Array:
+        """By row, a bound on the error of a derivative of the outputs on `W`. None is known."""
+        return np.full(len(self.dynamics.system.is_flux), np.inf)
 
     def _peak(self, history: History) -> float:
         """About the largest norm of the solution on `W`, and seldom less."""

@@ -28,6 +28,11 @@ class Batch:
     signal: Array  # By column, degree and piece.
     starts: Array  # By mode and piece.
 
+    def selected(self, places: Array) -> "Batch":
+        """With some of its pieces."""
+        parts = self.pieces[places], self.signal[..., places], self.starts[:, places]
+        return Batch(self.bin, self.length, *parts)
+
     def shortened(self, length: float) -> "Batch":
         """With each piece cut to `length`."""
         terms, stop = self.signal.shape[1], np.array([length / self.length])

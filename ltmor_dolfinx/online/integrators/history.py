@@ -22,7 +22,12 @@ class Norm:
     """`|operator @ s|`, with the part of its integral that all histories share."""
 
     def __init__(self, operator: Array, form: Array | None = None) -> None:
-        self.operator, self.form = operator, outer_square(operator.T) if form is None else form
+        self.operator, self._form = operator, form
+
+    @cached_property
+    def form(self) -> Array:
+        """The square of the norm, as a form on `s`."""
+        return outer_square(self.operator.T) if self._form is None else self._form
 
     def trailing(self, count: int) -> "Norm":
         """The norm on the last `count` entries of `s` alone."""

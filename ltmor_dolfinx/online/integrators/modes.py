@@ -7,7 +7,7 @@ import scipy.linalg
 
 from ...common.checks import EPS, Array
 
-_SHORTEST_SPAN = 1e-2 * EPS  # Of the longest time constant. A shorter one is rounding, of any sign.
+SHORTEST_SPAN = 1e-2 * EPS  # Of the longest time constant. A shorter one is rounding, of any sign.
 # The condition of the eigenvectors: always harmless, and the cap, since the bound squares it.
 _HARMLESS_CONDITION, _WORST_CONDITION = 1e3, 1e5
 _FEW_POINTS, _MANY_POINTS = 4, 8  # On the circle of perturbations.
@@ -37,7 +37,7 @@ def decompose(
     operator = stiffness + shift * mass
     if symmetric:
         spans, shapes = scipy.linalg.eigh(mass, operator, driver="gvd", check_finite=False)
-        spans = np.maximum(spans, _SHORTEST_SPAN * spans[-1])
+        spans = np.maximum(spans, SHORTEST_SPAN * spans[-1])
         return Modes(1 / spans - shift, shapes.T @ load / spans[:, None], shapes)
 
     modes, condition = _diagonalise(mass, operator, load, shift)

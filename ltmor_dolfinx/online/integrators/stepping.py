@@ -7,15 +7,24 @@ import numpy as np
 from ...common.checks import Array, listing
 from .history import History, recur
 
-IMPLICIT_WEIGHT = {"backward-euler": 1.0, "crank-nicolson": 0.5}
+IMPLICIT_WEIGHT = {"backward-euler": 1.0, "crank-nicolson": 0.5, "newmark": 0.5}
+SCHEMES = {1: ["backward-euler", "crank-nicolson"], 2: ["newmark"]}
+"""By the order of the equation."""
+_EQUATIONS = {1: "heat problem, of first order in time", 2: "wave problem, of second order in time"}
 _ONE_STEP = 1 + 1e-14  # Of the run: the rounding of `1 / T` times `T`.
 _MAX_EXPONENT = 300  # Leaves room for the products that follow, short of overflow.
 _CHUNK, _LEAST_STEPS = 2**18, 256  # Numbers that stay in the cache; steps that outweigh overhead.
 
 
-def check_scheme(scheme: str, *, allow_exact: bool) -> None:
-    """Refuse an unknown scheme."""
-    known = ["exact"] * allow_exact + list(IMPLICIT_WEIGHT)
+def check_scheme(scheme: str, order: int, *, allow_exact: bool) -> None:
+    """Refuse an unknown scheme, and one for an equation of another order."""
+    known = ["exact"] * allow_exact + SCHEMES[order]
+    for other in SCHEMES.keys() - {order}:
+        if scheme in SCHEMES[other]:
+            raise ValueError(
+                f"The scheme {scheme!r} is for a {_EQUATIONS[other]}, but this is a "
+                f"{_EQUATIONS[order]}. Its schemes are: {listing(known)}."
+            )
     if scheme not in known:
         raise ValueError(f"Unknown scheme {scheme!r}. The schemes are: {listing(known)}.")
 

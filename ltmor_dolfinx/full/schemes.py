@@ -1,0 +1,83 @@
+"""One step of the full problem, under each scheme."""
+
+from collections.abc import Callable
+from contextlib import closing
+
+from ..common.checks import Array
+from ..linalg.pool import BEST_RTOL, SolverPool
+from ..linalg.sparse import weighted_sum
+from .system import FullSystem
+
+Solve = Callable[[Array], Array]
+"""From a load on all unknowns to the free field that the pencil of a step gives for it."""
+
+
+class ThetaScheme:
+    """Backward Euler or Crank-Nicolson.
+
+    Attributes:
+        states: The field. Other schemes add its derivatives.
+        reaction: The residual on all unknowns, if `with_reaction`.
+    """
+
+    def __init__(
+        self, system: FullSystem, weights: Array, theta: float, with_reaction: bool
+    ) -> None:
+        self._system, self._weights = system, weights
+        self._theta, self._with_reaction = theta, with_reaction
+        self._operators = {
+            name: weighted_sum(terms, weights) for name, terms in system.pencil.operators.items()
+        }
+        self.states, self.reaction = [system.initial], 0 * system.initial
+
+    def _mass_solve(self, pool: SolverPool, load: Array) -> Array:
+        system = self._system
+        with closing(pool.mass_solver(weighted_sum(system.free.mass, self._weights))) as solver:
+            return system.embedded(solver.solve(load[None, ~system.fixed], BEST_RTOL)[0])
+
+    def start(self, pool: SolverPool, load: Array) -> None:
+        """At t = 0, the free unknowns change as they would under fixed walls."""
+        self.reaction = self._operators["stiffness"](self.states[0]) - load
+        if self._with_reaction:
+            self.reaction -= self._operators["mass"](self._mass_solve(pool, self.reaction))
+
+    def step(self, solve: Solve, length: float, loads: tuple[Array, Array], change: Array) -> None:
+        """With the loads at both ends, and the `change` of the Dirichlet values."""
+        theta, (field,) = self._theta, self.states
+        mass, stiffness = self._operators["mass"], self._operators["stiffness"]
+        forcing = theta * loads[1] + (1 - theta) * loads[0]
+        self.reaction = stiffness(field + theta * change) - forcing
+        if self._system.layout.any(change):
+            self.reaction += mass(change) / length
+        update = solve(-self.reaction / theta)
+        if self._with_reaction:
+            self.reaction += mass(update) / length + theta * stiffness(update)
+        self.states = [field + change + update]
+
+
+class NewmarkScheme(ThetaScheme):
+    """Average acceleration, on all unknowns. Its states are `u`, `u'` and `u''`."""
+
+    def _imbalance(self, load: Array) -> Array:
+        pairs = zip(("stiffness", "damping", "mass"), self.states, strict=False)
+        return sum((self._operators[name](state) for name, state in pairs), -load)
+
+    def start(self, pool: SolverPool, load: Array) -> None:
+        """The first acceleration is that of the equation, with none on the supports."""
+        assert self._system.velocity is not None
+        self.states.append(self._system.velocity)
+        self.states.append(self._mass_solve(pool, -self._imbalance(load)))
+        self.reaction = self._imbalance(load)
+
+    def step(self, solve: Solve, length: float, loads: tuple[Array, Array], change: Array) -> None:
+        """With the loads at both ends, and the `change` of the Dirichlet values."""
+        (field, velocity, acceleration), rate, operators = self.states, 2 / length, self._operators
+        forcing = loads[0] + loads[1] - operators["stiffness"](2 * field + change)
+        forcing += rate * operators["mass"](2 * velocity - rate * change)
+        if self._system.layout.any(change):
+            forcing -= rate * operators["damping"](change)
+        change = change + solve(forcing)
+        gain = rate * change - 2 * velocity
+        self.states = [field + change, velocity + gain, rate * gain - acceleration]
+        if self._with_reaction:
+            self.reaction = self._imbalance(loads[1])

@@ -1,0 +1,1 @@
+"""The equation of second order in time: its modes, its integrators and its theorems."""

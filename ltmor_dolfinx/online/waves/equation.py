@@ -1,0 +1,34 @@
+"""`M u'' + C u' + A u = f` as an `Equation`."""
+
+from .component_bounds import certify_components, component_distances
+from .dynamics import SmallWaveModel, WaveDynamics
+from .field_bound import certify
+from .output_bounds import WaveOutputCertifier, readout
+from .supports import wave_excitation, with_slopes
+
+
+class Wave:
+    """The equation of second order in time."""
+
+    order = 2
+    driving = staticmethod(with_slopes)
+    excitation = staticmethod(wave_excitation)
+    dynamics = staticmethod(WaveDynamics)
+    small_model = staticmethod(SmallWaveModel)
+    readout = staticmethod(readout)
+    certify = staticmethod(certify)
+    certify_components = staticmethod(certify_components)
+    component_distances = staticmethod(component_distances)
+    output_certifier = staticmethod(WaveOutputCertifier)
+
+    def pencil(self, s: complex) -> dict[str, complex]:
+        """`s^2 M + s C + A`."""
+        return {"mass": s * s, "damping": s, "stiffness": 1}
+
+    def pencil_derivative(self, s: complex) -> dict[str, complex]:
+        """`2 s M + C`."""
+        return {"mass": 2 * s, "damping": 1}
+
+    def energy(self, t_end: float) -> dict[str, float]:
+        """`A + M / T^2`."""
+        return {"stiffness": 1, "mass": t_end**-2}
