@@ -9,6 +9,7 @@ import numpy.typing as npt
 
 Array = npt.NDArray[Any]
 EPS = float(np.finfo(float).eps)
+HAS_EXTENDED_FLOATS = bool(np.finfo(np.longdouble).eps < EPS)
 ASSEMBLY_ROUNDING = 64 * EPS
 """Relative, of an assembled entry or row, which is a sum over cells and quadrature points."""
 TIME_ROUNDING = 4 * EPS

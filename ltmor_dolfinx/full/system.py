@@ -284,21 +284,28 @@ class FullSystem:
             nodes = self.nodes.selected(lambda values: values[..., ~self.fixed])
         return SolverPool(direct, self.dimension, options, prefix, nodes)
 
-    def with_inputs(self, inputs: Iterable[Input]) -> "FullSystem":
-        """The same system, with what is known of its matrices, under other inputs."""
+    def _with(self, name: str, value: Any) -> "FullSystem":
+        """Unlike `replace`, this keeps what is known of the matrices."""
         system = copy.copy(self)
-        object.__setattr__(system, "inputs", tuple(inputs))
+        object.__setattr__(system, name, value)
         return system
 
+    def with_inputs(self, inputs: Iterable[Input]) -> "FullSystem":
+        """The same system under other inputs."""
+        return self._with("inputs", tuple(inputs))
+
     def with_initial(self, initial: Array) -> "FullSystem":
-        """The same from another `u0`."""
-        system = copy.copy(self)
-        object.__setattr__(system, "initial", initial)
-        return system
+        """The same system from another `u0`."""
+        return self._with("initial", initial)
 
     def extended(self) -> "FullSystem":
         """The same system with its matrices in extended precision."""
-        return replace(self, pencil=self.pencil.mapped(SparseMatrix.extended))
+        if not self.is_wave:
+            return replace(self, pencil=self.pencil.mapped(SparseMatrix.extended))
+        # Only its stiffness cancels. What rounding leaves of a skew part would count as much.
+        stiffness = {q: a.extended().symmetric_part() for q, a in self.free.stiffness.items()}
+        operators = self.free.operators | {"stiffness": stiffness}
+        return self._with("free", replace(self.free, operators=operators))
 
     def scaled(self, equation_factors: Array, units: Array) -> "FullSystem":
         """The user's system, with a factor on the equation of each component and a unit for it."""

@@ -22,6 +22,8 @@ Options = dict[str, Any]
 _SMALL_2D, _SMALL_3D = 12_000, 1_500  # Below, the overhead of MUMPS outweighs its dense kernels.
 _SMALL_BLOCKS = 6_000  # The same in 2D, when many right-hand sides share that overhead.
 _MINIMUM_FILL = 100_000  # Above this, a 3D factor repays a slower, better ordering.
+_MINIMUM_FILL_ENTRIES = 3e6  # Or above so many entries, as for a vector field.
+_LARGEST_ONE_BY_ONE = 100_000  # In 2D, up to which a hundred single solves repay a slow factor.
 CHEAP_3D = 8_000  # Up to this, a 3D factorisation is as fast as multigrid at its best.
 AFFORDABLE_3D = 30_000  # Up to this, it is faster than a Krylov method that struggles.
 
@@ -78,22 +80,25 @@ def direct(
     *,
     count_pivots: bool = False,
     in_blocks: bool = False,
+    one_by_one: bool = False,
 ) -> list[Method]:
-    """Factorisations. `in_blocks` says that most solves will have many right-hand sides."""
+    """Factorisations. The keywords say what the solves will be like; see `SolverPool`."""
     kind = "cholesky" if symmetric and (COMPLEX_BUILD or not matrix.is_complex) else "lu"
     serial, size = matrix.layout.comm.size == 1, matrix.layout.size
     is_small = size < (_SMALL_3D if dimension == 3 else _SMALL_BLOCKS if in_blocks else _SMALL_2D)
+    is_slow_to_solve = one_by_one and dimension < 3 and size < _LARGEST_ONE_BY_ONE
     own: Options = {"pc_type": kind, "pc_factor_mat_ordering_type": "nd"}
     chain = [own if serial else {"pc_type": "redundant"}]
     if PETSc.Sys.hasExternalPackage("mumps"):
         mumps: Options = {"pc_type": kind, "pc_factor_mat_solver_type": "mumps"}
         mumps["mat_mumps_icntl_8"] = 0  # The matrix is scaled already.
         mumps["mat_mumps_icntl_14"] = 50  # Spare workspace, in percent.
-        if dimension < 3 or size < _MINIMUM_FILL:
+        entries = matrix.layout.sum(matrix.rows.nnz)
+        if dimension < 3 or (size < _MINIMUM_FILL and entries < _MINIMUM_FILL_ENTRIES):
             mumps["mat_mumps_icntl_7"] = 2  # Approximate minimum fill: the quickest ordering.
         if count_pivots:
             mumps["mat_mumps_icntl_13"] = 1
-        chain.insert(int(serial and is_small), mumps)
+        chain.insert(int(serial and (is_small or is_slow_to_solve)), mumps)
     methods = [Method(Ksp, {"ksp_type": "preonly", **o}, takes_options=True) for o in chain]
     superlu_wins = dimension < 3 and (COMPLEX_BUILD or is_small)
     if superlu_wins and serial and symmetric and not matrix.is_complex:

@@ -15,7 +15,7 @@ _BLOCK = 64  # Rows at a time: enough for matrix products, few for the loop with
 _GROWTH = 4  # So that a basis is seldom copied.
 _MAX_PASSES = 8  # Each gains many digits, unless the inner product itself is mostly rounding.
 _FIRST_CAPACITY = 64  # Pages take no memory until they are written.
-_ROUNDING = 4e-15  # Of a row. What orthogonalisation leaves below this is noise.
+ROUNDING = 4e-15  # Of a row. What orthogonalisation leaves below this is noise.
 _LOST = 1e-8  # A unit row that a later pass shrinks to this was such noise.
 _KEPT = 0.5  # A pass that leaves this share of every norm has lost no digits.
 _SMALL_OVERLAP = 0.01  # Of a row's square. So small a correction needs no second one.
@@ -60,6 +60,16 @@ class OrthonormalBasis(VectorArray):
         super().__init__(layout, width)
         self._metric = metric or (lambda rows: rows)
 
+    def without_last(self, block: Array, count: int) -> tuple[Array, Array]:
+        """Rows less their parts along the last `count` of the basis, and those coordinates."""
+        last, coordinates = (
+            self.rows[max(self.size - count, 0) :],
+            np.zeros((self.size, len(block))),
+        )
+        overlap = self._layout.sum(last @ self._metric(block).T)
+        coordinates[self.size - len(last) :] = overlap
+        return block - overlap.T @ last, coordinates
+
     def extend(
         self, block: Array, relative: float, absolute: Array | float = 0.0
     ) -> tuple[Array, Array]:
@@ -79,7 +89,7 @@ class OrthonormalBasis(VectorArray):
 
     def _extend(self, block: Array, relative: float, absolute: Array) -> tuple[Array, Array]:
         images = self._metric(block)
-        floors = absolute + max(relative, _ROUNDING) * self._norms(block, images)
+        floors = absolute + max(relative, ROUNDING) * self._norms(block, images)
         coordinates, left_out = np.zeros((self.size, len(block))), np.zeros(len(block))
         mixture = np.eye(len(block))  # The given rows are `coordinates` plus this mix of `block`.
         # Two passes are not always enough for nearly dependent rows: go on until nothing shrinks.

@@ -40,6 +40,7 @@ class SolverPool:
         options: The user's PETSc options, with those in PETSc's database under the prefix.
         nodes: Those of the unknowns, if they are a vector field.
         in_blocks: Whether most solves will have many right-hand sides.
+        one_by_one: Whether they will be many, and have one each. MUMPS is slow at those.
     """
 
     direct: bool
@@ -48,6 +49,7 @@ class SolverPool:
     prefix: str = PRIVATE_PREFIX
     nodes: Nodes | None = None
     in_blocks: bool = False
+    one_by_one: bool = False
     factorisations: int = field(default=0, init=False)
     solves: int = field(default=0, init=False)
     open: list["CheckedSolver"] = field(default_factory=list, init=False)
@@ -77,7 +79,12 @@ class SolverPool:
     ) -> "CheckedSolver":
         """A solver with the user's options on top. See `choices` for the keywords."""
         chain = choices.direct(
-            matrix, symmetric, self.dimension, count_pivots=count_pivots, in_blocks=self.in_blocks
+            matrix,
+            symmetric,
+            self.dimension,
+            count_pivots=count_pivots,
+            in_blocks=self.in_blocks,
+            one_by_one=self.one_by_one,
         )
         if not self.direct:
             chain[:0] = choices.iterative(

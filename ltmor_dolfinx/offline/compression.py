@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import lru_cache, partial
 
 from mpi4py import MPI
 
@@ -196,8 +196,8 @@ class Compressor:
     ) -> list[ModelBounds]:
         """The bounds at the least rank that meets `goal`, or nears the space's."""
 
-        def at(values: Array) -> Attempt[ModelBounds]:
-            bounds_of = self._at(values)
+        def at(values: Array, is_rough: bool = False) -> Attempt[ModelBounds]:
+            bounds_of = self._at(values, is_rough)
 
             def attempt(rank: int) -> tuple[float, ModelBounds]:
                 bounds = bounds_of(modes[:, :rank])
@@ -210,7 +210,10 @@ class Compressor:
 
             return attempt
 
-        return least_size(self._comm, sample, at, modes.shape[1], tails)[1]
+        first, most = 0, modes.shape[1]
+        if self._system.waves is not None:  # The bound of a peak costs far more than a guess.
+            first = least_size(self._comm, sample, partial(at, is_rough=True), most, tails)[0]
+        return least_size(self._comm, sample, at, most, None if first else tails, first)[1]
 
     def smallest_space(
         self, sample: Sequence[Array], modes: Array, goal: float, tails: Array | None
@@ -230,14 +233,17 @@ class Compressor:
 
         return modes[:, : least_size(self._comm, sample, at, modes.shape[1], tails)[0]]
 
-    def _at(self, values: Array) -> Callable[[Array], ModelBounds]:
+    def _at(self, values: Array, is_rough: bool = False) -> Callable[[Array], ModelBounds]:
         """From modes to their bounds. What concerns `W` alone is found once."""
         dynamics, trajectories = self._dynamics(values), list[Trajectory]()
 
         def bounds_of(modes: Array) -> ModelBounds:
             small = self._system.equation.small_model(dynamics, modes)
             histories = [small.history(each.signal) for each in self._training.inputs]
-            trajectories[:] = trajectories or self._training.trajectories(dynamics, histories)
+            for history in histories:
+                history.is_rough = is_rough
+            shared = None if self._system.waves else histories  # A wave's own have their bounds.
+            trajectories[:] = trajectories or self._training.trajectories(dynamics, shared)
             bounds = [
                 self._bounds(each, small, h)
                 for each, h in zip(trajectories, histories, strict=True)

@@ -26,6 +26,7 @@ def least_size(
     at: Callable[[Array], Attempt[Result]],
     most: int,
     tails: Array | None,
+    first: int = 0,
 ) -> tuple[int, list[Result]]:
     """The size, to within a few percent, and each member's result at it.
 
@@ -37,11 +38,12 @@ def least_size(
         at: The attempts for one member.
         most: The number of modes.
         tails: By size, the tail of the POD over what is allowed, if in the norm of the error.
+        first: Where to start, if another search has found that.
     """
     size = 1 if tails is None else int(np.count_nonzero(tails > 1))  # No model beats the tail.
     if tails is not None and size >= _STEP:  # Nor does one come close, and an attempt is costly.
         size = min(int(np.count_nonzero(tails > 1 / _OVER_TAIL)), size + 2 * size // _STEP)
-    size = min(max(size, 1), most)
+    size = min(max(first or size, 1), most)
     found: dict[int, tuple[int, Result]] = {}
 
     def search(first: int, member: int) -> tuple[int, Result]:

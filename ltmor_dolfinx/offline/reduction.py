@@ -39,6 +39,7 @@ def build_model(problem: Formulation, progress: Progress) -> Reduction:
     direct = system.prefers_direct(len(columns.vectors), real_points)
     with system.solver_pool(direct, settings.petsc_options, settings.prefix) as pool:
         pool.in_blocks = len(columns.vectors) > _MANY_COLUMNS
+        pool.one_by_one = system.is_wave and not pool.in_blocks
         # 1. Inputs: liftings, right-hand sides, and the signals to train on.
         with progress.stage("inputs"):
             sources = Sources(system, pool, columns)
@@ -48,11 +49,13 @@ def build_model(problem: Formulation, progress: Progress) -> Reduction:
         # 2. The first point, `s = 1 / T`, whose solver gives the dual norms.
         with progress.stage("bound"):
             accuracy = solve_accuracy(SPACE_SHARE * settings.tol * training.least_share, 1)
-            space = TrialSpace(system, pool, sources, outputs, settings.t_end, accuracy)
+            space = TrialSpace(system, pool, sources, outputs, settings, accuracy)
+            system = space.system
         if space.basis.is_direct:  # If multigrid has failed on E, do not try it again.
             pool.direct = system.prefers_direct(len(columns.vectors))
 
         with ShiftedSolves.of(system, pool, settings, direct) as solves:
+            solves.takes_steps = space.waves is not None and space.waves.rayleigh is None
             if settings.rule is not None:  # The paper's points, in place of steps 3 and 4.
                 basis = basis_by_rule(space, solves, training, settings, progress)
             else:

@@ -8,7 +8,7 @@ import numpy as np
 from ..common.checks import Array
 from ..linalg import choices
 from ..linalg.definiteness import IndefiniteError, is_dominant, is_positive_definite, spectral_floor
-from ..linalg.orthonormal import OrthonormalBasis, padded
+from ..linalg.orthonormal import ROUNDING, OrthonormalBasis, padded
 from ..linalg.pool import CheckedSolver, ExhaustedError, SolverPool
 from ..linalg.ranks import on_first_rank
 from ..linalg.solver import LinearSolver
@@ -17,6 +17,7 @@ from ..linalg.sparse import SparseMatrix
 _DIRECT_SHARE = 1e-2  # Of the accuracy: after a direct solve, more of it costs only memory.
 _LEFT_OUT_SHARE = 0.1  # Of the accuracy: what the basis may drop of an iterative solution.
 _POWER_STEPS = 2  # After these, the safety factor costs a factor of only about 30 in a defect.
+_FREQUENCY_STEPS = 4  # After these, the lowest frequency is known to a factor of about five.
 _SAFETY = 1e6  # A random vector has less than its inverse of a given direction once in a million.
 
 
@@ -37,13 +38,19 @@ class _NormEquivalence:
 class RieszBasis(OrthonormalBasis):
     """A basis `X` in which functionals are `E X c`, up to a defect of known dual norm.
 
+    Attributes:
+        lowest_frequency: A lower bound on the root of `E` over the mass, once that is asked for.
+        recurrence: How many of the last vectors hold most of the next representatives. With those
+            taken out first, one pass over the whole basis is enough.
+
     Raises:
         IndefiniteError: If `E` is not positive definite.
     """
 
     def __init__(self, pool: SolverPool, energy: SparseMatrix) -> None:
         super().__init__(energy.layout, energy.layout.local_size, energy)
-        self._pool, self.energy = pool, energy
+        self._pool, self.energy, self.recurrence = pool, energy, 0
+        self.lowest_frequency = 0.0
         self._equivalence: _NormEquivalence | None = None
         if energy.layout.any(energy.diagonal <= 0):
             raise _unstable()
@@ -61,6 +68,10 @@ class RieszBasis(OrthonormalBasis):
             negative = self.solver.current.negative_pivots()
             if negative or (negative is None and not is_positive_definite(pool, energy)):
                 raise _unstable()
+
+    def refine_with(self, energy: SparseMatrix) -> None:
+        """While it is empty: go on with `E` in extended precision, and keep its factorisation."""
+        self.energy = self.solver.matrix = self._metric = energy
 
     @property
     def is_direct(self) -> bool:
@@ -91,7 +102,7 @@ class RieszBasis(OrthonormalBasis):
             self._find_equivalence(self._equivalence.solver)
         equivalence = self._equivalence
         if equivalence is None and not likely_known:
-            return self.extend(self.solver.solve(functionals, 0), _DIRECT_SHARE * relative)
+            return self._take(self.solver.solve(functionals, 0), _DIRECT_SHARE * relative)
         known = self.test(functionals)
         remainder = functionals - self.energy(known.T @ self.rows) if self.size else functionals
         if equivalence is None:
@@ -111,6 +122,15 @@ class RieszBasis(OrthonormalBasis):
         known = padded(known, self.size)
         known[:, open_rows] += fresh
         return known, defects
+
+    def _take(self, solved: Array, relative: float) -> tuple[Array, Array]:
+        if not self.recurrence:
+            return self.extend(solved, relative)
+        rest, known = self.without_last(solved, self.recurrence)
+        coordinates, left_out = self.extend(
+            rest, relative, max(relative, ROUNDING) * np.linalg.norm(known, axis=0)
+        )
+        return coordinates + padded(known, self.size), left_out
 
     def _mended(
         self, functionals: Array, known: Array, remainder: Array, relative: float
@@ -148,9 +168,9 @@ class RieszBasis(OrthonormalBasis):
         """A bound on `|g|_* / |D^-1/2 g|` from power steps on a random vector."""
         return float(np.sqrt(self._over_energy(self.energy.diagonal, _POWER_STEPS)))
 
-    def largest_ratio(self, matrix: SparseMatrix, steps: int) -> float:
-        """An upper bound on a symmetric `matrix` as a multiple of `E`, in so many solves."""
-        return self._over_energy(matrix.row_magnitudes(), steps)
+    def bound_frequencies(self, mass: SparseMatrix) -> None:
+        """Set `lowest_frequency`."""
+        self.lowest_frequency = self._over_energy(mass.row_magnitudes(), _FREQUENCY_STEPS) ** -0.5
 
     def _over_energy(self, diagonal: Array, steps: int) -> float:
         roots, probe, bound = np.sqrt(diagonal), self._layout.random(1), _SAFETY ** (1 / steps)

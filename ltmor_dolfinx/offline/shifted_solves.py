@@ -42,12 +42,14 @@ class ShiftedSolves:
         count: The number of groups.
         held: The points whose solvers each group keeps, the oldest first. All ranks know all.
         points: Every shift solved so far.
+        takes_steps: Whether the derivatives in `s` need the recurrence of second order, as they
+            do for a damping that is not Rayleigh's.
     """
 
     def __init__(
         self, pool: SolverPool, pencil: Pencil, symmetric: bool, *, groups: int, keep: int
     ) -> None:
-        self.count, self.points = groups, list[complex]()
+        self.count, self.points, self.takes_steps = groups, list[complex](), False
         self.held: list[list[LaplacePoint]] = [[] for _ in range(groups)]
         self._symmetric, self._keep = symmetric, keep
         self._solvers: dict[LaplacePoint, CheckedSolver] = {}
@@ -114,7 +116,7 @@ class ShiftedSolves:
         for _ in range(1, depth):
             weights = abs(point.shift) * np.array(point.weights)  # So that the blocks are alike.
             loads = self._pencil.derivative_times(weights, point.shift, blocks[-1])
-            if self._pencil.equation.order == 2 and not point.shift.imag:
+            if self.takes_steps and not point.shift.imag:
                 # Newmark's steps of length `2 / s` span the same, and stay independent.
                 before = blocks[-2] if len(blocks) > 1 else 0 * rows
                 loads += self._pencil.times({"damping": 1}, weights, before)

@@ -144,7 +144,7 @@ class Trajectory:
     def relative(self, small: SmallModel | None = None, history: History | None = None) -> Array:
         """The bounds of the field and each component: on `W`, or for a small model."""
         gap, gaps = 0.0, np.zeros(len(self.components.sizes))
-        if small is not None and history is not None:
+        if small is not None and history is not None and self.certificate.relative() < np.inf:
             gap = distance(
                 small, history, _DISTANCE_SLACK * small.dynamics.tol * self.certificate.size
             )

@@ -4,11 +4,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..common.checks import Array
+from ..common.checks import EPS, Array
 from ..full.outputs import OutputRows
 from ..full.sources import Sources
 from ..full.system import FullSystem
-from ..linalg.definiteness import IndefiniteError
 from ..linalg.orthonormal import OrthonormalBasis, complement, padded
 from ..linalg.pool import BEST_RTOL, SolverPool
 from ..linalg.ranks import on_first_rank
@@ -19,7 +18,8 @@ from ..online.system import ProjectedSystem
 from .coercivity import term_limits
 from .components import ComponentForms
 from .riesz import Generators, RieszBasis
-from .wave_terms import WaveTerms
+from .settings import Settings
+from .wave_terms import WaveTerms, wave_basis
 
 _COUPLING_ACCURACY = 1e-4  # The couplings enter the bound at second order.
 _UNSOLVED = 1e100  # An accuracy that any defect meets.
@@ -51,13 +51,18 @@ class TrialSpace:
         pool: SolverPool,
         sources: Sources,
         outputs: OutputRows,
-        t_end: float,
+        settings: Settings,
         accuracy: float,
     ) -> None:
-        self.system, self.sources, self.t_end = system, sources, t_end
+        self.sources, self.t_end, tol = sources, settings.t_end, settings.tol
         self.pool, self._free, self.precise_modes = pool, ~system.fixed, False
-        energy = system.energy_terms(system.free, t_end)
-        self.basis = _riesz_basis(system, pool, weighted_sum(energy, system.reference))
+        energy = system.energy_terms(system.free, t_end := self.t_end)
+        whole = weighted_sum(energy, system.reference)
+        if system.is_wave:
+            system, self.basis = wave_basis(system, pool, whole, t_end, tol)
+        else:
+            self.basis = RieszBasis(pool, whole)
+        self.system = system
         self._shift = system.pencil.equation.energy(t_end)["mass"]
         self._limits = [
             term_limits(pool, energy, system, "a(v, v) + m(v, v) / t_end" + "^2" * system.is_wave),
@@ -104,7 +109,7 @@ class TrialSpace:
                 matrix[term, :, 0] = matrix[term, 0] = matrix[term, :, 0]
         self._projected: ProjectedSystem | None = None
         self._tested_loads = np.zeros((terms, 0, sources.loads.shape[1]))
-        self.waves = None
+        self.waves: WaveTerms | None = None
         if system.is_wave:
             self.waves = WaveTerms(system, pool, self.basis, sources, outputs, t_end)
             self.add(sources.velocities)
@@ -163,7 +168,29 @@ class TrialSpace:
         old, comm = padded(self._in_basis, self.basis.size), self.system.layout.comm
         new = on_first_rank(comm, lambda: complement(old, padded(directions, len(old))))
         self._in_basis = np.hstack([old, new])
-        self._vectors.append(new.T @ self.basis.rows)
+        first = (
+            int(np.argmax(np.abs(new).max(axis=1, initial=0) > EPS))
+            if self.waves and new.size
+            else 0
+        )
+        self._vectors.append(new[first:].T @ self.basis.rows[first:])
+
+    @property
+    def has_one_operator(self) -> bool:
+        """Whether it is a wave's, whose whole pencil is a function of `E^-1 M`."""
+        return self.waves is not None and self.waves.rayleigh is not None and self._has_one_term
+
+    def add_lanczos_vectors(self, directions: Array, depth: int, accuracy: float) -> None:
+        """Take in columns of coordinates in `X`, and `depth - 1` powers of `E^-1 M` on each."""
+        for _ in range(depth):
+            first = self.size
+            self.add_from_basis(directions)
+            self.basis.recurrence = 2 * directions.shape[1]
+            self._mass_images.append(
+                self.size - first, {0: self.system.free.mass[0](self.rows[first:])}, accuracy
+            )
+            self.basis.recurrence, directions = 0, self.continuation(first)
+        self.take_in(accuracy)
 
     def continuation(self, first: int) -> Array:
         """The next Krylov vectors at `s = 1 / T` after those of `W` from `first` on, in `X`."""
@@ -218,7 +245,8 @@ class TrialSpace:
         # With a damping of its own, it is `C x` that is a mix of the others.
         is_mix = from_residual and self._energy_is_operator
         has_damping = self.waves is not None and self.waves.rayleigh is None
-        self._mass_images.append(len(vectors), mass, accuracy, is_mix and not has_damping)
+        if self._mass_images.defects.shape[1] < self.size:  # Or Lanczos has them already.
+            self._mass_images.append(len(vectors), mass, accuracy, is_mix and not has_damping)
         if self.waves is not None:
             self.waves.extend(self._vectors, len(vectors), accuracy, is_mix)
         self._stiffness_images.append(
@@ -327,16 +355,3 @@ class TrialSpace:
     def _read_outputs(self, fields: Array) -> None:
         read = np.array([rows @ fields.T for rows in self._readers])
         self._read = np.concatenate([self._read, self.system.layout.sum(read)], axis=3)
-
-
-def _riesz_basis(system: FullSystem, pool: SolverPool, energy: SparseMatrix) -> RieszBasis:
-    try:
-        return RieszBasis(pool, energy)
-    except IndefiniteError:
-        if not system.is_wave:
-            raise
-        raise IndefiniteError(
-            "The stiffness is negative for some displacement: a(v, v) + m(v, v) / t_end^2 is not "
-            "positive for every v, so the body is unstable. Check the signs in a. If it is a free "
-            "body, t_end is so long that rounding hides its rigid motion: cut t_end."
-        ) from None

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..common.checks import ASSEMBLY_ROUNDING, Array
+from ..common.checks import ASSEMBLY_ROUNDING, EPS, HAS_EXTENDED_FLOATS, Array
 from ..full.outputs import OutputRows
 from ..full.sources import Sources
 from ..full.system import FullSystem
@@ -17,9 +17,36 @@ from ..online.waves.field_bound import DAMPING_SHIFT
 from .coercivity import term_limits
 from .riesz import Generators, RieszBasis
 
+# Of the tolerance: the worst drift that doubles may leave. The real one is 100 times smaller.
+_DRIFT, _COUPLED_DRIFT = 10, 0.01  # A coupled component may be 1,000 times smaller than the whole.
 _PROBES = 2  # Random vectors. A row that is not Rayleigh's passes both by a chance of rounding.
 _DISSIPATION_SHARES = (0.3, 0.01)  # Of what the diagonals suggest. Each costs a factorisation.
-_FREQUENCY_STEPS = 4  # Solves. After so many, the lowest frequency is known to a factor of ten.
+
+
+def wave_basis(
+    system: FullSystem, pool: SolverPool, energy: SparseMatrix, t_end: float, tol: float
+) -> tuple[FullSystem, RieszBasis]:
+    """An empty Riesz basis, and the system in the precision that its condition calls for.
+
+    To find that out later would cost a second factorisation.
+    """
+    try:
+        basis = RieszBasis(pool, energy)
+    except IndefiniteError:
+        raise IndefiniteError(
+            "The stiffness is negative for some displacement: a(v, v) + m(v, v) / t_end^2 is not "
+            "positive for every v, so the body is unstable. Check the signs in a. If it is a free "
+            "body, t_end is so long that rounding hides its rigid motion: cut t_end."
+        ) from None
+    mass = weighted_sum(system.free.mass, system.reference)
+    basis.bound_frequencies(mass)
+    highest = float(system.layout.max((energy.diagonal / mass.diagonal).max(initial=0)))
+    drift = EPS * highest * t_end / basis.lowest_frequency  # Of the phase of the lowest mode.
+    allowed = tol * (_COUPLED_DRIFT if system.is_coupled else _DRIFT)
+    if HAS_EXTENDED_FLOATS and not energy.is_extended and drift > allowed:
+        system = system.extended()
+        basis.refine_with(weighted_sum(system.energy_terms(system.free, t_end), system.reference))
+    return system, basis
 
 
 class WaveTerms:
@@ -44,8 +71,7 @@ class WaveTerms:
         self.rayleigh, self.images = _rayleigh(system), Generators(basis, terms)
         self._damping, self._momentum = np.zeros((terms, 0, 0)), np.zeros((terms, 0))
         limits, dissipation = self._bound_damping(pool, basis, t_end)
-        mass, columns = weighted_sum(system.free.mass, system.reference), sources.columns
-        lowest_frequency = basis.largest_ratio(mass, _FREQUENCY_STEPS) ** -0.5
+        columns = sources.columns
         rows = outputs.damping[..., ~system.fixed]
         duals, used = np.zeros(rows.shape[:2]), system.layout.max(1.0 * rows.any(axis=2)) > 0
         duals[used] = basis.dual_norms(rows[used]) if used.any() else 0
@@ -54,7 +80,7 @@ class WaveTerms:
             "source_norms": outputs.source_norms,
             "damping_limits": limits,
             "dissipation": np.array(float(dissipation)),
-            "lowest_frequency": np.array(lowest_frequency),
+            "lowest_frequency": np.array(basis.lowest_frequency),
             "output_damping_norms": np.array([duals, outputs.damping_norms]),
         }
 

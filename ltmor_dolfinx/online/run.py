@@ -101,6 +101,7 @@ class Run:
         dynamics = self._small.dynamics
         # Outputs make `W` far better than `tol`; on a long record, showing how much is costly.
         is_long = self._tolerances.wanted.any() and history.length > _LONG_RECORD
+        is_long &= dynamics.system.waves is None
         slack = _LONG_SLACK * dynamics.tol if is_long and tol is None else 0.0
         certificate = dynamics.system.equation.certify(
             dynamics, history, sharp=not is_long, tol=slack / SLACK or tol

@@ -6,26 +6,26 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ...common.checks import EPS, Array
+from ...common.checks import HAS_EXTENDED_FLOATS, Array
 from ...common.progress import Progress
+from ...full.system import FullSystem
 from ...linalg.orthonormal import padded
 from ...linalg.ranks import parallel_map
 from ...online.bounds.energy import LargeTerms
 from ...online.parameters import corners, fresh_points
 from ..compression import ReducedBasis
 from ..settings import PARAMETRIC_SPACE_SHARE, SPACE_SHARE, Settings
-from ..shifted_solves import Job, ShiftedSolves
+from ..shifted_solves import Job, LaplacePoint, ShiftedSolves
 from ..training import TrainingSet
 from ..trial_space import TrialSpace
 from .estimator import ROUNDING, SOLVES, ErrorEstimator, Estimate
-from .krylov import add_krylov_vectors
+from .krylov import SecondOrderArnoldi, add_krylov_vectors
 from .laplace_points import PointChooser
 from .schedule import (
     TOO_MANY_MODES,
     TOO_SLOW,
     krylov_depth,
     loses_to_stepping,
-    oscillates,
     vectors_to_go,
     wave_is_out_of_reach,
 )
@@ -33,6 +33,7 @@ from .spectra import Spectra
 
 MAX_DIMENSION = 2000  # An estimate costs the cube of it: beyond, a time loop is faster.
 _MAX_ESTIMATES = 2 * MAX_DIMENSION  # Each adds a vector, or repeats solves more accurately.
+_FEW_SOURCES = 8  # With more, a block of them all costs more than the residual's main directions.
 _MAX_CHECKS = 8  # Fresh samples of the parameters. Each that fails joins the training.
 
 # With a fixed rank the tolerance falls until the error is that of the rank, not of the space.
@@ -47,7 +48,6 @@ _OUTPUT_RESERVE = 100  # Digits in hand for the outputs, which spare second solv
 _EXTRA_DIGIT = 0.15  # At a new point it is cheap, and spares the solves for the dual norms.
 
 # When the rounding of the products calls for extended precision.
-_HAS_EXTENDED_FLOATS = np.finfo(np.longdouble).eps < EPS
 _NOISE_SHARE = 0.03  # Of the goal. It enters the bound through a gain of a few times.
 _USUAL_NOISE = 1e-12  # Below, the problem is well conditioned, and a new start gains little.
 _LEAST_NOISE = 1e-14  # Below, the rounding of the vectors themselves is as large.
@@ -55,6 +55,7 @@ _LEAST_NOISE = 1e-14  # Below, the rounding of the vectors themselves is as larg
 # When the bound has stopped falling.
 _GAIN = 0.7  # A smaller fall is within the ups and downs of a Galerkin residual.
 _PATIENCE = 12  # Estimates with no gain.
+_WAVE_PATIENCE = 2.5  # The growth of a wave's space with no gain.
 _NEAR_ROUNDING = 1e-6  # A bound below this does not pause for any other reason.
 _FRONT_RESOLVED = 0.05  # Above this, the bound of a flow may pause and then fall again.
 _ADJOINTS_TAKE_OVER = 1e-7  # Below, the outputs have no need to wait for a smaller residual.
@@ -95,15 +96,17 @@ class _Task:
         self.convergence = [*earlier, (size, estimate.excess)]
         self.goal, self.for_outputs = estimate.goal, estimate.for_outputs
 
-    def has_stalled(self, error: float, symmetric: bool) -> bool:
+    def has_stalled(self, error: float, system: FullSystem) -> bool:
         # The first entry may be for an empty space, whose bound means little.
         sizes, excesses = np.array(self.convergence[1:] or self.convergence).T
         last_gain = int(np.argmax(_GAIN * excesses <= excesses.min()))
         has_doubled = sizes[-1] - sizes[last_gain] > sizes[last_gain] - sizes[0]
         if self.for_outputs and error < _ADJOINTS_TAKE_OVER:
             return len(sizes) - last_gain > 2
+        if system.is_wave:  # Its space grows by leaps, and its bound may pause at any level.
+            return error < _NEAR_ROUNDING and sizes[-1] > _WAVE_PATIENCE * sizes[last_gain]
         is_final = error < _NEAR_ROUNDING or (
-            has_doubled and (symmetric or error < _FRONT_RESOLVED)
+            has_doubled and (system.symmetric or error < _FRONT_RESOLVED)
         )
         return len(sizes) - last_gain > _PATIENCE and is_final
 
@@ -136,6 +139,11 @@ class Greedy:
 
         parameters = space.system.parameters
         self._is_for_one_run = not (parameters.names or settings.any_input)
+        self._arnoldis: dict[LaplacePoint, SecondOrderArnoldi] = {}
+        self._source_count = 0  # Unless Arnoldi's method starts from the sources.
+        if solves.takes_steps and not parameters.names:
+            count = len(SecondOrderArnoldi.sources(space))
+            self._source_count = count * (count <= _FEW_SOURCES)
         self._batches, self._share = [[parameters.default]], SPACE_SHARE
         if parameters.names:
             inside = np.clip(parameters.default, parameters.low, parameters.high)
@@ -199,7 +207,7 @@ class Greedy:
     def _estimate(self, sample: Sequence[Array], advise: bool) -> list[Estimate]:
         space, layout = self._space, self._system.layout
         projected, training, noise = space.project(), self.training, 0.0
-        if _HAS_EXTENDED_FLOATS and not space.basis.energy.is_extended:
+        if HAS_EXTENDED_FLOATS and not space.basis.energy.is_extended:
             noise = float(layout.max(np.linalg.norm(projected.noise)))
         if noise > max(_NOISE_SHARE * self._share * training.tol, _USUAL_NOISE):
             raise IllConditionedError
@@ -248,8 +256,7 @@ class Greedy:
                     return
                 self._extend(work)
                 progress.count(space.size - before, f"bound {error:.1e}")
-                symmetric = not oscillates(self._system)
-                if space.size == before or all(t.has_stalled(error, symmetric) for t in tasks):
+                if space.size == before or all(t.has_stalled(error, self._system) for t in tasks):
                     obstacle = ROUNDING
             if obstacle and not space.waves and all(e.for_outputs for _, e in work):
                 self._estimator.smallest_residual = _STALL_MARGIN * error  # Adjoints may gain.
@@ -274,6 +281,16 @@ class Greedy:
             return TOO_SLOW
         return None
 
+    def _continue_arnoldi(self, points: list[LaplacePoint], depth: int, accuracy: float) -> bool:
+        """Returns whether that adds anything."""
+        space, before = self._space, self._space.size
+        for point in points:
+            if point not in self._arnoldis:
+                self._arnoldis[point] = SecondOrderArnoldi(space, self._solves, point)
+            self._arnoldis[point].extend(depth, _EXTRA_DIGIT * accuracy)
+        space.take_in(accuracy)
+        return space.size > before
+
     def _extend(self, work: list[tuple[_Task, Estimate]]) -> None:
         """Solve at the next points, with the residual as the right-hand side."""
         space, basis = self._space, self._space.basis
@@ -297,6 +314,12 @@ class Greedy:
                     jobs.append((point, basis.energy(directions.T @ basis.rows)))
 
         to_go = min(vectors_to_go(task.convergence) for task, _ in work)
+        if jobs and self._source_count:
+            depth = krylov_depth(space, excess, to_go, len(jobs) * self._source_count)
+            if self._continue_arnoldi(
+                [point for point, _ in jobs], depth, solve_accuracy(target, 1)
+            ):
+                return
         depth = krylov_depth(space, excess, to_go, width)
         if jobs:
             rtol = _EXTRA_DIGIT * accuracy if self._system.symmetric else accuracy
@@ -306,6 +329,9 @@ class Greedy:
             space.take_in(accuracy, from_residual=not at_hand)
             return
         directions = np.hstack(at_hand)
+        if space.has_one_operator:
+            space.add_lanczos_vectors(directions, depth, accuracy)
+            return
         for _ in range(depth):
             first = space.size
             space.add_from_basis(directions)

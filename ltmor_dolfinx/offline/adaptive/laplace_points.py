@@ -46,6 +46,12 @@ class PointChooser:
         self._set_up_cost = _set_up_cost(system, space.basis.is_direct)
         if settings.output_tolerances.wanted.any():
             self._set_up_cost /= 2  # They ask for digits that the first estimates do not foresee.
+        if (
+            space.waves is not None
+            and space.waves.rayleigh is not None
+            and not space.waves.rayleigh[1]
+        ):
+            self._set_up_cost = np.inf  # Lanczos finds its modes in order, as fast from any point.
         self._symmetric = system.symmetric
         self._operators = {term for terms in system.free.operators.values() for term in terms}
         self._reference = self._key(system.reference)
@@ -69,7 +75,13 @@ class PointChooser:
         held: list[LaplacePoint | None] = [
             p for ps in self._solves.held for p in ps if (p.weights, p.transposed) == (key, flipped)
         ]
-        if self._symmetric and key == self._reference:
+        is_first = convergence[-1][0] == 0
+        # `E` lacks the damping, which only Rayleigh's leaves with the same Krylov space.
+        if (
+            self._symmetric
+            and key == self._reference
+            and (is_first or not self._solves.takes_steps)
+        ):
             held.append(None)
         chosen: list[LaplacePoint | None] = []
         spectrum = estimate.spectrum.copy()
@@ -77,7 +89,7 @@ class PointChooser:
             frequency = frequencies[spectrum.argmax()]
             spectrum[np.abs(np.log(frequencies / frequency)) < np.log(2 * self._reach)] = 0
             shift = self._shift(frequency, estimate, convergence)
-            if not chosen and convergence[-1][0] == 0:
+            if not chosen and is_first:
                 shift = complex(frequencies[0])
             shifts = [p.shift if p else frequencies[0] for p in held]
             gaps = [abs(np.log(other / shift)) for other in shifts]
@@ -97,7 +109,7 @@ class PointChooser:
         assert estimate.directions is not None
         lowest = self._frequencies[0]
         if self._symmetric:
-            return complex(frequency)
+            return complex(frequency * (_ABOVE_PEAK if self._solves.takes_steps else 1))
         if any(abs(np.log(tone / frequency)) < np.log(self._reach) for tone in estimate.tones):
             return complex(lowest, frequency)
         depth = (convergence[-1][0] - convergence[0][0]) / estimate.directions.shape[1]

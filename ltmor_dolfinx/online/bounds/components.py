@@ -95,6 +95,8 @@ def field_bound(
 
     It is tight to a tenth of the bound on `W`, or to the relative `slack`.
     """
+    if certificate.relative() == np.inf:
+        return np.inf
     slack = max(BOUND_SLACK * certificate.error, slack * certificate.size)
     bound = certificate.relative(distance(small, history, slack))
     if not len(small.dynamics.system.component_sketch) or not np.isfinite(bound):

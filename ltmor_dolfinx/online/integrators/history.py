@@ -47,6 +47,7 @@ class History(ABC):
         signal_errors: The norm in time of the error of each signal.
         peak_errors: For exact integration, the largest error of each.
         peaks: A bound on each signal.
+        is_rough: Whether `norm` may guess, where that is faster. It only guides a search.
     """
 
     end: float
@@ -55,6 +56,7 @@ class History(ABC):
     signal_errors: Array
     peak_errors: Array | None = None
     peaks: Array
+    is_rough: bool = False
 
     @abstractmethod
     def growth(self, shift: float) -> float:

@@ -14,18 +14,14 @@ from ..integrators.batches import Batch
 from ..integrators.exact import ExactHistory
 from ..integrators.rows import Rows
 from .history import Extents, Kind, WaveHistory, real_product
-from .panels import Panels
+from .sampling import Pieces, decay_norms, mean_norm
 
 _POWERS = {"peak": math.inf, "variation": 1.0, "square": 2.0}
 _LEAST_SAMPLES, _SAMPLES_PER_MODE = 256, 2  # Even ones: then they span the whole trajectory.
 _SAMPLED_PIECES = 256  # Their middles show a short event, around which a fit has its pieces.
 _SLACK = 0.02  # Of a guess at a norm: what each of three shortcuts may add to it.
-_CHUNK = 2**17  # Numbers at a time, for the cache.
-_MOST_WORK = 1e10  # Radians times rows times modes: some seconds. Faster modes count as envelopes.
-_LEAST_WORK = 200  # For a radian, however few the rows and the modes.
 _MOST_STAIRCASES = 128  # Each is one more signal to integrate.
 _HUGE = 1e120  # Its square is still far from overflow.
-_DECAYED = 30  # Time constants, after which an oscillation needs no more points.
 
 
 class ExactWaveHistory(WaveHistory, ExactHistory):
@@ -33,6 +29,20 @@ class ExactWaveHistory(WaveHistory, ExactHistory):
 
     def _batches(self) -> Iterator[Batch]:
         return iter(self._kept or self._propagate())
+
+    def _pieces(self) -> Iterator[Pieces]:
+        """All batches. Those of a short record keep their closed forms."""
+        for number, batch in enumerate(self._batches()):
+            pieces = self._known_pieces.get(number) or Pieces(
+                batch, self._response(batch.length), self._gains
+            )
+            if self._kept is not None:
+                self._known_pieces[number] = pieces
+            yield pieces
+
+    @cached_property
+    def _known_pieces(self) -> dict[int, Pieces]:
+        return {}
 
     @cached_property
     def _even_times(self) -> Array:
@@ -114,28 +124,27 @@ class ExactWaveHistory(WaveHistory, ExactHistory):
     def _extents(self, level: int) -> Extents:
         jumps = np.abs(self._derivatives[level].jumps).sum(axis=0)
         of_modes = level * np.abs(self._gains) @ np.abs(self.jumps).sum(axis=1)
-        peaks, squares, variations = np.zeros((3, len(jumps) + len(of_modes)))
-        for batch in self._batches():
-            response, data = self._response(batch.length), self._data(batch)
-            amplitudes = np.abs(np.einsum("md,mdp->mp", response.transient, data))
-            derivative, data = legendre.derivative(response.order) / batch.length, np.abs(data)
-            for order in (level, level + 1):
+        norms = dict.fromkeys(_POWERS.values(), np.zeros(len(jumps) + len(of_modes)))
+        for each in self._pieces():
+            length, (data, amplitudes) = each.batch.length, each.magnitudes
+            derivative, terms = (
+                legendre.derivative(each.response.order) / length,
+                self._signal.degree + 1,
+            )
+            for order, powers in ((level, (math.inf, 2)), (level + 1, (1,))):
                 steps = np.linalg.matrix_power(derivative, order)
-                terms = batch.signal.shape[1]
-                signals = np.abs(steps[:terms, :terms] @ batch.signal).sum(axis=1)
-                polynomials = np.abs(steps @ response.polynomial).sum(axis=1)
-                smooth = np.einsum("md,mdp->mp", polynomials, data)
-                transients = amplitudes * np.abs(self._rates[:, None]) ** order
-
-                def means(power: float, parts: tuple[Array, ...] = (smooth, transients)) -> Array:
-                    return parts[0] + parts[1] * _means(response.exponents, power)[:, None]  # noqa: B023
-
-                if order > level:
-                    variations += batch.length * np.vstack([signals, means(1)]).sum(axis=1)
-                else:
-                    peaks = np.maximum(peaks, np.vstack([signals, means(math.inf)]).max(axis=1))
-                    squares += batch.length * (np.vstack([signals, means(2)]) ** 2).sum(axis=1)
-        return Extents(peaks, variations + np.append(jumps, of_modes), np.sqrt(squares))
+                signals = np.abs(steps[:terms, :terms] @ each.batch.signal).sum(axis=1)
+                smooth = (np.abs(steps @ each.response.polynomial).sum(axis=1)[:, None] @ data)[
+                    :, 0
+                ]
+                for power in powers:
+                    means = np.abs(self._rates) ** order * decay_norms(
+                        each.response.exponents, power
+                    )
+                    by_piece = np.vstack([signals, smooth + means[:, None] * amplitudes])
+                    total = length ** (1 / power) * np.linalg.norm(by_piece, power, axis=1)
+                    norms[power] = np.linalg.norm([norms[power], total], power, axis=0)
+        return Extents(norms[math.inf], norms[1] + np.append(jumps, of_modes), norms[2])
 
     def _rows(self, operator: Array, level: int, kind: Kind) -> tuple[Rows, float]:
         """The function whose norm in time is wanted, and what its jumps add to that."""
@@ -160,7 +169,7 @@ class ExactWaveHistory(WaveHistory, ExactHistory):
         values = real_product(rows.on_modes, states)
         for on_signal, signal in zip(rows.on_signals, self._derivatives, strict=False):
             values += on_signal @ signal(times).T
-        return float(_mean(np.linalg.norm(values, axis=0), power))
+        return float(mean_norm(np.linalg.norm(values, axis=0), power))
 
     def estimate(self, operator: Array, level: int, kind: Kind) -> float:
         """From the even samples."""
@@ -173,90 +182,7 @@ class ExactWaveHistory(WaveHistory, ExactHistory):
         slack = max(slack, _SLACK * jumps) / self.end ** (1 / power)
         slack = max(slack / 3, _SLACK * self._guess(rows, power), TINY)
         norms = [
-            batch.length ** (1 / power) * self._norms(batch, rows, power, slack)
-            for batch in self._batches()
+            each.batch.length ** (1 / power) * each.norms(rows, power, slack, self.end)
+            for each in self._pieces()
         ]
         return jumps + float(np.linalg.norm(np.concatenate(norms), power))
-
-    def _norms(self, batch: Batch, rows: Rows, power: float, slack: float) -> Array:
-        """Bounds on the mean norm over each piece."""
-        modes, response = slice(len(rows.rates)), self._response(batch.length)
-        data, exponents = self._data(batch, modes), response.exponents[modes]
-        weights = np.linalg.norm(rows.on_modes, axis=0)
-        amplitudes = np.einsum("md,mdp->mp", response.transient[modes], data)
-        sizes = weights[:, None] * np.abs(amplitudes)
-
-        # Transients that are too small to matter, or too fast to sample, count by their envelopes.
-        means, typical = _means(exponents, power), _mean(sizes, power)
-        order = np.argsort(means * typical)
-        sampled = np.zeros(len(order), bool)
-        sampled[order] = np.cumsum((means * typical)[order]) > slack
-        radians = np.abs(exponents.imag) / np.maximum(exponents.real / _DECAYED, 1)
-        work = max(rows.on_modes.size, _LEAST_WORK) * radians * self.end / batch.length
-        sampled &= work < _MOST_WORK
-        envelopes = (means * ~sampled) @ sizes
-
-        # So do the highest degrees of the polynomials.
-        signals, polynomial = _polynomials(rows, batch), response.polynomial[modes]
-        terms = np.tensordot(
-            weights[:, None, None] * np.abs(polynomial), np.abs(data), ([0, 2], [0, 1])
-        )
-        terms[: signals.shape[1]] += np.linalg.norm(signals, axis=0)
-        tails = np.vstack([np.cumsum(terms[::-1], axis=0)[-2::-1], 0 * terms[:1]])
-        degree = int(np.argmax(_mean(tails, power) <= slack))
-        polynomial, signals = polynomial[:, : degree + 1], signals[:, : degree + 1]
-
-        errors = slack / (np.count_nonzero(sampled) * typical[sampled])
-        panels = Panels.resolving(exponents[sampled], errors, degree)
-        width, height = 2 * panels.degree + 1, max(*rows.on_modes.shape, 1)
-        count = max(_CHUNK // (width * height), 1)
-        step, norms = max(count // len(panels), 1), np.zeros((2, len(batch.pieces)))
-        for first in range(0, len(panels), count):
-            part = panels.part(first, count)
-            basis, remainders = (
-                legendre.values(part.points, degree),
-                part.remainders(exponents[sampled]),
-            )
-            decay = response.decay(part.points, np.flatnonzero(sampled))
-            for pieces in (slice(p, p + step) for p in range(0, len(batch.pieces), step)):
-                smooth = _by_row(rows.on_modes, polynomial @ data[..., pieces])
-                smooth[:, : signals.shape[1]] += signals[..., pieces]
-                values = basis @ smooth
-                if sampled.any():
-                    transients = decay[..., None] * amplitudes[sampled, None, pieces]
-                    values += _by_row(rows.on_modes[:, sampled], transients)
-                squares = np.einsum("rkp,rkp->pk", values, values)
-                norms[1, pieces] = part.norms(squares, sizes[sampled, pieces].T @ remainders, power)
-            norms[0] = np.linalg.norm(norms, power, axis=0)
-        return norms[0] + envelopes + tails[degree]
-
-
-def _polynomials(rows: Rows, batch: Batch) -> Array:
-    """The part of `rows` that the signals give directly, by row, degree and piece."""
-    signal, derivative = batch.signal, legendre.derivative(batch.signal.shape[1] - 1) / batch.length
-    total = np.tensordot(rows.on_signals[0], signal, 1)
-    for on_signal in rows.on_signals[1:]:
-        signal = derivative @ signal
-        total += np.tensordot(on_signal, signal, 1)
-    return total
-
-
-def _by_row(operator: Array, by_mode: Array) -> Array:
-    modes, *shape = by_mode.shape
-    flat = by_mode.reshape(modes, math.prod(shape))
-    return real_product(operator, flat).reshape(len(operator), *shape)
-
-
-def _mean(values: Array, power: float) -> Array:
-    """Over the last axis, of the power; then its root."""
-    return np.linalg.norm(values, power, axis=-1) / values.shape[-1] ** (1 / power)
-
-
-def _means(exponents: Array, power: float) -> Array:
-    """Bounds on the norms of `exp(-x tau)` in `L^power` of (0, 1)."""
-    growth = np.exp(np.maximum(-exponents.real, 0))
-    return (
-        growth
-        if power == math.inf
-        else growth / np.maximum(power * exponents.real, 1) ** (1 / power)
-    )

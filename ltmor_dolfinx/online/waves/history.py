@@ -13,6 +13,8 @@ from ..integrators.history import History, Norm
 
 Kind = Literal["peak", "variation", "square"]
 
+_USUAL_LOOSENESS = 1.5  # Of the bound on a peak, over the largest sample.
+
 
 class Extents(NamedTuple):
     """Upper bounds on several functions of time, which are zero before t = 0.
@@ -98,6 +100,10 @@ class WaveHistory(History):
 
     def norm(self, norm: Norm, slack: float, sharp: bool = False) -> float:
         """An upper bound on the largest norm at any time."""
+        if self.is_rough:
+            return _USUAL_LOOSENESS * float(
+                np.linalg.norm(self.sampled(norm.operator), axis=0).max()
+            )
         rounding = self.rounding(norm.operator)
         return self.measure(norm.operator, 0, "peak", max(slack, rounding)) + rounding
 

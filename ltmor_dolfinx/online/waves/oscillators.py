@@ -20,7 +20,7 @@ def _symmetric(matrix: Array) -> Array:
 
 
 def _refined(shapes: Array, mass: Array, energy: Array) -> tuple[Array, Array]:
-    """A step of Ogita and Aishima, which gives stiff modes the digits that LAPACK leaves out."""
+    """A step of perturbation theory, which gives stiff modes the digits that LAPACK leaves out."""
     mass, energy = (_symmetric(shapes.T @ matrix @ shapes) for matrix in (mass, energy))
     spans = mass.diagonal() / energy.diagonal()
     misfits, gaps = mass - energy * spans, spans - spans[:, None]

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ...common.checks import EPS, Array
+from ...common.checks import EPS, TIME_ROUNDING, Array
 from ...signals.piecewise import Piecewise
 from ..excitation import Excitation
 from ..inputs import Channel
@@ -63,7 +63,9 @@ class WaveExcitation(Excitation):
     def derivative(self) -> "WaveExcitation":
         """The rates of the signals."""
         if self.weight is None:
-            rates = super().derivative()
+            # A time that rounding puts just before a kink is at it, as those of a record should be.
+            later = np.minimum(self.times * (1 + TIME_ROUNDING), self.times[-1])
+            rates = Excitation.derivative(replace(self, times=later))
             return replace(self, values=rates.values, errors=rates.errors, pieces=rates.pieces)
         steps, signs = np.diff(self.times)[:, None], (-1) ** np.arange(len(self.times))[:, None]
         terms = np.vstack([self.first_slopes, 2 * np.diff(self.values, axis=0) / steps])
