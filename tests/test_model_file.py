@@ -21,6 +21,7 @@ from test_parameters import exact_at, materials
 import ltmor_dolfinx as ltmor
 
 VERSION_1 = Path(__file__).parent / "files" / "version1.npz"
+VERSION_3 = VERSION_1.with_name("version3.npz")
 VERSION_2 = VERSION_1.with_name("version2.npz")
 TIMES = np.linspace(0, 1, 21)
 
@@ -255,6 +256,7 @@ def claims_a_terabyte(path):
         ("version 4.*Upgrade", lambda path: rewritten(path, {"version": 4})),
         ("does not describe a model", lambda path: rewritten(path, {"inputs": 3})),
         ("does not describe a model", lambda path: rewritten(path, {"rank": 10**6})),
+        ("order of its equation", lambda path: rewritten(path, {"order": 3}, VERSION_3)),
         ("no array 'is_flux'", lambda path: rewritten(path, {"version": 2})),
         ("do not match", lambda path: rewritten(path, {"output_tolerances": []}, VERSION_2)),
         ("no array 'mass'", lambda path: rewritten(path, mass=None)),

@@ -41,6 +41,7 @@ def test_the_error_is_under_the_bound_and_the_rank_near_the_best(name, tol):
     check_outputs(case, case.exact, solution, tol)
 
 
+@pytest.mark.slow
 @settings(max_examples=25)
 @given(
     seed=st.integers(0, 10**6),

@@ -4,7 +4,7 @@ import numpy as np
 import ufl
 from cases import everywhere, heat_forms, number, right_side, space, symbols, wall
 from dolfinx import fem, mesh
-from reference import WORLD
+from reference import WORLD, fields_of, whole_matrix
 from ufl import ds, dx, grad, inner
 from wave_reference import WaveCase
 
@@ -129,3 +129,26 @@ def critical_string():
         v0=lambda x: 0.05 * np.sin(np.pi * x[0]),
         outputs={"middle": ltmor.Probe(0.5)},
     )
+
+
+def shaken_string(signal, damping, cells=30, **options):
+    """Its left end follows the signal, and its right end is loose."""
+    V = space(cells, 1)
+    (m, a), (u, v, _) = heat_forms(V), symbols(V)
+    ground = ltmor.Boundary(wall(V, 1.0), signal, name="ground")
+    forms = {"none": None, "rayleigh": 0.2 * m + 0.01 * a, "dashpot": inner(0.5 * u, v) * ds}
+    outputs = {"end": ltmor.Probe(1.0), "force": ltmor.Flux(ground)}
+    return WaveCase(m, a, 2.0, damping=forms[damping], bcs=[ground], outputs=outputs, **options)
+
+
+def error_against(loop, solution, case):
+    """The promised relative error, with a time loop as the reference."""
+    M, A = (whole_matrix(form) for form in (case.m, case.a))
+    u, v, reduced_u, reduced_v = (
+        fields_of(each, case.V) for run in (loop, solution) for each in (run, run.derivative())
+    )
+
+    def peak(u, v):
+        return np.sqrt(np.sum(v @ M * v + u @ (A + M / loop.times[-1] ** 2) * u, axis=1).max())
+
+    return peak(u - reduced_u, v - reduced_v) / min(peak(u, v), peak(u - u[0], v))

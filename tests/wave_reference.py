@@ -136,7 +136,9 @@ class WaveCase:
 
     def state(self, given):
         function = fem.Function(self.V)
-        if callable(given):
+        if isinstance(given, fem.Function):
+            function = given
+        elif callable(given):
             function.interpolate(given)
         else:
             function.x.array[:] = given
