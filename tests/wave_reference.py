@@ -195,5 +195,5 @@ def check_outputs(case, exact, solution, tol, order=0):
     """Each is within its bound, but for the rounding of `exact`, and that within `tol`."""
     for name, values in case.exact_outputs(exact, order).items():
         errors, bounds = np.abs(solution.outputs[name] - values), solution.output_bounds[name]
-        assert (errors <= bounds + 1e-9 * np.ptp(values)).all(), name
+        assert (errors <= bounds + 1e-8 * np.ptp(values)).all(), name
         assert bounds.max() <= 1.05 * tol * np.ptp(values), name

@@ -233,7 +233,8 @@ def _certify(dynamics: WaveDynamics, history: WaveHistory) -> WaveCertificate:
         of_offset = FIELD_ROUNDING * norms[0] + stability.flushed()
     allowances = rounding + noise + of_offset
     typical = np.linalg.norm(history.sampled(dynamics.residual)) / np.sqrt(history.samples.shape[1])
-    of_modes = min(min(stability.guesses(dynamics.imbalance)) + stability.cancelled(), residual)
+    # No larger space lowers these. The noise shows in the computed residual as well.
+    floor = min(stability.guesses(dynamics.imbalance)) + stability.cancelled() + noise + rounding
     # A shorter run weighs the displacement more, which its velocity bounds.
     factor = float(np.sqrt(2 - min(history.end * dynamics.shift, 1) ** 2))
     error = factor * (residual + allowances + defects.sum() + data)
@@ -241,7 +242,7 @@ def _certify(dynamics: WaveDynamics, history: WaveHistory) -> WaveCertificate:
         residual=factor * (residual + allowances),
         defects=factor * defects,
         data=factor * data,
-        rounding=factor * (allowances + max(of_modes, min(residual, rounding))),
+        rounding=factor * (allowances + min(floor, residual)),
         gain=residual / typical if typical else 1.0,
         size=float(norms.min()),
         scale=float(max(norms.min() - error, 0)),
