@@ -10,7 +10,7 @@ from ..common.checks import AccuracyWarning, Array, output_times
 from ..common.progress import Progress
 from ..common.threads import one_thread
 from ..fem.problem import Problem, system_of
-from ..full.time_loop import TimeLoop, distance
+from ..full.stepping.time_loop import TimeLoop, distance
 from ..linalg.petsc import petsc_scope
 from ..linalg.sparse import weighted_sum
 from ..online.inputs import with_signals

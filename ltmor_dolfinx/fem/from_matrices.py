@@ -10,8 +10,9 @@ import numpy as np
 import scipy.sparse
 
 from ..common.checks import Array, real_array, real_number
+from ..full.pencil import Pencil
 from ..full.statement import Load, Parameter
-from ..full.system import FullSystem, Input, Output, Pencil
+from ..full.system import FullSystem, Input, Output
 from ..linalg.ranks import Layout, shared_errors
 from ..linalg.sparse import SparseMatrix, weighted_sum
 from ..online.equation import Equation

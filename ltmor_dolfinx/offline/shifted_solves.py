@@ -7,7 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..common.checks import Array
-from ..full.system import FullSystem, Pencil
+from ..full.pencil import Pencil
+from ..full.system import FullSystem
 from ..linalg.groups import split_ranks
 from ..linalg.pool import CheckedSolver, SolverPool
 from ..linalg.ranks import shared_errors

@@ -2,13 +2,11 @@
 
 import logging
 from collections.abc import Sequence
-from dataclasses import dataclass, field
 
 import numpy as np
 
 from ...common.checks import HAS_EXTENDED_FLOATS, Array
 from ...common.progress import Progress
-from ...full.system import FullSystem
 from ...linalg.orthonormal import padded
 from ...linalg.ranks import parallel_map
 from ...online.bounds.energy import LargeTerms
@@ -30,6 +28,7 @@ from .schedule import (
     wave_is_out_of_reach,
 )
 from .spectra import Spectra
+from .task import Task
 
 MAX_DIMENSION = 2000  # An estimate costs the cube of it: beyond, a time loop is faster.
 _MAX_ESTIMATES = 2 * MAX_DIMENSION  # Each adds a vector, or repeats solves more accurately.
@@ -52,13 +51,6 @@ _NOISE_SHARE = 0.03  # Of the goal. It enters the bound through a gain of a few 
 _USUAL_NOISE = 1e-12  # Below, the problem is well conditioned, and a new start gains little.
 _LEAST_NOISE = 1e-14  # Below, the rounding of the vectors themselves is as large.
 
-# When the bound has stopped falling.
-_GAIN = 0.7  # A smaller fall is within the ups and downs of a Galerkin residual.
-_PATIENCE = 12  # Estimates with no gain.
-_WAVE_PATIENCE = 2.5  # The growth of a wave's space with no gain.
-_NEAR_ROUNDING = 1e-6  # A bound below this does not pause for any other reason.
-_FRONT_RESOLVED = 0.05  # Above this, the bound of a flow may pause and then fall again.
-_ADJOINTS_TAKE_OVER = 1e-7  # Below, the outputs have no need to wait for a smaller residual.
 _STALL_MARGIN = 3  # So that the outputs do not ask again for the residual that stalled.
 
 
@@ -69,46 +61,6 @@ class IllConditionedError(Exception):
 def solve_accuracy(target: float, error: float) -> float:
     """The relative accuracy that a vector needs when it corrects a relative `error`."""
     return float(np.clip(_SOLVE_SHARE * target / error, _FINEST_SOLVE, _COARSEST_SOLVE))
-
-
-@dataclass(eq=False)
-class _Task:
-    """One value of the parameters that is being worked on.
-
-    Attributes:
-        convergence: The size of the space and the excess, at each estimate of the present aim.
-        is_adjoint: Whether that aim is the adjoints of the outputs.
-        goal: The relative error that the last estimate asked for.
-        for_outputs: Whether only the outputs asked for it.
-    """
-
-    values: Array
-    convergence: list[tuple[int, float]] = field(default_factory=list)
-    is_adjoint: bool = False
-    goal: float = 1.0
-    for_outputs: bool = False
-
-    def record(self, size: int, estimate: Estimate) -> None:
-        if estimate.is_adjoint != self.is_adjoint:
-            self.convergence, self.is_adjoint = [], estimate.is_adjoint
-        # The goal moves as components and outputs come into sight; that is no loss of progress.
-        earlier = [(n, excess * self.goal / estimate.goal) for n, excess in self.convergence]
-        self.convergence = [*earlier, (size, estimate.excess)]
-        self.goal, self.for_outputs = estimate.goal, estimate.for_outputs
-
-    def has_stalled(self, error: float, system: FullSystem) -> bool:
-        # The first entry may be for an empty space, whose bound means little.
-        sizes, excesses = np.array(self.convergence[1:] or self.convergence).T
-        last_gain = int(np.argmax(_GAIN * excesses <= excesses.min()))
-        has_doubled = sizes[-1] - sizes[last_gain] > sizes[last_gain] - sizes[0]
-        if self.for_outputs and error < _ADJOINTS_TAKE_OVER:
-            return len(sizes) - last_gain > 2
-        if system.is_wave:  # Its space grows by leaps, and its bound may pause at any level.
-            return error < _NEAR_ROUNDING and sizes[-1] > _WAVE_PATIENCE * sizes[last_gain]
-        is_final = error < _NEAR_ROUNDING or (
-            has_doubled and (system.symmetric or error < _FRONT_RESOLVED)
-        )
-        return len(sizes) - last_gain > _PATIENCE and is_final
 
 
 class Greedy:
@@ -184,7 +136,7 @@ class Greedy:
             order = np.argsort(-excesses, kind="stable")
             batch = [batch[i] for i in order if excesses[i]]
         for first in range(0, len(batch), self._solves.count):
-            self._converge([_Task(values) for values in batch[first : first + self._solves.count]])
+            self._converge([Task(values) for values in batch[first : first + self._solves.count]])
         return batch
 
     def check(self, basis: ReducedBasis) -> None:
@@ -231,7 +183,7 @@ class Greedy:
         self.obstacle = estimate.obstacle or self.obstacle
         return estimate.settled
 
-    def _converge(self, tasks: list[_Task]) -> None:
+    def _converge(self, tasks: list[Task]) -> None:
         space, progress = self._space, self._progress
         for _ in range(_MAX_ESTIMATES):
             if not tasks:
@@ -265,17 +217,16 @@ class Greedy:
                 return
         self.obstacle = SOLVES
 
-    def _limit(self, task: _Task, error: float) -> str | None:
+    def _limit(self, task: Task, error: float) -> str | None:
         """Why the space should grow no further, if so."""
         if self._space.size >= MAX_DIMENSION:
             return f"the trial space reached its limit of {MAX_DIMENSION} vectors"
         to_go = vectors_to_go(task.convergence)
-        if self._system.is_wave:
-            return (
-                TOO_MANY_MODES
-                if wave_is_out_of_reach(self._space, to_go, self._is_for_one_run)
-                else None
-            )
+        if self._system.is_wave:  # Its space grows by leaps, so a stall is not left to the next.
+            if task.has_stalled(error, self._system):
+                return ROUNDING
+            is_hopeless = wave_is_out_of_reach(self._space, to_go, self._is_for_one_run)
+            return TOO_MANY_MODES if is_hopeless else None
         may_give_up = self._is_for_one_run and not task.is_adjoint
         if may_give_up and loses_to_stepping(self._space, error, to_go):
             return TOO_SLOW
@@ -291,7 +242,7 @@ class Greedy:
         space.take_in(accuracy)
         return space.size > before
 
-    def _extend(self, work: list[tuple[_Task, Estimate]]) -> None:
+    def _extend(self, work: list[tuple[Task, Estimate]]) -> None:
         """Solve at the next points, with the residual as the right-hand side."""
         space, basis = self._space, self._space.basis
         excess = max(estimate.excess for _, estimate in work)

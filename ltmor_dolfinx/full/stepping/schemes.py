@@ -3,10 +3,10 @@
 from collections.abc import Callable
 from contextlib import closing
 
-from ..common.checks import Array
-from ..linalg.pool import BEST_RTOL, SolverPool
-from ..linalg.sparse import weighted_sum
-from .system import FullSystem
+from ...common.checks import Array
+from ...linalg.pool import BEST_RTOL, SolverPool
+from ...linalg.sparse import weighted_sum
+from ..system import FullSystem
 
 Solve = Callable[[Array], Array]
 """From a load on all unknowns to the free field that the pencil of a step gives for it."""

@@ -8,22 +8,22 @@ from typing import Any
 
 import numpy as np
 
-from ..common.checks import EPS, TIME_ROUNDING, Array
-from ..common.progress import Progress
-from ..common.threads import one_thread
-from ..linalg.orthonormal import OrthonormalBasis, padded
-from ..linalg.petsc import petsc_scope
-from ..linalg.pool import CheckedSolver
-from ..linalg.ranks import shared_errors
-from ..linalg.sparse import SparseMatrix, weighted_sum
-from ..online.fields import FieldBasis
-from ..online.solution import Solution, solution_of
-from ..online.trace import Differences, Trace, check_newmark_order, step_quotients
-from .columns import with_pieces
-from .scaling import balanced, typical_data
+from ...common.checks import EPS, TIME_ROUNDING, Array
+from ...common.progress import Progress
+from ...common.threads import one_thread
+from ...linalg.orthonormal import OrthonormalBasis, padded
+from ...linalg.petsc import petsc_scope
+from ...linalg.pool import CheckedSolver
+from ...linalg.ranks import shared_errors
+from ...linalg.sparse import SparseMatrix, weighted_sum
+from ...online.fields import FieldBasis
+from ...online.solution import Solution, solution_of
+from ...online.trace import Differences, Trace, check_newmark_order, step_quotients
+from ..columns import with_pieces
+from ..scaling import balanced, typical_data
+from ..supports import on_its_supports
+from ..system import FullSystem
 from .schemes import NewmarkScheme, ThetaScheme
-from .supports import on_its_supports
-from .system import FullSystem
 
 _ACCURACY = 1e-11  # Of the stored fields: far below any tolerance that they check.
 _BLOCK = 32  # Fields that are orthogonalised together.

@@ -1,0 +1,1 @@
+"""The plain time loop, which checks a model."""
