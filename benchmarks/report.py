@@ -260,6 +260,40 @@ def parameters(results):
     return table(["", *(f"`tol={tol}`" for tol in results)], rows)
 
 
+def waves(results):
+    def row(label, cell):
+        return [label, *(cell(result) for result in results.values())]
+
+    def ours(key):
+        return lambda r: middle(each["ours"] for each in r["rounds"])[key]
+
+    def seconds(key):
+        return lambda r: number(median(each[key]["seconds"] for each in r["rounds"]))
+
+    def error(value):
+        return "-" if value is None else f"{value:.0e}"
+
+    peers = {"newmark": "Newmark", "leapfrog": "Leapfrog", "modal": "Modal"}
+    rows = [
+        row("**ltmor**", lambda r: f"{seconds('ours')(r)} ({error(r['error'])})"),
+        row("Newmark", seconds("newmark")),
+        row("Leapfrog", lambda r: f"{seconds('leapfrog')(r)} ({error(r['leapfrog']['error'])})"),
+        row("Modal", lambda r: f"{seconds('modal')(r)} ({error(r['modal']['error'])})"),
+        *(
+            row(f"{label} over ltmor", lambda r, key=key: ratios(r["rounds"], key, "ours"))
+            for key, label in peers.items()
+        ),
+        row("Our bound", lambda r: error(ours("bound")(r))),
+        row("Our rank, of a space of", lambda r: f"{ours('rank')(r)}, {ours('space')(r)}"),
+        row("Our `solve` alone", lambda r: number(ours("solve")(r))),
+        row("Our GiB", lambda r: f"{ours('memory')(r):.2f}"),
+        row("Leapfrog's steps", lambda r: number(r["leapfrog"]["steps"])),
+        row("What lumping changes", lambda r: error(r["leapfrog"]["lumping"])),
+        row("Modes", lambda r: r["modal"]["count"]),
+    ]
+    return table(["", *results], rows)
+
+
 def scripts(results):
     parts = list(next(iter(results.values())))
     rows = [

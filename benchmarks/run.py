@@ -123,6 +123,33 @@ def small(run):
     }
 
 
+def waves(run):
+    """In rounds, like the headline, after a search for each peer's least work."""
+
+    def measure(task, **arguments):
+        return run.script([HERE / "measure_waves.py", task, json.dumps(arguments)])
+
+    cases = {
+        f"Ricker, w = {w:g} pi": ("ricker", [w], 7 if w == 2.5 else 3) for w in (1.25, 2.5, 4, 6)
+    }
+    results = {}
+    for label, (name, arguments, rounds) in (cases | {"Cantilever": ("cantilever", [], 5)}).items():
+        case = {"name": name, "arguments": arguments}
+        tuned = measure("tune", **case)
+        results[label] = tuned | {
+            "rounds": [
+                {
+                    "ours": measure("ours", **case),
+                    "newmark": measure("newmark", **case),
+                    "leapfrog": measure("leapfrog", steps=tuned["leapfrog"]["steps"], **case),
+                    "modal": measure("modal", count=tuned["modal"]["count"], **case),
+                }
+                for _ in range(rounds)
+            ]
+        }
+    return results
+
+
 def ranges(run):
     return {str(tol): run("wide_ranges", tol=tol) for tol in (1e-2, 1e-4)}
 
@@ -207,6 +234,7 @@ SECTIONS = {
         peers,
         small,
         awkward,
+        waves,
         ranks,
         scale,
         data,
