@@ -3,7 +3,7 @@
 import numpy as np
 
 import ltmor_dolfinx as ltmor
-from ltmor_dolfinx.full.time_loop import distance
+from ltmor_dolfinx.full.stepping.time_loop import distance
 from ltmor_dolfinx.linalg.sparse import weighted_sum
 
 
