@@ -69,8 +69,9 @@ class Solution:
     def derivative(self) -> "Solution":
         """The rate of change of the field and of the outputs, at the same times.
 
-        Under a heat problem's stepping schemes it is the change over each step, divided by its
-        length. Bounds that are not known are infinite, and no tolerance applies.
+        For a wave that is the velocity, and once more the acceleration. Under a heat problem's
+        stepping schemes it is the change over each step, divided by its length. Bounds that are not
+        known are infinite, and no tolerance applies.
         """
         return self._find_derivative()
 

@@ -109,7 +109,7 @@ class PointChooser:
         assert estimate.directions is not None
         lowest = self._frequencies[0]
         if self._symmetric:
-            return complex(frequency * (_ABOVE_PEAK if self._solves.takes_steps else 1))
+            return complex(frequency)
         if any(abs(np.log(tone / frequency)) < np.log(self._reach) for tone in estimate.tones):
             return complex(lowest, frequency)
         depth = (convergence[-1][0] - convergence[0][0]) / estimate.directions.shape[1]

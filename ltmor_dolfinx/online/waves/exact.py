@@ -180,7 +180,10 @@ class ExactWaveHistory(WaveHistory, ExactHistory):
         """See `WaveHistory.measure`."""
         (rows, jumps), power = self._rows(operator, level, kind), _POWERS[kind]
         slack = max(slack, _SLACK * jumps) / self.end ** (1 / power)
-        slack = max(slack / 3, _SLACK * self._guess(rows, power), TINY)
+        guess = self._guess(rows, power)
+        if kind == "peak" and not level:  # It may come just after a break.
+            guess = float(np.linalg.norm(self.sampled(operator), axis=0).max())
+        slack = max(slack / 3, _SLACK * guess, TINY)
         norms = [
             each.batch.length ** (1 / power) * each.norms(rows, power, slack, self.end)
             for each in self._pieces()

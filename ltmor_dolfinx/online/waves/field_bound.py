@@ -17,6 +17,7 @@ DAMPING_SHIFT = 0.1
 """The theorem needs only that `C + DAMPING_SHIFT * M / T` be semi-definite."""
 
 _SLACK = 0.03  # Of the residual's part: how loose a smaller part may be.
+_FEW_DIRECTIONS = 12  # To find more of a residual would take longer than to sample all of it.
 _CLEAR_GAIN = 0.5  # A guess at the other estimate must promise this factor, or it is not taken.
 
 
@@ -113,7 +114,7 @@ class Stability:
         gains = self.gains[: operator.shape[1]]
         rest, directions = operator * gains, list[Array]()
         while (sizes := np.linalg.norm(rest, axis=0)).sum() > slack:
-            if 4 * len(directions) > len(operator):
+            if len(directions) >= min(_FEW_DIRECTIONS, len(operator) / 2):
                 return operator, 0.0
             column = rest[:, sizes.argmax()]
             direction = max(column.real, column.imag, key=np.linalg.norm)

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ...common.checks import Array
+from ...common.checks import EPS, Array
 from ...common.dense import compress
 from ...signals import legendre
 from ..integrators.batches import Batch
@@ -19,8 +19,8 @@ _CHUNK = 2**17  # Numbers at a time, for the cache.
 _MOST_WORK = 1e10  # Radians times rows times modes: some seconds. Faster modes count as envelopes.
 _LEAST_WORK = 200  # For a radian, however few the rows and the modes.
 _DECAYED = 30  # Time constants, after which an oscillation needs no more points.
-_MANY_PIECES = 4  # Over the size of their data: then the samples of unit data serve them all.
-_LARGEST_KERNEL = 2**23  # Numbers in those, for the memory.
+_MANY_PIECES = 2  # Over the size of their data: then the samples of a few mixtures serve them all.
+_MIXED_CHUNK, _LARGEST_MIXED = 2**21, 2**24  # Numbers in those: at a time, and in one panel.
 
 
 def mean_norm(values: Array, power: float) -> Array:
@@ -88,15 +88,8 @@ class Pieces:
 
         errors = slack / (np.count_nonzero(sampled) * typical[sampled])
         panels = Panels.resolving(exponents[sampled], errors, degree)
-        sampler, size = _Sampler(rows, degree, np.flatnonzero(sampled)), self._size(modes)
-        is_shared = len(tails.T) > _MANY_PIECES * size
-        is_shared &= size * len(rows.on_modes) * len(panels.points) < _LARGEST_KERNEL
-        if is_shared:
-            squares, rest = self._shared_squares(sampler, panels, power, slack)
-            remainders = sizes[sampled].T @ panels.remainders(exponents[sampled])
-            norms = panels.norms(squares, remainders + rest[:, None], power)
-        else:
-            norms = self._norms_in_chunks(sampler, panels, sizes[sampled], power)
+        sampler = _Sampler(rows, degree, np.flatnonzero(sampled), power, slack)
+        norms = self._sampled_norms(sampler, panels, sizes[sampled])
         return norms + (means * ~sampled) @ sizes + tails[degree]
 
     def _signals(self, count: int, pieces: slice = slice(None)) -> list[Array]:
@@ -107,10 +100,6 @@ class Pieces:
                 legendre.derivative(signals[0].shape[1] - 1) @ signals[-1] / self.batch.length
             )
         return signals
-
-    def _size(self, modes: slice) -> int:
-        """How many real numbers describe one piece."""
-        return math.prod(self.batch.signal.shape[:2]) + 2 * modes.stop
 
     def _values(self, sampler: "_Sampler", points: Array, pieces: slice) -> Array:
         """By row, point and piece."""
@@ -132,53 +121,58 @@ class Pieces:
             values += _by_row(rows.on_modes[:, sampled], transients)
         return values
 
-    def _norms_in_chunks(
-        self, sampler: "_Sampler", panels: Panels, sizes: Array, power: float
-    ) -> Array:
-        count = max(_CHUNK // ((2 * panels.degree + 1) * max(*sampler.rows.on_modes.shape, 1)), 1)
-        step, norms = max(count // len(panels), 1), np.zeros((2, len(self.batch.pieces)))
-        for first in range(0, len(panels), count):
-            part = panels.part(first, count)
-            remainders = part.remainders(self.response.exponents[sampler.transients])
-            for pieces in (slice(p, p + step) for p in range(0, norms.shape[1], step)):
-                values = self._values(sampler, part.points, pieces)
-                squares = np.einsum("rkp,rkp->pk", values, values)
-                norms[1, pieces] = part.norms(squares, sizes[:, pieces].T @ remainders, power)
-            norms[0] = np.linalg.norm(norms, power, axis=0)
+    def _sampled_norms(self, sampler: "_Sampler", panels: Panels, sizes: Array) -> Array:
+        """Those of what is sampled, a few panels and pieces at a time."""
+        batch, height = self.batch, (2 * panels.degree + 1) * max(*sampler.rows.on_modes.shape, 1)
+        size = math.prod(batch.signal.shape[:2]) + 2 * len(batch.starts)
+        is_mixed = len(batch.pieces) > _MANY_PIECES * size and height * size < _LARGEST_MIXED
+        count = max(_MIXED_CHUNK // size // height if is_mixed else _CHUNK // height, 1)
+        step = len(batch.pieces) if is_mixed else max(count // len(panels), 1)
+        norms = np.zeros((2, len(batch.pieces)))
+        for part in (panels.part(first, count) for first in range(0, len(panels), count)):
+            remainders = sizes.T @ part.remainders(self.response.exponents[sampler.transients])
+            for pieces in (slice(p, p + step) for p in range(0, len(batch.pieces), step)):
+                if is_mixed:
+                    squares, rest = self._mixed_squares(sampler, part.points)
+                    remainders += rest[:, None]
+                else:
+                    values = self._values(sampler, part.points, pieces)
+                    squares = np.einsum("rkp,rkp->pk", values, values)
+                norms[1, pieces] = part.norms(squares, remainders[pieces], sampler.power)
+            norms[0] = np.linalg.norm(norms, sampler.power, axis=0)
         return norms[0]
 
-    def _shared_squares(
-        self, sampler: "_Sampler", panels: Panels, power: float, slack: float
-    ) -> tuple[Array, Array]:
+    @cached_property
+    def _mixtures(self) -> tuple["Pieces", Array]:
+        """A few pieces of which all are mixtures, and orthonormal rows with their weights."""
+        batch, (columns, terms, _) = self.batch, self.batch.signal.shape
+        data = np.vstack(
+            [batch.signal.reshape(columns * terms, -1), batch.starts.real, batch.starts.imag]
+        )
+        weights, triangle = np.linalg.qr(data.T)
+        signal, real, imaginary = np.vsplit(
+            triangle.T, [columns * terms, len(data) - len(batch.starts)]
+        )
+        mixed = replace(
+            batch, signal=signal.reshape(columns, terms, -1), starts=real + 1j * imaginary
+        )
+        return replace(self, batch=mixed), weights.T
+
+    def _mixed_squares(self, sampler: "_Sampler", points: Array) -> tuple[Array, Array]:
         """By piece: the squares of the main shapes at the points, and a bound on the others."""
-        batch, count = self.batch, len(sampler.rows.rates)
-        units = np.eye(self._size(slice(count)))
-        signal, real, imaginary = np.vsplit(units, [len(units) - 2 * count, len(units) - count])
-        unit = Batch(
-            0,
-            batch.length,
-            units[0],
-            signal.reshape(*batch.signal.shape[:2], -1),
-            real + 1j * imaginary,
-        )
-        unit = replace(unit, starts=np.pad(unit.starts, [(0, len(self.gains) - count), (0, 0)]))
-        kernel = Pieces(unit, self.response, self.gains)._values(
-            sampler, panels.points, slice(None)
-        )
-        axes, triangle = np.linalg.qr(kernel.reshape(-1, len(units)))
-        starts = batch.starts[:count]
-        images = triangle @ np.vstack(
-            [batch.signal.reshape(len(signal), -1), starts.real, starts.imag]
-        )
-        shapes = np.linalg.eigh(images @ images.T)[1]  # The least first.
-        images = shapes.T @ images
-        rests = np.sqrt(np.cumsum(images**2, axis=0))
-        dropped = int(np.count_nonzero(mean_norm(rests, power) <= slack))
-        kernel = (axes @ shapes[:, dropped:]).reshape(*kernel.shape[:2], len(shapes) - dropped)
-        squares = np.empty((kernel.shape[1], images.shape[1]))
+        mixtures, weights = self._mixtures
+        values = mixtures._values(sampler, points, slice(None))
+        flat = values.reshape(-1, len(weights))
+        sizes, shapes = np.linalg.eigh(flat.T @ flat)  # The least first.
+        weights = shapes.T @ weights
+        sizes = np.abs(sizes) + len(sizes) * EPS * sizes[-1]
+        rests = np.sqrt(np.cumsum(sizes[:, None] * weights**2, axis=0))
+        dropped = int(np.count_nonzero(mean_norm(rests, sampler.power) <= sampler.slack))
+        values = (flat @ shapes[:, dropped:]).reshape(*values.shape[:2], len(sizes) - dropped)
+        squares = np.empty((len(points), weights.shape[1]))
         for point, square in enumerate(squares):
-            values = compress(kernel[:, point].T).T @ images[dropped:]
-            np.einsum("rp,rp->p", values, values, out=square)
+            main = compress(values[:, point].T).T @ weights[dropped:]
+            np.einsum("rp,rp->p", main, main, out=square)
         return squares.T, rests[dropped - 1] if dropped else 0 * squares[0]
 
 
@@ -189,6 +183,8 @@ class _Sampler:
     rows: Rows
     degree: int
     transients: Array
+    power: float
+    slack: float
 
 
 def _by_row(operator: Array, by_mode: Array) -> Array:
