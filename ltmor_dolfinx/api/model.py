@@ -64,8 +64,9 @@ class ReducedModel:
             times: Ascending times; they need not hold 0.
             inputs: Other signals for named loads and boundaries.
             parameters: Values by name. Those left out keep the problem's values.
-            scheme: `"exact"` has no step error. With `"backward-euler"` and `"crank-nicolson"`,
-                `times` are the steps, and the bound is against the full problem under that scheme.
+            scheme: `"exact"` has no step error. With `"backward-euler"` or `"crank-nicolson"` for
+                heat, and `"newmark"` for waves, `times` are the steps, and the bound is against the
+                full problem under that scheme.
                 If `rank` modes then miss the tolerance, those that the POD dropped join them, as
                 they do under any scheme for an output, a component of a system, or parameters.
 
