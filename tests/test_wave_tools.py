@@ -87,6 +87,16 @@ def test_the_bound_under_newmark_is_true_for_a_small_rank(steps):
     )
 
 
+def test_the_loop_keeps_the_digits_of_a_travelling_front():
+    case, times = shaken_string(np.sin, "dashpot", 64), np.linspace(0, 2, 300)
+    case.loads = [ltmor.Load(ltmor.Probe(1.0), np.cos)]
+    loop = ltmor.solve_full(case.problem, times)
+    for run, expected in zip(
+        (loop, loop.derivative()), users_loop(case.exact, times), strict=False
+    ):
+        assert fields_of(run, case.V) == pytest.approx(expected, abs=1e-9 * np.ptp(expected))
+
+
 def test_a_solve_at_the_start_alone():
     case = busy_string()
     solution = ltmor.reduce(case.problem, 2.0, tol=1e-5).solve([0.0])

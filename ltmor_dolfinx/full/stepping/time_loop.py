@@ -27,6 +27,8 @@ from .schemes import NewmarkScheme, ThetaScheme
 
 _ACCURACY = 1e-11  # Of the stored fields: far below any tolerance that they check.
 _BLOCK = 32  # Fields that are orthogonalised together.
+_MAX_PASSES = 4  # Of a travelling front, whose fields are nearly dependent, one may leave 1e-6.
+_FLOOR_MARGIN = 2  # What is left within so many times the accuracy needs no further pass.
 _STEP_ACCURACY = 1e-13  # Of each solve, since their errors add up over the steps.
 _CHANGE_ROUNDING, _FIELD_ROUNDING = 1e-14, 16 * EPS  # Below these, a new shape is noise.
 _FIT_TOL = 1e-6  # For the fit that looks for jumps in the signal of a support.
@@ -59,7 +61,12 @@ class _Recorder:
                 )
                 floor = _ACCURACY * np.minimum(system.layout.norms(changes), sizes).max()
                 floors = floor + _FIELD_ROUNDING * sizes
-                parts.append(self._basis.extend(changes, _CHANGE_ROUNDING, floors)[0])
+                for _ in range(_MAX_PASSES):
+                    coordinates, left_out = self._basis.extend(changes, _CHANGE_ROUNDING, floors)
+                    parts.append(coordinates)
+                    if (left_out <= _FLOOR_MARGIN * floors).all():
+                        break
+                    changes = changes - coordinates.T @ self._basis.rows
             self._parts.append(np.sum([padded(part, self._basis.size) for part in parts], axis=0))
         self._waiting = []
 
