@@ -87,6 +87,13 @@ def test_random_chains_in_any_units(seed, damping, is_free, tol):
     assert (errors <= solution.output_bounds["y"] + 1e-11 * scale).all()
 
 
+def test_a_free_steel_bar_whose_energy_has_a_condition_of_1e9():
+    case = wave_cases.cantilever(damped=False)
+    case.bcs = []
+    solution = ltmor.reduce(case.problem, case.t_end, tol=1e-6).solve(case.exact.times)
+    assert case.exact.error(solution, case.V) <= solution.error_bound <= 1e-6
+
+
 def test_the_pulse_of_d_alembert():
     def pulse(x):
         return np.exp(-(((x - 0.5) / 0.06) ** 2))

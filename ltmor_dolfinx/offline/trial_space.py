@@ -350,7 +350,7 @@ class TrialSpace:
         )
         if self.waves is None:
             return projected
-        return self.waves.added_to(projected, self._read[2], self._components.is_cluster)
+        return self.waves.added_to(projected, in_basis, self._read[2], self._components.is_cluster)
 
     def _read_outputs(self, fields: Array) -> None:
         read = np.array([rows @ fields.T for rows in self._readers])

@@ -123,13 +123,23 @@ class WaveTerms:
         self.images.append(count, images, accuracy, likely_known)
 
     def added_to(
-        self, system: ProjectedSystem, output_damping: Array, is_cluster: Array
+        self, system: ProjectedSystem, in_basis: Array, output_damping: Array, is_cluster: Array
     ) -> ProjectedSystem:
-        """The projected system with these terms."""
-        damping, residual, defects = self._damping, self.images.coordinates, self.images.defects
+        """The projected system with these terms. `in_basis` is `W` in coordinates of `X`."""
+        sources, _, stiffness, mass = system.generators
+        free = slice(len(system.has_boundary_values), None)
+
+        def as_tested(coordinates: Array, tested: Array) -> Array:
+            """Along `W` a product is more accurate than a solve, by the condition of `E`."""
+            return coordinates + in_basis @ (tested - in_basis.T @ coordinates)
+
+        grams = system.mass[:, free, free], system.stiffness[:, free, free]
+        for part, tested in zip((sources, mass, stiffness), (system.loads, *grams), strict=True):
+            system.residual[..., part] = as_tested(system.residual[..., part], tested)
+        damping, defects = self._damping, self.images.defects
+        residual = as_tested(self.images.coordinates, damping)
         if self.rayleigh is not None:
-            (alpha, beta), (_, _, stiffness, mass) = self.rayleigh, system.generators
-            free = slice(len(system.has_boundary_values), None)
+            alpha, beta = self.rayleigh
             damping = (alpha * system.mass + beta * system.stiffness)[:, free, free]
             residual = alpha * system.residual[..., mass] + beta * system.residual[..., stiffness]
             defects = (
