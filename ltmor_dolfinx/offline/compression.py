@@ -18,7 +18,7 @@ from ..online.dynamics import Dynamics, SmallModel, combine
 from ..online.integrators.history import History
 from ..online.system import ProjectedSystem
 from .rank_search import Attempt, least_size
-from .settings import MODEL_SHARE, SPACE_SHARE, Settings
+from .settings import MODEL_SHARE, SPACE_SHARE, WAVE_MODEL_SHARE, Settings
 from .training import TrainingSet, Trajectory
 from .trial_space import TrialSpace
 
@@ -125,6 +125,8 @@ class Compressor:
 
     def __init__(self, comm: MPI.Intracomm, system: ProjectedSystem, training: TrainingSet) -> None:
         self._comm, self._system, self._training = comm, system, training
+        is_one_wave = system.waves is not None and not system.parameters.names
+        self._goal = (WAVE_MODEL_SHARE if is_one_wave else MODEL_SHARE) * training.tol
 
     def _dynamics(self, values: Array) -> Dynamics:
         return self._training.dynamics(self._system, values)
@@ -169,7 +171,7 @@ class Compressor:
         """What the bound on the space leaves of the model's share of the tolerance."""
         trajectories = self._training.trajectories(self._dynamics(values), with_outputs=False)
         errors = [each.certificate.relative() / each.training_input.share for each in trajectories]
-        goal = MODEL_SHARE * self._training.tol
+        goal = self._goal
         return max(goal - min(errors), _NEAR_SPACE * max(goal, min(*errors, 1)))
 
     def sample_bounds(self, sample: Sequence[Array], modes: Array, rank: int) -> list[ModelBounds]:
@@ -188,7 +190,7 @@ class Compressor:
     ) -> list[ModelBounds]:
         """The bounds at a fixed `rank`, or else at the least that meets the model's share."""
         if rank is None:
-            return self._smallest_rank(sample, modes, MODEL_SHARE * self._training.tol, tails)
+            return self._smallest_rank(sample, modes, self._goal, tails)
         return self.sample_bounds(sample, modes[:, :rank], rank)
 
     def _smallest_rank(

@@ -13,7 +13,7 @@ from ..integrators.history import History, Norm
 
 Kind = Literal["peak", "variation", "square"]
 
-_USUAL_LOOSENESS = 1.5  # Of the bound on a peak, over the largest sample.
+_USUAL_LOOSENESS = 1.25  # Of the bound on a peak, over the largest sample.
 
 
 class Extents(NamedTuple):

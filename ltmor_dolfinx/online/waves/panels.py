@@ -4,7 +4,7 @@ The manual's page on waves has the argument, under "Between the samples".
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
@@ -19,10 +19,16 @@ _LARGEST_EXPONENT = 200.0  # Short of overflow.
 
 @dataclass(frozen=True, eq=False)
 class Panels:
-    """Parts of (0, 1), each with `2 degree + 1` Chebyshev points."""
+    """Parts of (0, 1), each with `density * degree + 1` Chebyshev points."""
 
     degree: int
     ends: Array
+    density: int = 2
+
+    @property
+    def width(self) -> int:
+        """The number of points on each."""
+        return self.density * self.degree + 1
 
     @classmethod
     def resolving(cls, exponents: Array, errors: Array, least_degree: int) -> "Panels":
@@ -41,12 +47,12 @@ class Panels:
 
     def part(self, first: int, count: int) -> "Panels":
         """Some of them, in a row."""
-        return Panels(self.degree, self.ends[first : first + count + 1])
+        return replace(self, ends=self.ends[first : first + count + 1])
 
     @property
     def points(self) -> Array:
         """Those of all panels, ascending."""
-        nodes = _rule(self.degree)[0]
+        nodes = _rule(self.width)[0]
         return (self.ends[:-1, None] + np.diff(self.ends)[:, None] * nodes).ravel()
 
     def remainders(self, exponents: Array) -> Array:
@@ -66,7 +72,7 @@ class Panels:
             remainders: Its distance from a polynomial, by piece and panel.
             power: The power.
         """
-        weights, squares = _rule(self.degree)[1], squares.reshape(*remainders.shape, -1)
+        weights, squares = _rule(self.width)[1], squares.reshape(*remainders.shape, -1)
         if power == math.inf:
             between = 1 / math.cos(math.pi * self.degree / (2 * len(weights)))
             return (between * (np.sqrt(squares.max(axis=2)) + remainders) + remainders).max(axis=1)
@@ -89,8 +95,7 @@ def _ends(exponents: Array, errors: Array, degree: int, most: float) -> list[flo
 
 
 @cache
-def _rule(degree: int) -> tuple[Array, Array]:
+def _rule(count: int) -> tuple[Array, Array]:
     """Chebyshev's points with Fejér's weights, which are positive and exact for the square."""
-    count = 2 * degree + 1
     points = (1 - np.cos(np.pi * (np.arange(count) + 0.5) / count)) / 2
     return points, np.linalg.solve(legendre.values(points, count - 1).T, np.eye(count)[0])

@@ -19,6 +19,7 @@ _CHUNK = 2**17  # Numbers at a time, for the cache.
 _MOST_WORK = 1e10  # Radians times rows times modes: some seconds. Faster modes count as envelopes.
 _LEAST_WORK = 200  # For a radian, however few the rows and the modes.
 _DECAYED = 30  # Time constants, after which an oscillation needs no more points.
+_FEW_PIECES, _PEAK_DENSITY = 100, 3  # For so few, more points bring a peak from 1.41 to 1.15 times.
 _MANY_PIECES = 2  # Over the size of their data: then the samples of a few mixtures serve them all.
 _MIXED_CHUNK, _LARGEST_MIXED = 2**21, 2**24  # Numbers in those: at a time, and in one panel.
 
@@ -88,6 +89,8 @@ class Pieces:
 
         errors = slack / (np.count_nonzero(sampled) * typical[sampled])
         panels = Panels.resolving(exponents[sampled], errors, degree)
+        if power == math.inf and len(tails.T) < _FEW_PIECES:
+            panels = replace(panels, density=_PEAK_DENSITY)
         sampler = _Sampler(rows, degree, np.flatnonzero(sampled), power, slack)
         norms = self._sampled_norms(sampler, panels, sizes[sampled])
         return norms + (means * ~sampled) @ sizes + tails[degree]
@@ -123,7 +126,7 @@ class Pieces:
 
     def _sampled_norms(self, sampler: "_Sampler", panels: Panels, sizes: Array) -> Array:
         """Those of what is sampled, a few panels and pieces at a time."""
-        batch, height = self.batch, (2 * panels.degree + 1) * max(*sampler.rows.on_modes.shape, 1)
+        batch, height = self.batch, panels.width * max(*sampler.rows.on_modes.shape, 1)
         size = math.prod(batch.signal.shape[:2]) + 2 * len(batch.starts)
         is_mixed = len(batch.pieces) > _MANY_PIECES * size and height * size < _LARGEST_MIXED
         count = max(_MIXED_CHUNK // size // height if is_mixed else _CHUNK // height, 1)
