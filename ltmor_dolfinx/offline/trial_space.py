@@ -54,12 +54,13 @@ class TrialSpace:
         settings: Settings,
         accuracy: float,
     ) -> None:
-        self.sources, self.t_end, tol = sources, settings.t_end, settings.tol
+        t_end = settings.t_end
+        self.sources, self.t_end = sources, t_end
         self.pool, self._free, self.precise_modes = pool, ~system.fixed, False
-        energy = system.energy_terms(system.free, t_end := self.t_end)
+        energy = system.energy_terms(system.free, t_end)
         whole = weighted_sum(energy, system.reference)
         if system.is_wave:
-            system, self.basis = wave_basis(system, pool, whole, t_end, tol)
+            system, self.basis = wave_basis(system, pool, whole, t_end, settings.tol)
         else:
             self.basis = RieszBasis(pool, whole)
         self.system = system
@@ -85,11 +86,10 @@ class TrialSpace:
             Generators(self.basis, terms) for _ in range(2)
         )
         count = outputs.fields.shape[1]
-        rows, goal = (
-            dict(enumerate(self._free_outputs)),
-            _NORM_ACCURACY if system.is_wave else _UNSOLVED,
+        goal = _NORM_ACCURACY if system.is_wave else _UNSOLVED
+        self._output_rows.append(
+            count, dict(enumerate(self._free_outputs)), goal, not system.is_wave
         )
-        self._output_rows.append(count, rows, goal, not system.is_wave)
         self._needs_transposed = count > 0 and not system.symmetric
         self._read = np.zeros((len(self._readers), terms, count, 0))
         self._read_outputs(sources.fields)
@@ -168,11 +168,9 @@ class TrialSpace:
         old, comm = padded(self._in_basis, self.basis.size), self.system.layout.comm
         new = on_first_rank(comm, lambda: complement(old, padded(directions, len(old))))
         self._in_basis = np.hstack([old, new])
-        first = (
-            int(np.argmax(np.abs(new).max(axis=1, initial=0) > EPS))
-            if self.waves and new.size
-            else 0
-        )
+        first = 0
+        if self.waves and new.size:  # A Lanczos vector is made of the last few of `X`.
+            first = int(np.argmax(np.abs(new).max(axis=1) > EPS))
         self._vectors.append(new[first:].T @ self.basis.rows[first:])
 
     @property
@@ -186,9 +184,8 @@ class TrialSpace:
             first = self.size
             self.add_from_basis(directions)
             self.basis.recurrence = 2 * directions.shape[1]
-            self._mass_images.append(
-                self.size - first, {0: self.system.free.mass[0](self.rows[first:])}, accuracy
-            )
+            images = self.system.free.mass[0](self.rows[first:])
+            self._mass_images.append(len(images), {0: images}, accuracy)
             self.basis.recurrence, directions = 0, self.continuation(first)
         self.take_in(accuracy)
 

@@ -267,9 +267,8 @@ class Greedy:
         to_go = min(vectors_to_go(task.convergence) for task, _ in work)
         if jobs and self._source_count:
             depth = krylov_depth(space, excess, to_go, len(jobs) * self._source_count)
-            if self._continue_arnoldi(
-                [point for point, _ in jobs], depth, solve_accuracy(target, 1)
-            ):
+            points = [point for point, _ in jobs]
+            if self._continue_arnoldi(points, depth, solve_accuracy(target, 1)):
                 return
         depth = krylov_depth(space, excess, to_go, width)
         if jobs:

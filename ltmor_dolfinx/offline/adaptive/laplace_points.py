@@ -46,11 +46,8 @@ class PointChooser:
         self._set_up_cost = _set_up_cost(system, space.basis.is_direct)
         if settings.output_tolerances.wanted.any():
             self._set_up_cost /= 2  # They ask for digits that the first estimates do not foresee.
-        if (
-            space.waves is not None
-            and space.waves.rayleigh is not None
-            and not space.waves.rayleigh[1]
-        ):
+        rayleigh = space.waves and space.waves.rayleigh
+        if rayleigh and not rayleigh[1]:
             self._set_up_cost = np.inf  # Lanczos finds its modes in order, as fast from any point.
         self._symmetric = system.symmetric
         self._operators = {term for terms in system.free.operators.values() for term in terms}
@@ -77,11 +74,8 @@ class PointChooser:
         ]
         is_first = convergence[-1][0] == 0
         # `E` lacks the damping, which only Rayleigh's leaves with the same Krylov space.
-        if (
-            self._symmetric
-            and key == self._reference
-            and (is_first or not self._solves.takes_steps)
-        ):
+        serves = is_first or not self._solves.takes_steps
+        if self._symmetric and key == self._reference and serves:
             held.append(None)
         chosen: list[LaplacePoint | None] = []
         spectrum = estimate.spectrum.copy()

@@ -23,11 +23,9 @@ _CLEAR_GAIN = 0.5  # A guess at the other estimate must promise this factor, or 
 
 def _growth_rates(dynamics: WaveDynamics) -> tuple[float, float]:
     """What the mass in the energy adds to the rate at which the norm can grow; and that rate."""
-    shift = dynamics.shift
+    shift, half = dynamics.shift, DAMPING_SHIFT * dynamics.shift / 2
     coupling = shift**2 / float(np.hypot(shift, dynamics.lowest_frequency))
-    return coupling, DAMPING_SHIFT * shift / 2 + float(
-        np.hypot(coupling, DAMPING_SHIFT * shift / 2)
-    )
+    return coupling, half + float(np.hypot(coupling, half))
 
 
 class Stability:
