@@ -95,6 +95,9 @@ class Ksp:
                 mat = self._own(mat.convert(self._method.options["mat_type"], PETSc.Mat()))
         is_symmetric = self._method.symmetric and not self._in_real_blocks
         mat.setOption(PETSc.Mat.Option.SYMMETRIC, is_symmetric)
+        if "pc_factor_mat_ordering_type" in self._method.options:
+            # Rounding may leave a zero on one side only, on which nested dissection never ends.
+            mat.setOption(PETSc.Mat.Option.STRUCTURALLY_SYMMETRIC, False)
         return mat
 
     def _set_near_null_space(self, operator: PETSc.Mat, modes: Array) -> None:
