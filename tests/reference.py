@@ -64,12 +64,13 @@ class Exact:
         nodes, weights, inverse = radau()
         fixed = np.zeros(size, bool) if self.fixed is None else self.fixed
         free_rows, fixed_rows = sp.diags_array(1.0 * ~fixed), sp.diags_array(1.0 * fixed)
-        fastest = 10 * float((abs(A).sum(axis=1) / M.diagonal()).max())
+        has_mass = M.diagonal() != 0
+        fastest = 10 * float((abs(A).sum(axis=1)[has_mass] / abs(M.diagonal()[has_mass])).max())
         breaks = [0, *self.breaks, self.t_end]
         state, factors, times, lengths, states = self.u0, {}, [], [], []
         for start, h in graded_steps(breaks, self.t_end / self.steps, fastest):
             scale = np.repeat(
-                np.where(fixed, 1, 1 / (M.diagonal() / h + abs(A.diagonal()))), STAGES
+                np.where(fixed, 1, 1 / (abs(M.diagonal()) / h + abs(A.diagonal()))), STAGES
             )
             if h not in factors:
                 matrix = sp.kron(free_rows @ M, inverse / h)

@@ -54,10 +54,10 @@ VALUE_ERRORS = [
     ("different function space", lambda c: c.problem(loads=[cases.unit_load(c.other)])),
     ("singular.*swapped", lambda c: c.problem(c.a, c.m)),
     ("singular.*swapped", lambda c: c.problem(c.a, c.m, bcs=[cases.wall(c.V)])),
-    ("singular", lambda c: c.problem(m=inner(half(c) * c.u, c.v) * dx)),
-    ("singular", lambda c: c.problem(m=c.m - 0.01 * c.a)),
-    ("singular", lambda c: matrices(np.ones((3, 3)))),
-    ("not symmetric", lambda c: c.problem(m=c.m + inner(c.u.dx(0), c.v) * dx)),
+    ("not symmetric.*swapped", lambda c: c.problem(c.a + inner(c.u.dx(0), c.v) * dx, c.m)),
+    ("mass is zero", lambda c: matrices(np.zeros((3, 3)))),
+    ("mass is negative", lambda c: c.problem(m=c.m - 0.01 * c.a)),
+    ("no equation", lambda c: c.problem(*[inner(half(c) * c.u, c.v) * dx] * 2)),
     ("a is complex", lambda c: c.problem(a=1j * c.a)),
     ("a is not finite", lambda c: c.problem(a=cases.number(c.V, np.nan) * c.a)),
     ("u0 is complex", lambda c: c.problem(u0=lambda x: 1j * x[0])),
@@ -77,16 +77,16 @@ VALUE_ERRORS = [
     ("output 'e' is not linear", lambda c: c.problem(outputs={"e": c.v**2 * dx})),
     ("not in bcs", lambda c: c.problem(outputs={"q": Flux(cases.wall(c.V))})),
     ("signal or update, not both", lambda c: Load(c.L, np.sin, update=print)),
-    ("cannot be certified", lambda c: ltmor.reduce(c.problem(a=c.a - 3 * c.m, u0=1.0), 1.0)),
-    ("cannot be certified", lambda c: ltmor.reduce(c.problem(a=-c.a, u0=1.0), 1.0)),
+    ("grows like exp.30 t.*reaction", lambda c: ltmor.reduce(c.problem(a=c.a - 30 * c.m), 1.0)),
+    ("grows like.*sign of a", lambda c: ltmor.reduce(c.problem(a=-c.a, u0=1.0), 1.0)),
     (
-        "cannot be certified",
-        lambda c: ltmor.reduce(c.problem(a=c.a - 3 * c.m), 1.0, petsc_options={"pc_type": "lu"}),
+        "grows like",
+        lambda c: ltmor.reduce(c.problem(a=c.a - 30 * c.m), 1.0, petsc_options={"pc_type": "lu"}),
     ),
     (
-        "cannot be certified",
+        "grows like",
         lambda c: ltmor.reduce(
-            c.problem(a=c.a - 3 * c.m), 1.0, petsc_options={"pc_type": "jacobi"}
+            c.problem(a=c.a - 30 * c.m), 1.0, petsc_options={"pc_type": "jacobi"}
         ),
     ),
     ("tol must be positive", lambda c: ltmor.reduce(c.good, 1.0, tol=0)),

@@ -144,7 +144,14 @@ def test_a_speed_and_a_reaction_that_changes_sign():
         error, bound = true_error(model, exact_at(case, values), V, parameters=values)
         assert error <= bound <= 1e-4
     case.options["parameters"]["rate"] = ltmor.Parameter(-5, 20, constant=rate)
-    with pytest.raises(ValueError, match="positive at .*rate = -5"):
+    model = ltmor.reduce(
+        ltmor.ParabolicProblem(case.m, case.a, **case.options, bcs=case.bcs), 1.0, tol=1e-4
+    )
+    values = {"speed": 0.1, "rate": -5.0}
+    error, bound = true_error(model, exact_at(case, values), V, parameters=values)
+    assert error <= bound <= 1e-4
+    case.options["parameters"]["rate"] = ltmor.Parameter(-20, 20, constant=rate)
+    with pytest.raises(ValueError, match="grows like .*rate = -20.*narrow the ranges"):
         ltmor.reduce(ltmor.ParabolicProblem(case.m, case.a, **case.options), 1.0)
 
 

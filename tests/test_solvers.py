@@ -76,8 +76,13 @@ def test_the_bound_survives_a_fall_back_midway(iterative, monkeypatch, sampling,
 def test_iterative_solves_find_an_unstable_operator(iterative, growth):
     V = cases.space(16)
     m, a = cases.heat_forms(V)
-    with pytest.raises(ValueError, match="cannot be certified"):
-        ltmor.reduce(ltmor.ParabolicProblem(m, a - growth * m), 1.0)
+    problem = ltmor.ParabolicProblem(m, a - growth * m, u0=1.0)
+    if growth > 12:
+        with pytest.raises(ValueError, match="grows like exp.15 t"):
+            ltmor.reduce(problem, 1.0)
+    else:
+        field = ltmor.reduce(problem, 1.0, tol=1e-4).solve([1.0]).array(0)
+        np.testing.assert_allclose(field, np.exp(growth), rtol=1e-3)
 
 
 @pytest.mark.parametrize(

@@ -17,7 +17,7 @@ from ..online.bounds.outputs import OutputCertifier
 from ..online.contents import Contents, Report, describe_excesses
 from ..online.dynamics import SmallModel
 from ..online.fields import FieldBasis
-from ..online.inputs import Channel, as_built, with_signals
+from ..online.inputs import Channel, as_built, input_names, with_signals
 from ..online.integrators.stepping import check_scheme
 from ..online.run import Run, excite
 from ..online.solution import Solution, solution_of
@@ -91,7 +91,8 @@ class ReducedModel:
             if misses := self._misses(run):
                 cause = self._cause(times[-1], bool(inputs), scheme)
                 warnings.warn(f"{misses} {cause}", AccuracyWarning, stacklevel=2)
-        return solution_of(run, times, contents.outputs, self._fields(run.rank))
+        fields, certified = self._fields(run.rank), contents.system.growth.is_proved
+        return solution_of(run, times, contents.outputs, fields, certified=certified)
 
     def truncate(self, rank: int) -> "ReducedModel":
         """The model on the first `rank` modes. It keeps the tolerance, and warns above it."""
@@ -205,12 +206,14 @@ class ReducedModel:
         bound = f"{report.error_bound:.2e} (tol {contents.tol:.2e})"
         lines = {
             "error bound": bound,
-            "inputs": listing(c.name for c in contents.channels if c.name is not None),
+            "inputs": listing(input_names(contents.channels)),
             "outputs": listing(contents.outputs),
             "built from": f"{_count(len(report.laplace_points), 'Laplace point')}, "
             f"{_count(report.factorisations, 'factorisation')} and "
             f"{_count(report.solves, 'solve')} in {sum(report.seconds.values()):.2f} s",
         }
+        if doubt := contents.system.growth.doubt:
+            lines["certified"] = f"False. The bounds are estimates, because {doubt}"
         if space.names:
             lines["error bound"] += f", the worst on a sample of {report.parameter_samples} points"
             ranges = zip(space.names, space.low, space.high, space.default, strict=True)
@@ -243,12 +246,13 @@ def load(path: str | os.PathLike[str], V: Any = None) -> ReducedModel:
 
     Args:
         path: The file.
-        V: The function space of the problem, on any number of ranks; call `load` on all of them.
-            Without it the model gives outputs and bounds, and needs NumPy and SciPy alone.
+        V: The function space of the problem, or the `ufl.MixedFunctionSpace` of its blocks. It may
+            be on any number of ranks; call `load` on all of them. Without it the model gives
+            outputs and bounds, and needs NumPy and SciPy alone.
     """
     if V is None:
         with alone():
             return ReducedModel(*model_file.load(path, None))
-    space = import_with_dolfinx("fem.field_space", "load(path, V)", solvers=False).FemSpace(V)
+    space = import_with_dolfinx("fem.field_space", "load(path, V)", solvers=False).mesh_space(V)
     with space.reading():
         return ReducedModel(*model_file.load(path, space))

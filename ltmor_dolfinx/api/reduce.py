@@ -73,6 +73,8 @@ def reduce(
         raise ValueError(
             "A MobiusRule serves neither any_input nor parameters. Leave out sampling=."
         )
+    if sampling is not None and (system.has_singular_mass or not system.has_symmetric_mass):
+        raise ValueError("A MobiusRule needs a symmetric, definite mass. Leave out sampling=.")
     output_tolerances = _output_tolerances(system, float(tol), output_tol)
     if rank is not None or sampling is not None:
         output_tolerances = OutputTolerances.none(len(output_tolerances.values))

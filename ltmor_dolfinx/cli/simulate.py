@@ -25,6 +25,7 @@ from ..common.checks import (
 )
 from ..common.files import is_standard_output, replacing
 from ..online.contents import row_names
+from ..online.inputs import input_names
 from ..signals.csv.reader import TextTable
 from ..signals.table import Table
 
@@ -64,7 +65,7 @@ def simulate(model: ReducedModel, options: Namespace) -> None:
         options.output == "-" or is_standard_output(output) or is_standard_output(options.plot)
     )
     say = partial(print, file=sys.stderr if is_piped else sys.stdout, flush=True)
-    names = [str(channel.name) for channel in contents.channels if channel.replaceable]
+    names = input_names([channel for channel in contents.channels if channel.replaceable])
     constants = known_names(_numbers(options.constant, "--constant"), names, "input")
     if both := [name for name, _ in options.column if name in constants]:
         raise ValueError(f"The input {listing(both)} has both --column and --constant. Keep one.")
@@ -87,6 +88,8 @@ def simulate(model: ReducedModel, options: Namespace) -> None:
         plot.outputs(solution, ax=figure.add_subplot())
         with replacing(options.plot) as stream:
             figure.savefig(stream, format=Path(options.plot).suffix[1:] or "png", dpi=150)
+    if not solution.certified:
+        say(f"not certified: these bounds are estimates, because {contents.system.growth.doubt}")
     say(f"error bound {solution.error_bound:.2e} (tol {contents.tol:.2e}) for the field")
     bounds = np.column_stack(list(solution.output_bounds.values())).max(axis=0)
     for name, bound in zip(row_names(contents.outputs), bounds, strict=True):

@@ -23,6 +23,14 @@ class AccuracyWarning(UserWarning):
     """A bound is above its tolerance, or the answer may be wrong in a way that no bound covers."""
 
 
+def complex_refusal(what: str) -> ValueError:
+    """The error for a complex coefficient."""
+    return ValueError(
+        f"{what} is complex, but only real problems are supported. Write the real and the "
+        "imaginary part as two fields."
+    )
+
+
 def real_array(values: Any, what: str) -> Array:
     """`values` as finite doubles. A complex type with no imaginary part is accepted."""
     array = np.asarray(values)
@@ -33,7 +41,7 @@ def real_array(values: Any, what: str) -> Array:
     if array.dtype.kind == "c":
         real, imaginary = (np.abs(part).max(initial=0) for part in (array.real, array.imag))
         if imaginary > _IMAGINARY_ROUNDING * real:
-            raise ValueError(f"{what} is complex, but only real problems are supported.")
+            raise complex_refusal(what)
         array = array.real.copy()
     return array.astype(float, copy=False)
 

@@ -1,6 +1,7 @@
 """Checks of a problem: errors, and warnings for what is left in when a time loop is ported."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 from mpi4py import MPI
@@ -12,17 +13,11 @@ from dolfinx import fem
 
 from ..common.checks import Array, listing, real_array
 from ..full.statement import Load, Parameter
-from ..full.system import FullSystem
-from ..linalg.definiteness import SINGULAR_MASS, is_positive_definite
-from ..linalg.pool import SolverPool
+from ..full.system import FullSystem, Input
 from ..linalg.ranks import shared_errors
-from ..linalg.sparse import weighted_sum
 from ..online.parameters import Parameters
+from .blocks import joined
 from .state import storage
-
-_NEGATIVE = 1e-12  # Of the largest: a diagonal entry that is negative by less is rounding.
-_LIKE_STIFFNESS, _LIKE_MASS = 0.1, 0.4  # The sum of the entries, over that of their sizes.
-_SWAPPED = "The mass comes first, as in (inner(u, v) * dx, a): are the two swapped?"
 
 
 def sequence_of(given: Any, what: str) -> list[Any]:
@@ -34,7 +29,8 @@ def sequence_of(given: Any, what: str) -> list[Any]:
 
 def loads_of(given: Any) -> list[Load]:
     """The loads; a bare form or vector is a constant one."""
-    return [load if isinstance(load, Load) else Load(load) for load in sequence_of(given, "loads")]
+    loads = [load if isinstance(load, Load) else Load(load) for load in sequence_of(given, "loads")]
+    return [replace(load, L=joined(load.L)) for load in loads]
 
 
 def mapping_of(given: Any, what: str, kind: type = object) -> dict[str, Any]:
@@ -82,65 +78,28 @@ def parameter_ranges(
     return Parameters(tuple(parameters), low, high, default, exponents)
 
 
-def check_system(system: FullSystem) -> None:
-    """Refuse repeated names, and a mass that is not symmetric positive definite."""
-    names = [source.name for source in system.inputs if source.name is not None]
+def is_steady(name: str, state: Any) -> bool:
+    """Whether an initial state asks for the steady one."""
+    if isinstance(state, str) and (name, state) != ("u0", "steady"):
+        raise TypeError(f'{name} cannot be {state!r}. The only word for a state is u0="steady".')
+    return isinstance(state, str)
+
+
+def check_names(inputs: Sequence[Input]) -> None:
+    """Refuse a name that two inputs have."""
+    names = [source.name for source in inputs if source.name is not None]
     if repeated := sorted({name for name in names if names.count(name) > 1}):
         raise ValueError(
             f"The input name {listing(repeated)} is repeated. The inputs are {listing(names)}; "
             "give each its own name."
         )
-    if not all(map(system.is_symmetric, system.pencil.mass.values())):
-        raise ValueError(f"The mass m is not symmetric. {_SWAPPED}")
-    mass, ones = weighted_sum(system.pencil.mass, system.reference), np.ones(len(system.fixed))
-    total, size = system.layout.sum([mass(ones).sum(), mass.row_magnitudes().sum()])
-    with SolverPool(True, system.dimension) as pool:
-        if total <= SINGULAR_MASS * size or not is_positive_definite(pool, mass, is_mass=True):
-            raise ValueError(
-                "The mass m is singular or not positive definite. Every field needs a positive "
-                f"capacity on every cell. {_SWAPPED}"
-            )
-    if not system.free.layout.size:
-        raise ValueError("The boundary conditions fix every unknown. Refine the mesh.")
-    system.symmetric  # noqa: B018  (found once, with the assembly)
-    if system.is_wave:
-        _check_wave(system)
-
-
-def _check_wave(system: FullSystem) -> None:
-    """What shows without a factorisation. `reduce` finds any other negative direction."""
-    is_symmetric = system.symmetric, all(map(system.is_symmetric, system.pencil.damping.values()))
-    for name, passes in zip(("stiffness", "damping"), is_symmetric, strict=True):
-        if not passes:
-            raise ValueError(
-                f"The {name} is not symmetric. A WaveProblem takes no convection and no gyroscopic "
-                "terms. If it couples several fields, scale their equations to make it symmetric."
-            )
-        diagonals = {q: matrix.diagonal for q, matrix in system.free.operators[name].items()}
-        diagonal = weighted_sum(diagonals, system.reference)
-        if system.layout.any(diagonal < -_NEGATIVE * system.layout.max(diagonal.max(initial=0))):
-            raise ValueError(
-                f"The {name} is negative for some field, so the motion would grow. Check its "
-                "signs: the equation is m(u'', v) + damping(u', v) + a(u, v) = loads."
-            )
-
-
-def swapped_forms(system: FullSystem) -> Iterator[str]:
-    """A warning if the mass of a wave looks like a stiffness, and its stiffness like a mass."""
-    shares = []
-    for terms in (system.free.mass, system.free.stiffness) if system.is_wave else ():
-        matrix = weighted_sum(terms, system.reference)
-        total, size = system.layout.sum([matrix.rows.sum(), matrix.row_magnitudes().sum()])
-        shares.append(total / size if size else 0)
-    if shares and shares[0] < _LIKE_STIFFNESS and shares[1] > _LIKE_MASS:
-        yield (
-            "The mass hardly resists a uniform motion, while the stiffness does: are the two "
-            "swapped? The mass comes first, as in (inner(u, v) * dx, a)."
-        )
 
 
 def previous_solution(name: str, u0: Any, forms: Mapping[str, Any]) -> Iterator[str]:
     """A warning for each form that holds the Function given as `u0`, or a part of it."""
+    if isinstance(u0, list | tuple):
+        for state in u0:
+            yield from previous_solution(name, state, forms)
     if not isinstance(u0, fem.Function):
         return
     for label, form in forms.items():

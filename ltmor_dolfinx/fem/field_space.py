@@ -1,20 +1,24 @@
-"""The two kinds of `FieldSpace`: a DOLFINx function space, and plain vectors."""
+"""The kinds of `FieldSpace`: a DOLFINx function space, blocks of those, and plain vectors."""
 
 import os
-from collections.abc import Callable, Iterator, Mapping
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, NoReturn
 
 from mpi4py import MPI
 
 import numpy as np
+import ufl
 from dolfinx import default_scalar_type, fem, la
 
 from ..common.checks import Array
 from ..common.threads import one_thread
 from ..linalg.exchange import gather
 from ..linalg.ranks import Layout, on_first_rank, shared_errors
+from ..online.fields import Frames
 from . import places
 from .parts import Part, parts_of
 from .versions import cell_nodes
@@ -30,27 +34,42 @@ class _OnRanks:
         return one_thread()
 
 
-class FemSpace(_OnRanks):
-    """A DOLFINx function space.
+class MeshSpace(_OnRanks, ABC):
+    """One or more DOLFINx function spaces, whose entries follow each other on each rank.
 
     Attributes:
+        is_blocked: Whether the user has stated it in blocks.
         local_size: The number of entries on this rank, ghosts included.
+        owned_size: The same without them.
     """
 
-    def __init__(self, whole: fem.FunctionSpace) -> None:
-        if not isinstance(whole, fem.FunctionSpace):
-            raise TypeError(f"V must be a dolfinx.fem.FunctionSpace, not {type(whole).__name__}.")
-        if whole.mesh.geometry.x.dtype != np.float64:
-            raise TypeError("The mesh is in single precision. Make it with dtype=np.float64.")
-        if len(whole.component()):
-            raise ValueError(
-                "The space is a view into a mixed space. Use the whole, or collapse it."
-            )
-        self.whole, self.comm = whole, whole.mesh.comm
-        self._index_map, self._block = whole.dofmap.index_map, whole.dofmap.index_map_bs
-        self._owned = self._index_map.size_local * self._block
-        self.local_size = self._owned + self._index_map.num_ghosts * self._block
-        self.parts: list[Part] = parts_of(whole)
+    is_blocked: bool
+    parts: list[Part]
+    local_size: int
+    owned_size: int
+    value_shape: tuple[int, ...]
+
+    @property
+    @abstractmethod
+    def blocks(self) -> Sequence["FemSpace"]:
+        """Those spaces."""
+
+    @abstractmethod
+    def owned(self, fields: Array) -> Array:
+        """Fields without their ghosts."""
+
+    @abstractmethod
+    def from_owned(self, rows: Array) -> Array:
+        """Fields with their ghosts."""
+
+    @abstractmethod
+    def function(self, field: Array, name: str) -> Any:
+        """A Function of the build's scalar type, ready for use in forms; or one for each block."""
+
+    @property
+    def value_size(self) -> int:
+        """The number of flattened values at a point."""
+        return self.parts[-1].components.stop
 
     @cached_property
     def places(self) -> Array:
@@ -66,48 +85,23 @@ class FemSpace(_OnRanks):
             first += count
         return self.owned(labels)
 
-    def constant_value(self, by_component: Array) -> Array:
-        """The value of a field whose unknowns hold these numbers; 0 where they are no values."""
-        value, first = np.zeros(self.whole.value_size), 0
+    def constant_values(self, by_component: Array) -> list[Array]:
+        """By block, the value of a field whose unknowns hold these; 0 where they are no values."""
+        value, first = np.zeros(self.value_size), 0
         for part in self.parts:
             count = part.space.dofmap.bs
             if count == part.space.value_size:
                 value[part.components] = by_component[first : first + count]
             first += count
-        return value.reshape(self.whole.value_shape)
+        values = _split(value, [block.value_size for block in self.blocks])
+        return [v.reshape(b.value_shape) for v, b in zip(values, self.blocks, strict=True)]
 
     def reading(self) -> AbstractContextManager[None]:
         """A context in which each rank may `adopt` on its own, and errors reach all ranks."""
         self.places  # noqa: B018  (the one collective step comes first)
         return shared_errors(self.comm)
 
-    def from_owned(self, rows: Array) -> Array:
-        """Fields with their ghosts."""
-        if self.comm.size == 1:
-            return rows
-        fields, buffer = (
-            np.empty((len(rows), self.local_size)),
-            la.vector(self._index_map, self._block),
-        )
-        for row, field in zip(rows, fields, strict=True):
-            buffer.array[: self._owned] = row
-            buffer.scatter_forward()
-            field[:] = buffer.array
-        return fields
-
-    def owned(self, fields: Array) -> Array:
-        """Fields without their ghosts."""
-        return fields[..., : self._owned]
-
-    def function(self, field: Array, name: str) -> fem.Function:
-        """A Function of the build's scalar type, ready for use in forms."""
-        function = fem.Function(self.whole, name=name, dtype=default_scalar_type)
-        function.x.array[:] = field
-        return function
-
-    def write(
-        self, path: str | os.PathLike[str], frames: Iterator[tuple[float, Array]], name: str
-    ) -> None:
+    def write(self, path: str | os.PathLike[str], frames: Frames, name: str) -> None:
         """Write a time series."""
         from .writers.series import write_series
 
@@ -115,14 +109,12 @@ class FemSpace(_OnRanks):
 
     def at_corners(self, fields: Array, component: int) -> tuple[Array, Array, Array]:
         """For all cells, on every rank: the numbers and points of the corners, and values there."""
-        mesh = self.whole.mesh
         part = next(
             (p for p in self.parts if p.components.start <= component < p.components.stop), None
         )
         if part is None:
-            raise ValueError(
-                f"The space has {self.whole.value_size} components, so no {component}."
-            )
+            raise ValueError(f"The space has {self.value_size} components, so no {component}.")
+        mesh = part.space.mesh
         broken = fem.functionspace(mesh, ("DG", 1, part.space.value_shape or None))
         source, target = (fem.Function(V, dtype=np.float64) for V in (part.space, broken))
         cells = slice(mesh.topology.index_map(mesh.topology.dim).size_local)
@@ -142,11 +134,12 @@ class FemSpace(_OnRanks):
         return numbers, points, values
 
     def _description(self) -> dict[str, Any]:
-        topology = self.whole.mesh.topology
+        topologies = [block.whole.mesh.topology for block in self.blocks]
+        dofmaps = [block.whole.dofmap for block in self.blocks]
         return {
-            "element": places.describe(self.parts),
-            "cells": topology.index_map(topology.dim).size_global,
-            "size": self._index_map.size_global * self._block,
+            "element": ", beside ".join(places.describe(block.parts) for block in self.blocks),
+            "cells": sum(each.index_map(each.dim).size_global for each in topologies),
+            "size": sum(each.index_map.size_global * each.index_map_bs for each in dofmaps),
         }
 
     def export(self, fields: Array) -> tuple[dict[str, Any], dict[str, Array]]:
@@ -178,6 +171,121 @@ class FemSpace(_OnRanks):
                 remedy += " This element's unknowns are not point values, so use as many ranks too."
             raise ValueError(f"The mesh differs: its points or cells are not the model's. {remedy}")
         return read("basis")[:, rows]
+
+
+class FemSpace(MeshSpace):
+    """A DOLFINx function space."""
+
+    is_blocked = False
+
+    def __init__(self, whole: fem.FunctionSpace) -> None:
+        if not isinstance(whole, fem.FunctionSpace):
+            raise TypeError(f"V must be a dolfinx.fem.FunctionSpace, not {type(whole).__name__}.")
+        if whole.mesh.geometry.x.dtype != np.float64:
+            raise TypeError("The mesh is in single precision. Make it with dtype=np.float64.")
+        if len(whole.component()):
+            raise ValueError(
+                "The space is a view into a mixed space. Use the whole, or collapse it."
+            )
+        self.whole, self.comm = whole, whole.mesh.comm
+        self._index_map, self._block = whole.dofmap.index_map, whole.dofmap.index_map_bs
+        self.owned_size = self._index_map.size_local * self._block
+        self.local_size = self.owned_size + self._index_map.num_ghosts * self._block
+        self.parts, self.value_shape = parts_of(whole), whole.value_shape
+        self._buffers: dict[Any, la.Vector] = {}
+
+    @property
+    def blocks(self) -> Sequence["FemSpace"]:
+        """Itself."""
+        return [self]
+
+    def from_owned(self, rows: Array) -> Array:
+        """Fields with their ghosts."""
+        if self.comm.size == 1:
+            return rows
+        fields, buffer = (
+            np.empty((len(rows), self.local_size)),
+            la.vector(self._index_map, self._block),
+        )
+        for row, field in zip(rows, fields, strict=True):
+            buffer.array[: self.owned_size] = row
+            buffer.scatter_forward()
+            field[:] = buffer.array
+        return fields
+
+    def owned(self, fields: Array) -> Array:
+        """Fields without their ghosts."""
+        return fields[..., : self.owned_size]
+
+    def function(self, field: Array, name: str) -> fem.Function:
+        """A Function of the build's scalar type, ready for use in forms."""
+        function = fem.Function(self.whole, name=name, dtype=default_scalar_type)
+        function.x.array[:] = field
+        return function
+
+    def owned_sum(self, fill: Callable[[Array], Any], dtype: Any = np.float64) -> Array:
+        """The owned entries of a vector that each rank fills, ghosts included."""
+        if dtype not in self._buffers:
+            self._buffers[dtype] = la.vector(self._index_map, self._block, dtype=dtype)
+        buffer = self._buffers[dtype]
+        buffer.array[:] = 0
+        fill(buffer.array)
+        buffer.scatter_reverse(la.InsertMode.add)
+        return self.owned(buffer.array).copy()
+
+
+class BlockedSpace(MeshSpace):
+    """The spaces of a `ufl.MixedFunctionSpace`, each on a mesh of its own or on a shared one."""
+
+    is_blocked = True
+
+    def __init__(self, spaces: Sequence[Any]) -> None:
+        self._blocks, self.parts = [FemSpace(space) for space in spaces], []
+        self.comm, self.local_size, owned = self._blocks[0].comm, 0, []
+        for block in self._blocks:
+            if MPI.Comm.Compare(block.comm, self.comm) not in (MPI.IDENT, MPI.CONGRUENT):
+                raise ValueError(
+                    "The blocks are on different ranks. Make their meshes on one comm."
+                )
+            numbers = self.local_size + np.arange(block.local_size)
+            first = self.value_size if self.parts else 0
+            for part in block.parts:
+                values = slice(first + part.components.start, first + part.components.stop)
+                self.parts.append(replace(part, dofs=numbers[part.dofs], components=values))
+            owned.append(block.owned(numbers))
+            self.local_size += block.local_size
+        self._owned, self.value_shape = np.concatenate(owned), (self.value_size,)
+        self.owned_size = len(self._owned)
+
+    @property
+    def blocks(self) -> Sequence[FemSpace]:
+        """Those spaces."""
+        return self._blocks
+
+    def owned(self, fields: Array) -> Array:
+        """Fields without their ghosts."""
+        return fields[..., self._owned]
+
+    def from_owned(self, rows: Array) -> Array:
+        """Fields with their ghosts."""
+        parts = _split(rows, [block.owned_size for block in self._blocks])
+        return np.hstack([b.from_owned(part) for b, part in zip(self._blocks, parts, strict=True)])
+
+    def function(self, field: Array, name: str) -> tuple[fem.Function, ...]:
+        """A Function for each block."""
+        parts = _split(field, [block.local_size for block in self._blocks])
+        return tuple(b.function(parts[i], f"{name}_{i}") for i, b in enumerate(self._blocks))
+
+
+def _split(array: Array, sizes: Sequence[int]) -> list[Array]:
+    return np.split(array, np.cumsum(sizes)[:-1], axis=-1)
+
+
+def mesh_space(given: Any) -> MeshSpace:
+    """From a function space, a `ufl.MixedFunctionSpace` or a list of its spaces."""
+    spaces = given.ufl_sub_spaces() if isinstance(given, ufl.MixedFunctionSpace) else given
+    is_list = isinstance(spaces, list | tuple) and len(spaces) > 0
+    return BlockedSpace(spaces) if is_list else FemSpace(given)
 
 
 class VectorSpace(_OnRanks):

@@ -19,9 +19,11 @@ from ..linalg.ranks import Layout
 from ..online.equation import Equation
 from ..signals.signal import Signal
 from . import frozen
-from .assembly import Assembler, check_form, is_zero
-from .checks import input_label, parameter_ranges, vector_of
-from .field_space import FemSpace
+from .assembly import Assembler
+from .blocks import joined
+from .checks import check_names, input_label, parameter_ranges, vector_of
+from .field_space import MeshSpace
+from .form_checks import is_zero
 from .initial import initial_state
 from .probes import Prober
 from .state import arrays_in, storage
@@ -43,10 +45,10 @@ class Dirichlet:
         owner: For each owned unknown, the position of its condition, or -1.
     """
 
-    def __init__(self, space: FemSpace, assembler: Assembler, bcs: Sequence[Any]) -> None:
-        self._space, self._assembler = space, assembler
+    def __init__(self, space: MeshSpace, assembler: Assembler, bcs: Sequence[Any]) -> None:
+        self._space, self._assembler, self._entries = space, assembler, list[slice]()
         self.boundaries = [bc if isinstance(bc, Boundary) else Boundary(bc) for bc in bcs]
-        self.owner = np.full(assembler.layout.local_size, -1)
+        owner = np.full(space.local_size, -1)
         for position, boundary in enumerate(self.boundaries):
             bc = boundary.bc
             if not isinstance(bc, fem.DirichletBC):
@@ -54,23 +56,34 @@ class Dirichlet:
                     f"bcs[{position}] must be a DirichletBC, or a Boundary of one, not "
                     f"{type(bc).__name__}."
                 )
-            if not unwrapped(space.whole).contains(unwrapped(bc.function_space)):
-                raise ValueError(
-                    f"bcs[{position}] is on another function space than the forms. Make it on the "
-                    "same space, or on V.sub(i) of it."
-                )
+            self._entries.append(self._block_of(bc, f"bcs[{position}]"))
             if any(bc is other.bc for other in self.boundaries[:position]):
                 raise ValueError(
                     f"bcs[{position}] is given twice. To add signals, add them in one."
                 )
             dofs, owned = bc.dof_indices()
-            self.owner[dofs[:owned]] = position
+            owner[self._entries[-1]][dofs[:owned]] = position
+        self.owner = space.owned(owner)
+
+    def _block_of(self, bc: fem.DirichletBC, label: str) -> slice:
+        """Where the entries of its block stand in a field."""
+        blocks, own = self._space.blocks, unwrapped(bc.function_space)
+        found = [i for i, block in enumerate(blocks) if unwrapped(block.whole).contains(own)]
+        if not found:
+            raise ValueError(
+                f"{label} is on another function space than the forms. Make it on the same "
+                "space, or on V.sub(i) of it."
+            )
+        if len(found) > 1:
+            raise ValueError(f"{label} fits several blocks. Give each its own space, by V.clone().")
+        first = sum(block.local_size for block in blocks[: found[0]])
+        return slice(first, first + blocks[found[0]].local_size)
 
     def values(self, position: int, label: str) -> dict[int, Array]:
         """The present values of a condition on its unknowns, and zero elsewhere."""
         bc = self.boundaries[position].bc
         values = np.zeros(self._space.local_size, storage(bc.g).dtype)
-        bc.set(values)
+        bc.set(values[self._entries[position]])
         return {
             0: self._assembler.real(
                 np.where(self.owner == position, self._space.owned(values), 0), label
@@ -89,6 +102,7 @@ class Dirichlet:
 
 def system_from_forms(
     equation: Equation,
+    space: MeshSpace,
     forms: Mapping[str, Any],
     *,
     loads: Sequence[Load],
@@ -99,17 +113,18 @@ def system_from_forms(
     options: dict[str, Any],
 ) -> FullSystem:
     """Compile and assemble everything. `forms` and `initial` go by the names of the arguments."""
-    space, a = FemSpace(check_form(forms["m"], 2, "m")), forms["a"]
+    a, meshes = forms["a"], [block.whole.mesh for block in space.blocks]
     defaults = _parameter_defaults(parameters)
-    translator = _Translator(space, Assembler(space.whole, parameters, options), bcs)
+    translator = _Translator(space, Assembler(space, parameters, options), bcs)
     assembler, dirichlet, updates = translator.assembler, translator.dirichlet, translator.updates
     operators = {_OPERATORS[name]: assembler.matrices(form, name) for name, form in forms.items()}
     coefficients = [array for form in forms.values() for array in arrays_in(form)]
     updates.forbid(
-        [*coefficients, space.whole.mesh.geometry.x], _OPERATOR.format(" or ".join(forms))
+        [*coefficients, *(mesh.geometry.x for mesh in meshes)], _OPERATOR.format(" or ".join(forms))
     )
     inputs = [translator.load(load, position) for position, load in enumerate(loads)]
     inputs += [translator.boundary(position) for position in range(len(dirichlet.boundaries))]
+    check_names(inputs)
     rows = {
         name: translator.output(output, f"The output {name!r}") for name, output in outputs.items()
     }
@@ -132,22 +147,23 @@ def system_from_forms(
         components=space.components(),
         inputs=tuple(inputs),
         outputs=rows,
-        dimension=space.whole.mesh.topology.dim,
+        dimension=max(mesh.topology.dim for mesh in meshes),
         space=space,
         nodes=_nodes(space, assembler.layout),
         assemble=partial(assembler.whole_matrix, label="product"),
         check_parameters=partial(frozen.refuse_in_time, parameters, inputs, updates),
     )
     if (offset := offsets(system)).any() and not is_zero(a):
-        image = assembler.image_of_constant(a, space.constant_value(offset), "a")
+        image = assembler.image_of_constant(a, offset, "a")
         system = replace(system, offset_image=image)
     return system
 
 
-def _nodes(space: FemSpace, layout: Layout) -> Nodes | None:
+def _nodes(space: MeshSpace, layout: Layout) -> Nodes | None:
     """Those of a vector or tensor space. Only a vector of point values in space can turn."""
-    whole, block_size = space.whole, space.whole.dofmap.bs
-    if block_size == 1 or whole.ufl_element().is_mixed:
+    whole = space.blocks[0].whole
+    block_size = whole.dofmap.bs
+    if space.is_blocked or block_size == 1 or whole.ufl_element().is_mixed:
         return None
     points = None
     if whole.value_shape == (whole.mesh.geometry.dim,) and whole.element.interpolation_ident:
@@ -174,13 +190,15 @@ def _parameter_defaults(parameters: Mapping[str, Parameter]) -> Array:
 class _Translator:
     """Turns the user's loads, boundaries and outputs into vectors."""
 
-    def __init__(self, space: FemSpace, assembler: Assembler, bcs: Sequence[Any]) -> None:
+    def __init__(self, space: MeshSpace, assembler: Assembler, bcs: Sequence[Any]) -> None:
         self.space, self.assembler = space, assembler
         self.dirichlet = Dirichlet(space, assembler, bcs)
         self.updates = Updates(space.comm)
-        self._prober = Prober(space, assembler)
+        self._prober = Prober(space)
 
     def load(self, load: Load, position: int) -> Input:
+        if isinstance(load.name, tuple):
+            raise TypeError(f"loads[{position}] has a list of names, which only a matrix takes.")
         label = input_label(load.name, f"loads[{position}]")
         if isinstance(load.L, Probe | np.ndarray | list | tuple):
             if load.update is not None:
@@ -193,7 +211,8 @@ class _Translator:
     def _plain_load(self, given: Any, label: str) -> Array:
         if not isinstance(given, Probe):
             sizes = self.assembler.layout.local_size, self.space.local_size
-            return self.space.owned(vector_of(given, sizes, label, self.space.comm))
+            vector = vector_of(given, sizes, label, self.space.comm)
+            return vector if len(vector) == sizes[0] else self.space.owned(vector)
         rows = self._prober.rows(given, label)
         if len(rows) > 1:
             raise ValueError(
@@ -220,11 +239,12 @@ class _Translator:
         return Input(given.name, is_boundary, vectors(), Signal.of(given.signal, label), updater)
 
     def output(self, output: Any, label: str) -> Output:
+        output = joined(output)
         if isinstance(output, Flux):
             return Output(indicator=self.dirichlet.indicator(output.bc, label))
         if isinstance(output, Probe):
             rows = self._prober.rows(output, label)
-            is_scalar = output.component is not None or not self.space.whole.value_shape
+            is_scalar = output.component is not None or not self.space.value_shape
             return Output(() if is_scalar else (len(rows),), {0: rows})
         if not isinstance(output, ufl.Form):
             raise TypeError(

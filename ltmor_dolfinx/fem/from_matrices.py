@@ -1,6 +1,6 @@
 """The full system of a problem stated as SciPy matrices."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -14,15 +14,18 @@ from ..full.pencil import Pencil
 from ..full.statement import Load, Parameter
 from ..full.system import FullSystem, Input, Output
 from ..linalg.ranks import Layout, shared_errors
-from ..linalg.sparse import SparseMatrix, weighted_sum
+from ..linalg.sparse import SparseMatrix
 from ..online.equation import Equation
 from ..signals.signal import Signal
-from .checks import input_label, parameter_ranges, vector_of
+from . import matrix_graph
+from .checks import check_names, input_label, is_steady, parameter_ranges, vector_of
 from .field_space import VectorSpace
+from .lone_rows import Equations, Operators, without_lone_rows
 
 _LABELS = {"mass": "M", "stiffness": "A", "damping": "damping"}
-_MAX_BLOCKS = 8  # More are the modes of one field rather than several fields.
-_SOLID_GROWTH = 2.3  # Nearer to 2 than to 3, since the boundary of a solid slows its growth.
+_SIGN_ADVICE = (
+    "The equation here is M u' + A u = loads: for the convention E x' = A x + B u, give E and -A."
+)
 
 
 def system_from_matrices(
@@ -36,20 +39,70 @@ def system_from_matrices(
     comm: MPI.Intracomm,
 ) -> FullSystem:
     """Every rank gives the whole matrices, and keeps its range of rows."""
-    size = _checked(matrices["mass"], "M", None).shape[0]
-    if matrices.get("damping", 0) is None:
-        matrices = {**matrices, "damping": scipy.sparse.csr_array((size, size))}
+    with shared_errors(comm):
+        operators = _operators(matrices, parameters)
+    size, count = operators["mass"][0].shape[0], len(parameters)
     layout = Layout.even(comm, size)
+    ranges = parameter_ranges(parameters, np.zeros(count), np.eye(count + 1, count, -1))
 
-    def matrix(given: Any, label: str) -> SparseMatrix:
+    inputs = [each for i, load in enumerate(loads) for each in _inputs(load, i, size, comm)]
+    check_names(inputs)
+    states = {}
+    for name, state in initial.items():
+        state = 0.0 if is_steady(name, state) else state
+        given = state if np.ndim(state) else np.full(size, real_number(state, name))
+        states[name] = vector_of(given, [size], name, comm)
+    whole = without_lone_rows(
+        Equations(operators, inputs, np.zeros(size, bool)),
+        None if is_steady("u0", initial["u0"]) else states["u0"],
+        states.get("v0"),
+    )
+
+    def spread(matrix: Any) -> SparseMatrix:
+        return SparseMatrix(layout, matrix_graph.with_narrow_indices(matrix)[layout.owned])
+
+    def product(given: Any) -> SparseMatrix:
         with shared_errors(comm):
-            return SparseMatrix(layout, _checked(given, label, size)[layout.owned])
+            return spread(_checked(given, "product", size))
 
-    def vector(given: Any, label: str) -> Array:
-        return vector_of(given, [size], label, comm)[layout.owned]
+    by_name = {name: list(terms.values()) for name, terms in whole.operators.items()}
+    pencil = Pencil(
+        equation,
+        layout,
+        {name: {q: spread(a) for q, a in terms.items()} for name, terms in whole.operators.items()},
+    )
 
-    operators = {kind: {0: matrix(given, _LABELS[kind])} for kind, given in matrices.items()}
-    pencil = Pencil(equation, layout, operators)
+    def species() -> Array | None:
+        labels = matrix_graph.species(by_name["mass"], by_name["stiffness"], whole.fixed)
+        return None if labels is None else labels[layout.owned]
+
+    return FullSystem(
+        pencil=pencil,
+        parameters=replace(ranges, default=ranges.at(0.5)),
+        initial=states["u0"][layout.owned],
+        velocity=states["v0"][layout.owned] if "v0" in states else None,
+        fixed=whole.fixed[layout.owned],
+        components=matrix_graph.blocks([a for t in by_name.values() for a in t])[layout.owned],
+        finer_components=species,
+        inputs=tuple(replace(i, vectors={0: i.vectors[0][layout.owned]}) for i in whole.inputs),
+        outputs={
+            name: _output(rows, f"The output {name!r}", layout) for name, rows in outputs.items()
+        },
+        dimension=matrix_graph.dimension(pencil),
+        space=VectorSpace(layout),
+        assemble=product,
+        sign_advice=_SIGN_ADVICE,
+    )
+
+
+def _operators(matrices: Mapping[str, Any], parameters: Mapping[str, Parameter]) -> Operators:
+    first = "stiffness" if matrices["mass"] is None else "mass"
+    size = _checked(matrices[first], _LABELS[first], None).shape[0]
+    absent = {"mass": scipy.sparse.eye_array(size), "damping": scipy.sparse.csr_array((size, size))}
+    operators = {
+        kind: {0: _checked(absent.get(kind) if given is None else given, _LABELS[kind], size)}
+        for kind, given in matrices.items()
+    }
     for term, (name, parameter) in enumerate(parameters.items(), 1):
         if parameter.constant is not None:
             raise ValueError(f"With matrices, the parameter {name!r} takes stiffness= or mass=.")
@@ -58,41 +111,9 @@ def system_from_matrices(
                 f"The parameter {name!r} has damping=, which only a WaveProblem takes."
             )
         for kind, terms in operators.items():
-            if getattr(parameter, kind) is not None:
-                terms[term] = matrix(
-                    getattr(parameter, kind), f"The {kind} of the parameter {name!r}"
-                )
-    count = len(parameters)
-    ranges = parameter_ranges(parameters, np.zeros(count), np.eye(count + 1, count, -1))
-
-    inputs = []
-    for position, load in enumerate(loads):
-        label = input_label(load.name, f"loads[{position}]")
-        if load.update is not None:
-            raise ValueError(f"{label} has update=, which needs forms. Give it a signal.")
-        vectors = {0: vector(load.L, f"The load {label}")}
-        inputs.append(Input(load.name, False, vectors, Signal.of(load.signal, label)))
-    states = {
-        name: vector(state if np.ndim(state) else np.full(size, real_number(state, name)), name)
-        for name, state in initial.items()
-    }
-    terms_of_parameters = [getattr(p, kind) for p in parameters.values() for kind in operators]
-    return FullSystem(
-        pencil=pencil,
-        parameters=replace(ranges, default=ranges.at(0.5)),
-        initial=states["u0"],
-        velocity=states.get("v0"),
-        fixed=np.zeros(layout.local_size, bool),
-        components=_blocks([*matrices.values(), *terms_of_parameters])[layout.owned],
-        inputs=tuple(inputs),
-        outputs={
-            n: Output(rows={0: vector(row, f"The output {n!r}")[None]})
-            for n, row in outputs.items()
-        },
-        dimension=_dimension(pencil),
-        space=VectorSpace(layout),
-        assemble=lambda given: matrix(given, "product"),
-    )
+            if (given := getattr(parameter, kind)) is not None:
+                terms[term] = _checked(given, f"The {kind} of the parameter {name!r}", size)
+    return operators
 
 
 def _checked(given: Any, label: str, size: int | None) -> Any:
@@ -106,38 +127,51 @@ def _checked(given: Any, label: str, size: int | None) -> Any:
         )
     rows = scipy.sparse.csr_array(given, copy=True)
     rows.data = real_array(rows.data, label)
-    return _with_narrow_indices(rows)
-
-
-def _with_narrow_indices(rows: Any) -> Any:
-    """SciPy's graphs take 64-bit indices only from 1.15 on."""
-    if max(rows.shape[0], rows.nnz) < 2**31:
-        rows.indices, rows.indptr = rows.indices.astype(np.int32), rows.indptr.astype(np.int32)
     return rows
 
 
-def _blocks(matrices: Sequence[Any]) -> Array:
-    """A few uncoupled blocks count as components, since they may be fields in different units."""
-    from scipy.sparse.csgraph import connected_components
-
-    graph = sum(abs(scipy.sparse.csr_array(given)) > 0 for given in matrices if given is not None)
-    labels = connected_components(_with_narrow_indices(graph), directed=False)[1]
-    blocks = np.flatnonzero(np.bincount(labels) > 1)  # Lone unknowns join a block.
-    if not 1 < len(blocks) <= _MAX_BLOCKS:
-        return 0 * labels
-    return np.searchsorted(blocks[:-1], labels)
+def _dense(given: Any, label: str, comm: MPI.Intracomm) -> Array:
+    with shared_errors(comm):
+        return real_array(given.toarray() if scipy.sparse.issparse(given) else given, label)
 
 
-def _dimension(pencil: Pencil) -> int:
-    """3 if neighbourhoods in the graph grow faster than those of a surface mesh, else 2."""
-    from scipy.sparse.csgraph import dijkstra
+def _inputs(load: Load, position: int, size: int, comm: MPI.Intracomm) -> Iterator[Input]:
+    """One for a vector, and one for each column of a matrix."""
+    names = load.name if isinstance(load.name, tuple) else None
+    label = input_label(None if names else load.name, f"loads[{position}]")
+    if load.update is not None:
+        raise ValueError(f"{label} has update=, which needs forms. Give it a signal.")
+    columns = _dense(load.L, f"The load {label}", comm)
+    if columns.ndim != 2 or columns.shape == (1, size):
+        columns = vector_of(columns, [size], f"The load {label}", comm)[:, None]
+    if len(columns) != size:
+        raise ValueError(
+            f"The load {label} must have length {size}, with a column for each signal, but has "
+            f"shape {columns.shape}."
+        )
+    count, signals = columns.shape[1], load.signal
+    if not isinstance(signals, list | tuple) and np.ndim(signals) != 1:
+        signals = [signals] * (1 if callable(signals) or np.ndim(signals) else count)
+    all_names = names or ([None] * count if load.name is None else [load.name])
+    for what, given in (("signal", signals), ("name", all_names)):
+        if len(given) != count:
+            raise ValueError(
+                f"The load {label} has {count} column(s) and {len(given)} {what}(s). Give a list "
+                f"with one {what} for each column."
+            )
+    for j, (name, signal) in enumerate(zip(all_names, signals, strict=True)):
+        own_label = input_label(name, f"column {j} of {label}" if count > 1 else label)
+        yield Input(name, False, {0: columns[:, j].copy()}, Signal.of(signal, own_label))
 
-    ones = np.ones(1 + max(*pencil.mass, *pencil.stiffness))
-    whole = weighted_sum(pencil.mass, ones) + weighted_sum(pencil.stiffness, ones)
-    graph, exponent = abs(whole.rows[:, pencil.layout.owned]), 0.0
-    if graph.shape[0]:
-        hops = dijkstra(graph, indices=0, unweighted=True)
-        far = max(hops[np.isfinite(hops)].max() // 2, 2)
-        counts = [np.count_nonzero(hops <= radius) for radius in (far // 2, far)]
-        exponent = np.log(counts[1] / counts[0]) / np.log((far + 1) / (far // 2 + 1))
-    return 3 if pencil.layout.max(exponent) > _SOLID_GROWTH else 2
+
+def _output(given: Any, label: str, layout: Layout) -> Output:
+    """A number for a vector, be it a row or a column; else one component for each row."""
+    rows, size = _dense(given, label, layout.comm), layout.size
+    if rows.ndim != 2 or rows.shape in ((1, size), (size, 1)):
+        return Output(rows={0: vector_of(rows, [size], label, layout.comm)[None, layout.owned]})
+    if rows.shape[1] != size or not len(rows):
+        raise ValueError(
+            f"{label} must have length {size}, with a row for each component, but has shape "
+            f"{rows.shape}."
+        )
+    return Output((len(rows),), {0: rows[:, layout.owned].copy()})

@@ -14,8 +14,8 @@ from ..full.statement import Boundary, Parameter
 from ..full.system import Input
 from ..linalg.ranks import shared_errors
 from ..signals.fitting import golden_fractions
-from .field_space import FemSpace
-from .initial import constants_in, initial_state
+from .field_space import MeshSpace
+from .initial import by_block, constants_in, initial_state
 from .state import preserved, storage
 from .updates.running import Updates
 from .versions import interpolate, unwrapped
@@ -28,7 +28,7 @@ _ODD_FRACTIONS = (0.27, 0.81)  # Of a range: no round values, and one is far fro
 def refuse_in_data(
     name: str,
     parameter: Parameter,
-    space: FemSpace,
+    space: MeshSpace,
     boundaries: Sequence[Boundary],
     forms: Sequence[Any],
     initial: Mapping[str, Any],
@@ -37,20 +37,25 @@ def refuse_in_data(
     constant = parameter.constant
     if any(unwrapped(boundary.bc.g) is unwrapped(constant) for boundary in boundaries):
         raise _refusal(name, "a DirichletBC")
-    for label, state in initial.items():
+    states = [
+        (block, *pair)
+        for label, state in initial.items()
+        for block, pair in zip(space.blocks, by_block(space, state, label), strict=True)
+    ]
+    for block, state, label in states:
         if any(constant is other for other in constants_in(state)):
             raise _refusal(name, label)
         if callable(state) and not isinstance(state, ufl.core.expr.Expr):
-            usual = initial_state(space, state)
+            usual = initial_state(block, state)
             with preserved([constant.value]):
                 constant.value = _other_value(parameter)
-                differs = not np.array_equal(initial_state(space, state), usual)
-            repeats = np.array_equal(initial_state(space, state), usual)
+                differs = not np.array_equal(initial_state(block, state), usual)
+            repeats = np.array_equal(initial_state(block, state), usual)
             if any(space.comm.allgather(differs and repeats)):
                 raise _refusal(name, label)
 
     targets = [("a DirichletBC", b.bc.g) for b in boundaries if not hasattr(b.bc.g, "value")]
-    targets += [pair for pair in initial.items() if isinstance(pair[1], fem.Function)]
+    targets += [(label, state) for _, state, label in states if isinstance(state, fem.Function)]
     for form in forms:
         coefficients = form.coefficients() if isinstance(form, ufl.Form) else ()
         targets += [(f"the Function {c.name!r}", c) for c in coefficients]

@@ -1,5 +1,6 @@
 """The initial state, from whatever form the user gave it in."""
 
+import numbers
 from collections.abc import Callable
 from typing import Any
 
@@ -9,29 +10,51 @@ from dolfinx import fem
 
 from ..common.checks import Array, real_array
 from ..linalg.ranks import shared_errors
-from .field_space import FemSpace
+from .checks import is_steady
+from .field_space import FemSpace, MeshSpace
 from .versions import interpolation_points
 
 
-def initial_state(space: FemSpace, u0: Any, name: str = "u0") -> Array:
-    """The owned entries of `u0`, which messages call `name`."""
+def initial_state(space: MeshSpace, u0: Any, name: str = "u0") -> Array:
+    """The owned entries of `u0`, which messages call `name`. Zero stands in for a steady state."""
+    states = by_block(space, 0.0 if is_steady(name, u0) else u0, name)
+    return np.concatenate(
+        [_on_block(b, *pair) for b, pair in zip(space.blocks, states, strict=True)]
+    )
+
+
+def by_block(space: MeshSpace, u0: Any, name: str) -> list[tuple[Any, str]]:
+    """The state of each block, and what messages call it."""
+    count = len(space.blocks)
+    if not space.is_blocked or isinstance(u0, numbers.Number | str):
+        return [(u0, name)] * count
+    if not isinstance(u0, list | tuple | np.ndarray) or len(u0) != count:
+        raise ValueError(
+            f"{name} must be a number, or a list of {count} states: one for each block."
+        )
+    return [(state, f"{name}[{i}]") for i, state in enumerate(u0)]
+
+
+def _on_block(space: FemSpace, u0: Any, name: str) -> Array:
     whole = space.whole
     if isinstance(u0, fem.Function) and u0.function_space == whole:
         values = u0.x.array
     elif isinstance(u0, ufl.core.expr.Expr) or callable(u0):
         values = _interpolated(space, u0, name)
     else:
-        numbers = real_array(
+        given = real_array(
             u0, f"{name} (a number, a Function, a UFL expression or a function of x)"
         )
-        if numbers.shape not in ((), whole.value_shape):
+        if given.shape not in ((), whole.value_shape):
             raise ValueError(
-                f"{name} has shape {numbers.shape}, but the space has values of shape "
+                f"{name} has shape {given.shape}, but the space has values of shape "
                 f"{whole.value_shape}. For an array of unknowns, put it in a Function."
             )
-        column = np.broadcast_to(numbers, whole.value_shape).reshape(-1, 1)
-        if all(part.space.element.interpolation_ident for part in space.parts) and not numbers.ndim:
-            values = np.full(space.local_size, numbers)
+        column = np.broadcast_to(given, whole.value_shape).reshape(-1, 1)
+        if all(part.space.element.interpolation_ident for part in space.parts) and not given.ndim:
+            values = np.full(space.local_size, given)
+        elif space.parts[0].is_real:
+            values = column.ravel()[: space.local_size]
         else:
             values = _interpolated(space, lambda x: np.tile(column, x.shape[1]), name)
     with shared_errors(space.comm):

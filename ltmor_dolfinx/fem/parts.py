@@ -22,6 +22,11 @@ class Part:
     dofs: Array | slice
     components: slice
 
+    @property
+    def is_real(self) -> bool:
+        """Whether it is a number, or a few, for the whole mesh."""
+        return self.space.ufl_element().family_name == "real"
+
 
 def parts_of(space: fem.FunctionSpace) -> list[Part]:
     """The parts of a mixed space, or else the space itself. Collective."""

@@ -33,13 +33,11 @@ def places(parts: Sequence[Part], size: int) -> Array:
     partition: their component is their global number, which matches on that partition alone.
     """
     result, first = np.zeros((size, 4)), 0
-    domain = parts[0].space.mesh
-    tdim = domain.topology.dim
-    cells = np.arange(domain.topology.index_map(tdim).size_local, dtype=np.int32)
-    centres = np.ones((len(cells), 4))
-    centres[:, :3] = domain.geometry.x[cell_nodes(domain)[cells]].mean(axis=1)
     for part in parts:
-        dofmap = part.space.dofmap
+        domain, dofmap = part.space.mesh, part.space.dofmap
+        cells = np.arange(domain.topology.index_map(domain.topology.dim).size_local, dtype=np.int32)
+        centres = np.ones((len(cells), 4))
+        centres[:, :3] = domain.geometry.x[cell_nodes(domain)[cells]].mean(axis=1)
         totals = la.vector(dofmap.index_map, 4)
         sums = totals.array.reshape(-1, 4)
         for dofs in dofmap.list[cells].T:
@@ -48,11 +46,11 @@ def places(parts: Sequence[Part], size: int) -> Array:
         totals.scatter_forward()
         points = sums[:, :3] / np.maximum(sums[:, 3:], 1)
         components = first + np.tile(np.arange(dofmap.bs), len(points))
-        if part.space.element.interpolation_ident:
-            points = (1 - _PULL) * part.space.tabulate_dof_coordinates() + _PULL * points
-        else:
+        if not part.space.element.interpolation_ident:
             numbers = dofmap.index_map.local_to_global(np.arange(len(points), dtype=np.int32))
             components = components + _NUMBER_STRIDE * np.repeat(numbers + 1, dofmap.bs)
+        elif not part.is_real:  # That has no point of its own.
+            points = (1 - _PULL) * part.space.tabulate_dof_coordinates() + _PULL * points
         result[part.dofs] = np.column_stack([np.repeat(points, dofmap.bs, axis=0), components])
         first += dofmap.bs
     return result

@@ -9,8 +9,7 @@ from dolfinx import fem, geometry
 
 from ..common.checks import Array
 from ..full.statement import Probe
-from .assembly import Assembler
-from .field_space import FemSpace
+from .field_space import FemSpace, MeshSpace
 from .versions import cell_nodes, coordinate_element, newton_options
 
 _TOLERANCE = 1e-7  # In the reference cell, so that units do not matter.
@@ -23,26 +22,46 @@ _CENTRE_DECIMALS = 6  # So that rounding does not choose between two cells.
 class Prober:
     """Turns probes into rows."""
 
-    def __init__(self, space: FemSpace, assembler: Assembler) -> None:
-        self._space, self._assembler, self._mesh = space, assembler, space.whole.mesh
+    def __init__(self, space: MeshSpace) -> None:
+        self._space, self._blocks = space, [_BlockProber(block) for block in space.blocks]
 
     def rows(self, probe: Probe, label: str) -> Array:
         """One row on the owned unknowns for each component that the probe reads. Collective."""
-        space, count = self._space, self._space.whole.value_size
+        space, count = self._space, self._space.value_size
         if probe.component is not None and not 0 <= probe.component < count:
             raise ValueError(f"{label} asks for component {probe.component} of {count}, from 0.")
-        dimension = self._mesh.geometry.dim
-        point = np.pad(probe.point, (0, 3 - len(probe.point)))
-        if len(probe.point) < dimension:
-            raise ValueError(f"{label} needs {dimension} coordinates, but has {len(probe.point)}.")
+        wanted = np.arange(count) if probe.component is None else np.array([probe.component])
+        parts, first = [], 0
+        for number, (block, prober) in enumerate(zip(space.blocks, self._blocks, strict=True)):
+            own = (wanted >= first) & (wanted < first + block.value_size)
+            parts.append(np.zeros((len(wanted), block.owned_size)))
+            if own.any():
+                mesh = f"the mesh of block {number}" if space.is_blocked else "the mesh"
+                advice = ", or give component=" * bool(not own.all())
+                outside = f"{label} at {probe.point} is outside {mesh}. Check its units{advice}"
+                parts[-1][own] = prober.rows(probe.point, wanted[own] - first, label, outside)
+            first += block.value_size
+        return np.hstack(parts)
+
+
+class _BlockProber:
+    def __init__(self, space: FemSpace) -> None:
+        self._space, self._mesh = space, space.whole.mesh
+
+    def rows(self, given: Any, components: Array, label: str, outside: str) -> Array:
+        space, dimension = self._space, self._mesh.geometry.dim
+        if space.parts[0].is_real:  # It has one value everywhere.
+            return np.eye(space.value_size, space.owned_size)[components]
+        point = np.pad(given, (0, 3 - len(given)))
+        if len(given) < dimension:
+            raise ValueError(f"{label} needs {dimension} coordinates, but has {len(given)}.")
         found = self._find(point)
         owner, best = min(enumerate(space.comm.allgather(found)), key=lambda entry: entry[1])
         if best[0] > _TOLERANCE:
             raise ValueError(
-                f"{label} at {probe.point} is outside the mesh. Check its units; on a curved "
-                "boundary, move it inside the flat faces of the cells."
+                f"{outside}; on a curved boundary, move it inside the flat faces of the cells."
             )
-        rows = np.zeros((count, space.local_size))
+        rows = np.zeros((space.value_size, space.local_size))
         for part, function in zip(space.parts, self._functions, strict=True):
             if space.comm.rank == owner:
                 dofmap, numbers = part.space.dofmap, np.arange(space.local_size)[part.dofs]
@@ -54,8 +73,7 @@ class Prober:
                     values = function.eval(point, np.array([found[2]], np.int32), **options)
                     rows[part.components, numbers[dof]] = np.ravel(values)
                     function.x.array[dof] = 0
-        chosen = rows if probe.component is None else rows[[probe.component]]
-        return np.array([self._assembler.owned_sum(partial(np.copyto, src=row)) for row in chosen])
+        return np.array([space.owned_sum(partial(np.copyto, src=row)) for row in rows[components]])
 
     @cached_property
     def _functions(self) -> list[Any]:

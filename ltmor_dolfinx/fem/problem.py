@@ -10,22 +10,24 @@ import ufl
 
 from ..common.checks import AccuracyWarning
 from ..common.threads import one_thread
+from ..full.admission import admitted, swapped_forms
 from ..full.statement import Load, Parameter
+from ..full.steady import from_steady_state
 from ..full.system import FullSystem
 from ..linalg.petsc import petsc_scope
 from ..online.equation import Equation
 from ..online.parabolic import Parabolic
 from ..online.waves.equation import Wave
-from .assembly import check_form
+from .blocks import joined
 from .checks import (
-    check_system,
     empty_inputs,
+    is_steady,
     loads_of,
     mapping_of,
     previous_solution,
     sequence_of,
-    swapped_forms,
 )
+from .form_checks import has_derivatives, space_of
 from .from_forms import system_from_forms
 from .from_matrices import system_from_matrices
 
@@ -44,16 +46,20 @@ class Problem:
         bcs: Any,
         **parts: Any,
     ) -> None:
-        with one_thread(), petsc_scope(check_form(forms["m"], 2, "m").mesh.comm):
-            self._system = system_from_forms(
+        forms = {name: joined(form) for name, form in forms.items()}
+        space = space_of(forms)
+        with one_thread(), petsc_scope(space.comm):
+            system = system_from_forms(
                 equation,
+                space,
                 forms,
                 bcs=sequence_of(bcs, "bcs"),
                 initial=initial,
                 options=options,
                 **parts,
             )
-            check_system(self._system)
+            orders = [has_derivatives(forms[name]) for name in "ma"]
+            self._take(admitted(system, only_mass_has_derivatives=orders == [True, False]), initial)
         named = forms | {f"loads[{i}]": load.L for i, load in enumerate(parts["loads"])}
         self._warn(doubt for pair in initial.items() for doubt in previous_solution(*pair, named))
 
@@ -71,12 +77,13 @@ class Problem:
         problem = cls.__new__(cls)
         comm = MPI.COMM_SELF if comm is None else comm
         with one_thread(), petsc_scope(comm):
-            problem._system = system_from_matrices(
-                equation, matrices, initial=initial, comm=comm, **parts
-            )
-            check_system(problem._system)
+            system = system_from_matrices(equation, matrices, initial=initial, comm=comm, **parts)
+            problem._take(admitted(system), initial)
         problem._warn([])
         return problem
+
+    def _take(self, system: FullSystem, initial: dict[str, Any]) -> None:
+        self._system = from_steady_state(system) if is_steady("u0", initial["u0"]) else system
 
     def _warn(self, doubts: Iterable[str]) -> None:
         for message in [*doubts, *empty_inputs(self._system), *swapped_forms(self._system)]:
@@ -90,11 +97,13 @@ class ParabolicProblem(Problem):
     and Functions in the forms do not reach it.
 
     Args:
-        m: The mass form, symmetric and positive definite.
-        a: The stiffness form. Neither may depend on time.
+        m: The mass form. It may vanish on some cells or fields, and need not be symmetric.
+        a: The stiffness form. Neither may depend on time. Both may be on a
+            `ufl.MixedFunctionSpace`, or be lists of blocks.
         loads: `Load`s.
         bcs: `DirichletBC`s, which are constant in time, and `Boundary`s.
-        u0: A number, a `Function`, a UFL expression or a function of `x`.
+        u0: A number, a `Function`, a UFL expression or a function of `x`; for blocks, a list of
+            those. `"steady"` is the steady state of the data at t = 0.
         outputs: By name: a linear form, a `Probe` or a `Flux`.
         parameters: By name: the `Parameter` of a Constant in the forms.
         form_compiler_options: As for `dolfinx.fem.form`.
@@ -145,11 +154,12 @@ class ParabolicProblem(Problem):
         """The problem `M u' + A u = sum of the loads`.
 
         Args:
-            M: A SciPy sparse matrix or a 2D array, symmetric and positive definite.
-            A: Likewise, of any symmetry.
-            loads: `Load`s of vectors.
-            u0: A number or a vector.
-            outputs: By name: a vector to multiply the solution by.
+            M: A SciPy sparse matrix or a 2D array; None for the identity.
+            A: Such a matrix too. For `E x' = A x`, negate it.
+            loads: `Load`s of vectors, or of matrices with a column for each signal.
+            u0: A number, a vector or `"steady"`.
+            outputs: By name: a vector to multiply the solution by, or a matrix with a row for
+                each component.
             parameters: By name: a `Parameter` with `stiffness=` or `mass=`. Its default value is
                 the middle of its range, on a log scale if that is wide.
             comm: The ranks that share the work, each of which gives the whole matrices.
@@ -177,8 +187,8 @@ class WaveProblem(Problem):
         loads: `Load`s.
         bcs: `DirichletBC`s and `Boundary`s. Their values must start from those of `u0`, and must
             not jump.
-        u0: The initial displacement: a number, a `Function`, a UFL expression or a function of `x`.
-        v0: The initial velocity, likewise.
+        u0: The initial displacement, in any form that a `ParabolicProblem` takes.
+        v0: The initial velocity, likewise but for `"steady"`.
         outputs: By name: a linear form, a `Probe`, or a `Flux` for the reaction of a support.
         parameters: By name: the `Parameter` of a Constant in the forms.
         form_compiler_options: As for `dolfinx.fem.form`.
@@ -227,13 +237,13 @@ class WaveProblem(Problem):
         """The problem `M u'' + damping u' + A u = sum of the loads`.
 
         Args:
-            M: A SciPy sparse matrix or a 2D array, symmetric and positive definite.
+            M: A SciPy sparse matrix or a 2D array, symmetric and positive definite; or None.
             A: Likewise, but it may be semi-definite.
             damping: As `A`.
-            loads: `Load`s of vectors.
-            u0: A number or a vector.
-            v0: Likewise.
-            outputs: By name: a vector to multiply the solution by.
+            loads: As for `ParabolicProblem.from_matrices`.
+            u0: Likewise.
+            v0: A number or a vector.
+            outputs: As for `ParabolicProblem.from_matrices`.
             parameters: By name: a `Parameter` with `stiffness=`, `mass=` or `damping=`.
             comm: As for `ParabolicProblem.from_matrices`.
         """

@@ -8,12 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from ..common.checks import Array, ascending, positive_number
+from ..common.checks import Array, ascending, positive_number, real_number
 from ..common.files import replacing
 from ..online.bounds.outputs import OutputTolerances
 from ..online.contents import LOOSEST_TOL, Contents, Report
 from ..online.fields import FieldBasis, FieldSpace
+from ..online.growth import Growth
 from ..online.inputs import Channel
+from ..online.massless import MasslessArrays
 from ..online.parabolic import Parabolic
 from ..online.parameters import Parameters
 from ..online.system import ProjectedSystem, WaveArrays
@@ -24,8 +26,7 @@ from .archive import Archive, DamagedError, open_archive
 from .stored_basis import StoredBasis
 
 _FORMAT = "ltmor_dolfinx model"
-_VERSION = 3
-_HEAT_VERSION = 2  # Version 3 added waves alone, so older releases go on reading heat models.
+_VERSION = 4
 _NAMES_IN_FILE = {"has_boundary_values": "traced", "projected_initial": "shed"}
 
 
@@ -41,6 +42,7 @@ def save(
     arrays = {"modes": contents.modes, "singular_values": contents.singular_values}
     arrays |= _arrays(system, "") | _arrays(system.parameters, "parameter_")
     arrays |= {} if system.waves is None else _arrays(system.waves, "wave_")
+    arrays |= {} if system.massless is None else _arrays(system.massless, "massless_")
     for number, channel in enumerate(contents.channels):
         arrays |= _arrays(channel.signal.pieces, f"signal{number}_")
     loss = None
@@ -59,17 +61,21 @@ def save(
     report["laplace_points"] = [[s.real, s.imag] for s in contents.report.laplace_points]
     header = {
         "format": _FORMAT,
-        "version": _HEAT_VERSION if system.waves is None else _VERSION,
+        "version": _oldest_version(contents),
         "order": system.equation.order,
         "t_end": system.t_end,
         "tol": contents.tol,
         "rank": contents.rank,
         "unknowns": contents.unknowns,
         "symmetric": system.symmetric,
+        "symmetric_mass": system.symmetric_mass,
+        "singular_mass": system.massless is not None,
+        "certified": system.growth.is_proved,
+        "growth": asdict(system.growth),
         "parameters": system.parameters.names,
         "inputs": [
             {"name": c.name, "label": c.signal.label, "offset": c.offset, "sampled": c.has_update}
-            | {"caveat": c.signal.caveat}
+            | {"caveat": c.signal.caveat, "steady_at": c.steady_at}
             for c in contents.channels
         ],
         "outputs": list(contents.outputs.items()),
@@ -93,6 +99,15 @@ def save(
     else:
         write()
     return loss
+
+
+def _oldest_version(contents: Contents) -> int:
+    """The first that can hold the model, so that older releases read all that they can."""
+    system = contents.system
+    is_steady = any(c.replaceable and c.steady_at is not None for c in contents.channels)
+    if system.growth != Growth() or system.massless is not None or is_steady:
+        return 4
+    return 2 if system.waves is None else 3
 
 
 def _field_count(contents: Contents) -> int:
@@ -161,6 +176,7 @@ def _contents(archive: Archive, header: dict[str, Any]) -> Contents:
             Signal(entry["label"], None, _pieces(archive, f"signal{number}_"), entry.get("caveat")),
             float(entry["offset"]),
             bool(entry["sampled"]),
+            None if entry.get("steady_at") is None else real_number(entry["steady_at"], "a start"),
         )
         for number, entry in enumerate(header["inputs"])
     )
@@ -195,6 +211,16 @@ def _tolerances(header: dict[str, Any], rows: int) -> OutputTolerances:
     )
 
 
+def _growth(header: dict[str, Any]) -> Growth:
+    if header["version"] < 4:
+        return Growth()
+    entries = header["growth"]
+    shift, rate, gain = (real_number(entries[name], name) for name in ("shift", "rate", "gain"))
+    if not 0 <= rate <= shift or gain < 1 or header["certified"] != (entries["doubt"] is None):
+        raise ValueError("its growth is impossible")
+    return Growth(shift, rate, gain, entries["doubt"] and str(entries["doubt"]))
+
+
 def _pieces(archive: Archive, prefix: str) -> Piecewise:
     breaks = ascending(archive.read(prefix + "breaks", (None,)), "breaks")
     errors = archive.read(prefix + "errors", (len(breaks) - 1, None))
@@ -221,19 +247,27 @@ def _system(archive: Archive, header: dict[str, Any], columns: int, rows: int) -
         raise ValueError(f"the order of its equation is {order!r}")
     sources = columns + order * (known - 1)
     symmetric = bool(header["symmetric"])
+    symmetric_mass = header["version"] < 4 or bool(header["symmetric_mass"])
     added = _arrays_of_version_2(archive, header["version"], terms, rows, known, size)
-    bounded = added["output_norms"].shape[1]
+    bounded, massless = added["output_norms"].shape[1], None
+    if header["version"] > 3 and header["singular_mass"]:
+        massless = MasslessArrays(
+            archive.read("massless_fields", (known,), "b"),
+            archive.read("massless_sources", (terms, None, sources)),
+            archive.read("massless_outputs", (terms, None, bounded if names else 0)),
+            archive.read("massless_start", (terms, rows)),
+        )
+    liftings = known - 1 - (0 if massless is None else int(massless.fields.sum()))
     rows = bounded or rows
-    generators = (
-        sources + known + (1 + order) * size + bounded + size * (bounded > 0 and not symmetric)
-    )
+    transposed = (not symmetric) + (not symmetric_mass) if bounded else 0
+    generators = sources + known + (1 + order + transposed) * size + bounded
     shapes = {
         "mass": (terms, known + size, known + size),
         "stiffness": (terms, known + size, known + size),
         "loads": (terms, size, sources),
         "residual": (terms, None, generators),
         "defects": (terms, generators),
-        "lifting_residual": (terms, None, known - 1),
+        "lifting_residual": (terms, None, liftings),
         "energy_limits": (3, terms),
         "mass_limits": (3, terms),
         "output_fields": (terms, rows, known + size),
@@ -261,9 +295,12 @@ def _system(archive: Archive, header: dict[str, Any], columns: int, rows: int) -
     return ProjectedSystem(
         equation=Parabolic() if waves is None else Wave(),
         waves=waves,
+        massless=massless,
         t_end=positive_number(header["t_end"], "t_end"),
         parameters=parameters,
         symmetric=symmetric,
+        symmetric_mass=symmetric_mass,
+        growth=_growth(header),
         boundary_columns=archive.read("boundary_columns", (columns,), "b"),
         has_boundary_values=has_boundary_values,
         projected_initial=projected_initial,
@@ -286,6 +323,8 @@ def _arrays_of_version_2(
         if 0 < bounded < rows:
             raise DamagedError("its array 'output_norms' has too few rows")
     tests = int(is_flux.sum()) + bounded - rows if bounded else 0
+    if version > 3:  # The corrections of the fluxes may be followed by other rows.
+        tests = min(archive.read("flux_mass", (terms, None, None)).shape[1], tests)
     shapes: dict[str, tuple[int | None, ...]] = {
         "flushed": (terms,),
         "output_norms": (terms, bounded),

@@ -37,6 +37,8 @@ class _FirstOrder:
 
 def _of_heat(small: SmallModel) -> _FirstOrder:
     system = small.dynamics.system
+    if not system.growth.is_proved or system.massless is not None:
+        return _of_modes(small)
     to_state = np.linalg.inv(np.linalg.cholesky(small.mass))  # Makes the mass the identity.
     a, b = -to_state @ small.stiffness @ to_state.T, to_state @ small.load
     d, c = small.readout(system.output_fields)
@@ -45,6 +47,23 @@ def _of_heat(small: SmallModel) -> _FirstOrder:
     c, d = c + c_rate @ a, d + c_rate @ b + small.dynamics.output_loads()
     slowest = np.abs(small.modes.rates).min(initial=np.inf) * system.t_end
     return _FirstOrder(a, np.array([b, 0 * b]), c, np.array([d, d_rate]), np.zeros(len(a)), slowest)
+
+
+def _of_modes(small: SmallModel) -> _FirstOrder:
+    """Where the small mass may be singular, or the small pencil less stable than its modes."""
+    system = small.dynamics.system
+    rows = system.equation.readout(small).rows
+    kept = rows.rates.imag >= 0  # Each conjugate pair becomes a real and an imaginary part.
+    rates, gains, is_pair = rows.rates[kept], rows.gains[kept], rows.rates[kept].imag > 0
+    on_modes = rows.on_modes[:, kept] * (1 + is_pair)
+    real, imaginary = np.diag(rates.real), np.diag(rates.imag)
+    states = np.append(np.ones(len(rates), bool), is_pair)
+    a = np.block([[-real, imaginary], [-imaginary, -real]])[np.ix_(states, states)]
+    b = np.vstack([gains.real, gains.imag])[states]
+    c = np.hstack([on_modes.real, -on_modes.imag])[:, states]
+    slowest = np.abs(rates).min(initial=np.inf) * system.t_end
+    d = np.array(rows.on_signals)
+    return _FirstOrder(a, np.array([b, 0 * b]), c, d, np.zeros(len(a)), slowest)
 
 
 def _of_wave(small: SmallWaveModel) -> _FirstOrder:
@@ -82,7 +101,8 @@ def state_space(small: SmallModel, contents: Contents) -> Any:
     a, b, c, d, start = form.a, form.b, form.c, form.d, form.start
 
     # The columns are `fixed` plus the inputs.
-    fixed, inputs, first = np.zeros(b.shape[2]), [], 0
+    fixed, inputs, first = np.zeros(b.shape[2]), list[tuple[str, int, Channel, int]](), 0
+    merging = np.eye(len(fixed))
     for number, channel in enumerate(contents.channels):
         pieces = channel.signal.pieces
         assert pieces is not None
@@ -97,8 +117,14 @@ def state_space(small: SmallModel, contents: Contents) -> Any:
                 name = (channel.name or f"input_{number}") + (
                     f"[{j}]" if channel.has_update else ""
                 )
-                inputs.append((name, first + j, channel, j))
+                twin = next((entry[1] for entry in inputs if entry[0] == name), None)
+                if twin is None or not channel.replaceable:
+                    inputs.append((name, first + j, channel, j))
+                else:  # One signal drives both. `fixed` is for the columns as they were.
+                    merging[first + j, twin] = 1
         first += channel.columns
+    forcing, offset = b[0] @ fixed, d[0] @ fixed
+    b, d = b @ merging, d @ merging
     entries = [
         (order, *entry)
         for order in range(len(b))
@@ -106,7 +132,6 @@ def state_space(small: SmallModel, contents: Contents) -> Any:
         if not order or b[order, :, entry[1]].any() or d[order, :, entry[1]].any()
     ]
     orders, columns = (np.array([entry[i] for entry in entries], int) for i in (0, 2))
-    forcing, offset = b[0] @ fixed, d[0] @ fixed
     b, d = b[orders, :, columns].T, d[orders, :, columns].T
 
     if len(a) and form.slowest > _SLOWEST_RATE:

@@ -81,7 +81,6 @@ def gather_columns(
     varying: list[tuple[Input, Signal, list[dict[int, Array]]]] = []
     for source in system.inputs:
         balance, signal = boundary if source.is_boundary else load, source.signal
-        coefficients = signal.approximation(t_end, 0).coefficients
         if source.has_update:
             scale = _scale(system, source, t_end)
             start, vectors, signal = separate(source, layout, scale, t_end, accuracy, progress)
@@ -90,8 +89,8 @@ def gather_columns(
             varying.append((source, signal, columns))
             if not layout.any(vectors):
                 doubts.append(_IDLE_UPDATE.format(signal.label))
-        elif source.name is None and signal.function is None and coefficients.size == 1:
-            balance.add(source.vectors, coefficients.item())
+        elif (value := source.constant_value) is not None:
+            balance.add(source.vectors, value)
         else:
             varying.append((source, signal, [source.vectors]))
 
@@ -102,11 +101,16 @@ def gather_columns(
         with shared_errors(layout.comm):
             first = 0.0 if source.has_update else signal.values(np.zeros(1)).item()
         first = layout.comm.bcast(first)
-        offsets.append(first if balance.add_if_it_cancels(source.vectors, first, layout) else 0.0)
+        if source.steady_at is not None:
+            balance.add(source.vectors, first)
+        elif not balance.add_if_it_cancels(source.vectors, first, layout):
+            first = 0.0
+        offsets.append(first)
 
     net = load.net()
     exact = {q: load.rows * (load.added.get(q, 0) - reaction.exact.get(q, 0)) for q in net}
-    is_balanced = not layout.any(np.array(list(net.values())))
+    is_steady = any(source.steady_at is not None for source in system.inputs)
+    is_balanced = is_steady or not layout.any(np.array(list(net.values())))
     result = Columns(initial, reaction, exact, is_balanced)
     result.doubts = doubts + [signal.caveat for _, signal, _ in varying if signal.caveat]
     one = Channel(None, Signal.of(1.0, "the constant data"))
@@ -114,7 +118,7 @@ def gather_columns(
     if layout.any(boundary.net()[0]):
         result.append(one, [boundary.net()], True)
     for (source, signal, columns), offset in zip(varying, offsets, strict=True):
-        channel = Channel(source.name, signal, offset, source.has_update)
+        channel = Channel(source.name, signal, offset, source.has_update, source.steady_at)
         result.append(channel, columns, source.is_boundary)
         if system.is_wave and source.is_boundary and source.has_update:
             refuse_jumps(signal.label, signal.approximation(t_end, 0), t_end)

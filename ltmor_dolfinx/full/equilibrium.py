@@ -18,7 +18,7 @@ _MOST_FLUSHED = 1e-3  # Of a load: however noisy `A u0` is, more than this does 
 def initial_with_exact_zeros(system: FullSystem) -> Array:
     """`u0`, without the likes of `sin(pi)` on the Dirichlet boundary."""
     mass, size = weighted_sum(system.pencil.mass, system.reference), np.abs(system.initial)
-    nearby = mass.magnitude(system.initial) / mass.diagonal
+    nearby = mass.magnitude(system.initial) / np.where(mass.diagonal > 0, mass.diagonal, np.inf)
     peaks = np.abs(extremes(system, system.initial)).max(axis=0)[system.components]
     is_rounding = size <= np.minimum(_BESIDE_NEIGHBOURS * nearby, ASSEMBLY_ROUNDING * peaks)
     return np.where(system.fixed & is_rounding, 0, system.initial)

@@ -15,6 +15,7 @@ from ..linalg.ranks import on_first_rank
 from ..linalg.sparse import weighted_sum
 from ..online.dynamics import combine, lifting_misfit
 from ..online.parameters import corners, fresh_points
+from .mass import mass_solver, norm_terms
 from .system import FullSystem
 
 _ACCURACY = 2e-13  # Far below what a solve demands, so that it holds between the samples too.
@@ -28,7 +29,7 @@ def lift(system: FullSystem, pool: SolverPool, values: Array, weights: Array) ->
     if not len(values):
         return values
     loads = weighted_sum(system.pencil.mass, weights)(values)[:, ~system.fixed]
-    with closing(pool.mass_solver(weighted_sum(system.free.mass, weights))) as solver:
+    with closing(mass_solver(system, pool, weights)) as solver:
         return values - system.embedded(solver.solve(loads, BEST_RTOL))
 
 
@@ -43,7 +44,7 @@ def parametric_liftings(system: FullSystem, pool: SolverPool, values: Array) -> 
     if len(terms) == 1 or not count:
         return liftings, np.zeros((len(system.reference), 0, count))
 
-    reference = weighted_sum(terms, system.reference)
+    reference = weighted_sum(norm_terms(system, terms), system.reference)
     scale = ~system.fixed / np.sqrt(reference.diagonal)
     corrections = OrthonormalBasis(layout, layout.local_size, reference)
     points = corners(parameters) + fresh_points(parameters, 0, _SAMPLE_SIZE)

@@ -7,10 +7,14 @@ import numpy as np
 
 from ..common.checks import Array
 from ..linalg.definiteness import SINGULAR_MASS, is_positive_definite, spectral_floor
+from ..linalg.orthonormal import padded
 from ..linalg.pool import SolverPool
 from ..linalg.sparse import SparseMatrix, weighted_sum
 from ..online.integrators.history import ROUNDING
+from ..online.massless import balancing
 from .lifting import parametric_liftings
+from .mass import norm_terms
+from .massless import massless_fields
 from .sources import Sources
 from .system import FullSystem
 
@@ -29,6 +33,7 @@ class OutputRows:
         damping: For a wave, what multiplies the velocity; `rates` then take the acceleration.
         damping_norms: Their norms in the inverse mass.
         source_norms: For a wave, those of the sources.
+        imbalance, start: As `outputs` and `start` of the `MasslessArrays`.
     """
 
     fields: Array
@@ -38,60 +43,95 @@ class OutputRows:
     damping: Array
     damping_norms: Array
     source_norms: Array
+    imbalance: Array
+    start: Array
 
 
 def output_rows(system: FullSystem, pool: SolverPool, sources: Sources, t_end: float) -> OutputRows:
     """The outputs as rows on all unknowns.
 
     A flux is the residual tested with any field that is 1 on its boundary. The lifting of that 1
-    keeps the rate of the free part, which the bound does not control, out of it.
+    keeps the rate of the free part, which the bound does not control, out of it. The residual
+    tested with a free field is zero, and added to any row it takes out the fields without mass.
     """
-    layout, columns, outputs = system.layout, sources.columns, system.outputs.values()
+    layout, outputs, terms = system.layout, system.outputs.values(), len(system.reference)
     counts = [int(np.prod(output.shape)) for output in outputs]
     is_flux = np.repeat([o.indicator is not None for o in outputs], counts).astype(bool)
     indicators = [output.indicator for output in outputs if output.indicator is not None]
-    tests, flux_residual = parametric_liftings(
-        system, pool, np.reshape(indicators, (len(indicators), layout.local_size))
+    needs_adjoint = system.has_singular_mass or not system.has_symmetric_mass
+    adjoint = system.transposed if needs_adjoint else system
+    lifted, flux_residual = parametric_liftings(
+        adjoint, pool, np.reshape(indicators, (len(indicators), layout.local_size))
     )
-    fluxes = np.flatnonzero(np.append(is_flux, np.ones(len(tests) - len(indicators))))
-    shape = (len(system.reference), len(is_flux) + len(tests) - len(indicators))
-    fields, rates = np.zeros((2, *shape, layout.local_size))
-    damping = np.zeros((shape[0], shape[1] * system.is_wave, layout.local_size))
-    loads = np.zeros((*shape, len(columns.vectors)))
+    fluxes = np.flatnonzero(np.append(is_flux, np.ones(len(lifted) - len(indicators))))
+    tests = np.zeros((len(is_flux) + len(lifted) - len(indicators), layout.local_size))
+    tests[fluxes], given = lifted, np.zeros((terms, *tests.shape))
     for output, last, count in zip(outputs, np.cumsum(counts), counts, strict=True):
         for term, rows in output.rows.items():
-            fields[term, last - count : last] = rows
-    if len(tests):
-        for term, matrix in system.pencil.stiffness.items():
-            fields[term, fluxes] = (matrix if system.symmetric else matrix.transposed)(tests)
-        for term, matrix in system.pencil.mass.items():
-            rates[term, fluxes] = matrix(tests)
-        for term, matrix in system.pencil.damping.items():
-            damping[term, fluxes] = matrix(tests)
-        for column, vectors in enumerate(columns.vectors):
-            for term, vector in {} if columns.is_boundary[column] else vectors.items():
-                loads[term, fluxes, column] = -tests @ vector
+            given[term, last - count : last] = rows
+    start, imbalance = (
+        layout.sum(given[:, : len(is_flux)] @ sources.fields[0]),
+        np.zeros((terms, 0, 0)),
+    )
+    if system.has_singular_mass and len(tests):
+        read = given + _images(system, "stiffness", tests)
+        massless, imbalance = massless_fields(adjoint, pool, read[..., ~system.fixed])
+        massless = -system.embedded(massless)
+        if system.parameters.names:
+            tests = np.vstack([tests, massless])
+            given = padded(given, terms, len(tests))
+        else:
+            tests += balancing(imbalance[0], np.eye(len(tests)))[0].T @ massless
+            imbalance = imbalance[:, :0, :0]
 
-    of_initial, sizes = fields @ sources.fields[0], np.abs(fields) @ np.abs(sources.fields).T
+    fields, rates = given + _images(system, "stiffness", tests), _images(system, "mass", tests)
+    damping = _images(system, "damping", tests) if system.is_wave else rates[:, :0]
+    columns, loads = sources.columns, np.zeros((terms, len(tests), len(sources.columns.vectors)))
+    for column, vectors in enumerate(columns.vectors):
+        for term, vector in {} if columns.is_boundary[column] else vectors.items():
+            loads[term, :, column] = -tests @ vector
+    of_initial, sizes = given @ sources.fields[0], np.abs(fields) @ np.abs(sources.fields).T
+    sizes[..., 0] = np.abs(given) @ np.abs(sources.fields[0])
     for term, reaction in columns.reaction.exact.items():  # In this, an offset leaves less noise.
-        of_initial[term, fluxes] = tests @ reaction
+        of_initial[term] += tests @ reaction
         noise = np.abs(reaction) + columns.reaction.noise[term] / ROUNDING
-        sizes[term, fluxes, 0] = np.abs(tests) @ noise
+        sizes[term, :, 0] += np.abs(tests) @ noise
 
     functionals = [rows[..., ~system.fixed] for rows in (fields, damping)]
     functionals += [sources.loads] * system.is_wave
     norms, fastest_rate = _mass_norms(system, pool, np.hstack(functionals), t_end)
-    norms, *wave_norms = np.hsplit(norms, [shape[1], shape[1] + damping.shape[1]])
+    norms, *wave_norms = np.hsplit(norms, [len(tests), len(tests) + damping.shape[1]])
     arrays = {
         "output_loads": layout.sum(loads),
         "output_norms": norms,
         "output_sizes": layout.sum(sizes),
         "is_flux": is_flux,
-        "flux_mass": layout.sum(rates[:, fluxes] @ tests.T),
+        "flux_mass": layout.sum(lifted @ rates[:, fluxes].transpose(0, 2, 1)),
         "flux_residual": flux_residual,
         "fastest_rate": np.array(fastest_rate),
     }
-    return OutputRows(fields, rates, layout.sum(of_initial), arrays, damping, *wave_norms)
+    damping_norms, source_norms = wave_norms
+    return OutputRows(
+        fields,
+        rates,
+        layout.sum(of_initial),
+        arrays,
+        damping,
+        damping_norms,
+        source_norms,
+        imbalance,
+        start,
+    )
+
+
+def _images(system: FullSystem, operator: str, tests: Array) -> Array:
+    """By term, the rows that test an operator with each field."""
+    images = np.zeros((len(system.reference), *tests.shape))
+    used = system.layout.max(1.0 * tests.any(axis=1)) > 0
+    is_symmetric = system.has_symmetric_mass if operator == "mass" else system.symmetric
+    for term, matrix in system.pencil.operators[operator].items() if used.any() else ():
+        images[term, used] = (matrix if is_symmetric else matrix.transposed)(tests[used])
+    return images
 
 
 def _mass_norms(
@@ -100,9 +140,10 @@ def _mass_norms(
     """Upper bounds on the norms of `rows` in the inverse mass, and on `E` over the mass."""
     if not rows.shape[1]:
         return np.zeros(rows.shape[:2]), 0.0
-    layout, mass = system.free.layout, weighted_sum(system.free.mass, system.reference)
+    layout, has_mass = system.free.layout, ~system.massless[~system.fixed]
+    mass = weighted_sum(norm_terms(system, system.free.mass), system.reference)
     used = layout.max(1.0 * rows.any(axis=2)) > 0
-    rows = rows[used]
+    rows = rows[used] * has_mass
     with closing(pool.mass_solver(mass)) as solver:
         floor = spectral_floor(solver) or _floor_by_pivots(pool, mass)
         is_cheap = len(rows) * layout.size <= _FEW_ENTRIES
@@ -113,7 +154,7 @@ def _mass_norms(
     norms[used] = np.sqrt(layout.sum(terms.sum(axis=1)))
 
     energy = weighted_sum(system.energy_terms(system.free, t_end), system.reference)
-    scale = 1 / np.sqrt(mass.diagonal)
+    scale = has_mass / np.sqrt(mass.diagonal)
     gershgorin = layout.max((scale * energy.magnitude(scale)).max(initial=0))
     return norms, float(gershgorin / floor)
 

@@ -5,7 +5,7 @@ that act on each other strongly are tied: their weights make the coupling symmet
 of the others follow their sizes, as far as that keeps the energy positive.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass
 from itertools import combinations
@@ -24,9 +24,10 @@ _POWER_STEPS = 3  # A coupling is needed only to within the margin below.
 _PILOT_ACCURACY = 1e-3  # The units are rounded to powers of two anyway.
 _LEAST_CHANGE = 1e-6  # Of `u0`, so that the rounding of a field at rest is not blown up.
 _LEAST_SIZE = 1e-20  # Of the largest, in place of the size of a component at rest.
-# The energy stays positive if the couplings of each cluster add up to less than 1.
+# The energy stays positive if the couplings of each cluster add up to less than 1, or 2 if one-way.
 _COUPLING_SUM = 0.8
 _PARAMETRIC_COUPLING_SUM = 0.1  # Leaves room for the weakest energy in the ranges.
+_SHORT_CHAIN = 3  # A longer one gives up that margin, since each link costs the next its weight.
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,6 +78,23 @@ def balanced(
     except ExhaustedError:  # Then no scaling helps, and the reduction says why.
         return _weighted(system, ties.weights, t_end)
     return _weighted(system, pilot.weights(), t_end)
+
+
+def in_equilibrium(system: FullSystem, t_end: float) -> Iterator[FullSystem]:
+    """With the weights that give a network of reactions a positive energy, if it is one.
+
+    On uniform fields its pencil at `s = 1 / T` is a small M-matrix `K`. For positive `K x` and
+    `K^T y`, the weights `y / x` make the symmetric part definite.
+    """
+    count, mass = system.component_count, _peaks(system)[0]
+    uniform = 1.0 * (system.components == np.arange(count)[:, None])
+    images = system.pencil.shifted(system.reference, 1 / t_end)(uniform)
+    network = system.layout.comm.bcast(system.layout.sum(uniform @ images.T))
+    if np.count_nonzero(mass - np.diag(mass.diagonal())) or np.linalg.matrix_rank(network) < count:
+        return
+    right, left = (np.linalg.solve(a, np.abs(a.diagonal())) for a in (network, network.T))
+    if (right > 0).all() and (left > 0).all():
+        yield _weighted(system, left / right, t_end)
 
 
 def _largest_weights(system: FullSystem) -> Array:
@@ -211,7 +229,9 @@ class _Pilot:
         sizes = np.sqrt(np.bincount(self.ties.clusters, self.sizes**2))
         roots = np.divide(1, sizes, out=np.full(len(sizes), np.inf), where=sizes > 0)
         total = _PARAMETRIC_COUPLING_SUM if self._has_parameters else _COUPLING_SUM
-        share = total / max(self._count - 1, 1)
+        total *= np.clip(self._count / _SHORT_CHAIN, 1, 2)
+        partners = np.count_nonzero(self.strengths + self.strengths.T, axis=1).clip(1)
+        share = total / np.maximum.outer(partners, partners)
         limits = np.full(self.strengths.shape, np.inf)
         np.divide(share, self.strengths, out=limits, where=self.strengths > 0)
         for _ in roots:

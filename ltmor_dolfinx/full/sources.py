@@ -9,6 +9,7 @@ from ..linalg.pool import SolverPool
 from ..linalg.sparse import weighted_sum
 from .columns import Columns
 from .lifting import parametric_liftings
+from .massless import massless_fields
 from .system import FullSystem
 
 _AT_REST = 1e-11  # Of `u0`: the drift that the rounding of a matrix typically causes.
@@ -19,17 +20,18 @@ class Sources:
     """The known fields (`u0` and the liftings) and the right-hand sides on the free unknowns.
 
     Attributes:
-        fields: The known fields, on all unknowns.
+        fields: The known fields, on all unknowns. Those without mass count as further liftings.
+        is_massless, imbalance: As `fields` and `sources` of the `MasslessArrays`.
         loads: By term: the right-hand side of each column and each lifting; for a wave, then
             that of each lifting's velocity.
-        mass_images: By term: `M` times the known fields, on all unknowns.
-        stiffness_images: The same for the symmetric part of `A`.
+        mass_images: By term: the symmetric part of `M` times the known fields, on all unknowns.
+        stiffness_images: The same for `A`.
         momentum: For a wave, by term: `M v0`.
         velocities: Free fields that span its part of `v0`, for every mass in the ranges.
     """
 
     def __init__(self, system: FullSystem, pool: SolverPool, columns: Columns) -> None:
-        self.columns, layout, free = columns, system.layout, ~system.fixed
+        self.columns, layout = columns, system.layout
         self._system = system
         pairs = list(zip(columns.vectors, columns.is_boundary, strict=True))
         values = [vectors[0] for vectors, is_boundary in pairs if is_boundary]
@@ -40,23 +42,36 @@ class Sources:
         self.has_boundary_values = np.append(
             layout.any(columns.initial[system.fixed]), np.ones(len(liftings), bool)
         )
+        self.is_massless, self.imbalance = np.zeros(len(self.fields), bool), np.zeros(0)
+        self._find_loads()
+        if system.has_singular_mass:
+            massless, self.imbalance = massless_fields(system, pool, self.loads)
+            self.fields = np.vstack([self.fields, system.embedded(massless)])
+            self.is_massless = np.append(self.is_massless, np.ones(len(massless), bool))
+            self.has_boundary_values = np.pad(self.has_boundary_values, (0, len(massless)))
+            self._find_loads()
         self.mass_images = {q: matrix(self.fields) for q, matrix in system.pencil.mass.items()}
-        self.stiffness_images = {}
-        self.loads = np.zeros((len(system.reference), len(pairs) + len(liftings), int(free.sum())))
-        for term, matrix in system.pencil.stiffness.items():
-            image = matrix(self.fields)
-            image[0] = columns.reaction.exact[term]
-            self.loads[term, len(pairs) :] = -image[1:, free]
-            if not system.symmetric:
-                image = (image + matrix.transposed(self.fields)) / 2
-            self.stiffness_images[term] = image
-        for column, (vectors, is_boundary) in enumerate(pairs):
-            if not is_boundary:
-                for term, vector in (vectors if column else columns.net_load).items():
-                    self.loads[term, column] = vector[free]
+        for term, matrix in () if system.has_symmetric_mass else system.pencil.mass.items():
+            self.mass_images[term] = (self.mass_images[term] + matrix.transposed(self.fields)) / 2
         self.momentum, self.velocities = np.zeros((2, 0, self.loads.shape[2]))
         if system.velocity is not None:
             self._add_velocities(system.velocity, liftings)
+
+    def _find_loads(self) -> None:
+        """Set `loads` and `stiffness_images` for the known fields."""
+        system, columns, free = self._system, self.columns, ~self._system.fixed
+        count, self.stiffness_images = len(columns.vectors), dict[int, Array]()
+        self.loads = np.zeros((len(system.reference), count + len(self.fields) - 1, free.sum()))
+        for term, matrix in system.pencil.stiffness.items():
+            image = matrix(self.fields)
+            image[0] = columns.reaction.exact[term]
+            self.loads[term, count:] = -image[1:, free]
+            if not system.symmetric:
+                image = (image + matrix.transposed(self.fields)) / 2
+            self.stiffness_images[term] = image
+        for column in np.flatnonzero(np.logical_not(columns.is_boundary)).tolist():
+            for term, vector in (columns.vectors[column] if column else columns.net_load).items():
+                self.loads[term, column] = vector[free]
 
     def _add_velocities(self, velocity: Array, liftings: Array) -> None:
         system, columns, free = self._system, self.columns, ~self._system.fixed
@@ -89,10 +104,10 @@ class Sources:
             return norms
         norms[used] = dual_norms(loads[used])
         mass = weighted_sum(self.mass_images, system.reference)[0]
-        mass = mass * system.pencil.equation.energy(t_end)["mass"]
+        mass = mass * system.energy(t_end)["mass"]
         squares = [self.fields[0] @ mass, self.fields[0, ~system.fixed] ** 2 @ diagonal]
         size, roughness = np.sqrt(system.layout.sum(squares).clip(0))
         if np.abs(system.reference) @ norms > max(_AT_REST * size, _LOAD_ROUNDING * roughness):
             return 0 * norms
-        loads[:] = 0
+        loads[:] = self.imbalance[..., :1] = 0
         return norms

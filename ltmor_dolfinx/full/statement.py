@@ -1,6 +1,6 @@
 """The parts of a problem as users state them. They are checked when the problem is made."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
@@ -9,9 +9,10 @@ import numpy as np
 from ..common.checks import real_array, real_number
 
 
-def _check_input(kind: str, signal: Any, name: Any, update: Any) -> None:
-    if not isinstance(name, str | None) or name == "":
-        raise TypeError(f"The name of a {kind} must be a non-empty string, not {name!r}.")
+def _check_input(kind: str, signal: Any, names: Sequence[Any], update: Any) -> None:
+    for name in names:
+        if not isinstance(name, str | None) or name == "":
+            raise TypeError(f"The name of a {kind} must be a non-empty string, not {name!r}.")
     if update is not None and not callable(update):
         raise TypeError(f"update must be a function of t, not {type(update).__name__}.")
     if update is not None and not (isinstance(signal, int | float) and signal == 1):
@@ -25,9 +26,10 @@ class Load:
     """The right-hand side `signal(t) * L`.
 
     Args:
-        L: A linear form, a vector, or a `Probe` for a point source.
-        signal: A number, a function of `t`, an `Analytic` or a `Table`.
-        name: By this, `solve(inputs=...)` can give it another signal.
+        L: A linear form, a vector, or a `Probe` for a point source. For `from_matrices`, also a
+            matrix with a column for each signal.
+        signal: A number, a function of `t`, an `Analytic` or a `Table`; for a matrix, a list.
+        name: By this, `solve(inputs=...)` can give it another signal; for a matrix, a list.
         update: In place of a signal, a function of `t` that sets the Constants and Functions in
             `L`. It is called for times in any order, and what it sets is put back afterwards.
     """
@@ -35,11 +37,14 @@ class Load:
     L: Any
     signal: Any = 1.0
     _: KW_ONLY
-    name: str | None = None
+    name: Any = None
     update: Callable[[float], Any] | None = None
 
     def __post_init__(self) -> None:
-        _check_input("Load", self.signal, self.name, self.update)
+        if isinstance(self.name, list):
+            object.__setattr__(self, "name", tuple(self.name))
+        names = self.name if isinstance(self.name, tuple) else [self.name]
+        _check_input("Load", self.signal, names, self.update)
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +65,7 @@ class Boundary:
     update: Callable[[float], Any] | None = None
 
     def __post_init__(self) -> None:
-        _check_input("Boundary", self.signal, self.name, self.update)
+        _check_input("Boundary", self.signal, [self.name], self.update)
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,8 +74,8 @@ class Probe:
 
     Args:
         point: One to three coordinates.
-        component: For a vector or mixed space, which of its flattened components. Without it an
-            output has them all.
+        component: For a vector, mixed or blocked space, which of its flattened components. Without
+            it an output has them all.
     """
 
     point: Any

@@ -21,6 +21,7 @@ from ..linalg.ranks import Layout
 from ..linalg.solver import PRIVATE_PREFIX
 from ..linalg.sparse import SparseMatrix, weighted_sum
 from ..online.fields import FieldSpace
+from ..online.growth import Growth
 from ..online.parameters import Parameters
 from ..signals.signal import Signal
 from .pencil import Pencil
@@ -58,6 +59,7 @@ class Input:
         vectors: The load or the values. With `updater`, they only tell which terms there are.
         updater: Opens a context for the updates, which puts back the user's objects at its end.
         factors: On each entry of what the updater assembles.
+        steady_at: The value of its signal for which `u0` is the steady state, if it is.
     """
 
     name: str | None
@@ -66,6 +68,15 @@ class Input:
     signal: Signal
     updater: Callable[[], AbstractContextManager[Updater]] | None = None
     factors: Array | float = 1.0
+    steady_at: float | None = None
+
+    @property
+    def constant_value(self) -> float | None:
+        """That of a signal which neither varies nor can be replaced."""
+        pieces = self.signal.pieces
+        if self.name is not None or self.has_update or self.signal.function or pieces is None:
+            return None
+        return pieces.coefficients.item() if pieces.coefficients.size == 1 else None
 
     @property
     def has_update(self) -> bool:
@@ -110,6 +121,10 @@ class FullSystem:
         units: For each unknown, the user's value of a 1 here.
         equation_factors: For each unknown, what the user's equation was multiplied by.
         velocity: The initial one, if the equation is of second order.
+        finer_components: Finds others, whose weights may give bare matrices a positive energy.
+        has_hidden_null_space: Whether the mass is singular beyond its rows of zeros.
+        growth: What the energy and the bounds allow for.
+        sign_advice: What to tell a user whose `a` has the wrong sign throughout.
     """
 
     pencil: Pencil
@@ -128,6 +143,10 @@ class FullSystem:
     units: Array | float = 1.0
     equation_factors: Array | float = 1.0
     velocity: Array | None = None
+    finer_components: Callable[[], Array | None] = lambda: None
+    has_hidden_null_space: bool = False
+    growth: Growth = field(default_factory=Growth)
+    sign_advice: str = "Check the sign of a: the equation is m(u', v) + a(u, v) = loads."
 
     @property
     def is_wave(self) -> bool:
@@ -174,8 +193,45 @@ class FullSystem:
 
     @cached_property
     def symmetric(self) -> bool:
-        """Whether every term of `A` is symmetric."""
-        return all(map(self.is_symmetric, self.pencil.stiffness.values()))
+        """Whether every term of `A` and `M` is symmetric."""
+        stiffness = self.pencil.stiffness.values()
+        return all(map(self.is_symmetric, stiffness)) and self.has_symmetric_mass
+
+    @cached_property
+    def has_symmetric_mass(self) -> bool:
+        """Whether every term of `M` is."""
+        return all(map(self.is_symmetric, self.pencil.mass.values()))
+
+    @cached_property
+    def massless(self) -> Array:
+        """Which unknowns have no mass of their own."""
+        return ~np.any([matrix.diagonal for matrix in self.pencil.mass.values()], axis=0)
+
+    @cached_property
+    def has_singular_mass(self) -> bool:
+        """Whether some free field has no mass."""
+        return self.has_hidden_null_space or self.layout.any(self.massless & ~self.fixed)
+
+    @cached_property
+    def fastest_rate(self) -> float:
+        """About the largest eigenvalue of the pencil."""
+        weights, pencil, massless = np.abs(self.reference), self.free, self.massless[~self.fixed]
+
+        def diagonal(terms: dict[int, SparseMatrix]) -> Array:
+            return weighted_sum({q: np.abs(a.diagonal) for q, a in terms.items()}, weights)
+
+        terms, mass = pencil.stiffness.items(), np.where(massless, np.inf, diagonal(pencil.mass))
+        stiffness = weighted_sum({q: a.row_magnitudes() for q, a in terms}, weights)
+        if self.layout.any(massless):  # Those unknowns pass a load on to their neighbours.
+            own = diagonal(pencil.stiffness)
+            passed = np.divide(stiffness, own, out=0 * own, where=massless & (own > 0))
+            stiffness = stiffness + weighted_sum(
+                {q: a.magnitude(passed) for q, a in terms}, weights
+            )
+        rates = (stiffness / mass) ** (1 / pencil.equation.order)
+        for term, matrix in pencil.damping.items():
+            rates = rates + weights[term] * matrix.row_magnitudes() / mass
+        return 2 * float(pencil.layout.max(rates.max(initial=0)))
 
     def is_symmetric(self, matrix: SparseMatrix) -> bool:
         """To the rounding of each row, and of each block between components, however small."""
@@ -237,6 +293,17 @@ class FullSystem:
         """The same system from another `u0`."""
         return self._with("initial", initial)
 
+    @property
+    def transposed(self) -> "FullSystem":
+        """With the operators of the adjoint problem."""
+        if self.symmetric:
+            return self
+        return replace(self, pencil=self.pencil.mapped(lambda matrix: matrix.transposed))
+
+    def with_growth(self, growth: Growth) -> "FullSystem":
+        """The same system with another energy."""
+        return self._with("growth", growth)
+
     def extended(self) -> "FullSystem":
         """The same system with its matrices in extended precision."""
         if not self.is_wave:
@@ -247,7 +314,7 @@ class FullSystem:
         return self._with("free", replace(self.free, operators=operators))
 
     def scaled(self, equation_factors: Array, units: Array) -> "FullSystem":
-        """The user's system, with a factor on the equation of each component and a unit for it."""
+        """With a factor on the equation of each component, and a unit for it."""
         factors, sizes = equation_factors[self.components], units[self.components]
         image = self.offset_image
 
@@ -263,9 +330,14 @@ class FullSystem:
             inputs=tuple(i.times(1 / sizes if i.is_boundary else factors) for i in self.inputs),
             outputs={name: output.scaled(factors, sizes) for name, output in self.outputs.items()},
             offset_image=None if image is None else {q: factors * v for q, v in image.items()},
-            units=sizes,
-            equation_factors=factors,
+            units=self.units * sizes,
+            equation_factors=self.equation_factors * factors,
         )
+
+    def energy(self, t_end: float) -> dict[str, float]:
+        """The factor on the symmetric part of each operator in the energy `E`."""
+        factors = self.pencil.equation.energy(t_end)
+        return factors | {"mass": factors["mass"] + self.growth.shift}
 
     def energy_diagonal(self, t_end: float) -> Array:
         """The size of the diagonal of the energy `E`, with no term cancelling another."""
@@ -273,17 +345,19 @@ class FullSystem:
             weighted_sum({q: np.abs(a.diagonal) for q, a in terms.items()}, np.abs(self.reference))
             for terms in (self.pencil.mass, self.pencil.stiffness)
         )
-        return np.asarray(stiffness + mass * self.pencil.equation.energy(t_end)["mass"])
+        diagonal = stiffness + mass * self.energy(t_end)["mass"]
+        return np.where(diagonal > 0, diagonal, 1)  # A fixed unknown needs no equation.
 
-    def symmetric_part(self, stiffness: SparseMatrix) -> SparseMatrix:
-        """The symmetric part of a term of `A`."""
-        return stiffness if self.symmetric else stiffness.symmetric_part()
+    def symmetric_part(self, matrix: SparseMatrix) -> SparseMatrix:
+        """That of a term of an operator."""
+        return matrix if self.symmetric else matrix.symmetric_part()
 
     def energy_terms(self, pencil: Pencil, t_end: float) -> dict[int, SparseMatrix]:
         """The terms of the energy `E`, such as `A_sym + M / t_end`."""
-        stiffness = {q: self.symmetric_part(matrix) for q, matrix in pencil.stiffness.items()}
-        symmetric = replace(pencil, operators=pencil.operators | {"stiffness": stiffness})
-        return symmetric.combined(pencil.equation.energy(t_end))
+        operators = dict(pencil.operators)
+        for name in ["stiffness"] + ["mass"] * (not self.has_symmetric_mass):
+            operators[name] = {q: self.symmetric_part(a) for q, a in operators[name].items()}
+        return replace(pencil, operators=operators).combined(self.energy(t_end))
 
     def embedded(self, free_rows: Array) -> Array:
         """Rows on the free unknowns, with zeros on the fixed ones."""

@@ -109,10 +109,11 @@ class SolverPool:
         chain = choices.iterative(matrix, True, is_vector=self.nodes is not None, for_proof=True)
         return self.own_solver(matrix, chain)
 
-    def mass_solver(self, matrix: SparseMatrix) -> "CheckedSolver":
+    def mass_solver(self, matrix: SparseMatrix, symmetric: bool = True) -> "CheckedSolver":
         """A solver for a mass matrix."""
-        chain = [choices.jacobi(matrix), *choices.direct(matrix, True, self.dimension)]
-        return self.own_solver(matrix, chain)
+        first = choices.jacobi(matrix) if symmetric else choices.iterative(matrix, False)[0]
+        chain = [first, *choices.direct(matrix, symmetric, self.dimension)]
+        return self.own_solver(matrix, [replace(method, symmetric=symmetric) for method in chain])
 
 
 class CheckedSolver:

@@ -1,6 +1,7 @@
 """Singular values and eigenvalues, by SLEPc."""
 
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +15,7 @@ from ..common.checks import Array
 from ..common.dense import compress
 from .petsc import Product
 from .pool import CheckedSolver
+from .ranks import Layout
 from .sparse import SparseMatrix
 
 _NULL_WEIGHT = 1e-13  # Of the trace: the weight of a seminorm's null space, just over rounding.
@@ -90,34 +92,59 @@ class _Shell:
     mult = apply
 
 
-def largest_eigenvalue(matrix: SparseMatrix, solver: CheckedSolver) -> float:
-    """That of a symmetric `matrix` over the solver's, which reuses a factorisation at hand."""
-    layout, values = matrix.layout, []
+@contextmanager
+def _eigensolver(
+    layout: Layout, *actions: Product
+) -> Iterator[tuple[SLEPc.EPS, list[tuple[Array, Array]]]]:
+    """On one map or a pencil of two, with the Ritz values and residuals of each restart."""
+    restarts: list[tuple[Array, Array]] = []
 
     def monitor(*arguments: Any) -> None:
-        *_, ritz_values, _ = arguments
-        values.append(np.real(ritz_values).max())
+        *_, values, residuals = arguments
+        restarts.append((np.array(values, complex), np.array(residuals)))
 
     with ExitStack() as stack:
         sizes = [(layout.local_size, layout.size)] * 2
-        pencil = [
-            PETSc.Mat().createPython(sizes, _Shell(a), layout.comm) for a in (matrix, solver.matrix)
-        ]
+        pencil = [PETSc.Mat().createPython(sizes, _Shell(a), layout.comm) for a in actions]
         eps, start = SLEPc.EPS().create(layout.comm), pencil[0].createVecRight()
+        for petsc_object in (*pencil, eps, start):
+            stack.callback(petsc_object.destroy)
+        start.array_w[:] = layout.random(1)[0]
+        eps.setOperators(*pencil)
+        eps.setInitialSpace(start)
+        eps.setMonitor(monitor)
+        yield eps, restarts
+
+
+def largest_eigenvalue(matrix: SparseMatrix, solver: CheckedSolver) -> float:
+    """That of a symmetric `matrix` over the solver's, which reuses a factorisation at hand."""
+    layout = matrix.layout
+    with _eigensolver(layout, matrix, solver.matrix) as (eps, restarts), ExitStack() as stack:
         transform = eps.getST()
         ksp = transform.getKSP()
         pc = ksp.getPC()
-        for petsc_object in (*pencil, eps, start, transform, ksp, pc):
+        for petsc_object in (transform, ksp, pc):
             stack.callback(petsc_object.destroy)
         ksp.setType("preonly")
         pc.setType("python")
         pc.setPythonContext(_Shell(lambda rows: solver.solve(rows, _SOLVE_ACCURACY)))
-        start.array_w[:] = layout.random(1)[0]
-        eps.setOperators(*pencil)
         eps.setProblemType(SLEPc.EPS.ProblemType.GHEP)
         eps.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_REAL)
         eps.setTolerances(_EIGEN_RESIDUAL, _MAX_RESTARTS)
-        eps.setInitialSpace(start)
-        eps.setMonitor(monitor)
         eps.solve()
-    return float(layout.max(values[-1]))
+    return float(layout.max(restarts[-1][0].real.max()))
+
+
+def ritz_values(
+    matrix: SparseMatrix, solver: CheckedSolver, steps: int, rtol: float
+) -> tuple[Array, Array]:
+    """Those of any `matrix` over the solver's after Arnoldi's `steps`, and their residuals."""
+    layout = matrix.layout
+    with _eigensolver(layout, lambda rows: solver.solve(matrix(rows), rtol)) as (eps, restarts):
+        eps.setProblemType(SLEPc.EPS.ProblemType.NHEP)
+        eps.setDimensions(1, min(steps, layout.size))
+        eps.setTolerances(rtol, 1)
+        eps.setTrackAll(True)
+        eps.solve()
+    values, residuals = layout.comm.bcast(restarts[-1])
+    return values, residuals

@@ -16,6 +16,11 @@ _BISECTIONS = 10  # Each costs a factorisation. So many leave the eleven decades
 _ROUNDED_NEGLIGIBLE = 1.01 * _NEGLIGIBLE  # The same after a division and a product.
 
 
+def energy_limits(pool: SolverPool, terms: dict[int, SparseMatrix], system: FullSystem) -> Array:
+    """`term_limits` for the energy."""
+    return term_limits(pool, terms, system, "a(v, v) + m(v, v) / t_end" + "^2" * system.is_wave)
+
+
 def term_limits(
     pool: SolverPool,
     terms: dict[int, SparseMatrix],

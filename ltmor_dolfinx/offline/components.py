@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..common.checks import Array
+from ..full.mass import norm_terms
 from ..full.sources import Sources
 from ..full.system import FullSystem
 from ..linalg.definiteness import is_positive_definite
@@ -12,6 +13,8 @@ from ..linalg.sparse import SparseMatrix, weighted_sum
 
 _SKETCH_ROWS = 8  # Random sums. So many do not all miss a component that moves.
 _SHARES = (0.3, 0.03, 1e-3, 1e-5, 1e-8, 1e-12)  # Each trial costs a factorisation.
+_SAME_WEIGHT = 1e-3  # The margin on coupled components covers such a difference.
+_LIKE_UNITS = 1e8  # Under weights that are further apart, that norm sees one component alone.
 
 
 class ComponentForms:
@@ -47,17 +50,50 @@ class ComponentForms:
             return
         # Each entry is an operator, its terms, and the masks that take it.
         mass, stiffness, whole = system.pencil.mass, system.pencil.stiffness, self.is_cluster
+        if not system.has_symmetric_mass:
+            mass = {term: matrix.symmetric_part() for term, matrix in mass.items()}
         own_mass = {term: matrix.within(labels) for term, matrix in mass.items()}
         self._blocks = [(0, own_mass, ~whole), (0, mass, whole), (1, stiffness, whole)]
-        definite = [(system.free.mass, True)]
+        definite = [(norm_terms(system, system.free.mass), True)]
         if not system.is_wave:
             stiffness = {q: system.symmetric_part(a).within(labels) for q, a in stiffness.items()}
             self._blocks = [(0, own_mass, whole), (1, stiffness, whole)]
             definite.insert(0, (system.energy_terms(system.free, t_end), False))
         diagonal = weighted_sum(system.pencil.mass, system.reference).diagonal
+        diagonal = np.where(diagonal > 0, diagonal, t_end * system.energy_diagonal(t_end))
         self._probes = layout.random(_SKETCH_ROWS) * np.sqrt(diagonal / _SKETCH_ROWS)
-        self._store(self._known, None)
         self._independence = min(_independence(system, pool, *each) for each in definite)
+        if 0 < self._independence < 1 and not system.is_wave:
+            self._add_stated_norm(pool, t_end)
+        self._store(self._known, None)
+
+    def _add_stated_norm(self, pool: SolverPool, t_end: float) -> None:
+        """The whole field under the user's weights, as one more component, if they mean anything.
+
+        Fast reactions cancel in it, so that it can be smaller than the components suggest.
+        """
+        system, layout = self._system, self._system.layout
+        weights = np.abs(system.units / system.equation_factors) * np.ones(layout.local_size)
+        weights /= layout.max(weights.max(initial=0))
+        spread = float(layout.max((1 / weights).max(initial=0)))
+        if system.parameters.names or not 1 + _SAME_WEIGHT < spread < _LIKE_UNITS:
+            return
+        mass, stiffness = (
+            terms[0].times_entries(terms[0].at_rows(weights)).symmetric_part()
+            for terms in (system.pencil.mass, system.pencil.stiffness)
+        )
+        stated = stiffness + system.energy(t_end)["mass"] * mass
+        stated = self._independence * stated.restricted(~system.fixed, system.free.layout)
+        energy = system.energy_terms(system.free, t_end)[0]
+        for share in _SHARES:  # Its norm of an error is then no larger than a component's can be.
+            if is_positive_definite(pool, energy + -share * stated):
+                self._masks = np.vstack([self._masks, np.ones(layout.local_size, bool)])
+                last = np.arange(len(self._masks)) == len(self._masks) - 1
+                self._blocks = [(i, terms, ~last) for i, terms, _ in self._blocks]
+                self._blocks += [(0, {0: share * mass}, last), (1, {0: share * stiffness}, last)]
+                self._grams = padded(self._grams, *self._grams.shape[:2], len(last))
+                self._sketch = padded(self._sketch, len(last))
+                return
 
     def extend(self, fields: Array, space: VectorArray) -> None:
         """Take in `fields`, which are the last vectors of `space` on all unknowns."""

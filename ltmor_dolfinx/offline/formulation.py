@@ -1,6 +1,6 @@
 """The problem in the units and the precision that suit it, and a new start if they do not."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import TypeVar
 
@@ -10,11 +10,12 @@ from ..common.checks import Array
 from ..common.progress import Progress
 from ..full.columns import Columns, gather_columns, with_pieces
 from ..full.replay import survey
-from ..full.scaling import balanced, typical_data
+from ..full.scaling import balanced, in_equilibrium, typical_data
 from ..full.supports import on_its_supports
 from ..full.system import FullSystem
 from ..linalg.definiteness import IndefiniteError
 from .adaptive.greedy import IllConditionedError
+from .growth import with_growth
 from .settings import Settings
 
 Result = TypeVar("Result")
@@ -41,21 +42,37 @@ def with_formulation(
     settings: Settings,
     progress: Progress,
 ) -> Result:
-    """`work` on the balanced system or, if its energy is not positive, with the user's weights."""
+    """`work` on the balanced system or, if its energy is not positive, on one whose is."""
     with progress.stage("inputs"):
         stated = with_pieces(stated, settings.t_end, settings.tol)
         if stated.is_wave:
             stated = on_its_supports(stated, settings.t_end)
         data = _typical_data(stated, settings.t_end)
         system = balanced(stated, data, settings.t_end)
-    try:
-        return _in_enough_precision(work, _formulate(system, settings, progress), progress)
-    except IndefiniteError:
-        if stated.is_wave or not stated.is_coupled:
-            raise
-        progress.log("The balanced energy is not positive; starting again with the given weights.")
-    system = balanced(stated, data, settings.t_end, keep_weights=True)
+    if system.has_symmetric_mass:
+        try:
+            return _in_enough_precision(work, _formulate(system, settings, progress), progress)
+        except IndefiniteError:
+            if stated.is_wave:
+                raise
+            progress.log("The energy is not positive; starting again with another.")
+    with progress.stage("bound"):
+        system = with_growth(_weightings(stated, system, data, settings.t_end), settings.t_end)
     return _in_enough_precision(work, _formulate(system, settings, progress), progress)
+
+
+def _weightings(
+    stated: FullSystem, first: FullSystem, data: Array, t_end: float
+) -> Iterator[FullSystem]:
+    """The balanced system, and then others that may have a positive energy."""
+    yield first
+    if not stated.symmetric and (finer := stated.finer_components()) is not None:
+        stated = replace(stated, components=finer)
+        data = _typical_data(stated, t_end)
+        yield (first := balanced(stated, data, t_end))
+    if stated.is_coupled:
+        yield balanced(stated, data, t_end, keep_weights=True)
+        yield from in_equilibrium(first, t_end)
 
 
 def _in_enough_precision(
@@ -84,7 +101,7 @@ def _formulate(system: FullSystem, settings: Settings, progress: Progress) -> Fo
     with progress.stage("inputs", "samples"):
         columns = gather_columns(system, settings.t_end, max(share * tol, _BEST_DATA), progress)
         system.check_parameters(settings.t_end)  # Not before: its calls could trip a latch.
-    if settings.product is not None and system.component_count > 1:
+    if settings.product is not None and np.ndim(system.units):
         units = np.asarray(system.units)[~system.fixed]
         settings = replace(settings, product=settings.product.scaled(units))
     return Formulation(system, columns, settings)

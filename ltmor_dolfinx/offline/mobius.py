@@ -98,7 +98,7 @@ def _optimal_beta(space: TrialSpace, alpha: float) -> float:
     For a wave it is the same mean of `|alpha + i omega|`, over the extreme frequencies.
     """
     equation, mass = space.system.pencil.equation, space.system.free.mass[0]
-    shift, alpha = equation.energy(space.t_end)["mass"], alpha**equation.order
+    shift, alpha = space.system.energy(space.t_end)["mass"], alpha**equation.order
     lowest = 1 / largest_eigenvalue(mass, space.basis.solver) - shift
     with closing(space.pool.mass_solver(mass)) as solver:
         highest = largest_eigenvalue(space.basis.energy, solver) - shift

@@ -21,6 +21,10 @@ from .training import TrainingSet
 from .trial_space import TrialSpace
 
 _MANY_COLUMNS = 10  # From so many, the residual has enough directions to fill blocks of solves.
+_ESTIMATED = (
+    "The bounds of this model are estimates, and not proved, because {}. Its solutions have "
+    "certified = False; to check one, compare it with solve_full."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +83,8 @@ def build_model(problem: Formulation, progress: Progress) -> Reduction:
             fields = space.fields(basis.in_space)
         contents = _contents(problem, basis, _report(space, solves, basis, settings, progress))
     shortfall = _shortfall(contents, basis, settings, training.least_share)
-    return Reduction(contents, fields, columns.doubts + ([shortfall] if shortfall else []))
+    doubt = system.growth.doubt and _ESTIMATED.format(system.growth.doubt)
+    return Reduction(contents, fields, [*columns.doubts, *filter(None, [doubt, shortfall])])
 
 
 def _report(
@@ -89,7 +94,9 @@ def _report(
     settings: Settings,
     progress: Progress,
 ) -> Report:
-    first_point = [complex(1 / settings.t_end)] * (settings.rule is None)
+    first_point = [complex(1 / settings.t_end + space.system.growth.shift)] * (
+        settings.rule is None
+    )
     return Report(
         laplace_points=tuple(dict.fromkeys(first_point + solves.points)),
         factorisations=space.pool.factorisations,

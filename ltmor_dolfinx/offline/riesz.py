@@ -182,11 +182,7 @@ class RieszBasis(OrthonormalBasis):
 
 
 def _unstable() -> ValueError:
-    return IndefiniteError(
-        "The problem cannot be certified: a(v, v) + m(v, v) / t_end is not positive for every v, "
-        "so solutions may grow faster than exp(t / t_end). Check the signs in a, and that an "
-        "inflow boundary has a Dirichlet or Robin condition. If the growth is real, cut t_end."
-    )
+    return IndefiniteError("The problem is singular to rounding. Shorten t_end, or rescale it.")
 
 
 class Generators:

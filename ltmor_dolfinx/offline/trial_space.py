@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..common.checks import EPS, Array
+from ..full.mass import norm_terms
 from ..full.outputs import OutputRows
 from ..full.sources import Sources
 from ..full.system import FullSystem
@@ -14,8 +15,9 @@ from ..linalg.ranks import on_first_rank
 from ..linalg.sparse import SparseMatrix, weighted_sum
 from ..online.dynamics import combine
 from ..online.fields import FieldBasis
+from ..online.massless import MasslessArrays
 from ..online.system import ProjectedSystem
-from .coercivity import term_limits
+from .coercivity import energy_limits, term_limits
 from .components import ComponentForms
 from .riesz import Generators, RieszBasis
 from .settings import Settings
@@ -64,10 +66,10 @@ class TrialSpace:
         else:
             self.basis = RieszBasis(pool, whole)
         self.system = system
-        self._shift = system.pencil.equation.energy(t_end)["mass"]
+        self._shift = system.energy(t_end)["mass"]
         self._limits = [
-            term_limits(pool, energy, system, "a(v, v) + m(v, v) / t_end" + "^2" * system.is_wave),
-            term_limits(pool, system.free.mass, system, "m", is_mass=True),
+            energy_limits(pool, energy, system),
+            term_limits(pool, norm_terms(system, system.free.mass), system, "m", is_mass=True),
         ]
         self._flushed = sources.flush(self.basis.dual_norms, self.basis.energy.diagonal, t_end)
         terms = len(system.reference)
@@ -82,8 +84,8 @@ class TrialSpace:
         # An output costs a solve only once its adjoint is wanted; till then it is mostly defect.
         self._outputs, self._free_outputs = outputs, outputs.fields[..., self._free]
         self._readers = [outputs.fields, outputs.rates, *[outputs.damping] * system.is_wave]
-        self._output_rows, self._transposed_images = (
-            Generators(self.basis, terms) for _ in range(2)
+        self._output_rows, self._transposed_images, self._transposed_inertia = (
+            Generators(self.basis, terms) for _ in range(3)
         )
         count = outputs.fields.shape[1]
         goal = _NORM_ACCURACY if system.is_wave else _UNSOLVED
@@ -94,6 +96,11 @@ class TrialSpace:
         self._read = np.zeros((len(self._readers), terms, count, 0))
         self._read_outputs(sources.fields)
         self._read[0, :, :, 0] = outputs.of_initial
+        self._massless = None
+        if system.has_singular_mass:
+            self._massless = MasslessArrays(
+                sources.is_massless, sources.imbalance, outputs.imbalance, outputs.start
+            )
         self._components = ComponentForms(system, pool, sources, t_end)
 
         self._in_basis = np.zeros((0, 0))
@@ -107,6 +114,9 @@ class TrialSpace:
             for term, image in images.items():
                 matrix[term] = system.layout.sum(sources.fields @ image.T)
                 matrix[term, :, 0] = matrix[term, 0] = matrix[term, :, 0]
+        for term, operator in () if system.has_symmetric_mass else system.pencil.mass.items():
+            liftings = sources.fields[1:]  # Their corrections need the skew part too.
+            self._mass[term, 1:, 1:] = system.layout.sum(liftings @ operator(liftings).T)
         self._projected: ProjectedSystem | None = None
         self._tested_loads = np.zeros((terms, 0, sources.loads.shape[1]))
         self.waves: WaveTerms | None = None
@@ -146,8 +156,9 @@ class TrialSpace:
         wanted = sources.has_boundary_values.copy()
         wanted[1:] &= not self.system.symmetric
         terms = {q: image * wanted[:, None] for q, image in sources.stiffness_images.items()}
-        for term, image in sources.mass_images.items():  # Those of the liftings add up to zero.
-            terms.setdefault(term, 0 * image)[0] += wanted[0] * image[0] * self._shift
+        wanted[1:] &= not self.system.has_symmetric_mass  # Or `M` times a lifting is zero here.
+        for term, image in sources.mass_images.items():
+            terms[term] = terms.get(term, 0) + wanted[:, None] * image * self._shift
         return {term: image[:, self._free] for term, image in terms.items()}
 
     def coordinates(self, vectors: Array) -> Array:
@@ -206,17 +217,17 @@ class TrialSpace:
         self._projected = None
         mass = {term: matrix(vectors) for term, matrix in system.free.mass.items()}
         stiffness = {term: matrix(vectors) for term, matrix in system.free.stiffness.items()}
-        mirrored = stiffness
+        mirrored, mirrored_mass = stiffness, mass
         if not system.symmetric:
-            mirrored = {
-                q: matrix.transposed(vectors) for q, matrix in system.free.stiffness.items()
-            }
+            mirrored = {q: a.transposed(vectors) for q, a in system.free.stiffness.items()}
+        if not system.has_symmetric_mass:
+            mirrored_mass = {q: a.transposed(vectors) for q, a in system.free.mass.items()}
 
         known, embedded = len(sources.fields), system.embedded(vectors)
         shape = (len(self._mass), known + self.size, known + self.size)
         self._mass, self._stiffness = padded(self._mass, *shape), padded(self._stiffness, *shape)
         for matrix, images, flipped, known_images in (
-            (self._mass, mass, mass, sources.mass_images),
+            (self._mass, mass, mirrored_mass, sources.mass_images),
             (self._stiffness, stiffness, mirrored, sources.stiffness_images),
         ):
             for term, image in images.items():
@@ -239,6 +250,8 @@ class TrialSpace:
             self._transposed_images.append(
                 len(vectors), {} if self._has_one_term else mirrored, accuracy
             )
+        if self._needs_transposed and not system.has_symmetric_mass:
+            self._transposed_inertia.append(len(vectors), mirrored_mass, accuracy)
         # With a damping of its own, it is `C x` that is a mix of the others.
         is_mix = from_residual and self._energy_is_operator
         has_damping = self.waves is not None and self.waves.rayleigh is None
@@ -256,9 +269,9 @@ class TrialSpace:
     def tighten(self, factors: Array, system: ProjectedSystem) -> bool:
         """Shrink the defect of each generator by its factor. Returns whether any could shrink."""
         loads, _, stiffness, mass = (factors[part] for part in system.generators)
-        rows, transposed = (factors[part] for part in system.adjoint_generators)
+        rows, transposed, inertia = (factors[part] for part in system.adjoint_generators)
         if self._needs_transposed and self._has_one_term:
-            stiffness, mass = np.minimum(stiffness, transposed), np.minimum(mass, transposed)
+            stiffness, mass, inertia = np.minimum([stiffness, mass, inertia], transposed)
         damping = factors[system.damping_generators]
         if self.waves is not None and self.waves.rayleigh is not None:
             stiffness, mass = np.minimum(stiffness, damping), np.minimum(mass, damping)
@@ -282,6 +295,9 @@ class TrialSpace:
         if self._needs_transposed:
             flipped = {term: matrix.transposed for term, matrix in free.stiffness.items()}
             groups.append((self._transposed_images, transposed, images(flipped)))
+        if self._needs_transposed and not system.symmetric_mass:
+            flipped = {term: matrix.transposed for term, matrix in free.mass.items()}
+            groups.append((self._transposed_inertia, inertia, images(flipped)))
         if self.waves is not None:
             groups.append((self.waves.images, damping, images(free.damping)))
         for generators, wanted, functionals in groups:
@@ -304,10 +320,11 @@ class TrialSpace:
     def _project(self) -> ProjectedSystem:
         system, sources = self.system, self.sources
         parts = [self._loads, self._couplings, self._stiffness_images, self._mass_images]
-        parts += [self._output_rows, self._transposed_images]
+        parts += [self._output_rows, self._transposed_images, self._transposed_inertia]
         residual = np.concatenate([part.coordinates for part in parts], axis=2)
         defects = np.concatenate([part.defects for part in parts], axis=1)
-        loads, couplings, stiffness, mass, rows, _ = np.cumsum([p.defects.shape[1] for p in parts])
+        ends = np.cumsum([part.defects.shape[1] for part in parts])
+        loads, couplings, stiffness, mass, rows, transposed, _ = ends
         if system.symmetric:
             liftings = len(sources.columns.vectors) + np.arange(len(sources.fields) - 1)
             residual[..., loads + 1 : couplings] = -residual[..., liftings]
@@ -317,15 +334,19 @@ class TrialSpace:
         if self._energy_is_operator:
             residual[0, :, images] = in_basis - residual[0, :, inertia] * self._shift
             defects[:, images] = defects[:, inertia] * self._shift
-        if self._needs_transposed and self._has_one_term:  # `A^T = 2 (E - M / T) - A`.
-            symmetric = in_basis - residual[0, :, inertia] * self._shift
-            residual[0, :, rows:] = 2 * symmetric - residual[0, :, images]
-            defects[:, rows:] = 2 * defects[:, inertia] * self._shift + defects[:, images]
+        if self._needs_transposed and self._has_one_term:  # `A^T = 2 E - shift (M + M^T) - A`.
+            flipped = inertia if system.has_symmetric_mass else slice(transposed, None)
+            both = self._shift * (residual[0, :, inertia] + residual[0, :, flipped])
+            residual[0, :, rows:transposed] = 2 * in_basis - both - residual[0, :, images]
+            both = self._shift * (defects[:, inertia] + defects[:, flipped])
+            defects[:, rows:transposed] = both + defects[:, images]
         projected = ProjectedSystem(
             equation=system.pencil.equation,
             t_end=self.t_end,
             parameters=system.parameters,
             symmetric=system.symmetric,
+            symmetric_mass=system.has_symmetric_mass,
+            growth=system.growth,
             boundary_columns=np.array(sources.columns.is_boundary),
             has_boundary_values=sources.has_boundary_values,
             mass=self._mass,
@@ -342,6 +363,7 @@ class TrialSpace:
             output_rates=self._read[1],
             projected_initial=np.zeros(self.size),
             waves=None,
+            massless=self._massless,
             **self._outputs.arrays,
             **self._components.arrays,
         )

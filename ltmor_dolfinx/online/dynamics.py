@@ -9,10 +9,11 @@ from ..signals.piecewise import Piecewise
 from .bounds.energy import LargeTerms
 from .excitation import Excitation
 from .integrators.exact import ExactHistory
-from .integrators.history import ROUNDING, History, Norm
-from .integrators.modes import Modes, decompose
+from .integrators.history import ROUNDING, History, Norm, gram_root
+from .integrators.modes import Modes, SmallPencil, decompose
 from .integrators.response import Response
 from .integrators.stepping import SteppedHistory
+from .massless import balancing
 from .parameters import stability
 from .system import ProjectedSystem
 
@@ -44,7 +45,7 @@ def lifting_misfit(residual: Array, mass: Array, count: int) -> float:
 
 def clipped_energy(stiffness: Array, mass: Array) -> Array:
     """A form at least `max(stiffness, 0) + mass`: their sum, unless `stiffness` is indefinite."""
-    energy = stiffness + mass
+    energy = stiffness + (mass + mass.T) / 2
     try:
         np.linalg.cholesky(stiffness + _NEGLIGIBLE_GROWTH * energy)
     except np.linalg.LinAlgError:
@@ -57,6 +58,8 @@ class Dynamics:
     """The Galerkin system on `W`, in modes `z`. Its operators act on `s = [b; z]`.
 
     Attributes:
+        shift: The factor on `m` in `E`; for a wave, its root.
+        abscissa: The rate at which the bounds let an error grow.
         known: The coefficients of `u0` and the liftings, as a matrix on the signals `b`.
         sources: Those of the sources, likewise.
         coercivity: A lower bound on `E` as a multiple of the reference `E`; 0 if there is none.
@@ -68,16 +71,21 @@ class Dynamics:
     def __init__(self, system: ProjectedSystem, values: Array, tol: float) -> None:
         self.system, self.values, self.tol = system, values, tol
         self.weights = weights = system.parameters.weights(values)
-        self.shift = 1 / system.t_end
+        self.shift = 1 / system.t_end + system.growth.shift
+        self.abscissa = 1 / system.t_end + system.growth.rate
         self.mass = combine(weights, system.mass)
         self.stiffness = combine(weights, system.stiffness)
         self.free = slice(len(system.has_boundary_values), None)
-        lifted = slice(1, self.free.start)
+        massless = system.massless
+        lifted = slice(1, self.free.start - (0 if massless is None else massless.fields.sum()))
         identity = np.eye(len(system.boundary_columns))
         count = int(system.boundary_columns.sum())
         try:
             liftings = lifting_coefficients(self.mass[lifted, lifted], count)
             known = np.vstack([identity[:1], liftings @ identity[system.boundary_columns]])
+            if massless is not None:
+                imbalance = combine(weights, massless.sources)
+                known = np.vstack([known, balancing(imbalance, self._on_signals(known)[1])[0]])
             self.known, self.sources = self._on_signals(known)
             self.load = combine(weights, system.loads) @ self.sources
             self.modes = self._find_modes()
@@ -140,12 +148,23 @@ class Dynamics:
     @property
     def mode_accuracy(self) -> float:
         """What the tolerance asks of the modes; 0 for the best."""
-        return 0.0 if self.system.precise_modes else _MODES_SHARE * self.tol
+        system = self.system
+        return 0.0 if system.precise_modes else _MODES_SHARE * self.tol / system.amplification
+
+    @property
+    def perturbation(self) -> float:
+        """About the relative bound that the modes leave, if they are those of perturbed systems."""
+        system = self.system
+        is_perturbed = len(self.modes.rates) > system.equation.order * system.dimension
+        return self.mode_accuracy * system.amplification * is_perturbed
 
     def decompose(self, mass: Array, stiffness: Array, load: Array) -> Modes:
         """Modes that are accurate enough for the tolerance."""
-        symmetric = self.system.symmetric
-        return decompose(mass, stiffness, load, self.shift, symmetric, self.mode_accuracy)
+        system = self.system
+        # Without an energy, a projection may grow faster than the problem does.
+        fastest = np.inf if system.growth.is_proved else self.abscissa - 0.5 / system.t_end
+        small = SmallPencil(mass, stiffness + self.shift * mass, load, self.shift, fastest)
+        return decompose(small, system.symmetric, self.mode_accuracy)
 
     @cached_property
     def fields(self) -> Array:
@@ -162,24 +181,31 @@ class Dynamics:
         return np.hstack([modes.shapes @ modes.gains, -modes.shapes * modes.rates])
 
     @cached_property
-    def output_mixing(self) -> Array:
-        """The user's rows in terms of all. It makes each flux's test field a lifting."""
-        system, count = self.system, len(self.system.is_flux)
-        mixing = np.eye(count, system.output_fields.shape[1])
+    def _mixed_rows(self) -> tuple[Array, Array]:
+        system, is_flux = self.system, self.system.is_flux
+        count, fluxes = len(is_flux), int(is_flux.sum())
+        mixing = np.eye(count, count + max(system.flux_mass.shape[1] - fluxes, 0))
+        mass, misfits = combine(self.weights, system.flux_mass), np.zeros(count)
         if mixing.shape[1] > count:
-            fluxes = int(system.is_flux.sum())
-            liftings = lifting_coefficients(combine(self.weights, system.flux_mass), fluxes)
-            mixing[system.is_flux, count:] = liftings[fluxes:].T
-        return mixing
+            mixing[is_flux, count:] = lifting_coefficients(mass, fluxes)[fluxes:].T
+        misfits[is_flux] = lifting_misfit(combine(self.weights, system.flux_residual), mass, fluxes)
+        if system.massless is not None and system.massless.outputs.size:
+            amounts, left = balancing(combine(self.weights, system.massless.outputs), mixing.T)
+            mixing, misfits = np.hstack([mixing, amounts.T]), np.maximum(misfits, left)
+        return mixing, misfits > _LIFTING_ACCURACY
 
     @property
-    def fluxes_are_lifted(self) -> bool:
-        """Whether that succeeds, so that no flux holds the rate of the free unknowns."""
-        system = self.system
-        residual, mass = (
-            combine(self.weights, a) for a in (system.flux_residual, system.flux_mass)
-        )
-        return lifting_misfit(residual, mass, int(system.is_flux.sum())) <= _LIFTING_ACCURACY
+    def output_mixing(self) -> Array:
+        """The user's rows in terms of all.
+
+        They then read neither the rates of the free unknowns, nor any field without mass.
+        """
+        return self._mixed_rows[0]
+
+    @property
+    def unlifted_rows(self) -> Array:
+        """The user's rows for which that fails, and which so have no bound."""
+        return self._mixed_rows[1]
 
     def output_rows(self, terms: Array, magnitudes: bool = False) -> Array:
         """The user's outputs, from an array by term and row; or a bound, from `magnitudes`."""
@@ -201,7 +227,8 @@ class Dynamics:
 
     def energy(self, shift: float) -> Array:
         """`a_sym + shift * m` between the fields."""
-        return (self.stiffness + self.stiffness.T) / 2 + shift * self.mass
+        energy = self.stiffness + shift * self.mass
+        return (energy + energy.T) / 2
 
     def history(self, signal: Piecewise) -> ExactHistory:
         """The solution on `W`."""
@@ -263,9 +290,11 @@ class SmallModel:
         if cached is None or cached[0] != shift:
             dynamics = self.dynamics
             free = dynamics.free
-            root = np.linalg.cholesky(
-                clipped_energy(dynamics.energy(0)[free, free], shift * dynamics.mass[free, free])
+            energy = clipped_energy(
+                dynamics.energy(0)[free, free], shift * dynamics.mass[free, free]
             )
+            is_definite = dynamics.system.symmetric_mass
+            root = np.linalg.cholesky(energy) if is_definite else gram_root(energy)
             self._distance = cached = (shift, Norm(root.T @ self.gap))
         return cached[1]
 

@@ -8,6 +8,9 @@ from typing import Any, Protocol
 
 from ..common.checks import Array
 
+Frames = Callable[[], Iterator[tuple[float, Array]]]
+"""Gives the times with their fields, anew for each file."""
+
 
 class FieldSpace(Protocol):
     """The space of the unknown. Fields are real rows laid out as `Function.x.array`."""
@@ -21,9 +24,7 @@ class FieldSpace(Protocol):
     def function(self, field: Array, name: str) -> Any:
         """A field as a `Function`."""
 
-    def write(
-        self, path: str | os.PathLike[str], frames: Iterator[tuple[float, Array]], name: str
-    ) -> None:
+    def write(self, path: str | os.PathLike[str], frames: Frames, name: str) -> None:
         """Write fields at times for ParaView."""
 
     def at_corners(self, fields: Array, component: int) -> tuple[Array, Array, Array]:

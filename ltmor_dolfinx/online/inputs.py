@@ -1,18 +1,18 @@
 """The inputs of a model: which signals drive which columns."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from ..common.checks import Array, known_names
+from ..common.checks import AccuracyWarning, Array, known_names
 from ..signals.piecewise import Piecewise
 from ..signals.signal import Signal
 
-_FIRST_SPAN = (
-    1e-3  # Of the run. Over a shorter one, the rounding of a signal would spoil its slope.
-)
+_FIRST_SPAN = 1e-3  # Of the run. Over a shorter one, rounding would spoil a signal's slope.
+_SAME_START = 1e-12  # Two ways to compute one value differ by rounding.
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,12 +24,14 @@ class Channel:
         signal: Its signal, with its pieces prepared.
         offset: The part of the signal that is counted in the constant channels.
         has_update: Whether it came from an `update` function, and so has no signal to replace.
+        steady_at: The value of the signal for which `u0` is the steady state, if it is.
     """
 
     name: str | None
     signal: Signal
     offset: float = 0.0
     has_update: bool = False
+    steady_at: float | None = None
 
     @property
     def columns(self) -> int:
@@ -43,18 +45,30 @@ class Channel:
 
 
 def with_signals(channels: Sequence[Any], inputs: Mapping[str, Any] | None) -> list[Any]:
-    """`channels` (anything with `name`, `signal` and `has_update`) with the signals in `inputs`."""
-    given = known_names(inputs, [c.name for c in channels if c.name is not None], "input")
+    """`channels` (or the inputs of a full system) with the signals in `inputs`."""
+    given = known_names(inputs, input_names(channels), "input")
     for channel in channels:
         if channel.has_update and channel.name in given:
             raise ValueError(
                 f"The input {channel.name!r} is set by an update function, so it has no signal to "
                 "replace. Make a new problem with the other function."
             )
-    return [
-        replace(c, signal=Signal.of(given[c.name], f"input {c.name!r}")) if c.name in given else c
-        for c in channels
-    ]
+    signals = {name: Signal.of(signal, f"input {name!r}") for name, signal in given.items()}
+    for name, steady_at in {c.name: c.steady_at for c in channels if c.name in given}.items():
+        first = steady_at if steady_at is None else signals[name].values(np.zeros(1)).item()
+        if steady_at is not None and abs(first - steady_at) > _SAME_START * abs(steady_at):
+            warnings.warn(
+                f"The run starts from the steady state for {name!r} = {steady_at:g}, but that "
+                f"input now starts at {first:g}. For its own steady state, make the problem with it.",
+                AccuracyWarning,
+                stacklevel=3,
+            )
+    return [replace(c, signal=signals[c.name]) if c.name in given else c for c in channels]
+
+
+def input_names(channels: Sequence[Channel]) -> list[str]:
+    """Each once: a load on rows of both kinds drives a channel of each."""
+    return list(dict.fromkeys(c.name for c in channels if c.name is not None))
 
 
 def values_at(channels: Sequence[Channel], times: Array) -> list[Array]:

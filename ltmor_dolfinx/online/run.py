@@ -12,12 +12,13 @@ from . import inputs
 from .bounds.components import field_bound
 from .bounds.field import SLACK, Certificate
 from .bounds.outputs import OutputCertifier, OutputTolerances
-from .dynamics import SmallModel
+from .dynamics import SmallModel, combine
 from .excitation import Excitation
 from .inputs import Channel
 from .integrators.history import History
 from .integrators.rows import Rows
 from .integrators.stepping import IMPLICIT_WEIGHT
+from .massless import memory_of_start
 from .readout import extremes, read_modes, read_rows
 from .system import ProjectedSystem
 from .trace import Differences, Trace, check_newmark_order, step_quotients
@@ -75,15 +76,22 @@ class Run:
             self.outputs = readout(history, excitation)
         self.bound, self.excesses = 0.0, np.zeros(self.outputs.shape[1])
         self.output_bounds = np.full(self.outputs.shape, np.inf)
+        system = small.dynamics.system
         with np.errstate(over="ignore", invalid="ignore"):
-            if history is None:
-                if small.dynamics.system.bounds_outputs:
-                    self.output_bounds = self._known_errors
-                return
-            self._certify(history, None)
-            is_strict = tolerances.wanted.any() or len(small.dynamics.system.component_sketch)
-            if is_strict and self.excesses.max(initial=self.bound / small.dynamics.tol) > 1:
-                self._certify(history, 0.0)  # The first bound may be loose far below `tol`.
+            if history is not None:
+                self._certify(history, None)
+                is_strict = tolerances.wanted.any() or len(system.component_sketch)
+                if is_strict and self.excesses.max(initial=self.bound / small.dynamics.tol) > 1:
+                    self._certify(history, 0.0)  # The first bound may be loose far below `tol`.
+            elif system.bounds_outputs:
+                self.output_bounds = self._known_errors
+        if system.massless is not None:
+            misfit = combine(small.dynamics.weights, system.massless.start) - self.outputs[0]
+            self.outputs = self.outputs + np.outer(self._memory, misfit * ~system.is_flux)
+
+    @property
+    def _memory(self) -> Array:
+        return memory_of_start(len(self._excitation.times), self._excitation.weight)
 
     def _integrate(self) -> History | None:
         small, excitation = self._small, self._excitation
@@ -145,6 +153,10 @@ class Run:
         rows = np.pad(small.modes.shapes, [(len(known) + 1, 0), (0, 0)])
         coefficients = read_modes(self._history, self._excitation.times, small.own, rows)
         coefficients[:, : len(known)] = self._excitation.values @ known.T
+        if (massless := small.dynamics.system.massless) is not None:
+            coefficients[:, : len(known)] -= np.outer(
+                self._memory, coefficients[0, : len(known)] * massless.fields
+            )
         coefficients[:, len(known)] = -1
         coefficients[:, len(known) + 1 :] += small.start
         return coefficients

@@ -28,6 +28,8 @@ class Solution:
             units. They are infinite for a model from a file of format version 1.
         error_bound: A bound on the relative error of the field over `(0, times[-1])`, and on that
             of each component of a system. All bounds are 0 for `solve_full`, the reference.
+        certified: Whether the bounds are proved. If not, they are estimates, and `reduce` has
+            said why.
     """
 
     _find_derivative: Callable[[], "Solution"]
@@ -41,7 +43,9 @@ class Solution:
         basis: FieldBasis | None,
         origin: Any = None,
         output_bounds: dict[str, Array] | None = None,
+        certified: bool = True,
     ) -> None:
+        self.certified = certified
         self.times, self.outputs, self.error_bound = times, outputs, error_bound
         self.output_bounds = output_bounds or {n: np.zeros_like(y) for n, y in outputs.items()}
         self._find_coefficients, self._optional_basis, self._origin = coefficients, basis, origin
@@ -55,7 +59,7 @@ class Solution:
         return require_basis(self._optional_basis)
 
     def array(self, i: int) -> Array:
-        """The field at `times[i]`: real, and laid out as `Function.x.array`."""
+        """The field at `times[i]`: real, and laid out as `Function.x.array`, block by block."""
         with alone():
             fields, index = self._basis.fields, operator.index(i)
             if not -len(self.times) <= index < len(self.times):
@@ -63,7 +67,10 @@ class Solution:
             return self._coefficients[index] @ fields
 
     def function(self, i: int) -> Any:
-        """The field at `times[i]` as a new `dolfinx.fem.Function`. Call it on all ranks."""
+        """The field at `times[i]` as a new `dolfinx.fem.Function`. Call it on all ranks.
+
+        For blocked forms it is a tuple, with one for each block.
+        """
         return self._basis.space.function(self.array(i), "u")
 
     def derivative(self) -> "Solution":
@@ -80,16 +87,18 @@ class Solution:
 
         Args:
             path: Ends in `.bp` (any degree, as it is; read it with `ADIOS2VTXReader`) or `.xdmf`
-                (values at the mesh's nodes; read it with `Xdmf3ReaderT`).
+                (values at the mesh's nodes; read it with `Xdmf3ReaderT`). Blocks on further meshes
+                go to files beside it: `out_1.bp` for the mesh whose first part is `name_1`.
             name: The field's name. The parts of a mixed space get `name_0`, `name_1` and so on.
         """
-        frames = ((float(t), self.array(i)) for i, t in enumerate(self.times))
-        self._basis.space.write(path, frames, name)
+        times = list(enumerate(self.times.tolist()))
+        self._basis.space.write(path, lambda: ((t, self.array(i)) for i, t in times), name)
 
     def __repr__(self) -> str:
         return (
             f"<Solution at {len(self.times)} times up to {self.times[-1]:g}, "
-            f"error bound {self.error_bound:.2e}, outputs {list(self.outputs)}>"
+            f"error {'bound' if self.certified else 'estimate'} {self.error_bound:.2e}, "
+            f"outputs {list(self.outputs)}>"
         )
 
 
@@ -99,6 +108,8 @@ def solution_of(
     shapes: dict[str, tuple[int, ...]],
     basis: FieldBasis | None,
     origin: Any = None,
+    *,
+    certified: bool = True,
 ) -> Solution:
     """The solution at `times`, which are the last ones of `trace`."""
     asked = slice(-len(times), None)
@@ -110,11 +121,13 @@ def solution_of(
         basis,
         origin,
         split_outputs(shapes, trace.output_bounds[asked]),
+        certified,
     )
 
     def derivative() -> Solution:
         with alone(), nullcontext() if basis is None else basis.space.local_work():
-            return solution_of(trace.derivative(), times.copy(), shapes, basis, origin)
+            rates = trace.derivative()
+            return solution_of(rates, times.copy(), shapes, basis, origin, certified=certified)
 
     solution._find_derivative = derivative
     return solution

@@ -9,6 +9,8 @@ from ..common.checks import Array
 from ..signals.piecewise import Stacked
 from .equation import Equation
 from .excitation import EVEN_TIMES, Excitation, survey_times
+from .growth import Growth
+from .massless import MasslessArrays
 from .parameters import Parameters
 
 
@@ -52,7 +54,9 @@ class ProjectedSystem:
     the signals followed by the liftings. The first axis of a matrix runs over the terms.
 
     Attributes:
-        symmetric: Whether `a` is.
+        symmetric: Whether `a` and `m` are.
+        symmetric_mass: Whether `m` is.
+        growth: What the energy and the bounds allow for.
         boundary_columns: For each column of the signals, whether it is Dirichlet data. Each of
             these has a lifting; further liftings correct those for a mass with parameters.
         has_boundary_values: For `u0` and each lifting, whether it may have Dirichlet values.
@@ -61,14 +65,14 @@ class ProjectedSystem:
         loads: The sources tested with `W`.
         residual: Orthonormal coordinates of the Riesz representatives of the "generators": the
             sources, `E` times `u0` and each lifting, `A W` and `M W`; then, if outputs have
-            bounds, their rows and, unless `a` is symmetric, `A^T W`.
+            bounds, their rows, `A^T W` unless all is symmetric, and `M^T W` unless `m` is.
         defects: For each generator, a bound on the dual norm of what `residual` leaves out.
         flushed: The dual norm of the constant load, if that was dropped as rounding.
         lifting_residual: Orthonormal coordinates of `M` times the liftings on the free unknowns.
         energy_limits: See `stability`; for `E`.
         mass_limits: The same for `M`.
         output_fields: The outputs of each field. After the user's rows come the corrections of
-            the fluxes for a mass with parameters.
+            the fluxes for a mass with parameters, and then those of `massless.outputs`.
         output_rates: The outputs of each field's rate of change.
         output_loads: The outputs of each column of the signals.
         output_norms: Bounds on the norm of each row in the inverse of the reference mass. There
@@ -87,12 +91,15 @@ class ProjectedSystem:
             within the components; exactly 1 if the components are uncoupled.
         projected_initial: The part of `u0` in `W` that the small model projects and does not keep.
         waves: The further arrays of an equation of second order.
+        massless: Those of a singular mass.
     """
 
     equation: Equation
     t_end: float
     parameters: Parameters
     symmetric: bool
+    symmetric_mass: bool
+    growth: Growth
     boundary_columns: Array
     has_boundary_values: Array
     mass: Array
@@ -120,6 +127,7 @@ class ProjectedSystem:
     independence: Array
     projected_initial: Array
     waves: WaveArrays | None
+    massless: MasslessArrays | None
 
     @property
     def wave_arrays(self) -> WaveArrays:
@@ -147,11 +155,14 @@ class ProjectedSystem:
         return bool(self.output_norms.size)
 
     @property
-    def adjoint_generators(self) -> tuple[slice, slice]:
-        """Where the rows of the outputs and `A^T W` stand among the generators."""
+    def adjoint_generators(self) -> tuple[slice, slice, slice]:
+        """Where the rows of the outputs, `A^T W` and `M^T W` stand among the generators."""
         _, _, stiffness, mass = self.generators
         rows = slice(mass.stop, mass.stop + self.output_norms.shape[1])
-        return rows, stiffness if self.symmetric else slice(rows.stop, self.defects.shape[1])
+        if self.symmetric or not self.bounds_outputs:
+            return rows, stiffness, mass
+        transposed = slice(rows.stop, rows.stop + self.dimension)
+        return rows, transposed, mass if self.symmetric_mass else slice(transposed.stop, None)
 
     @property
     def damping_generators(self) -> slice:
@@ -160,10 +171,20 @@ class ProjectedSystem:
         return slice(count - self.dimension * (self.waves is not None), count)
 
     @property
+    def energy_shift(self) -> float:
+        """The factor on `m` in `E`."""
+        return self.equation.energy(self.t_end)["mass"] + self.growth.shift
+
+    @property
     def energy_terms(self) -> Array:
         """`E` on `W`, by term."""
-        free, shift = slice(len(self.has_boundary_values), None), self.equation.energy(self.t_end)
-        return np.asarray(self.stiffness + shift["mass"] * self.mass)[:, free, free]
+        free = slice(len(self.has_boundary_values), None)
+        return np.asarray(self.stiffness + self.energy_shift * self.mass)[:, free, free]
+
+    @property
+    def amplification(self) -> float:
+        """By how much more than in diffusion an error can grow over the run."""
+        return self.growth.gain * float(np.exp(self.growth.rate * self.t_end))
 
     def survey(self, signal: Stacked) -> Excitation:
         """A signal at times that show the ranges of the outputs."""
@@ -184,12 +205,14 @@ class ProjectedSystem:
         fields = np.zeros((known + len(subspace), known + subspace.shape[1]))
         fields[:known, :known], fields[known:, known:] = np.eye(known), subspace
         _, couplings, stiffness, mass = self.generators
-        rows, transposed = self.adjoint_generators
+        rows, transposed, inertia = self.adjoint_generators
 
         def mixed(array: Array, matrix: Array) -> Array:
             parts = [array[..., stiffness] @ matrix, array[..., mass] @ matrix, array[..., rows]]
             if self.bounds_outputs and not self.symmetric:
                 parts.append(array[..., transposed] @ matrix)
+            if self.bounds_outputs and not self.symmetric_mass:
+                parts.append(array[..., inertia] @ matrix)
             return np.concatenate([array[..., : couplings.stop], *parts], axis=-1)
 
         return replace(

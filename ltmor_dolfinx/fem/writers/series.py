@@ -16,6 +16,7 @@ from dolfinx import fem, io
 from ...common.checks import Array
 from ...common.files import refuse_read_only
 from ...linalg.ranks import shared_errors
+from ...online.fields import Frames
 from ..parts import Part
 from ..versions import coordinate_element, has_adios2
 from .views import View, on_quadratic_cells, without_ghost_cells
@@ -23,22 +24,32 @@ from .xdmf import heavy_file, write_xdmf
 
 
 def write_series(
-    parts: Sequence[Part],
-    path: str | os.PathLike[str],
-    frames: Iterator[tuple[float, Array]],
-    name: str,
+    parts: Sequence[Part], path: str | os.PathLike[str], frames: Frames, name: str
 ) -> None:
-    """Write real fields as they come. Collective."""
-    path, mesh = Path(path), parts[0].space.mesh
+    """Write real fields as they come, to one file for each mesh. Collective."""
+    path, meshes = Path(path), [part.space.mesh.ufl_domain() for part in parts]
     if path.suffix not in (".bp", ".xdmf"):
         raise ValueError(f"Cannot tell the format of {str(path)!r}: end it in .bp or .xdmf.")
     if path.suffix == ".bp" and not has_adios2():
         raise ValueError(
             "This DOLFINx was built without ADIOS2, so it cannot write .bp. End the name in .xdmf."
         )
-    with shared_errors(mesh.comm):  # A failure inside the parallel libraries could hang.
-        _check_writable(path)
-    names = [name] if len(parts) == 1 else [f"{name}_{i}" for i in range(len(parts))]
+    files: dict[Path, dict[str, Part]] = {}
+    for i, part in enumerate(parts):
+        first = meshes.index(meshes[i])
+        file = path.with_stem(f"{path.stem}_{first}") if first else path
+        files.setdefault(file, {})[f"{name}_{i}" if len(parts) > 1 else name] = part
+    with shared_errors(parts[0].space.mesh.comm):  # A failure in the parallel libraries could hang.
+        for file in files:
+            _check_writable(file)
+    for file, named in files.items():
+        _write_on_mesh(list(named.values()), list(named), file, frames())
+
+
+def _write_on_mesh(
+    parts: Sequence[Part], names: Sequence[str], path: Path, frames: Iterator[tuple[float, Array]]
+) -> None:
+    mesh = parts[0].space.mesh
     sources = [fem.Function(part.space, dtype=np.float64) for part in parts]
     elements = _vtx_elements(parts) if path.suffix == ".bp" else _xdmf_elements(parts)
     targets = [
@@ -113,7 +124,7 @@ def _vtx_elements(parts: Sequence[Part]) -> list[Any]:
     """One Lagrange element that holds every part, with the equally spaced nodes of VTK."""
     elements = [part.space.ufl_element() for part in parts]
     degree = max(1, *(element.embedded_superdegree for element in elements))
-    broken = any(element.sobolev_space.name != "H1" for element in elements)
+    broken = any(element.sobolev_space.name not in ("H1", "HInf") for element in elements)
     return [_lagrange(part, degree, broken, basix.LagrangeVariant.equispaced) for part in parts]
 
 

@@ -28,6 +28,7 @@ _COMPONENTS_RESOLVED = 0.1  # The bound of the field from which their sizes mean
 _DEFECTS_ALLOWED, _DEFECTS_OVER_RESIDUAL = 0.4, 0.5
 _DATA_ALLOWED, _DATA_OVER_RESIDUAL = 0.8, 3
 _AT_ROUNDING = 1.3  # A residual within this factor of its allowance for rounding falls no further.
+_AT_MODES = 3  # Nor does one within this factor of what perturbed modes leave.
 _PRECISION_ALLOWED = 0.3  # For the error of the modes, or of the products, in an output.
 _DEFECTS_AFTER = 0.1  # Of what is allowed, after a second solve: so that no third is needed.
 _NEGLIGIBLE_DEFECTS = 0.01  # Of what is allowed, for all defects that are not worth one.
@@ -145,6 +146,8 @@ class ErrorEstimator:
                 error=max(estimate.error, min(relative, 1)),
                 goal=min(estimate.goal, relative / excess / trajectory.training_input.share),
                 for_outputs=estimate.for_outputs and for_outputs,
+                needs_precise_modes=estimate.needs_precise_modes
+                or relative < _AT_MODES * dynamics.perturbation,
             )
             allowed = certificate.error / excess
             if _defects_dominate(certificate.defects, allowed, certificate.residual):
@@ -220,7 +223,7 @@ class ErrorEstimator:
                     or bool((bounds.noise > _PRECISION_ALLOWED * limits).any()),
                 )
         if not np.isfinite(excesses).all():
-            return replace(estimate, obstacle="the liftings of the fluxes are not certain")
+            return replace(estimate, obstacle="the test fields of the outputs are not certain")
         if not all_outputs[0].certifier.has_adjoint:
             is_rounding = estimate.obstacle == ROUNDING
             return (

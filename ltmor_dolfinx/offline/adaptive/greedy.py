@@ -161,7 +161,8 @@ class Greedy:
         projected, training, noise = space.project(), self.training, 0.0
         if HAS_EXTENDED_FLOATS and not space.basis.energy.is_extended:
             noise = float(layout.max(np.linalg.norm(projected.noise)))
-        if noise > max(_NOISE_SHARE * self._share * training.tol, _USUAL_NOISE):
+        harmless = _NOISE_SHARE / projected.amplification
+        if noise > max(harmless * self._share * training.tol, _USUAL_NOISE):
             raise IllConditionedError
 
         def at(values: Array) -> Estimate:
@@ -173,7 +174,7 @@ class Greedy:
             return self._estimate(sample, advise)
         for estimate in estimates:
             for_field = not (estimate.for_outputs or estimate.is_adjoint)
-            if for_field and noise > max(_NOISE_SHARE * estimate.goal, _USUAL_NOISE):
+            if for_field and noise > max(harmless * estimate.goal, _USUAL_NOISE):
                 raise IllConditionedError
             if estimate.needs_precision and noise > _LEAST_NOISE:
                 raise IllConditionedError

@@ -4,7 +4,6 @@ import numpy as np
 
 from ...common.checks import Array
 from ...full.system import FullSystem
-from ...linalg.sparse import weighted_sum
 from ...online.bounds.adjoint import Adjoint
 from ...online.dynamics import Dynamics
 from ...online.integrators.transform import laplace_transform
@@ -17,14 +16,15 @@ _LONG_TONE = 100  # Radians in a run. The band of a briefer oscillation is as wi
 
 
 class Spectra:
-    """Weights along the line `Re s = 1 / T`.
+    """Weights along the line `Re s = 1 / T`, or that much beyond the rate of growth.
 
     Attributes:
         frequencies: A logarithmic grid along that line.
     """
 
     def __init__(self, system: FullSystem, t_end: float) -> None:
-        band = max(_fastest_rate(system) * t_end, _LEAST_BAND)
+        t_end /= 1 + system.growth.rate * t_end
+        band = max(system.fastest_rate * t_end, _LEAST_BAND)
         steps = np.ceil(_POINTS_PER_DECADE * np.log10(band))
         self.frequencies = 10 ** (np.arange(steps + 1) / _POINTS_PER_DECADE) / t_end
         self._line = 1 / t_end + 1j * self.frequencies
@@ -68,17 +68,6 @@ class Spectra:
         """`|r(s)|^2` for each logarithmic interval of the line, smoothed."""
         weights = self.frequencies * np.sum(np.abs(residual) ** 2, axis=0)
         return np.convolve(weights, _SMOOTHING, "same")
-
-
-def _fastest_rate(system: FullSystem) -> float:
-    """About the largest eigenvalue of the pencil."""
-    weights, pencil = np.abs(system.reference), system.free
-    mass = weighted_sum({q: np.abs(m.diagonal) for q, m in pencil.mass.items()}, weights)
-    stiffness = weighted_sum({q: a.row_magnitudes() for q, a in pencil.stiffness.items()}, weights)
-    rates = (stiffness / mass) ** (1 / pencil.equation.order)
-    for term, matrix in pencil.damping.items():
-        rates = rates + weights[term] * matrix.row_magnitudes() / mass
-    return 2 * float(pencil.layout.max(rates.max(initial=0)))
 
 
 def _product(operator: Array, states: Array) -> Array:

@@ -14,10 +14,10 @@ _SMALL_DEFECTS = 0.1  # Of the residual: up to this, their crude bound will do.
 
 
 class Adjoint:
-    """`M z' + A^T z = 0` with `M z(0) = c`, for each row `c` of the outputs.
+    """`M^T z' + A^T z = 0` with `M^T z(0) = c`, for each row `c` of the outputs.
 
     A gain is the factor from the bound on `sqrt(m(e, e))` to that on an output. Norms in time are
-    over all times, with the weight `exp(-2 t / T)`; such a gain holds under every scheme.
+    over all times, with the weight `exp(-2 abscissa t)`; such a gain holds under every scheme.
 
     Attributes:
         plain: The gains for any residual: from the norms of `c` in the inverse mass.
@@ -29,9 +29,8 @@ class Adjoint:
     def __init__(self, dynamics: Dynamics) -> None:
         self.dynamics = dynamics
         system, free = dynamics.system, dynamics.free
-        outputs, self._transposed = system.adjoint_generators
-        self._outputs, self._inertia = outputs, system.generators[3]
-        self._mass = dynamics.mass[free, free]
+        outputs, self._transposed, self._inertia = system.adjoint_generators
+        self._outputs, self._mass = outputs, dynamics.mass[free, free].T
         self._tested = dynamics.output_rows(system.output_fields)[:, free].T
         self._rows = dynamics.output_rows(system.residual[..., outputs].transpose(0, 2, 1)).T
         self._row_defects = dynamics.output_rows(system.defects[:, outputs], magnitudes=True)
@@ -48,7 +47,7 @@ class Adjoint:
         else:
             transposed = dynamics.stiffness[free, free].T
             self.modes = dynamics.decompose(self._mass, transposed, self._tested)
-        self._decay = self.modes.rates + dynamics.shift
+        self._decay = self.modes.rates + dynamics.abscissa
         self.start = (self.modes.shapes @ self.modes.gains).real
         self._to_mass_norm = float(np.sqrt(system.fastest_rate / dynamics.mass_coercivity))
 
@@ -144,6 +143,8 @@ class Adjoint:
         doubt = _CANCELLATION * (norms + np.sqrt(self._mass.diagonal()) @ np.abs(start)) ** 2
         dual = np.linalg.norm(self._start_residual, axis=0) + self._start_rounding
         dual += self._row_defects + self.dynamics.defects[self._inertia] @ np.abs(start)
+        if not self.dynamics.system.symmetric_mass:  # It has no Pythagoras.
+            return self._to_mass_norm * dual
         return np.minimum(np.sqrt(np.abs(square) + doubt), self._to_mass_norm * dual)
 
     @cached_property

@@ -98,7 +98,7 @@ def _nystrom(system: ProjectedSystem, term: int, most: float) -> tuple[Array, fl
     _, _, stiffness, mass = system.generators
     lift = max(-system.energy_limits[1, term], 0)
     images, defects = (
-        array[term, ..., stiffness] + array[term, ..., mass] / system.t_end
+        array[term, ..., stiffness] + array[term, ..., mass] * system.energy_shift
         for array in (system.residual, system.defects)
     )
     gram = system.energy_terms[term]

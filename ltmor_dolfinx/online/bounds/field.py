@@ -95,23 +95,26 @@ def certify(
         sharp: Whether to be tight even far below the tolerance.
         tol: The relative error that matters, if it is below the tolerance of `dynamics`.
     """
-    shift = norm_shift(dynamics, history)
-    if dynamics.coercivity == 0 or not np.isfinite(history.growth(shift)):
+    system, shift = dynamics.system, norm_shift(dynamics, history)
+    abscissa = max(dynamics.abscissa, 1 / history.end)
+    if dynamics.coercivity == 0 or not np.isfinite(history.growth(abscissa)):
         return Certificate(np.inf, np.zeros(0), 0.0, 0.0, np.inf, 0.0, 0.0)
-    gain = history.growth(shift) / float(np.sqrt(dynamics.coercivity))
-    if shift * history.longest_step >= _ONE_STEP:  # One step: no weight can pay for the mass.
+    gain = system.growth.gain * history.growth(abscissa) / float(np.sqrt(dynamics.coercivity))
+    room = 1 - abscissa * history.longest_step
+    if room <= 1 - _ONE_STEP:  # One step: no weight can pay for the mass.
         spans = 1 / (dynamics.modes.rates.real + shift)
         gain *= float(np.sqrt(max(shift * spans.max(initial=0), 1)))
     energy = dynamics.energy(shift)
     integrals = _integrals(dynamics, history, energy, shift)
-    size = float(np.sqrt(min(max(e, shift * m, 0) for e, m in integrals)))
+    extra = min(system.growth.shift, shift - 1 / history.end)  # It is no part of the norm.
+    size = float(np.sqrt(min(max(e - extra * m, (shift - extra) * m, 0) for e, m in integrals)))
 
     slack = (
         (_SHARP_SLACK if sharp else SLACK) * (dynamics.tol if tol is None else tol) * size / gain
     )
     residual = gain * history.norm(dynamics.residual_norm, slack, sharp)
     defects = gain * _defects(dynamics, history, _MINOR_SLACK * residual / gain)
-    sources = dynamics.system.generators[0]
+    sources = system.generators[0]
     loads = np.linalg.norm(dynamics.source_residual, axis=0)
     loads += dynamics.defects[sources] @ np.abs(dynamics.sources)
     lifted = slice(dynamics.free.start)
@@ -120,8 +123,9 @@ def certify(
         (gain * loads + np.sqrt(liftings) @ np.abs(dynamics.known)) @ history.signal_errors
     )
 
-    noise = _noise(dynamics, history, _MINOR_SLACK * residual if tol is None else 0.0)
-    flushed = float(np.abs(dynamics.weights) @ dynamics.system.flushed)
+    slack = _MINOR_SLACK * residual / system.amplification if tol is None else 0.0
+    noise = _noise(dynamics, history, slack)
+    flushed = float(np.abs(dynamics.weights) @ system.flushed)
     peak_data = np.inf if history.peak_errors is None else float(loads @ history.peak_errors)
     dual_norms = DualNorms(
         (residual + float(defects.sum())) / gain,
@@ -135,11 +139,11 @@ def certify(
         of_offset = (
             FIELD_ROUNDING * float(np.sqrt(abs(integrals[0][0]))) + gain * dual_norms.flushed
         )
-    noise += of_offset
+    noise = system.amplification * noise + of_offset
     residual += noise
     error = residual + float(defects.sum()) + data
     scale = min(
-        _lower_norm(*pair, _deficit(dynamics, history, first), error, shift, history)
+        _lower_norm(*pair, _deficit(dynamics, history, first), error, shift, history.end, room)
         for first, pair in enumerate(integrals)
     )
     rounding = gain * history.rounding(dynamics.residual) + noise
@@ -218,14 +222,13 @@ def _deficit(dynamics: Dynamics, history: History, first: int) -> float:
 
 
 def _lower_norm(
-    energy: float, mass: float, deficit: float, error: float, shift: float, history: History
+    energy: float, mass: float, deficit: float, error: float, shift: float, end: float, room: float
 ) -> float:
     """A lower bound on the promised norm of a field within `error` of the one on `W`."""
     by_energy = max(np.sqrt(max(energy + deficit, 0)) - error, 0) ** 2 - deficit
-    room = 1 - shift * history.longest_step
-    if room <= 0:
+    if room <= 0 and shift <= 1 / end:
         return float(np.sqrt(max(by_energy, 0)))
-    mass_error = error * np.sqrt(history.end / room)
-    if shift > 1 / history.end:
-        by_energy -= (shift - 1 / history.end) * (np.sqrt(mass) + mass_error) ** 2
-    return float(np.sqrt(max(by_energy, max(np.sqrt(mass) - mass_error, 0) ** 2 / history.end)))
+    mass_error = error * np.sqrt(end / (room if room > 0 else 1))
+    if shift > 1 / end:
+        by_energy -= (shift - 1 / end) * (np.sqrt(mass) + mass_error) ** 2
+    return float(np.sqrt(max(by_energy, max(np.sqrt(mass) - mass_error, 0) ** 2 / end)))

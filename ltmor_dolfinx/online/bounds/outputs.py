@@ -126,12 +126,14 @@ class OutputCertifier:
         adjoint = self.adjoint
         # A value is bounded through the mass of the error or, with steps, through its energy.
         by_energy = history.step_gain * np.where(adjoint.plain > 0, adjoint.dual_norms, 1)
-        room = 1 - dynamics.shift * history.longest_step
+        room = 1 - dynamics.abscissa * history.longest_step
         plain, gains = (
             np.minimum(by_energy, gain / np.sqrt(room)) if room > 0 else by_energy * (gain > 0)
             for gain in (adjoint.plain, adjoint.gains)
         )
-        growth = history.growth(dynamics.shift) / np.sqrt(dynamics.coercivity)
+        estimated = dynamics.system.growth.gain
+        growth = estimated * history.growth(dynamics.abscissa) / np.sqrt(dynamics.coercivity)
+        integrals = adjoint.integrals / estimated  # They hold that gain already.
         sizes = history.row_norms(dynamics.fields[dynamics.free])
         size = float(np.linalg.norm(sizes))
         imbalance = history.norm(self._imbalance, ROUNDING * size)
@@ -140,7 +142,7 @@ class OutputCertifier:
 
         # What has a known peak may meet the integral of the adjoint, which the mesh hardly changes.
         peak = self._peak(history) / size if size else 0.0
-        steady = np.minimum(plain, adjoint.integrals * peak)
+        steady = np.minimum(plain, integrals * peak)
         modes = growth * plain * (imbalance - rounded)
         rounding = growth * steady * errors + modes + direct_rounding
         if dynamics.sharpening is not None:  # An entry rounds with the energies of its two vectors.
@@ -149,10 +151,9 @@ class OutputCertifier:
             rounding += growth * plain * weighted * ROUNDING * np.linalg.norm(roots * sizes)
         data = growth * plain * norms.data
         if np.isfinite(norms.peak_data):
-            data = np.minimum(data, growth * adjoint.integrals * norms.peak_data)
+            data = np.minimum(data, growth * integrals * norms.peak_data)
         projected = growth * gains * (norms.residual + errors + norms.data)
-        if not dynamics.fluxes_are_lifted:
-            projected[dynamics.system.is_flux] = np.inf
+        projected[dynamics.unlifted_rows] = np.inf
         # Errors far above the usual rounding must not make an output that moves pass for still.
         usual = growth * steady * min(errors, _USUAL_ERROR * size) + direct_rounding
         usual += np.minimum(modes, growth * plain * _USUAL_ERROR * size)
@@ -171,5 +172,5 @@ class OutputCertifier:
     def _peak(self, history: History) -> float:
         """About the largest norm of the solution on `W`, and seldom less."""
         modes = self.dynamics.modes
-        peaks = np.abs(modes.gains) @ history.peaks / (modes.rates.real + self.dynamics.shift)
+        peaks = np.abs(modes.gains) @ history.peaks / (modes.rates.real + self.dynamics.abscissa)
         return 2 * float(np.linalg.norm(peaks * np.linalg.norm(modes.shapes, axis=0)))

@@ -1,6 +1,6 @@
 """A small system `M y' + A y = B b` as a set of scalar equations."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.linalg
@@ -25,22 +25,31 @@ class Modes:
     shapes: Array
 
 
-def decompose(
-    mass: Array, stiffness: Array, load: Array, shift: float, symmetric: bool, accuracy: float
-) -> Modes:
+@dataclass(frozen=True, eq=False)
+class SmallPencil:
+    """A small system, with `operator = A + shift M`. No mode may grow faster than `fastest`."""
+
+    mass: Array
+    operator: Array
+    load: Array
+    shift: float
+    fastest: float = np.inf
+
+
+def decompose(pencil: SmallPencil, symmetric: bool, accuracy: float) -> Modes:
     """Diagonalise through `(A + shift M)^-1 M`, which keeps slow modes accurate beside stiff ones.
 
     The bound is computed from the modes as they come out, so it includes their error.
     """
+    mass, operator, load, shift = pencil.mass, pencil.operator, pencil.load, pencil.shift
     if len(mass) == 0:
         return Modes(np.zeros(0), load, mass)
-    operator = stiffness + shift * mass
     if symmetric:
         spans, shapes = scipy.linalg.eigh(mass, operator, driver="gvd", check_finite=False)
         spans = np.maximum(spans, SHORTEST_SPAN * spans[-1])
         return Modes(1 / spans - shift, shapes.T @ load / spans[:, None], shapes)
 
-    modes, condition = _diagonalise(mass, operator, load, shift)
+    modes, condition = _diagonalise(pencil)
     if condition < np.clip(accuracy / EPS, _HARMLESS_CONDITION, _WORST_CONDITION):
         return modes
     # Far from normal, the eigenvectors are useless; those of a perturbed system are not. The
@@ -48,14 +57,12 @@ def decompose(
     # perturbation to order n. More points allow a wider circle, and so better eigenvectors.
     count = _FEW_POINTS if accuracy > _FEW_POINTS_REACH else _MANY_POINTS
     radius = max(accuracy, _BEST_ACCURACY) ** (1 / count)
-    root = np.linalg.cholesky((operator + operator.T) / 2)
+    left, right = _harmless_directions(pencil)
     phases = np.exp(1j * np.pi * np.arange(1, count, 2) / count)
     random, draws = np.random.default_rng(0), []
     for _ in range(1 if accuracy else _DRAWS):
-        step = (
-            radius * root @ random.standard_normal(mass.shape) @ root.T / (2 * np.sqrt(len(mass)))
-        )
-        draws.append([_diagonalise(mass, operator + p * step, load, shift) for p in phases])
+        step = radius * left @ random.standard_normal(mass.shape) @ right / (2 * np.sqrt(len(mass)))
+        draws.append([_diagonalise(replace(pencil, operator=operator + p * step)) for p in phases])
     best = min(draws, key=lambda draw: sum(condition for _, condition in draw))
     parts = [modes for modes, _ in best]
     parts += [Modes(part.rates.conj(), part.gains.conj(), part.shapes.conj()) for part in parts]
@@ -66,11 +73,26 @@ def decompose(
     )
 
 
-def _diagonalise(mass: Array, operator: Array, load: Array, shift: float) -> tuple[Modes, float]:
-    size = len(mass)
-    solved = np.linalg.solve(operator, np.hstack([mass, load]))
+def _harmless_directions(pencil: SmallPencil) -> tuple[Array, Array]:
+    """Factors between which a matrix of small norm changes the solution as little."""
+    operator, identity = pencil.operator, np.eye(len(pencil.mass))
+    if pencil.fastest == np.inf:
+        root = np.linalg.cholesky((operator + operator.T) / 2)
+        return root, root.T
+    # The energy hides how sensitive the slow modes are. Lyapunov's equation gives a better one.
+    operator = operator + (2 * pencil.fastest - pencil.shift) * pencil.mass
+    spans = np.linalg.solve(operator, pencil.mass)
+    energy = spans.T @ scipy.linalg.solve_sylvester(spans.T, spans, 2 * identity)
+    return operator @ np.linalg.pinv(energy), identity
+
+
+def _diagonalise(pencil: SmallPencil) -> tuple[Modes, float]:
+    size, shift = len(pencil.mass), pencil.shift
+    solved = np.linalg.solve(pencil.operator, np.hstack([pencil.mass, pencil.load]))
     spans, shapes = np.linalg.eig(solved[:, :size])
     spans = np.where(spans.real > 0, spans, np.abs(spans) + EPS * np.abs(spans).max())
+    if (excess := (shift - 1 / spans).real - pencil.fastest).max() > 0:
+        spans = np.where(excess > 0, 1 / (1 / spans + 2 * excess), spans)  # Mirrored.
     inverse = np.linalg.inv(shapes)
     gains = np.linalg.solve(shapes, solved[:, size:]) / spans[:, None]
     return Modes(1 / spans - shift, gains, shapes), float(np.linalg.norm(inverse))

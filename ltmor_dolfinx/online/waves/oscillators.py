@@ -4,7 +4,7 @@ import numpy as np
 import scipy.linalg
 
 from ...common.checks import EPS, Array
-from ..integrators.modes import SHORTEST_SPAN, Modes, decompose
+from ..integrators.modes import SHORTEST_SPAN, Modes, SmallPencil, decompose
 
 _COUPLING_ROUNDING = 64 * EPS  # Of the damping: a smaller coupling of the modes is rounding.
 # The gap that parts a double root, over its rate. It cancels two digits, and its error is 1e-14.
@@ -118,7 +118,9 @@ class Oscillators:
         size, operator = len(damping), self.first_order(damping, self.squares)
         forcing = np.vstack([0 * load, load])
         forcing[:, 0] += np.append(velocity / self._roots, -damping @ velocity)
-        modes = decompose(np.eye(2 * size), operator, forcing, self._shift, False, accuracy)
+        identity = np.eye(2 * size)
+        pencil = SmallPencil(identity, operator + self._shift * identity, forcing, self._shift)
+        modes = decompose(pencil, False, accuracy)
         rates, gains, shapes = (a.astype(complex) for a in (modes.rates, modes.gains, modes.shapes))
         order = np.lexsort([np.abs(rates.imag), rates.real])
         upper, lower = (order[sign * rates.imag[order] > 0] for sign in (1, -1))

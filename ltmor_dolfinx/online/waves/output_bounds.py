@@ -98,7 +98,7 @@ class WaveOutputCertifier(OutputCertifier):
             by_damping = np.minimum(by_damping, self._rate_errors(history) * damping_dual)
         projected, data, rounding, noise = errors * gains + by_damping
         direct_rounding = direct_rounding + self._rounding(history, 0)
-        if not dynamics.fluxes_are_lifted:
+        if dynamics.unlifted_rows.any():
             projected[dynamics.system.is_flux] = np.inf
         floors = _AT_REST * gains * certificate.size
         usual = np.minimum(rounding + data, _MOST_AT_REST * floors)
@@ -114,7 +114,7 @@ class WaveOutputCertifier(OutputCertifier):
         assert isinstance(history, WaveHistory)
         dynamics = self.dynamics
         error = dynamics.system.equation.certify(dynamics, history).error
-        if order > 2 or not np.isfinite(error) or not dynamics.fluxes_are_lifted:
+        if order > 2 or not np.isfinite(error) or dynamics.unlifted_rows.any():
             return super().of_rates(history, order)
         (dual, in_mass), (_, damping_in_mass) = self._norms
         of_rate = self._rate_errors(history)[:-1].sum()

@@ -1,0 +1,172 @@
+"""What kind of operators a problem has, and the refusal of those that no end time would mend."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from ..common.checks import Array
+from ..linalg.definiteness import SINGULAR_MASS, is_positive_definite
+from ..linalg.pool import SolverPool
+from ..linalg.sparse import SparseMatrix, diagonal_matrix, weighted_sum
+from .mass import MASS_ROUNDING
+from .system import FullSystem
+
+_NEGATIVE = 1e-12  # Of the largest: a diagonal entry that is negative by less is rounding.
+_LIKE_STIFFNESS, _LIKE_MASS = 0.1, 0.4  # The sum of the entries, over that of their sizes.
+_SWAPPED = "The mass comes first, as in (inner(u, v) * dx, a): are the two swapped?"
+
+
+def admitted(system: FullSystem, only_mass_has_derivatives: bool = False) -> FullSystem:
+    """With positive signs on its equations, and what is known of its mass.
+
+    Raises:
+        ValueError: If the operators are of a kind that the method cannot take.
+    """
+    if not system.free.layout.size:
+        raise ValueError("The boundary conditions fix every unknown. Refine the mesh.")
+    if system.is_wave:
+        _check_wave(system)
+        return system
+    system = _with_positive_signs(system)
+    mass = weighted_sum(system.pencil.mass, system.reference)
+    system.symmetric  # noqa: B018  (found once, with the assembly)
+    if not system.layout.any(~system.massless & ~system.fixed):
+        raise ValueError(
+            "The mass is zero, so nothing depends on time. Check its measure and tags."
+        )
+    is_definite = system.has_symmetric_mass and _is_definite(system, mass, system.massless)
+    if not is_definite:
+        shares = [_uniform_share(system, t) for t in (system.pencil.mass, system.pencil.stiffness)]
+        looks_swapped = only_mass_has_derivatives or _are_swapped(*shares)
+        if looks_swapped and _stiffness_could_be_the_mass(system):
+            fault = "singular" if system.has_symmetric_mass else "not symmetric"
+            raise ValueError(f"The mass is {fault}, and is more like a stiffness. {_SWAPPED}")
+    if system.layout.any(system.massless):
+        _check_massless_unknowns(system)
+    if is_definite or not system.has_symmetric_mass:
+        return system
+    off_walls = mass.times_entries(
+        mass.at_rows(~system.fixed) * mass.at_columns(1.0 * ~system.fixed)
+    )
+    if system.layout.any(system.fixed) and _is_definite(
+        system, off_walls, system.massless | system.fixed
+    ):
+        return system
+    if not _is_definite(system, mass + MASS_ROUNDING * mass.diagonal_part(), system.massless):
+        raise ValueError("The mass is negative for some field. Check the signs in it.")
+    if not system.reference[list(system.pencil.mass)].all():
+        raise ValueError("The mass is singular where a parameter is 0. Keep its range positive.")
+    return replace(system, has_hidden_null_space=True)
+
+
+def _with_positive_signs(system: FullSystem) -> FullSystem:
+    """To make a mixed problem symmetric, users negate an equation."""
+    if system.component_count == 1:
+        return system
+
+    def signs(terms: dict[int, SparseMatrix]) -> Array:
+        diagonal = weighted_sum({q: a.diagonal for q, a in terms.items()}, system.reference)
+        return np.sign(system.by_component(diagonal))
+
+    by_mass, by_stiffness = signs(system.pencil.mass), signs(system.pencil.stiffness)
+    factors = np.where(np.where(by_mass == 0, by_stiffness, by_mass) < 0, -1.0, 1.0)
+    return system if (factors > 0).all() else system.scaled(factors, np.abs(factors))
+
+
+def _is_definite(system: FullSystem, mass: SparseMatrix, left_out: Array | None = None) -> bool:
+    """Whether a symmetric matrix like a mass is, but for some rows of zeros."""
+    total, size = system.layout.sum([mass.rows.sum(), mass.row_magnitudes().sum()])
+    if left_out is not None and system.layout.any(left_out):
+        mass = mass + diagonal_matrix(system.layout, 1.0 * left_out)
+    with SolverPool(True, system.dimension) as pool:
+        return total > SINGULAR_MASS * size and is_positive_definite(pool, mass, is_mass=True)
+
+
+def _stiffness_could_be_the_mass(system: FullSystem) -> bool:
+    stiffness = weighted_sum(system.pencil.stiffness, system.reference)
+    left_out = None if system.is_wave else stiffness.diagonal == 0
+    return system.is_symmetric(stiffness) and _is_definite(system, stiffness, left_out)
+
+
+def _uniform_share(system: FullSystem, terms: dict[int, SparseMatrix]) -> float:
+    """How much an operator resists a uniform field: near 1 for a mass, and 0 for a Laplacian."""
+    matrix = weighted_sum(terms, system.reference)
+    total, size = system.layout.sum([matrix.rows.sum(), matrix.row_magnitudes().sum()])
+    return float(total / size) if size else 0.0
+
+
+def _are_swapped(of_mass: float, of_stiffness: float) -> bool:
+    return abs(of_mass) < _LIKE_STIFFNESS and of_stiffness > _LIKE_MASS
+
+
+def _check_massless_unknowns(system: FullSystem) -> None:
+    """Their own block of `A` must determine them."""
+    free, layout, massless = system.free, system.free.layout, system.massless[~system.fixed]
+    mass, stiffness = (weighted_sum(t, system.reference) for t in (free.mass, free.stiffness))
+    if layout.any(massless * (mass.row_magnitudes() + mass.transposed.row_magnitudes())):
+        raise ValueError(
+            "This is a saddle-point problem, as Biot's is: a field with no mass of its own stands "
+            "in another's rate. That is not supported; eliminate the field, or use a time loop."
+        )
+    if layout.any(massless & (stiffness.row_magnitudes() == 0)):
+        raise ValueError(
+            "Some unknowns have no equation: they stand in neither the mass nor the stiffness. "
+            "Check the measures and their tags, or put that field on a sub-mesh."
+        )
+    if layout.any(massless & (stiffness.diagonal == 0)):
+        raise ValueError(
+            "This is a saddle-point problem, as Stokes's is: a field with no mass is the "
+            "multiplier of a constraint. That is not supported; use a penalty, or a time loop."
+        )
+    if layout.any(massless & (stiffness.diagonal < 0)):
+        raise ValueError(f"The stiffness is negative where there is no mass. {system.sign_advice}")
+    labels = np.where(massless, system.components[~system.fixed], -1)
+    own = system.symmetric_part(stiffness).within(labels)
+    own = own.times_entries(own.at_rows(massless))
+    own += diagonal_matrix(layout, np.where(massless, -SINGULAR_MASS * own.diagonal, 1))
+    with system.solver_pool(system.prefers_direct(1)) as pool:
+        if not is_positive_definite(pool, own):
+            raise ValueError(
+                "The stiffness is singular, or not positive, where there is no mass. For curl-curl "
+                "in air, add a small conductivity or a gauge; else a wall, or check the signs."
+            )
+
+
+def _check_wave(system: FullSystem) -> None:
+    """What shows without a factorisation. `reduce` finds any other negative direction."""
+    mass = weighted_sum(system.pencil.mass, system.reference)
+    if not (system.has_symmetric_mass and _is_definite(system, mass)):
+        fault = (
+            "singular or not positive definite" if system.has_symmetric_mass else "not symmetric"
+        )
+        remedy = "A wave needs a symmetric mass, and a positive density on every cell."
+        would_work = system.has_symmetric_mass and _stiffness_could_be_the_mass(system)
+        looks_swapped = _uniform_share(system, system.pencil.mass) < _LIKE_STIFFNESS
+        raise ValueError(
+            f"The mass m is {fault}. {_SWAPPED if would_work and looks_swapped else remedy}"
+        )
+    is_symmetric = system.symmetric, all(map(system.is_symmetric, system.pencil.damping.values()))
+    for name, passes in zip(("stiffness", "damping"), is_symmetric, strict=True):
+        if not passes:
+            raise ValueError(
+                f"The {name} is not symmetric. A WaveProblem takes no convection and no gyroscopic "
+                "terms. If it couples several fields, scale their equations to make it symmetric."
+            )
+        diagonals = {q: matrix.diagonal for q, matrix in system.free.operators[name].items()}
+        diagonal = weighted_sum(diagonals, system.reference)
+        if system.layout.any(diagonal < -_NEGATIVE * system.layout.max(diagonal.max(initial=0))):
+            raise ValueError(
+                f"The {name} is negative for some field, so the motion would grow. Check its "
+                "signs: the equation is m(u'', v) + damping(u', v) + a(u, v) = loads."
+            )
+
+
+def swapped_forms(system: FullSystem) -> Iterator[str]:
+    """A warning if the mass of a wave looks like a stiffness, and its stiffness like a mass."""
+    operators = system.free.mass, system.free.stiffness
+    if system.is_wave and _are_swapped(*(_uniform_share(system, terms) for terms in operators)):
+        yield (
+            "The mass hardly resists a uniform motion, while the stiffness does: are the two "
+            "swapped? The mass comes first, as in (inner(u, v) * dx, a)."
+        )

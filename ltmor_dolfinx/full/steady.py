@@ -1,0 +1,102 @@
+"""`u0="steady"`: the steady state of the data at t = 0."""
+
+from contextlib import closing
+from dataclasses import replace
+
+import numpy as np
+
+from ..common.checks import EPS, Array
+from ..linalg.pool import BEST_RTOL, CheckedSolver, ExhaustedError
+from ..linalg.ranks import shared_errors
+from ..linalg.sparse import SparseMatrix, weighted_sum
+from ..online.parameters import corners, fresh_points
+from .equilibrium import extremes
+from .system import FullSystem, Vectors
+
+_SOLVES = 3  # The later ones mend the rounding of the first, so that the body starts at rest.
+_UNDETERMINED = 1e-4  # Of a field: rounding moves that of a singular matrix by more.
+_SAME = 1e-11  # Of the terms of a row: what is left of it at other values of the parameters.
+_INNER_POINTS = 3  # Beside the corners, at which the terms of a form may agree by chance.
+
+_NO_STEADY_STATE = (
+    'u0="steady" needs exactly one steady state, but the stiffness is singular, as for a body with '
+    "no wall and no loss. Give u0 itself."
+)
+
+
+def from_steady_state(system: FullSystem) -> FullSystem:
+    """With that state as `u0`, and each input marked with the value that it is for."""
+    loads: Vectors = {0: np.zeros(system.layout.local_size)}
+    field, inputs = np.zeros(system.layout.local_size), []
+    for source in system.inputs:
+        vectors = source.vectors
+        with shared_errors(system.layout.comm):
+            first = source.signal.values(np.zeros(1)).item()
+        if source.updater is not None:
+            with source.updater() as updater:
+                updater.run(0.0)
+                vectors = source.assembled(updater)
+        inputs.append(replace(source, steady_at=(first := system.layout.comm.bcast(first))))
+        if source.is_boundary:
+            field += first * vectors[0]
+        else:
+            loads |= {q: loads.get(q, 0) + first * vector for q, vector in vectors.items()}
+
+    field = _solved(system, weighted_sum(loads, system.parameters.weights(_default(system))), field)
+    if system.parameters.names:
+        _refuse_dependence(system, loads, field)
+    return system.with_inputs(inputs).with_initial(field)
+
+
+def _default(system: FullSystem) -> Array:
+    return np.clip(system.parameters.default, system.parameters.low, system.parameters.high)
+
+
+def _solved(system: FullSystem, load: Array, field: Array) -> Array:
+    """From the Dirichlet values in `field`."""
+    weights, free = system.parameters.weights(_default(system)), ~system.fixed
+    whole = weighted_sum(system.pencil.stiffness, weights).extended()
+    matrix = weighted_sum(system.free.stiffness, weights)
+    # An iterative solver would lose a small component beside a large one.
+    direct = system.prefers_direct(1) or (system.component_count > 1 and system.nodes is None)
+    with (
+        system.solver_pool(direct) as pool,
+        closing(pool.solver(matrix, system.symmetric)) as solver,
+    ):
+        try:
+            for _ in range(_SOLVES):
+                residual = (load - whole(field))[None, free]
+                field = field + system.embedded(solver.solve(residual, BEST_RTOL)[0])
+            is_singular = _is_singular(system, matrix, solver, field)
+        except ExhaustedError:
+            is_singular = True
+    if is_singular:
+        raise ValueError(_NO_STEADY_STATE)
+    return field
+
+
+def _is_singular(
+    system: FullSystem, matrix: SparseMatrix, solver: CheckedSolver, field: Array
+) -> bool:
+    """Whether the rounding of the products moves any component by much, twice in a row."""
+    peaks = [extremes(system, np.abs(field))[0]]
+    field = np.where(peaks[0] > 0, peaks[0], 1)[system.components]
+    for _ in range(2):
+        noise = EPS * matrix.magnitude(field[~system.fixed]) * (1 + matrix.layout.random(1))
+        field = system.embedded(solver.solve(noise, _UNDETERMINED)[0])
+        peaks.append(extremes(system, np.abs(field))[0])
+    return not (peaks[2] <= _UNDETERMINED * peaks[1]).all()
+
+
+def _refuse_dependence(system: FullSystem, loads: Vectors, field: Array) -> None:
+    parameters, stiffness = system.parameters, system.pencil.stiffness
+    images = {term: matrix(field) for term, matrix in stiffness.items()}
+    sizes = {term: matrix.magnitude(field) for term, matrix in stiffness.items()}
+    for values in corners(parameters) + fresh_points(parameters, 0, _INNER_POINTS):
+        weights = parameters.weights(values)
+        misfit = np.abs(weighted_sum(loads, weights) - weighted_sum(images, weights))
+        if system.layout.any(~system.fixed & (misfit > _SAME * weighted_sum(sizes, abs(weights)))):
+            raise ValueError(
+                f'The steady state is another at {parameters.describe(values)}, but u0="steady" '
+                "would keep one. Give u0 itself, or hold the inputs until the body has settled."
+            )
