@@ -59,7 +59,7 @@ def with_signals(channels: Sequence[Any], inputs: Mapping[str, Any] | None) -> l
         if steady_at is not None and abs(first - steady_at) > _SAME_START * abs(steady_at):
             warnings.warn(
                 f"The run starts from the steady state for {name!r} = {steady_at:g}, but that "
-                f"input now starts at {first:g}. For its own steady state, make the problem with it.",
+                f"input now starts at {first:g}. To start from that, make the problem with it.",
                 AccuracyWarning,
                 stacklevel=3,
             )
