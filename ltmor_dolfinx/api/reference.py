@@ -86,8 +86,8 @@ def relative_error(reference: Solution, solution: Solution, *, product: Any = No
     Args:
         reference: The result of `solve_full`. The two may come in either order.
         solution: Another solution of that problem, at the same times.
-        product: The norm, as a bilinear form (or matrix). The default is `a_sym + m / T` for
-            heat and `a + m / T^2` for waves, with `T` the last time.
+        product: The norm, as a bilinear form (or matrix). The default is
+            `max(a_sym, 0) + m / T` for heat and `a + m / T^2` for waves, with `T` the last time.
     """
     if not isinstance(reference, Solution) or not isinstance(solution, Solution):
         raise TypeError("relative_error takes two Solutions: one from solve_full, and another.")
@@ -103,8 +103,8 @@ def relative_error(reference: Solution, solution: Solution, *, product: Any = No
     if system.layout.any(np.array(reference.array(0).shape != solution.array(0).shape)):
         raise ValueError("The solutions are on different spaces. Solve the same problem for both.")
     with one_thread(), petsc_scope(system.layout.comm):
-        if product is None:
-            matrix = weighted_sum(system.energy_terms(system.pencil, times[-1] or 1), weights)
-        else:
-            matrix = system.assemble(product)
-        return distance(system, reference, solution, matrix)
+        if product is not None:
+            return distance(system, reference, solution, [system.assemble(product)])
+        factors, operators = system.energy(times[-1] or 1).items(), system.pencil.operators
+        products = [weighted_sum(operators[name], factor * weights) for name, factor in factors]
+        return distance(system, reference, solution, products)

@@ -21,7 +21,6 @@ from .system import FullSystem
 _ABOVE_FASTEST = 1e3  # Each solve at so high a point shrinks the fields with mass about as much.
 _MAX_SOLVES = 40  # The fastest rate is only an estimate.
 _DEPENDENT = 1e-14  # Of a field: a smaller rest is the noise of its solve.
-_SURVIVING = 0.03  # Of a unit field, once that noise is taken out.
 _ACCURACY = 2e-13  # Far below what a solve demands, so that it holds between the samples too.
 _SAMPLE_SIZE = 128  # Values of the parameters. Each costs only a small dense solve.
 _MAX_ROUNDS = 100  # Each costs a factorisation. What is left then counts in the bounds.
@@ -63,14 +62,14 @@ class MasslessSolver:
     def extend(self, basis: OrthonormalBasis, loads: Array) -> None:
         """Add the fields of `loads` to a basis of fields without mass."""
         fields = self.solve(loads)
-        if not self._system.has_hidden_null_space:
+        if self._system.has_hidden_null_space:
+            basis.extend_within(lambda rows: self.solve(self._stiffness(rows)), fields, _DEPENDENT)
+        else:
             basis.extend(fields, _DEPENDENT)
-            return
-        # What is left of a nearly dependent field is mostly rounding, which has a mass.
-        known = basis.size
-        basis.extend(fields, _DEPENDENT)
-        new, basis.size = basis.rows[known:].copy(), known
-        basis.extend(self.solve(self._stiffness(new)), 0, _SURVIVING)
+
+    def balanced(self, fields: Array) -> Array:
+        """With the part without mass that the rest drives."""
+        return fields - self.solve(self._stiffness(fields))
 
     def imbalance(self, loads: Array) -> Array:
         """Loads that give the same to those fields, and are zero if that is nothing."""

@@ -17,6 +17,7 @@ _MAX_PASSES = 8  # Each gains many digits, unless the inner product itself is mo
 _FIRST_CAPACITY = 64  # Pages take no memory until they are written.
 ROUNDING = 4e-15  # Of a row. What orthogonalisation leaves below this is noise.
 _LOST = 1e-8  # A unit row that a later pass shrinks to this was such noise.
+_SURVIVING = 0.03  # The same after a projection, which must keep nearly all its digits.
 _KEPT = 0.5  # A pass that leaves this share of every norm has lost no digits.
 _SMALL_OVERLAP = 0.01  # Of a row's square. So small a correction needs no second one.
 _TRACE = 1e-9  # Of a row: an overlap whose square is below rounding.
@@ -86,6 +87,15 @@ class OrthonormalBasis(VectorArray):
         coordinates = [padded(part[0], self.size) for part in parts]
         left_out = [part[1] for part in parts]
         return np.hstack([np.zeros((self.size, 0)), *coordinates]), np.hstack([[], *left_out])
+
+    def extend_within(
+        self, project: Callable[[Array], Array], block: Array, relative: float
+    ) -> None:
+        """Add rows of a subspace. What is left of a nearly dependent one would stray from it."""
+        known = self.size
+        self.extend(block, relative)
+        new, self.size = self.rows[known:].copy(), known
+        self.extend(project(new), 0, _SURVIVING)
 
     def _extend(self, block: Array, relative: float, absolute: Array) -> tuple[Array, Array]:
         images = self._metric(block)

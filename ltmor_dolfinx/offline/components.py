@@ -12,7 +12,9 @@ from ..linalg.pool import SolverPool
 from ..linalg.sparse import SparseMatrix, weighted_sum
 
 _SKETCH_ROWS = 8  # Random sums. So many do not all miss a component that moves.
-_SHARES = (0.3, 0.03, 1e-3, 1e-5, 1e-8, 1e-12)  # Each trial costs a factorisation.
+_SHARES = (0.3, 0.03, 1e-3, 1e-5, 1e-8, 1e-14)  # Each trial costs a factorisation.
+_WIDEST_GAP = 31.0  # Between a share that holds and one that fails. The bound loses its root.
+_STATED_SHARES = _SHARES[:3]  # Beyond, that norm is ruled by the cross terms of a fast reaction.
 _SAME_WEIGHT = 1e-3  # The margin on coupled components covers such a difference.
 _LIKE_UNITS = 1e8  # Under weights that are further apart, that norm sees one component alone.
 
@@ -83,10 +85,11 @@ class ComponentForms:
             for terms in (system.pencil.mass, system.pencil.stiffness)
         )
         stated = stiffness + system.energy(t_end)["mass"] * mass
-        stated = self._independence * stated.restricted(~system.fixed, system.free.layout)
+        stated = stated.restricted(~system.fixed, system.free.layout)
         energy = system.energy_terms(system.free, t_end)[0]
-        for share in _SHARES:  # Its norm of an error is then no larger than a component's can be.
+        for share in _STATED_SHARES:
             if is_positive_definite(pool, energy + -share * stated):
+                share /= self._independence  # Its error is then as large as a component's can be.
                 self._masks = np.vstack([self._masks, np.ones(layout.local_size, bool)])
                 last = np.arange(len(self._masks)) == len(self._masks) - 1
                 self._blocks = [(i, terms, ~last) for i, terms, _ in self._blocks]
@@ -146,5 +149,13 @@ def _independence(
         return 1.0
     whole = weighted_sum(terms, system.reference)
     own = whole.within(labels)
-    trials = (s for s in _SHARES if is_positive_definite(pool, whole + -s * own, is_mass=is_mass))
-    return next(trials, 0.0)
+
+    def holds(share: float) -> bool:
+        return is_positive_definite(pool, whole + -share * own, is_mass=is_mass)
+
+    low = next(filter(holds, _SHARES), 0.0)
+    high = min((share for share in _SHARES if share > low), default=low)
+    while high > _WIDEST_GAP * low > 0:  # As for a fast reaction.
+        middle = float(np.sqrt(low * high))
+        low, high = (middle, high) if holds(middle) else (low, middle)
+    return low

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..common.checks import EPS, Array
 from ..full.mass import norm_terms
+from ..full.massless import MasslessSolver
 from ..full.outputs import OutputRows
 from ..full.sources import Sources
 from ..full.system import FullSystem
@@ -76,6 +77,12 @@ class TrialSpace:
         self._has_one_term = set(energy) == {0}
         # Then `A w = E w - shift M w`, and `w` represents `E w`: `A` needs no solves of its own.
         self._energy_is_operator = system.symmetric and self._has_one_term
+        # Then `W` holds fields that are in balance where there is no mass. The residual is zero
+        # there, so an adjoint may take its own part without mass, which `W` could not hold.
+        self._balancers = []
+        if system.has_singular_mass and self._has_one_term and not system.symmetric:
+            both = system, system.transposed
+            self._balancers = [MasslessSolver(each, pool, system.reference) for each in both]
         self._loads, self._couplings, self._stiffness_images, self._mass_images = (
             Generators(self.basis, terms) for _ in range(4)
         )
@@ -93,6 +100,8 @@ class TrialSpace:
             count, dict(enumerate(self._free_outputs)), goal, not system.is_wave
         )
         self._needs_transposed = count > 0 and not system.symmetric
+        self._transposes_by_energy = self._needs_transposed and self._has_one_term
+        self._transposes_by_energy &= not self._balancers
         self._read = np.zeros((len(self._readers), terms, count, 0))
         self._read_outputs(sources.fields)
         self._read[0, :, :, 0] = outputs.of_initial
@@ -170,6 +179,9 @@ class TrialSpace:
         before = self.size
         if self.system.symmetric:
             self.add_from_basis(self.basis.extend(vectors, DEPENDENT)[0])
+        elif self._balancers:
+            balanced = self._balancers[0].balanced
+            self._vectors.extend_within(balanced, balanced(vectors), DEPENDENT)
         else:
             self._vectors.extend(vectors, DEPENDENT)
         return self.rows[before:]
@@ -243,12 +255,13 @@ class TrialSpace:
         self._read_outputs(embedded)
         self._components.extend(embedded, self._vectors)
 
-        if self._needs_transposed and self._has_one_term:  # See `project`.
+        if self._transposes_by_energy:  # See `project`.
             new = self.basis.extend(vectors, 0)[0]
             self._in_basis = np.hstack([padded(self._in_basis, len(new)), new])
         if self._needs_transposed:
+            images = self._adjoint_images(vectors) if self._balancers else mirrored
             self._transposed_images.append(
-                len(vectors), {} if self._has_one_term else mirrored, accuracy
+                len(vectors), {} if self._transposes_by_energy else images, accuracy
             )
         if self._needs_transposed and not system.has_symmetric_mass:
             self._transposed_inertia.append(len(vectors), mirrored_mass, accuracy)
@@ -266,11 +279,15 @@ class TrialSpace:
             from_residual and self._has_one_term and self.waves is None,
         )
 
+    def _adjoint_images(self, vectors: Array) -> dict[int, Array]:
+        vectors = self._balancers[1].balanced(vectors) if self._balancers else vectors
+        return {q: matrix.transposed(vectors) for q, matrix in self.system.free.stiffness.items()}
+
     def tighten(self, factors: Array, system: ProjectedSystem) -> bool:
         """Shrink the defect of each generator by its factor. Returns whether any could shrink."""
         loads, _, stiffness, mass = (factors[part] for part in system.generators)
         rows, transposed, inertia = (factors[part] for part in system.adjoint_generators)
-        if self._needs_transposed and self._has_one_term:
+        if self._transposes_by_energy:
             stiffness, mass, inertia = np.minimum([stiffness, mass, inertia], transposed)
         damping = factors[system.damping_generators]
         if self.waves is not None and self.waves.rayleigh is not None:
@@ -293,8 +310,9 @@ class TrialSpace:
             (self._output_rows, rows, lambda i: dict(enumerate(self._free_outputs[:, i]))),
         ]
         if self._needs_transposed:
-            flipped = {term: matrix.transposed for term, matrix in free.stiffness.items()}
-            groups.append((self._transposed_images, transposed, images(flipped)))
+            groups.append(
+                (self._transposed_images, transposed, lambda i: self._adjoint_images(self.rows[i]))
+            )
         if self._needs_transposed and not system.symmetric_mass:
             flipped = {term: matrix.transposed for term, matrix in free.mass.items()}
             groups.append((self._transposed_inertia, inertia, images(flipped)))
@@ -334,7 +352,7 @@ class TrialSpace:
         if self._energy_is_operator:
             residual[0, :, images] = in_basis - residual[0, :, inertia] * self._shift
             defects[:, images] = defects[:, inertia] * self._shift
-        if self._needs_transposed and self._has_one_term:  # `A^T = 2 E - shift (M + M^T) - A`.
+        if self._transposes_by_energy:  # `A^T = 2 E - shift (M + M^T) - A`.
             flipped = inertia if system.has_symmetric_mass else slice(transposed, None)
             both = self._shift * (residual[0, :, inertia] + residual[0, :, flipped])
             residual[0, :, rows:transposed] = 2 * in_basis - both - residual[0, :, images]

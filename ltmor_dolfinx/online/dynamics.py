@@ -20,6 +20,7 @@ from .system import ProjectedSystem
 _LIFTING_ACCURACY = 1e-11  # A larger misfit would put the rate of the boundary data into the error.
 _NEGLIGIBLE_GROWTH = 1e-9  # Of the energy: the rounding of a stiffness that is only semi-definite.
 _MODES_SHARE = 1e-3  # Of the tolerance, so that the error of the modes hardly shows in the bound.
+_AMPLIFIED_MODES_SHARE = 0.03  # The same where errors grow, and finer modes cost far more.
 
 
 def combine(weights: Array, terms: Array) -> Array:
@@ -149,7 +150,8 @@ class Dynamics:
     def mode_accuracy(self) -> float:
         """What the tolerance asks of the modes; 0 for the best."""
         system = self.system
-        return 0.0 if system.precise_modes else _MODES_SHARE * self.tol / system.amplification
+        share = min(_MODES_SHARE, _AMPLIFIED_MODES_SHARE / system.amplification)
+        return 0.0 if system.precise_modes else share * self.tol
 
     @property
     def perturbation(self) -> float:

@@ -233,10 +233,13 @@ def _solve(system: FullSystem, solver: CheckedSolver, load: Array) -> Array:
 
 
 def distance(
-    system: FullSystem, reference: Solution, other: Solution, product: SparseMatrix
+    system: FullSystem, reference: Solution, other: Solution, products: Sequence[SparseMatrix]
 ) -> float:
-    """The root of the summed squared differences, over that of the summed squares."""
-    layout, scale = system.layout, np.sqrt(np.abs(product.diagonal))
+    """The root of the summed squared differences, over that of the summed squares.
+
+    A square is the sum of those in `products`, of which a negative one counts as zero.
+    """
+    layout, scale = system.layout, np.sqrt(sum(np.abs(product.diagonal) for product in products))
     scale = np.where(scale > 0, scale, 1)
     # In one orthonormal basis the two cancel as coefficients, not inside a Gram matrix.
     basis = OrthonormalBasis(layout, layout.local_size)
@@ -248,6 +251,8 @@ def distance(
         for s, mixing in zip((reference, other), mixings, strict=True)
     )
     fields = basis.rows / scale
-    gram = layout.sum(fields @ product(fields).T)
-    error, size = (abs(np.vdot(c @ gram, c)) for c in (exact - approximate, exact))
+    grams = np.array([layout.sum(fields @ product(fields).T) for product in products])
+    error, size = (
+        np.sum(c @ grams * c, axis=2).clip(0).sum() for c in (exact - approximate, exact)
+    )
     return float(np.sqrt(error / size)) if size else (np.inf if error else 0.0)

@@ -193,6 +193,8 @@ class ErrorEstimator:
             return float(min(excesses.max(), certificate.error / fixed))
         # A digit costs a few vectors for each load, or else for each adjoint.
         loads_per_output = dynamics.load.any(axis=0).sum() / np.count_nonzero(excesses > 1)
+        if not dynamics.system.symmetric_mass:  # Its adjoints gain nothing until nearly exact.
+            loads_per_output = 0
         if loads_per_output >= 2:
             return 0.0
         if loads_per_output >= 1:
