@@ -130,7 +130,8 @@ def _images(system: FullSystem, operator: str, tests: Array) -> Array:
     used = system.layout.max(1.0 * tests.any(axis=1)) > 0
     is_symmetric = system.has_symmetric_mass if operator == "mass" else system.symmetric
     for term, matrix in system.pencil.operators[operator].items() if used.any() else ():
-        images[term, used] = (matrix if is_symmetric else matrix.transposed)(tests[used])
+        matrix = matrix if is_symmetric else matrix.transposed
+        images[term, used] = system.for_massless_fields(matrix)(tests[used])
     return images
 
 

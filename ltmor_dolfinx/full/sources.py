@@ -63,7 +63,7 @@ class Sources:
         count, self.stiffness_images = len(columns.vectors), dict[int, Array]()
         self.loads = np.zeros((len(system.reference), count + len(self.fields) - 1, free.sum()))
         for term, matrix in system.pencil.stiffness.items():
-            image = matrix(self.fields)
+            image = system.for_massless_fields(matrix)(self.fields)
             image[0] = columns.reaction.exact[term]
             self.loads[term, count:] = -image[1:, free]
             if not system.symmetric:

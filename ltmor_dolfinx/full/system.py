@@ -348,6 +348,10 @@ class FullSystem:
         diagonal = stiffness + mass * self.energy(t_end)["mass"]
         return np.where(diagonal > 0, diagonal, 1)  # A fixed unknown needs no equation.
 
+    def for_massless_fields(self, matrix: SparseMatrix) -> SparseMatrix:
+        """In extended precision, if there are any: beside a weak gauge, their products cancel."""
+        return matrix.extended() if self.has_singular_mass else matrix
+
     def symmetric_part(self, matrix: SparseMatrix) -> SparseMatrix:
         """That of a term of an operator."""
         return matrix if self.symmetric else matrix.symmetric_part()

@@ -11,15 +11,17 @@ from ..linalg.pool import ExhaustedError, SolverPool
 from ..linalg.sparse import SparseMatrix, weighted_sum
 from ..linalg.spectral import ritz_values
 
-_ARNOLDI_STEPS = 40  # At each real point. They part a growing mode from those that decay.
+# At each real point, with a factorisation or without: enough to part a growing mode from the rest.
+_ARNOLDI_STEPS, _ARNOLDI_ACCURACY = {True: 40, False: 20}, {True: 1e-12, False: 1e-6}
 _POINT_RATIO = 10.0  # So that each rate has a point within a decade above it.
 _ODD = 1.0837  # Keeps those points off a round rate.
-_CONVERGED = 1e-7  # A larger residual may be that of a flow's transient growth.
+_CONVERGED = 1e-5  # A larger residual may be that of a flow's transient growth.
+_CONDITION = 100.0  # How far a pole may lie from its Ritz value, in residuals.
 _AT_INFINITY = 1e-6  # Of the largest Ritz value: a field without mass, or for a later point.
-_SOLVE_ACCURACY = 1e-10
+_GAIN_ACCURACY = 1e-4  # Of those solves. The gain needs one digit.
 _PEAKS = 3  # The least damped frequencies, at which the gain is taken.
 _GRID_RATIO = 12.0  # Between the others. Away from the poles, the gain varies slowly.
-_POWER_STEPS = 3  # A large gain stands out at once, and a small one matters little.
+_POWER_STEPS = 2  # A large gain stands out at once, and a small one matters little.
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,11 +58,13 @@ def find_poles(
     for point in _ODD * limit * _POINT_RATIO ** np.arange(count + 1):
         solver = pool.solver(pencil.shifted(weights, point), False)
         with closing(solver), suppress(ExhaustedError):
-            spans, residuals = ritz_values(mass, solver, _ARNOLDI_STEPS, _SOLVE_ACCURACY)
+            steps, accuracy = _ARNOLDI_STEPS[pool.direct], _ARNOLDI_ACCURACY[pool.direct]
+            spans, residuals = ritz_values(mass, solver, steps, accuracy)
             finite = np.abs(spans) > _AT_INFINITY * np.abs(spans).max()
             poles, residuals = point - 1 / spans[finite], residuals[finite]
             near = np.abs(poles) < _POINT_RATIO * point
-            rate = max(rate, poles.real[near & (residuals < _CONVERGED)].max(initial=0))
+            least = poles.real - _CONDITION * (residuals + accuracy) * np.abs(point - poles)
+            rate = max(rate, least[near & (residuals < _CONVERGED)].max(initial=0))
             places.append(poles[near])
         if rate > limit:
             break
@@ -82,7 +86,7 @@ def largest_gain(
             ]
             load = energy(field)
             for solver in solvers * _POWER_STEPS:  # The conjugates make the transpose an adjoint.
-                field = solver.solve(load, _SOLVE_ACCURACY).conj()
+                field = solver.solve(load, _GAIN_ACCURACY).conj()
                 load = energy(field)
                 gain = float(np.sqrt(abs(layout.sum(np.vdot(field, load)))))
                 load /= gain
