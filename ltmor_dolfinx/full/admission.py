@@ -53,10 +53,10 @@ def admitted(system: FullSystem, only_mass_has_derivatives: bool = False) -> Ful
         system, off_walls, system.massless | system.fixed
     ):
         return system
-    if not _is_definite(system, mass + MASS_ROUNDING * mass.diagonal_part(), system.massless):
-        raise ValueError("The mass is negative for some field. Check the signs in it.")
     if not system.reference[list(system.pencil.mass)].all():
         raise ValueError("The mass is singular where a parameter is 0. Keep its range positive.")
+    if not _is_definite(system, mass + MASS_ROUNDING * mass.diagonal_part(), system.massless):
+        raise ValueError("The mass is negative for some field. Check the signs in it.")
     return replace(system, has_hidden_null_space=True)
 
 

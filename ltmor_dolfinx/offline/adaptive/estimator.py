@@ -191,10 +191,10 @@ class ErrorEstimator:
         fixed = _ABOVE_FIXED * (certificate.rounding + certificate.data)
         if not trajectory.outputs.certifier.has_adjoint:
             return float(min(excesses.max(), certificate.error / fixed))
+        if _has_weak_adjoints(dynamics.system):
+            return float(min(excesses.max(), certificate.error / max(lowest * certificate.size, fixed)))
         # A digit costs a few vectors for each load, or else for each adjoint.
         loads_per_output = dynamics.load.any(axis=0).sum() / np.count_nonzero(excesses > 1)
-        if not dynamics.system.symmetric_mass:  # Its adjoints gain nothing until nearly exact.
-            loads_per_output = 0
         if loads_per_output >= 2:
             return 0.0
         if loads_per_output >= 1:
@@ -261,6 +261,12 @@ class ErrorEstimator:
         return replace(
             estimate, directions=_directions(roots, adjoint.dynamics), spectrum=np.asarray(spectrum)
         )
+
+
+def _has_weak_adjoints(system: ProjectedSystem) -> bool:
+    """Whether they gain nothing until nearly exact, so that the residual had better go first."""
+    is_mixed = system.massless is not None and not system.symmetric
+    return not system.symmetric_mass or (is_mixed and bool(system.parameters.names))
 
 
 def _at_rounding(estimate: Estimate, dynamics: Dynamics) -> Estimate:
