@@ -58,6 +58,7 @@ def test_the_images_command_runs_every_demo_on_two_ranks(tmp_path):
     assert slow > fast > 25
     assert numbers(r"stored (\S+) J") == pytest.approx([160], rel=0.01)
     assert 4 / 1.5 < numbers(r"outlet at t = (\S+)")[0] < 4
+    assert numbers(r"time lag (\S+) s.*proved: True") == pytest.approx([500], rel=5e-3)
     assert numbers(r"fitted k = (\S+), h = (\S+)") == pytest.approx([2.4, 35], rel=0.03)
     # The wavelet's first lobe, 0.01 s before its peak, has come 1.33 m; and Euler's beam.
     assert numbers(r"heard at t = (\S+)")[0] == pytest.approx(0.035 + 1.33 / 343, abs=0.005)

@@ -22,6 +22,7 @@ import ltmor_dolfinx as ltmor
 
 VERSION_1 = Path(__file__).parent / "files" / "version1.npz"
 VERSION_3 = VERSION_1.with_name("version3.npz")
+VERSION_4 = VERSION_1.with_name("version4.npz")
 VERSION_2 = VERSION_1.with_name("version2.npz")
 TIMES = np.linspace(0, 1, 21)
 
@@ -198,6 +199,36 @@ def test_a_file_of_version_2_opens_whole():
         model.truncate(2).solve(TIMES)
 
 
+def unsymmetric_circuit():
+    """An unsymmetric mass with a row of zeros, a parameter in that row, and a steady start."""
+    M = np.array([[2.0, 0.5, 0], [0.1, 1, 0], [0, 0, 0]])
+    A = np.array([[3.0, -1, -1], [-2, 4, 0], [-1, -1, 2]])
+    return ltmor.ParabolicProblem.from_matrices(
+        M,
+        A,
+        loads=[ltmor.Load(np.array([1.0, 0, 2]), np.sin, name="source")],
+        u0="steady",
+        outputs={"y": np.array([0, 1.0, 1])},
+        parameters={"g": ltmor.Parameter(0.1, 2, stiffness=np.diag([0, 0, 1.0]))},
+    )
+
+
+def test_a_file_of_version_4_opens_whole():
+    """The file holds `unsymmetric_circuit()` up to t = 1, at tol=1e-5 with any_input."""
+    model = ltmor.load(VERSION_4)
+    options = {"parameters": {"g": 1.7}, "inputs": {"source": np.sqrt}, "scheme": "backward-euler"}
+    solution = model.solve(TIMES, **options)
+    errors = (
+        solution.outputs["y"]
+        - ltmor.solve_full(unsymmetric_circuit(), TIMES, **options).outputs["y"]
+    )
+    assert (np.abs(errors) <= solution.output_bounds["y"]).all()
+    assert solution.output_bounds["y"].max() <= 1e-5
+    assert not solution.certified
+    with pytest.warns(ltmor.AccuracyWarning, match="steady state for 'source' = 0"):
+        model.solve(TIMES, inputs={"source": 1.0})
+
+
 def test_a_model_runs_with_numpy_and_scipy_alone():
     script = f"""
 import sys
@@ -256,6 +287,7 @@ def claims_a_terabyte(path):
         ("version 5.*Upgrade", lambda path: rewritten(path, {"version": 5})),
         ("does not describe a model", lambda path: rewritten(path, {"inputs": 3})),
         ("does not describe a model", lambda path: rewritten(path, {"rank": 10**6})),
+        ("growth is impossible", lambda path: rewritten(path, {"certified": True}, VERSION_4)),
         ("order of its equation", lambda path: rewritten(path, {"order": 3}, VERSION_3)),
         ("no array 'is_flux'", lambda path: rewritten(path, {"version": 2})),
         ("do not match", lambda path: rewritten(path, {"output_tolerances": []}, VERSION_2)),

@@ -34,6 +34,7 @@ cd tests
 files="test_bad_input.py test_model_file.py test_outputs.py test_paraview.py test_time_loop.py"
 files="$files test_linalg.py test_multigrid.py test_solvers.py"  # This PETSc has hypre.
 python -m pytest -q -n 2 -m "not launches" $files test_parameters.py test_updates.py test_versions.py
+python -m pytest -q -n 2 -m "not slow" test_blocks.py test_estimates.py test_growth.py test_refusals.py
 python -m pytest -q -rs -m launches test_paraview.py
 timeout 900 mpiexec -n 2 python -m pytest -q -x -m parallel -p no:cacheprovider $files
 INSIDE

@@ -39,7 +39,8 @@ def reduce(
 ) -> ReducedModel:
     """Build a small model whose relative error on `(0, t_end)` is proved to be at most `tol`.
 
-    Call it on all ranks of the problem.
+    Call it on all ranks of the problem. For a stable problem outside the theorem, the error is
+    estimated.
 
     Args:
         problem: A `ParabolicProblem` or a `WaveProblem`.
@@ -62,7 +63,8 @@ def reduce(
         progress: Whether to show a progress bar. By default: on a terminal.
 
     Warns:
-        AccuracyWarning: If the model misses a tolerance, with its bound and the cause.
+        AccuracyWarning: If the model misses a tolerance, with its bound and the cause; and once if
+            its bounds are estimates, with the reason.
     """
     system = system_of(problem)
     if positive_number(tol, "tol") >= 1:

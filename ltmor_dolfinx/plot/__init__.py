@@ -39,7 +39,8 @@ def outputs(solution: Solution, names: Sequence[str] | None = None, *, ax: Any =
         for i, (value, bound) in enumerate(zip(values, bounds, strict=True)):
             label = (name if len(values) == 1 else f"{name}[{i}]").replace("$", r"\$")
             largest = bound.max()
-            note = f"± {largest:.1e}" if np.isfinite(largest) else "(no bound)"
+            note = f"± {largest:.1e}{' (estimate)' * (not solution.certified)}"
+            note = note if np.isfinite(largest) else "(no bound)"
             lines += ax.plot(times, value, label=f"{label} {note}")
             if np.isfinite(largest):
                 colour = lines[-1].get_color()

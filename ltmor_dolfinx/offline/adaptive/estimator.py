@@ -192,7 +192,9 @@ class ErrorEstimator:
         if not trajectory.outputs.certifier.has_adjoint:
             return float(min(excesses.max(), certificate.error / fixed))
         if _has_weak_adjoints(dynamics.system):
-            return float(min(excesses.max(), certificate.error / max(lowest * certificate.size, fixed)))
+            return float(
+                min(excesses.max(), certificate.error / max(lowest * certificate.size, fixed))
+            )
         # A digit costs a few vectors for each load, or else for each adjoint.
         loads_per_output = dynamics.load.any(axis=0).sum() / np.count_nonzero(excesses > 1)
         if loads_per_output >= 2:
