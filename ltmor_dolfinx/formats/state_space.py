@@ -15,6 +15,7 @@ from ..online.waves.dynamics import SmallWaveModel
 from ..online.waves.output_bounds import on_velocity
 
 _NAMES = ("{}", "d({})/dt", "d2({})/dt2")
+_REAL = 1e-9  # Of a gain: a smaller imaginary part is the rounding of the eigenvectors.
 _SLOWEST_RATE = 1e-4  # Over `1 / T`. A slower mode has its equilibrium so far off that digits go.
 
 
@@ -57,7 +58,8 @@ def _of_modes(small: SmallModel) -> _FirstOrder:
     rates, gains, is_pair = rows.rates[kept], rows.gains[kept], rows.rates[kept].imag > 0
     on_modes = rows.on_modes[:, kept] * (1 + is_pair)
     real, imaginary = np.diag(rates.real), np.diag(rates.imag)
-    states = np.append(np.ones(len(rates), bool), is_pair)
+    is_complex = (np.abs(gains.imag) > _REAL * np.abs(gains)).any(axis=1)
+    states = np.append(np.ones(len(rates), bool), is_pair | is_complex)
     a = np.block([[-real, imaginary], [-imaginary, -real]])[np.ix_(states, states)]
     b = np.vstack([gains.real, gains.imag])[states]
     c = np.hstack([on_modes.real, -on_modes.imag])[:, states]

@@ -91,6 +91,7 @@ def compress_space(
     # Each new parameter diagonalises the trial space, so that is compressed too.
     shrinks = bool(projected.parameters.names) and settings.rank is None
     shrinks &= projected.waves is None  # A wave's must go on holding the initial velocity.
+    shrinks &= not projected.is_mixed  # A rotation would spread the defects to its fastest modes.
     if (most := LargeTerms.of(projected).most).any():
         # A large film coefficient needs finer traces than a cut in the reference energy keeps.
         shrinks = False

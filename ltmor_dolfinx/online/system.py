@@ -136,6 +136,11 @@ class ProjectedSystem:
         return self.waves
 
     @property
+    def is_mixed(self) -> bool:
+        """Whether it is like a mixed method: not symmetric, and with fields that have no mass."""
+        return self.massless is not None and not self.symmetric
+
+    @property
     def dimension(self) -> int:
         """The size of `W`."""
         return len(self.projected_initial)

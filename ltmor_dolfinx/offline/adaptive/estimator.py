@@ -267,8 +267,7 @@ class ErrorEstimator:
 
 def _has_weak_adjoints(system: ProjectedSystem) -> bool:
     """Whether they gain nothing until nearly exact, so that the residual had better go first."""
-    is_mixed = system.massless is not None and not system.symmetric
-    return not system.symmetric_mass or (is_mixed and bool(system.parameters.names))
+    return not system.symmetric_mass or (system.is_mixed and bool(system.parameters.names))
 
 
 def _at_rounding(estimate: Estimate, dynamics: Dynamics) -> Estimate:

@@ -140,7 +140,8 @@ class Adjoint:
         """`c - M z(0)` in the inverse mass: by Pythagoras, or else from its dual norm."""
         start, norms = self.start, self._norms
         square = norms**2 + np.einsum("ij,ij->j", start, self._mass @ start - 2 * self._tested)
-        doubt = _CANCELLATION * (norms + np.sqrt(self._mass.diagonal()) @ np.abs(start)) ** 2
+        roots = np.sqrt(np.abs(self._mass.diagonal()))
+        doubt = _CANCELLATION * (norms + roots @ np.abs(start)) ** 2
         dual = np.linalg.norm(self._start_residual, axis=0) + self._start_rounding
         dual += self._row_defects + self.dynamics.defects[self._inertia] @ np.abs(start)
         if not self.dynamics.system.symmetric_mass:  # It has no Pythagoras.

@@ -8,6 +8,7 @@ import scipy.linalg
 from ...common.checks import EPS, Array
 
 SHORTEST_SPAN = 1e-2 * EPS  # Of the longest time constant. A shorter one is rounding, of any sign.
+_NOISY_SPANS = 4  # Roundings of the longest, up to which the phase of a span means nothing.
 # The condition of the eigenvectors: always harmless, and the cap, since the bound squares it.
 _HARMLESS_CONDITION, _WORST_CONDITION = 1e3, 1e5
 _FEW_POINTS, _MANY_POINTS = 4, 8  # On the circle of perturbations.
@@ -90,7 +91,9 @@ def _diagonalise(pencil: SmallPencil) -> tuple[Modes, float]:
     size, shift = len(pencil.mass), pencil.shift
     solved = np.linalg.solve(pencil.operator, np.hstack([pencil.mass, pencil.load]))
     spans, shapes = np.linalg.eig(solved[:, :size])
-    spans = np.where(spans.real > 0, spans, np.abs(spans) + EPS * np.abs(spans).max())
+    least = EPS * np.abs(spans).max()  # Rounding would make a mode without mass oscillate.
+    is_sound = (spans.real > 0) & (np.abs(spans) > _NOISY_SPANS * least)
+    spans = np.where(is_sound, spans, np.abs(spans) + least)
     if (excess := (shift - 1 / spans).real - pencil.fastest).max() > 0:
         spans = np.where(excess > 0, 1 / (1 / spans + 2 * excess), spans)  # Mirrored.
     inverse = np.linalg.inv(shapes)
