@@ -59,7 +59,7 @@ def test_the_mean_of_ornstein_uhlenbeck():
     assert solution.outputs["mean"][-1] == pytest.approx(0.013476, abs=3e-6)
 
 
-@pytest.mark.parametrize("rate", [0.21, 1.0, 2.0, 2.3])
+@pytest.mark.parametrize("rate", [0.199, 0.2, 0.21, 1.0, 2.0, 2.3])
 def test_growth(rate):
     case = stable_cases.growth(rate)
     solution = check(case, ltmor.reduce(case.problem, T), 1e-6)

@@ -108,9 +108,10 @@ def test_a_body_at_rest_stays_so():
     assert (solution.array(1) == 300).all()
 
 
+@pytest.mark.parametrize(("size", "rank"), [(24, 15), (50, 3)])
 @pytest.mark.parametrize("seed", range(4))
-def test_a_null_space_that_no_row_shows(seed):
-    random, size, rank = np.random.default_rng(seed), 24, 15
+def test_a_null_space_that_no_row_shows(seed, size, rank):
+    random = np.random.default_rng(seed)
     turn, root = np.linalg.qr(random.standard_normal((size, size)))[0], random.random((size, size))
     masses = np.append(10 ** random.uniform(-2, 0, rank), np.zeros(size - rank))
     A = root @ root.T + np.eye(size) + seed % 2 * (root - root.T)

@@ -12,8 +12,9 @@ import ufl
 from dolfinx import fem
 
 from ..common.checks import Array, listing, real_array
+from ..full.ports import Input
 from ..full.statement import Load, Parameter
-from ..full.system import FullSystem, Input
+from ..full.system import FullSystem
 from ..linalg.ranks import shared_errors
 from ..online.parameters import Parameters
 from .blocks import joined

@@ -1,40 +1,42 @@
-"""The kinds of `FieldSpace`: a DOLFINx function space, blocks of those, and plain vectors."""
+"""The `FieldSpace` of a DOLFINx function space, and what it shares with blocks of those."""
 
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager
-from dataclasses import replace
 from functools import cached_property
-from typing import Any, NoReturn
+from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
-import ufl
 from dolfinx import default_scalar_type, fem, la
 
 from ..common.checks import Array
 from ..common.threads import one_thread
 from ..linalg.exchange import gather
-from ..linalg.ranks import Layout, on_first_rank, shared_errors
+from ..linalg.ranks import on_first_rank, shared_errors
 from ..online.fields import Frames
 from . import places
 from .parts import Part, parts_of
 from .versions import cell_nodes
 
 
-class _OnRanks:
+class OnRanks:
+    """What every space does alike on its ranks."""
+
     comm: MPI.Intracomm
 
     def on_first_rank(self, action: Callable[[], None]) -> None:
+        """Run `action` once, and raise its error on all ranks."""
         on_first_rank(self.comm, action)
 
     def local_work(self) -> AbstractContextManager[None]:
+        """A context for dense work on this rank alone."""
         return one_thread()
 
 
-class MeshSpace(_OnRanks, ABC):
+class MeshSpace(OnRanks, ABC):
     """One or more DOLFINx function spaces, whose entries follow each other on each rank.
 
     Attributes:
@@ -93,7 +95,7 @@ class MeshSpace(_OnRanks, ABC):
             if count == part.space.value_size:
                 value[part.components] = by_component[first : first + count]
             first += count
-        values = _split(value, [block.value_size for block in self.blocks])
+        values = split_entries(value, [block.value_size for block in self.blocks])
         return [v.reshape(b.value_shape) for v, b in zip(values, self.blocks, strict=True)]
 
     def reading(self) -> AbstractContextManager[None]:
@@ -234,79 +236,6 @@ class FemSpace(MeshSpace):
         return self.owned(buffer.array).copy()
 
 
-class BlockedSpace(MeshSpace):
-    """The spaces of a `ufl.MixedFunctionSpace`, each on a mesh of its own or on a shared one."""
-
-    is_blocked = True
-
-    def __init__(self, spaces: Sequence[Any]) -> None:
-        self._blocks, self.parts = [FemSpace(space) for space in spaces], []
-        self.comm, self.local_size, owned = self._blocks[0].comm, 0, []
-        for block in self._blocks:
-            if MPI.Comm.Compare(block.comm, self.comm) not in (MPI.IDENT, MPI.CONGRUENT):
-                raise ValueError(
-                    "The blocks are on different ranks. Make their meshes on one comm."
-                )
-            numbers = self.local_size + np.arange(block.local_size)
-            first = self.value_size if self.parts else 0
-            for part in block.parts:
-                values = slice(first + part.components.start, first + part.components.stop)
-                self.parts.append(replace(part, dofs=numbers[part.dofs], components=values))
-            owned.append(block.owned(numbers))
-            self.local_size += block.local_size
-        self._owned, self.value_shape = np.concatenate(owned), (self.value_size,)
-        self.owned_size = len(self._owned)
-
-    @property
-    def blocks(self) -> Sequence[FemSpace]:
-        """Those spaces."""
-        return self._blocks
-
-    def owned(self, fields: Array) -> Array:
-        """Fields without their ghosts."""
-        return fields[..., self._owned]
-
-    def from_owned(self, rows: Array) -> Array:
-        """Fields with their ghosts."""
-        parts = _split(rows, [block.owned_size for block in self._blocks])
-        return np.hstack([b.from_owned(part) for b, part in zip(self._blocks, parts, strict=True)])
-
-    def function(self, field: Array, name: str) -> tuple[fem.Function, ...]:
-        """A Function for each block."""
-        parts = _split(field, [block.local_size for block in self._blocks])
-        return tuple(b.function(parts[i], f"{name}_{i}") for i, b in enumerate(self._blocks))
-
-
-def _split(array: Array, sizes: Sequence[int]) -> list[Array]:
+def split_entries(array: Array, sizes: Sequence[int]) -> list[Array]:
+    """Pieces of these sizes along the last axis."""
     return np.split(array, np.cumsum(sizes)[:-1], axis=-1)
-
-
-def mesh_space(given: Any) -> MeshSpace:
-    """From a function space, a `ufl.MixedFunctionSpace` or a list of its spaces."""
-    spaces = given.ufl_sub_spaces() if isinstance(given, ufl.MixedFunctionSpace) else given
-    is_list = isinstance(spaces, list | tuple) and len(spaces) > 0
-    return BlockedSpace(spaces) if is_list else FemSpace(given)
-
-
-class VectorSpace(_OnRanks):
-    """The vectors of `from_matrices`. Like the matrices, each field is whole on every rank."""
-
-    def __init__(self, layout: Layout) -> None:
-        self._layout, self.comm = layout, layout.comm
-
-    def from_owned(self, rows: Array) -> Array:
-        """Whole vectors."""
-        return gather(self.comm, rows, everywhere=True)
-
-    def owned(self, fields: Array) -> Array:
-        """This rank's range of them."""
-        return fields[..., self._layout.owned]
-
-    def export(self, fields: Array) -> tuple[dict[str, Any], dict[str, Array]]:
-        """The vectors as they are."""
-        return {"element": "plain vectors", "size": self._layout.size}, {"basis": fields}
-
-    def _refuse(self, *_: Any) -> NoReturn:
-        raise ValueError("A problem made from matrices has no mesh. Use solution.array(i).")
-
-    function = write = adopt = at_corners = _refuse

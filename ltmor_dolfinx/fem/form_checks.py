@@ -10,8 +10,9 @@ from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
 
 from ..common.checks import complex_refusal, listing
+from .blocked_space import mesh_space
 from .blocks import is_blocked, with_one_part, with_parts
-from .field_space import MeshSpace, mesh_space
+from .field_space import MeshSpace
 from .state import arrays_in
 
 _KINDS = {

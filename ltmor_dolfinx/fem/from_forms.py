@@ -12,8 +12,9 @@ from dolfinx import fem
 from ..common.checks import Array, listing, real_number
 from ..full.equilibrium import offsets
 from ..full.pencil import Pencil
+from ..full.ports import Input, Output
 from ..full.statement import Boundary, Flux, Load, Parameter, Probe
-from ..full.system import FullSystem, Input, Output
+from ..full.system import FullSystem
 from ..linalg.nodes import Nodes
 from ..linalg.ranks import Layout
 from ..online.equation import Equation

@@ -11,16 +11,17 @@ import scipy.sparse
 
 from ..common.checks import Array, real_array, real_number
 from ..full.pencil import Pencil
+from ..full.ports import Input, Output
 from ..full.statement import Load, Parameter
-from ..full.system import FullSystem, Input, Output
+from ..full.system import FullSystem
 from ..linalg.ranks import Layout, shared_errors
 from ..linalg.sparse import SparseMatrix
 from ..online.equation import Equation
 from ..signals.signal import Signal
 from . import matrix_graph
 from .checks import check_names, input_label, is_steady, parameter_ranges, vector_of
-from .field_space import VectorSpace
 from .lone_rows import Equations, Operators, without_lone_rows
+from .vector_space import VectorSpace
 
 _LABELS = {"mass": "M", "stiffness": "A", "damping": "damping"}
 _SIGN_ADVICE = (

@@ -10,8 +10,8 @@ import ufl
 from dolfinx import fem
 
 from ..common.checks import Array
+from ..full.ports import Input
 from ..full.statement import Boundary, Parameter
-from ..full.system import Input
 from ..linalg.ranks import shared_errors
 from ..signals.fitting import golden_fractions
 from .field_space import MeshSpace

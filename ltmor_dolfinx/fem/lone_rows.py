@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse
 
 from ..common.checks import ASSEMBLY_ROUNDING, Array
-from ..full.system import Input
+from ..full.ports import Input
 from ..signals.signal import Signal
 
 Operators = dict[str, dict[int, Any]]

@@ -11,8 +11,9 @@ from ..online.inputs import Channel
 from ..online.waves.supports import refuse_jumps
 from ..signals.signal import Signal
 from .equilibrium import Balance, Reaction, initial_reaction, initial_with_exact_zeros
+from .ports import Input
 from .separation import separate
-from .system import FullSystem, Input
+from .system import FullSystem
 
 _IDLE_UPDATE = (
     "The update function of {} never changes its data between 0 and t_end. It must set the very "

@@ -7,7 +7,8 @@ import numpy as np
 from ..common.checks import ASSEMBLY_ROUNDING, EPS, Array
 from ..linalg.ranks import Layout
 from ..linalg.sparse import weighted_sum
-from .system import FullSystem, Vectors
+from .ports import Vectors
+from .system import FullSystem
 
 _BESIDE_NEIGHBOURS = 1e-12  # A boundary value this small beside those around it may be a zero.
 _PRODUCT_ROUNDING = 16  # Units of rounding in the product of a row with a vector that varies.

@@ -6,7 +6,7 @@ from ..linalg.pool import CheckedSolver, SolverPool
 from ..linalg.sparse import SparseMatrix, diagonal_matrix, weighted_sum
 from .system import FullSystem
 
-MASS_ROUNDING = 4 * SINGULAR_MASS
+MASS_ROUNDING = 20 * SINGULAR_MASS
 """Of the diagonal: with so much more, a semi-definite mass passes for definite."""
 
 

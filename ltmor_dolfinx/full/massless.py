@@ -45,6 +45,10 @@ class MasslessSolver:
         """The field for each row."""
         if not self._system.has_hidden_null_space:
             return self._mask * self._solver.solve(self._mask * loads, BEST_RTOL)
+        fields = self._purified(loads)  # The large mass rounds these; the rest is far smaller.
+        return fields + self._purified(loads - self._stiffness(fields))
+
+    def _purified(self, loads: Array) -> Array:
         norms, fields = self._mass.layout.norms, self._solver.solve(loads, BEST_RTOL)
         floors = _DEPENDENT * norms(fields)
         for _ in range(_MAX_SOLVES):

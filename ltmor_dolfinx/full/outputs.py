@@ -54,35 +54,17 @@ def output_rows(system: FullSystem, pool: SolverPool, sources: Sources, t_end: f
     keeps the rate of the free part, which the bound does not control, out of it. The residual
     tested with a free field is zero, and added to any row it takes out the fields without mass.
     """
-    layout, outputs, terms = system.layout, system.outputs.values(), len(system.reference)
-    counts = [int(np.prod(output.shape)) for output in outputs]
-    is_flux = np.repeat([o.indicator is not None for o in outputs], counts).astype(bool)
-    indicators = [output.indicator for output in outputs if output.indicator is not None]
+    layout, terms = system.layout, len(system.reference)
     needs_adjoint = system.has_singular_mass or not system.has_symmetric_mass
     adjoint = system.transposed if needs_adjoint else system
-    lifted, flux_residual = parametric_liftings(
-        adjoint, pool, np.reshape(indicators, (len(indicators), layout.local_size))
-    )
-    fluxes = np.flatnonzero(np.append(is_flux, np.ones(len(lifted) - len(indicators))))
-    tests = np.zeros((len(is_flux) + len(lifted) - len(indicators), layout.local_size))
-    tests[fluxes], given = lifted, np.zeros((terms, *tests.shape))
-    for output, last, count in zip(outputs, np.cumsum(counts), counts, strict=True):
-        for term, rows in output.rows.items():
-            given[term, last - count : last] = rows
-    start, imbalance = (
-        layout.sum(given[:, : len(is_flux)] @ sources.fields[0]),
-        np.zeros((terms, 0, 0)),
-    )
+    given, tests, is_flux, flux_residual = _stated_rows(adjoint, pool)
+    fluxes = np.flatnonzero(np.append(is_flux, np.ones(len(tests) - len(is_flux))))
+    lifted, start = tests[fluxes], layout.sum(given[:, : len(is_flux)] @ sources.fields[0])
+    imbalance = np.zeros((terms, 0, 0))
     if system.has_singular_mass and len(tests):
         read = given + _images(system, "stiffness", tests)
-        massless, imbalance = massless_fields(adjoint, pool, read[..., ~system.fixed])
-        massless = -system.embedded(massless)
-        if system.parameters.names:
-            tests = np.vstack([tests, massless])
-            given = padded(given, terms, len(tests))
-        else:
-            tests += balancing(imbalance[0], np.eye(len(tests)))[0].T @ massless
-            imbalance = imbalance[:, :0, :0]
+        tests, imbalance = _with_massless_tests(adjoint, pool, read, tests)
+        given = padded(given, terms, len(tests))
 
     fields, rates = given + _images(system, "stiffness", tests), _images(system, "mass", tests)
     damping = _images(system, "damping", tests) if system.is_wave else rates[:, :0]
@@ -122,6 +104,35 @@ def output_rows(system: FullSystem, pool: SolverPool, sources: Sources, t_end: f
         imbalance,
         start,
     )
+
+
+def _stated_rows(adjoint: FullSystem, pool: SolverPool) -> tuple[Array, Array, Array, Array]:
+    """The user's rows by term, the test field of each, `is_flux` and `flux_residual`."""
+    size, outputs = adjoint.layout.local_size, adjoint.outputs.values()
+    counts = [int(np.prod(output.shape)) for output in outputs]
+    is_flux = np.repeat([o.indicator is not None for o in outputs], counts).astype(bool)
+    indicators = [output.indicator for output in outputs if output.indicator is not None]
+    lifted, residual = parametric_liftings(
+        adjoint, pool, np.reshape(indicators, (len(indicators), size))
+    )
+    tests = np.vstack([np.zeros((len(is_flux), size)), lifted[len(indicators) :]])
+    tests[np.flatnonzero(is_flux)] = lifted[: len(indicators)]
+    given = np.zeros((len(adjoint.reference), *tests.shape))
+    for output, last, count in zip(outputs, np.cumsum(counts), counts, strict=True):
+        for term, rows in output.rows.items():
+            given[term, last - count : last] = rows
+    return given, tests, is_flux, residual
+
+
+def _with_massless_tests(
+    adjoint: FullSystem, pool: SolverPool, rows: Array, tests: Array
+) -> tuple[Array, Array]:
+    """Added to `tests` or, with parameters, after them; and `MasslessArrays.outputs`."""
+    fields, imbalance = massless_fields(adjoint, pool, rows[..., ~adjoint.fixed])
+    fields = -adjoint.embedded(fields)
+    if adjoint.parameters.names:
+        return np.vstack([tests, fields]), imbalance
+    return tests + balancing(imbalance[0], np.eye(len(tests)))[0].T @ fields, imbalance[:, :0, :0]
 
 
 def _images(system: FullSystem, operator: str, tests: Array) -> Array:

@@ -8,8 +8,8 @@ from ..common.checks import Array
 from ..linalg.ranks import Layout
 from ..signals.events import approximate
 from ..signals.fitting import Effort, golden_fractions
+from .ports import Updater
 from .replay import Replay
-from .system import Updater
 
 _SURVEY_TIMES = 24  # Enough for the rough range of each Constant.
 _SAME_RANGE = 10  # The fit has digits to spare for this ratio.

@@ -8,7 +8,7 @@ from ..common.checks import Array
 from ..linalg.ranks import Layout
 from ..linalg.sparse import weighted_sum
 from ..signals.fitting import golden_fractions
-from .system import Input, Updater
+from .ports import Input, Updater
 
 _SAME = 1e-9  # Data may differ so much between calls if an update solves a system of its own.
 _SURVEY_TIMES = 24  # Enough for the rough sizes that balance a system.

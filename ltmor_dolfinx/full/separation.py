@@ -14,8 +14,8 @@ from ..signals.fitting import Effort
 from ..signals.piecewise import Piecewise
 from ..signals.signal import Signal
 from .pacing import paced_breaks
+from .ports import Input
 from .replay import Replay, refusal
-from .system import Input
 
 MAX_TERMS = 600  # Each is a solve. Beyond, a time loop is faster.
 _FIRST_PIECES = 64  # Fewer than for a signal, since each sample is an assembly.

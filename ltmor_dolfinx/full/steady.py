@@ -11,7 +11,8 @@ from ..linalg.ranks import shared_errors
 from ..linalg.sparse import SparseMatrix, weighted_sum
 from ..online.parameters import corners, fresh_points
 from .equilibrium import extremes
-from .system import FullSystem, Vectors
+from .ports import Vectors
+from .system import FullSystem
 
 _SOLVES = 3  # The later ones mend the rounding of the first, so that the body starts at rest.
 _UNDETERMINED = 1e-4  # Of a field: rounding moves that of a singular matrix by more.
@@ -42,19 +43,15 @@ def from_steady_state(system: FullSystem) -> FullSystem:
         else:
             loads |= {q: loads.get(q, 0) + first * vector for q, vector in vectors.items()}
 
-    field = _solved(system, weighted_sum(loads, system.parameters.weights(_default(system))), field)
+    field = _solved(system, weighted_sum(loads, system.reference), field)
     if system.parameters.names:
         _refuse_dependence(system, loads, field)
     return system.with_inputs(inputs).with_initial(field)
 
 
-def _default(system: FullSystem) -> Array:
-    return np.clip(system.parameters.default, system.parameters.low, system.parameters.high)
-
-
 def _solved(system: FullSystem, load: Array, field: Array) -> Array:
     """From the Dirichlet values in `field`."""
-    weights, free = system.parameters.weights(_default(system)), ~system.fixed
+    weights, free = system.reference, ~system.fixed
     whole = weighted_sum(system.pencil.stiffness, weights).extended()
     matrix = weighted_sum(system.free.stiffness, weights)
     # An iterative solver would lose a small component beside a large one.

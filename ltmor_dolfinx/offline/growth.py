@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..common.checks import Array
+from ..common.checks import ASSEMBLY_ROUNDING, Array
 from ..full.system import FullSystem
 from ..linalg.definiteness import IndefiniteError, is_positive_definite
 from ..linalg.pool import SolverPool
@@ -20,10 +20,15 @@ from .resolvent import Poles, find_poles, largest_gain
 MOST_GROWTH = 12.0
 """A rate times `T`. The bound pays its exponential, which leaves few digits beyond."""
 
+LEAST_MARGIN = 0.02
+"""Of `m / T`. An energy that is positive by less gives dual norms of little use."""
+
 _SEARCH_STEP = 8.0  # Between trial shifts. Lanczos finds the least from any that is this near.
 _MOST_SHIFT = 1e4  # Times the fastest rate. A larger shift mends nothing.
 _RAISES = (1, 1.5, 2.5, 5, 20)  # The bounds on the terms may need more than each corner does.
 _MOST_CORNERS = 8  # At which an estimate is made. Each costs a dozen factorisations.
+_LIKE_THE_MESH = 0.01  # Of the fastest rate: faster growth is that of the finest modes.
+_LUMPED = 100  # Unknowns. So few may be a network, which has no diffusion.
 _SAFETY = 3.0  # On an estimated gain: it is sampled, and stands for an adjoint's start too.
 
 _NO_ENERGY = (
@@ -75,12 +80,12 @@ def _energy(system: FullSystem, values: Array, shift: float, t_end: float) -> Sp
 
 def _least_shift(system: FullSystem, pool: SolverPool, values: Array, t_end: float) -> float:
     """That which makes `a_sym` semi-definite; 0 if `1 / T` does, and infinite if none does."""
-    shift, most = 0.0, _MOST_SHIFT * system.fastest_rate
+    shift, most = -LEAST_MARGIN / t_end, _MOST_SHIFT * system.fastest_rate
     while not is_positive_definite(pool, energy := _energy(system, values, shift, t_end)):
         if shift > most:
             return np.inf
         shift = max(_SEARCH_STEP * shift, 1 / t_end)
-    if not shift:
+    if shift < 0:
         return 0.0
     mass = system.symmetric_part(weighted_sum(system.free.mass, system.parameters.weights(values)))
     with closing(pool.solver(energy, True)) as solver:
@@ -150,6 +155,8 @@ def _too_fast(
     system: FullSystem, pool: SolverPool, values: Array, rate: float, t_end: float
 ) -> str:
     weights, pencil = system.parameters.weights(values), system.free
+    if rate < ASSEMBLY_ROUNDING * system.fastest_rate:
+        return "The problem is singular to rounding. Shorten t_end, or rescale the forms."
     place = f" at {system.parameters.describe(values)}" if len(values) else ""
     cause = (
         f"The solution grows like exp({rate:.3g} t){' or faster' * (not system.symmetric)}{place}, "
@@ -160,7 +167,7 @@ def _too_fast(
     if find_poles(pool, pencil, weights, 1 / t_end, system.fastest_rate).rate <= 1 / t_end:
         return f"{cause} {system.sign_advice}"
     narrow = " or narrow the ranges" * bool(len(values))
-    if rate > system.fastest_rate / 100 and system.free.layout.size > 100:
+    if rate > _LIKE_THE_MESH * system.fastest_rate and pencil.layout.size > _LUMPED:
         return f"{cause} That is as fast as the mesh allows: check the sign of the diffusion."
     return f"{cause} Check the sign of the reaction. If the growth is real, cut t_end{narrow}."
 

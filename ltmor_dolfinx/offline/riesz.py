@@ -1,5 +1,6 @@
 """Dual norms: Riesz representatives in one basis that is orthonormal in the energy."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,13 +10,14 @@ from ..common.checks import Array
 from ..linalg import choices
 from ..linalg.definiteness import IndefiniteError, is_dominant, is_positive_definite, spectral_floor
 from ..linalg.orthonormal import ROUNDING, OrthonormalBasis, padded
-from ..linalg.pool import CheckedSolver, ExhaustedError, SolverPool
+from ..linalg.pool import BEST_RTOL, CheckedSolver, ExhaustedError, SolverPool
 from ..linalg.ranks import on_first_rank
 from ..linalg.solver import LinearSolver
 from ..linalg.sparse import SparseMatrix
 
 _DIRECT_SHARE = 1e-2  # Of the accuracy: after a direct solve, more of it costs only memory.
 _LEFT_OUT_SHARE = 0.1  # Of the accuracy: what the basis may drop of an iterative solution.
+_SHRUNK = 0.5  # A second solve that does not halve a defect has met rounding.
 _POWER_STEPS = 2  # After these, the safety factor costs a factor of only about 30 in a defect.
 _FREQUENCY_STEPS = 4  # After these, the lowest frequency is known to a factor of about five.
 _SAFETY = 1e6  # A random vector has less than its inverse of a given direction once in a million.
@@ -234,7 +236,20 @@ class Generators:
             )
             self.coordinates[terms, :, where] = coordinates.T
 
-    def accuracy(self, indices: Array) -> Array:
-        """The largest relative defect among the terms of each functional."""
-        norms = np.linalg.norm(self.coordinates[:, :, indices], axis=1) + self.defects[:, indices]
-        return (self.defects[:, indices] / np.where(norms > 0, norms, 1)).max(axis=0)
+    def tighten(self, factors: Array, functionals: Callable[[Array], dict[int, Array]]) -> bool:
+        """Shrink each defect by its factor, with the `functionals` of some indices at a time.
+
+        Returns:
+            Whether any could shrink.
+        """
+        if not self.defects.size:
+            return False
+        indices = np.flatnonzero((factors < 1) & self.defects.any(axis=0))
+        before = self.defects[:, indices]
+        norms = np.linalg.norm(self.coordinates[:, :, indices], axis=1) + before
+        goals = (before / np.where(norms > 0, norms, 1)).max(axis=0) * factors[indices]
+        decades = np.floor(np.log10(np.maximum(goals, BEST_RTOL)))
+        for decade in np.unique(decades):
+            chosen = indices[decades == decade]
+            self.store(chosen, functionals(chosen), 10.0**decade)
+        return bool((self.defects[:, indices].sum(axis=0) < _SHRUNK * before.sum(axis=0)).any())

@@ -10,24 +10,25 @@ from ..full.massless import MasslessSolver
 from ..full.outputs import OutputRows
 from ..full.sources import Sources
 from ..full.system import FullSystem
+from ..linalg.definiteness import IndefiniteError
 from ..linalg.orthonormal import OrthonormalBasis, complement, padded
-from ..linalg.pool import BEST_RTOL, SolverPool
+from ..linalg.pool import SolverPool
 from ..linalg.ranks import on_first_rank
 from ..linalg.sparse import SparseMatrix, weighted_sum
 from ..online.dynamics import combine
 from ..online.fields import FieldBasis
+from ..online.growth import Growth
 from ..online.massless import MasslessArrays
 from ..online.system import ProjectedSystem
 from .coercivity import energy_limits, term_limits
 from .components import ComponentForms
+from .growth import LEAST_MARGIN
+from .output_terms import OutputTerms
 from .riesz import Generators, RieszBasis
 from .settings import Settings
 from .wave_terms import WaveTerms, wave_basis
 
 _COUPLING_ACCURACY = 1e-4  # The couplings enter the bound at second order.
-_UNSOLVED = 1e100  # An accuracy that any defect meets.
-_NORM_ACCURACY = 0.1  # For the rows of a wave's outputs, whose dual norms alone count.
-_SHRUNK = 0.5  # A second solve that does not halve a defect has met rounding.
 
 DEPENDENT = 1e-13
 """A vector that adds less than this share of itself to a basis adds only rounding."""
@@ -79,32 +80,17 @@ class TrialSpace:
         self._energy_is_operator = system.symmetric and self._has_one_term
         # Then `W` holds fields that are in balance where there is no mass. The residual is zero
         # there, so an adjoint may take its own part without mass, which `W` could not hold.
-        self._balancers = []
+        self._balancer = of_adjoints = None
         if system.has_singular_mass and self._has_one_term and not system.symmetric:
-            both = system, system.transposed
-            self._balancers = [MasslessSolver(each, pool, system.reference) for each in both]
+            self._balancer = MasslessSolver(system, pool, system.reference)
+            of_adjoints = MasslessSolver(system.transposed, pool, system.reference)
         self._loads, self._couplings, self._stiffness_images, self._mass_images = (
             Generators(self.basis, terms) for _ in range(4)
         )
         self._loads.append(sources.loads.shape[1], dict(enumerate(sources.loads)), accuracy)
         self._couplings.append(len(sources.fields), self._coupling_terms(), _COUPLING_ACCURACY)
-        # An output costs a solve only once its adjoint is wanted; till then it is mostly defect.
-        self._outputs, self._free_outputs = outputs, outputs.fields[..., self._free]
-        self._readers = [outputs.fields, outputs.rates, *[outputs.damping] * system.is_wave]
-        self._output_rows, self._transposed_images, self._transposed_inertia = (
-            Generators(self.basis, terms) for _ in range(3)
-        )
-        count = outputs.fields.shape[1]
-        goal = _NORM_ACCURACY if system.is_wave else _UNSOLVED
-        self._output_rows.append(
-            count, dict(enumerate(self._free_outputs)), goal, not system.is_wave
-        )
-        self._needs_transposed = count > 0 and not system.symmetric
-        self._transposes_by_energy = self._needs_transposed and self._has_one_term
-        self._transposes_by_energy &= not self._balancers
-        self._read = np.zeros((len(self._readers), terms, count, 0))
-        self._read_outputs(sources.fields)
-        self._read[0, :, :, 0] = outputs.of_initial
+        self._output_arrays = outputs.arrays
+        self._outputs = OutputTerms(system, self.basis, outputs, sources.fields, of_adjoints)
         self._massless = None
         if system.has_singular_mass:
             self._massless = MasslessArrays(
@@ -179,8 +165,8 @@ class TrialSpace:
         before = self.size
         if self.system.symmetric:
             self.add_from_basis(self.basis.extend(vectors, DEPENDENT)[0])
-        elif self._balancers:
-            balanced = self._balancers[0].balanced
+        elif self._balancer is not None:
+            balanced = self._balancer.balanced
             self._vectors.extend_within(balanced, balanced(vectors), DEPENDENT)
         else:
             self._vectors.extend(vectors, DEPENDENT)
@@ -249,22 +235,17 @@ class TrialSpace:
                     row = self._vectors.test(flipped[term])
                 matrix[term, known + before :, :] = np.vstack([across, row]).T
                 matrix[term, :, known + before :] = np.vstack([across, column])
+        self._require_margin(known + before)
         tested = layout.sum(sources.loads @ vectors.T).transpose(0, 2, 1)
         self._tested_loads = np.concatenate([self._tested_loads, tested], axis=1)
 
-        self._read_outputs(embedded)
+        self._outputs.read(embedded)
         self._components.extend(embedded, self._vectors)
 
-        if self._transposes_by_energy:  # See `project`.
+        if self._outputs.by_energy:  # See `project`.
             new = self.basis.extend(vectors, 0)[0]
             self._in_basis = np.hstack([padded(self._in_basis, len(new)), new])
-        if self._needs_transposed:
-            images = self._adjoint_images(vectors) if self._balancers else mirrored
-            self._transposed_images.append(
-                len(vectors), {} if self._transposes_by_energy else images, accuracy
-            )
-        if self._needs_transposed and not system.has_symmetric_mass:
-            self._transposed_inertia.append(len(vectors), mirrored_mass, accuracy)
+        self._outputs.extend(vectors, mirrored, mirrored_mass, accuracy)
         # With a damping of its own, it is `C x` that is a mix of the others.
         is_mix = from_residual and self._energy_is_operator
         has_damping = self.waves is not None and self.waves.rayleigh is None
@@ -279,15 +260,19 @@ class TrialSpace:
             from_residual and self._has_one_term and self.waves is None,
         )
 
-    def _adjoint_images(self, vectors: Array) -> dict[int, Array]:
-        vectors = self._balancers[1].balanced(vectors) if self._balancers else vectors
-        return {q: matrix.transposed(vectors) for q, matrix in self.system.free.stiffness.items()}
+    def _require_margin(self, first: int) -> None:
+        """An energy that is barely positive needs a shift too. `W` shows that at no cost."""
+        system = self.system
+        masses = combine(system.reference, self._mass).diagonal()[first:]
+        is_first_try = not system.is_wave and system.growth == Growth()
+        if is_first_try and system.layout.any(LEAST_MARGIN / 2 * self._shift * masses > 1):
+            raise IndefiniteError("The problem is singular to rounding. Shorten t_end.")
 
     def tighten(self, factors: Array, system: ProjectedSystem) -> bool:
         """Shrink the defect of each generator by its factor. Returns whether any could shrink."""
         loads, _, stiffness, mass = (factors[part] for part in system.generators)
         rows, transposed, inertia = (factors[part] for part in system.adjoint_generators)
-        if self._transposes_by_energy:
+        if self._outputs.by_energy:
             stiffness, mass, inertia = np.minimum([stiffness, mass, inertia], transposed)
         damping = factors[system.damping_generators]
         if self.waves is not None and self.waves.rayleigh is not None:
@@ -307,26 +292,15 @@ class TrialSpace:
             (self._loads, loads, lambda i: dict(enumerate(self.sources.loads[:, i]))),
             (self._stiffness_images, stiffness, images(free.stiffness)),
             (self._mass_images, mass, images(free.mass)),
-            (self._output_rows, rows, lambda i: dict(enumerate(self._free_outputs[:, i]))),
         ]
-        if self._needs_transposed:
-            groups.append(
-                (self._transposed_images, transposed, lambda i: self._adjoint_images(self.rows[i]))
-            )
-        if self._needs_transposed and not system.symmetric_mass:
-            flipped = {term: matrix.transposed for term, matrix in free.mass.items()}
-            groups.append((self._transposed_inertia, inertia, images(flipped)))
+        functionals = self._outputs.functionals(self.rows)
+        groups += zip(
+            self._outputs.generators, (rows, transposed, inertia), functionals, strict=True
+        )
         if self.waves is not None:
             groups.append((self.waves.images, damping, images(free.damping)))
-        for generators, wanted, functionals in groups:
-            indices = np.flatnonzero((wanted < 1) & generators.defects.any(axis=0))
-            goals = generators.accuracy(indices) * wanted[indices]
-            decades = np.floor(np.log10(np.maximum(goals, BEST_RTOL)))
-            before = generators.defects[:, indices].sum(axis=0)
-            for decade in np.unique(decades):
-                chosen = indices[decades == decade]
-                generators.store(chosen, functionals(chosen), 10.0**decade)
-            shrunk |= bool((generators.defects[:, indices].sum(axis=0) < _SHRUNK * before).any())
+        for generators, wanted, of_indices in groups:
+            shrunk |= generators.tighten(wanted, of_indices)
         return shrunk
 
     def project(self) -> ProjectedSystem:
@@ -338,7 +312,7 @@ class TrialSpace:
     def _project(self) -> ProjectedSystem:
         system, sources = self.system, self.sources
         parts = [self._loads, self._couplings, self._stiffness_images, self._mass_images]
-        parts += [self._output_rows, self._transposed_images, self._transposed_inertia]
+        parts += self._outputs.generators
         residual = np.concatenate([part.coordinates for part in parts], axis=2)
         defects = np.concatenate([part.defects for part in parts], axis=1)
         ends = np.cumsum([part.defects.shape[1] for part in parts])
@@ -352,7 +326,7 @@ class TrialSpace:
         if self._energy_is_operator:
             residual[0, :, images] = in_basis - residual[0, :, inertia] * self._shift
             defects[:, images] = defects[:, inertia] * self._shift
-        if self._transposes_by_energy:  # `A^T = 2 E - shift (M + M^T) - A`.
+        if self._outputs.by_energy:  # `A^T = 2 E - shift (M + M^T) - A`.
             flipped = inertia if system.has_symmetric_mass else slice(transposed, None)
             both = self._shift * (residual[0, :, inertia] + residual[0, :, flipped])
             residual[0, :, rows:transposed] = 2 * in_basis - both - residual[0, :, images]
@@ -377,18 +351,15 @@ class TrialSpace:
             lifting_residual=sources.lifting_residual,
             energy_limits=self._limits[0],
             mass_limits=self._limits[1],
-            output_fields=self._read[0],
-            output_rates=self._read[1],
+            output_fields=self._outputs.values[0],
+            output_rates=self._outputs.values[1],
             projected_initial=np.zeros(self.size),
             waves=None,
             massless=self._massless,
-            **self._outputs.arrays,
+            **self._output_arrays,
             **self._components.arrays,
         )
         if self.waves is None:
             return projected
-        return self.waves.added_to(projected, in_basis, self._read[2], self._components.is_cluster)
-
-    def _read_outputs(self, fields: Array) -> None:
-        read = np.array([rows @ fields.T for rows in self._readers])
-        self._read = np.concatenate([self._read, self.system.layout.sum(read)], axis=3)
+        of_velocity = self._outputs.values[2]
+        return self.waves.added_to(projected, in_basis, of_velocity, self._components.is_cluster)

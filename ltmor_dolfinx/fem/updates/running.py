@@ -11,7 +11,7 @@ import numpy as np
 import ufl
 
 from ...common.checks import Array
-from ...full.system import Updater, Vectors
+from ...full.ports import Updater, Vectors
 from ...linalg.ranks import shared_errors
 from ..state import Snapshot, arrays_in_reach, preserved, storage
 from .pace import FormPace
