@@ -207,6 +207,32 @@ def test_sub_meshes(folder):
 
 
 @needs_maps
+def test_two_bodies_in_contact():
+    """Each has a mesh of its own, and they meet on interior facets of the whole."""
+    whole = mesh.create_unit_square(WORLD, 6, 6, ghost_mode=mesh.GhostMode.shared_facet)
+    sides = lambda x: x[0] < 0.51, lambda x: x[0] > 0.49
+    cells = [mesh.locate_entities(whole, 2, side) for side in sides]
+    meshes, maps, *_ = zip(*(mesh.create_submesh(whole, 2, c) for c in cells), strict=True)
+    W = ufl.MixedFunctionSpace(*(fem.functionspace(each, ("Lagrange", 1)) for each in meshes))
+    (u, w), (v, z) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
+
+    whole.topology.create_connectivity(1, 2)
+    to_cells, to_facets = whole.topology.connectivity(1, 2), whole.topology.connectivity(2, 1)
+    facets, pairs = mesh.locate_entities(whole, 1, lambda x: np.isclose(x[0], 0.5)), []
+    for facet in facets[facets < whole.topology.index_map(1).size_local]:
+        for cell in sorted(to_cells.links(facet), key=lambda cell: cell not in cells[0]):
+            pairs += [cell, list(to_facets.links(cell)).index(facet)]
+    contact = ufl.dS(domain=whole, subdomain_data=[(1, np.array(pairs, np.int32))])(1)
+    left, right = (ufl.dx(domain=each) for each in meshes)
+    m = inner(u, v) * left + inner(3 * w, z) * right
+    a = inner(grad(u), grad(v)) * left + inner(grad(w), grad(z)) * right
+    a += inner(5 * (u("+") - w("-")), v("+") - z("-")) * contact
+    outputs = {"right": ltmor.Probe((0.9, 0.5), component=1)}
+    problem = ltmor.ParabolicProblem(m, a, u0=[400.0, 300.0], outputs=outputs, entity_maps=maps)
+    within_bounds(ltmor.reduce(problem, 20.0).solve([20.0]), {"right": 325})
+
+
+@needs_maps
 def test_a_wall_on_a_sub_mesh_and_a_steady_start():
     case = halves()
     bcs = [

@@ -42,7 +42,7 @@ def test_the_peak_of_the_column(t_end):
 
 
 @pytest.mark.parametrize("scheme", ["backward-euler", "crank-nicolson"])
-@pytest.mark.parametrize("name", ["column", "SUPG in 2D"])
+@pytest.mark.parametrize("name", ["column", pytest.param("SUPG in 2D", marks=pytest.mark.slow)])
 def test_under_a_scheme(name, scheme):
     case = ESTIMATED[name]()
     times = np.linspace(0, case.t_end, 41)

@@ -78,11 +78,12 @@ def test_shapes_that_do_not_fit(message, options):
         problem(None, np.eye(3), **options)
 
 
-@pytest.mark.parametrize("kind", ["symmetric", "flow", "air"])
+@pytest.mark.parametrize("kind", ["symmetric", "flow", "air", "singular"])
 def test_the_other_sign_convention_is_named(kind):
     M, A = bar()
     A += (kind == "flow") * (np.eye(len(A), k=1) - np.eye(len(A), k=-1))
     M = np.diag(M.diagonal() * (np.arange(len(M)) > 10)) if kind == "air" else M
+    M = np.ones(M.shape) if kind == "singular" else M
     with pytest.raises(ValueError, match="E x' = A x"):
         ltmor.reduce(problem(M, -A, u0=1.0), 1.0)
 

@@ -49,6 +49,7 @@ def ungauged():
 REFUSED = {
     "Stokes": (stokes, "saddle-point.*Stokes"),
     "symmetric Stokes": (lambda: stokes(-1), "saddle-point.*Stokes"),
+    "Stokes, swapped": (lambda: stokes(-1)[::-1], "saddle-point"),
     "Biot": (biot, "saddle-point.*Biot"),
     "no gauge": (ungauged, "singular.*no mass.*gauge"),
     "residual": (lambda m, a, u, v, old: (m, a + inner(u - old, v) * dx), "residual"),
@@ -66,6 +67,7 @@ REFUSED = {
         "sign of the diffusion",
     ),
     "negative mass": (lambda m, a, u, v, old: (-m, a), "mass is negative"),
+    "backward, swapped": (lambda m, a, u, v, old: (-a, m), "mass is negative"),
     "two stiffnesses": (lambda m, a, u, v, old: (m - a, a), "mass is negative"),
 }
 
@@ -83,9 +85,9 @@ def test_a_refusal(name):
 
 
 @pytest.mark.parametrize(
-    "make", [stable_cases.eddy_currents, stable_cases.nedelec, stable_cases.column]
+    "make", [stable_cases.eddy_currents, stable_cases.mixed_heat, stable_cases.column]
 )
 def test_swapped_forms(make):
-    case = make() if make is not stable_cases.nedelec else make(1e-30)
+    case = make()
     with pytest.raises(ValueError, match="swapped"):
         ltmor.ParabolicProblem(case.a, case.m)

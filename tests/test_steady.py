@@ -29,8 +29,8 @@ def steady_state(exact):
     "make",
     [
         cases.heated_plate,
-        cases.switched_walls,
-        cases.two_species,
+        pytest.param(cases.switched_walls, marks=pytest.mark.slow),
+        pytest.param(cases.two_species, marks=pytest.mark.slow),
         stable_cases.eddy_currents,
         stable_cases.mixed_heat,
         pytest.param(cases.moving_spot, marks=pytest.mark.slow),

@@ -18,7 +18,7 @@ from ..linalg.ranks import Layout, shared_errors
 from ..linalg.sparse import SparseMatrix
 from .affine import Monomial, SplitError, split
 from .block_matrix import BlockMatrix
-from .blocks import pieces
+from .blocks import joined, pieces
 from .field_space import MeshSpace
 from .form_checks import check_linear, checked_form, is_zero, scalar_type
 from .state import preserved
@@ -62,7 +62,9 @@ class Assembler:
 
     def whole_matrix(self, form: Any, label: str) -> SparseMatrix:
         """A bilinear form with the Constants as they are."""
-        return self._matrix(self._compile(checked_form(form, 2, label, self.space), label), label)
+        return self._matrix(
+            self._compile(checked_form(joined(form), 2, label, self.space), label), label
+        )
 
     def vectors(self, form: Any, label: str) -> Callable[[], dict[int, Array]]:
         """A function that assembles a linear form by term."""

@@ -39,11 +39,10 @@ def admitted(system: FullSystem, only_mass_has_derivatives: bool = False) -> Ful
     if not is_definite:
         shares = [_uniform_share(system, t) for t in (system.pencil.mass, system.pencil.stiffness)]
         looks_swapped = only_mass_has_derivatives or _are_swapped(*shares)
-        if looks_swapped and _stiffness_could_be_the_mass(system):
+        if looks_swapped and _swapping_would_work(system):
             fault = "singular" if system.has_symmetric_mass else "not symmetric"
             raise ValueError(f"The mass is {fault}, and is more like a stiffness. {_SWAPPED}")
-    if system.layout.any(system.massless):
-        _check_massless_unknowns(system)
+    _check_massless_unknowns(system)
     if is_definite or not system.has_symmetric_mass:
         return system
     off_walls = mass.times_entries(
@@ -83,10 +82,20 @@ def _is_definite(system: FullSystem, mass: SparseMatrix, left_out: Array | None 
         return total > SINGULAR_MASS * size and is_positive_definite(pool, mass, is_mass=True)
 
 
-def _stiffness_could_be_the_mass(system: FullSystem) -> bool:
-    stiffness = weighted_sum(system.pencil.stiffness, system.reference)
-    left_out = None if system.is_wave else stiffness.diagonal == 0
-    return system.is_symmetric(stiffness) and _is_definite(system, stiffness, left_out)
+def _swapping_would_work(system: FullSystem) -> bool:
+    pencil = system.pencil
+    operators = pencil.operators | {"mass": pencil.stiffness, "stiffness": pencil.mass}
+    swapped = replace(system, pencil=replace(pencil, operators=operators))
+    mass, stiffness = (weighted_sum(t, system.reference) for t in (pencil.stiffness, pencil.mass))
+    if system.layout.sum(stiffness.diagonal.sum()) <= 0 or not swapped.has_symmetric_mass:
+        return False
+    if system.is_wave:
+        return swapped.symmetric and _is_definite(system, mass)
+    try:
+        _check_massless_unknowns(swapped)
+    except ValueError:
+        return False
+    return _is_definite(system, mass, swapped.massless)
 
 
 def _uniform_share(system: FullSystem, terms: dict[int, SparseMatrix]) -> float:
@@ -102,6 +111,8 @@ def _are_swapped(of_mass: float, of_stiffness: float) -> bool:
 
 def _check_massless_unknowns(system: FullSystem) -> None:
     """Their own block of `A` must determine them."""
+    if not system.layout.any(system.massless):
+        return
     free, layout, massless = system.free, system.free.layout, system.massless[~system.fixed]
     mass, stiffness = (weighted_sum(t, system.reference) for t in (free.mass, free.stiffness))
     if layout.any(massless * (mass.row_magnitudes() + mass.transposed.row_magnitudes())):
@@ -141,7 +152,7 @@ def _check_wave(system: FullSystem) -> None:
             "singular or not positive definite" if system.has_symmetric_mass else "not symmetric"
         )
         remedy = "A wave needs a symmetric mass, and a positive density on every cell."
-        would_work = system.has_symmetric_mass and _stiffness_could_be_the_mass(system)
+        would_work = _swapping_would_work(system)
         looks_swapped = _uniform_share(system, system.pencil.mass) < _LIKE_STIFFNESS
         raise ValueError(
             f"The mass m is {fault}. {_SWAPPED if would_work and looks_swapped else remedy}"

@@ -31,10 +31,8 @@ _LIKE_THE_MESH = 0.01  # Of the fastest rate: faster growth is that of the fines
 _LUMPED = 100  # Unknowns. So few may be a network, which has no diffusion.
 _SAFETY = 3.0  # On an estimated gain: it is sampled, and stands for an adjoint's start too.
 
-_NO_ENERGY = (
-    "No multiple of m makes a(v, v) positive for every v, so the error cannot be measured. Check "
-    "the signs in a where there is no mass, and that no stabilisation outweighs the mass."
-)
+_NO_ENERGY = "No multiple of m makes a(v, v) positive for all v, so no error can be measured."
+_LOCAL_SIGNS = "Check the signs in a where there is no mass, and that no stabilisation outweighs m."
 
 
 def with_growth(weightings: Iterable[FullSystem], t_end: float) -> FullSystem:
@@ -52,7 +50,9 @@ def with_growth(weightings: Iterable[FullSystem], t_end: float) -> FullSystem:
             break
     least, system = min(found, key=lambda pair: pair[0])
     if least == np.inf:
-        raise ValueError(_NO_ENERGY)
+        diagonal = weighted_sum(system.free.stiffness, system.reference).diagonal
+        advice = _LOCAL_SIGNS if system.layout.any(diagonal > 0) else system.sign_advice
+        raise ValueError(f"{_NO_ENERGY} {advice}")
     with _pool(system) as pool:
         if system.has_symmetric_mass and least * t_end <= MOST_GROWTH:
             with suppress(IndefiniteError):
@@ -121,7 +121,7 @@ def _estimated(system: FullSystem, pool: SolverPool, least: float, t_end: float)
     shift = next((s for start in starts for s in _raised(system, pool, start, t_end)), None)
     if shift is None:
         energy_limits(pool, _energy_terms(system, 2 * least, t_end), system)  # It names the corner.
-        raise ValueError(_NO_ENERGY)
+        raise ValueError(f"{_NO_ENERGY} {_LOCAL_SIGNS}")
     rate = max(each.rate for each in poles)
     growth = Growth(max(shift, rate), rate, doubt=_doubt(system, least, t_end))
     gain = max(
