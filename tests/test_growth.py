@@ -8,6 +8,7 @@ import stable_cases
 from reference import WORLD, fields_of
 from scipy.special import ndtr
 from stable_cases import NETWORKS, T, check, network
+from ufl import dx, inner
 
 import ltmor_dolfinx as ltmor
 
@@ -65,6 +66,18 @@ def test_growth(rate):
     solution = check(case, ltmor.reduce(case.problem, T), 1e-6)
     assert solution.certified
     assert solution.outputs["end"][-1] == pytest.approx(4 / 3 * np.exp(rate * T), rel=1e-4)
+
+
+def test_growth_in_a_flow_up_to_the_limit():
+    case = stable_cases.growth(2.2)
+    u, v, _ = cases.symbols(case.V)
+    case.a += inner(0.2 * u.dx(0), v) * dx
+    assert check(case, ltmor.reduce(case.problem, T, tol=1e-5), 1e-5).certified
+
+
+def test_a_short_drift_is_proved():
+    case = stable_cases.column(4.0)
+    assert check(case, ltmor.reduce(case.problem, 4.0), 1e-6).certified
 
 
 @pytest.mark.parametrize("scheme", ["backward-euler", "crank-nicolson"])

@@ -45,12 +45,8 @@ def admitted(system: FullSystem, only_mass_has_derivatives: bool = False) -> Ful
     _check_massless_unknowns(system)
     if is_definite or not system.has_symmetric_mass:
         return system
-    off_walls = mass.times_entries(
-        mass.at_rows(~system.fixed) * mass.at_columns(1.0 * ~system.fixed)
-    )
-    if system.layout.any(system.fixed) and _is_definite(
-        system, off_walls, system.massless | system.fixed
-    ):
+    off_walls, left_out = mass.among(~system.fixed), system.massless | system.fixed
+    if system.layout.any(system.fixed) and _is_definite(system, off_walls, left_out):
         return system
     if not system.reference[list(system.pencil.mass)].all():
         raise ValueError("The mass is singular where a parameter is 0. Keep its range positive.")
@@ -132,9 +128,7 @@ def _check_massless_unknowns(system: FullSystem) -> None:
         )
     if layout.any(massless & (stiffness.diagonal < 0)):
         raise ValueError(f"The stiffness is negative where there is no mass. {system.sign_advice}")
-    labels = np.where(massless, system.components[~system.fixed], -1)
-    own = system.symmetric_part(stiffness).within(labels)
-    own = own.times_entries(own.at_rows(massless))
+    own = system.symmetric_part(stiffness).among(massless).within(system.components[~system.fixed])
     own += diagonal_matrix(layout, np.where(massless, -SINGULAR_MASS * own.diagonal, 1))
     with system.solver_pool(system.prefers_direct(1)) as pool:
         if not is_positive_definite(pool, own):

@@ -36,8 +36,7 @@ class MasslessSolver:
         if system.has_hidden_null_space:
             matrix = system.free.shifted(weights, _ABOVE_FASTEST * system.fastest_rate or 1.0)
         else:
-            kept = stiffness.at_rows(self._mask) * stiffness.at_columns(1.0 * self._mask)
-            matrix = stiffness.times_entries(kept)
+            matrix = stiffness.among(self._mask)
             matrix += diagonal_matrix(matrix.layout, 1.0 * ~self._mask)
         self._solver = pool.solver(matrix, system.symmetric)
 

@@ -188,6 +188,10 @@ class SparseMatrix:
         """The entries between unknowns of one label."""
         return self.times_entries(self.at_rows(labels) == self.at_columns(labels))
 
+    def among(self, mask: Array) -> "SparseMatrix":
+        """The entries between the unknowns of a mask."""
+        return self.times_entries(self.at_rows(mask) * self.at_columns(1.0 * mask))
+
     def block_peaks(self, labels: Array, count: int) -> Array:
         """The largest magnitude in each block, by the labels of its rows and of its columns."""
         peaks, blocks = np.zeros((count, count)), (self.at_rows(labels), self.at_columns(labels))

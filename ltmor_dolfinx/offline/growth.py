@@ -23,6 +23,7 @@ MOST_GROWTH = 12.0
 LEAST_MARGIN = 0.02
 """Of `m / T`. An energy that is positive by less gives dual norms of little use."""
 
+_MOST_UNREAL_GROWTH = 10.5  # The same for growth that does not happen, and so hides no rounding.
 _SEARCH_STEP = 8.0  # Between trial shifts. Lanczos finds the least from any that is this near.
 _MOST_SHIFT = 1e4  # Times the fastest rate. A larger shift mends nothing.
 _RAISES = (1, 1.5, 2.5, 5, 20)  # The bounds on the terms may need more than each corner does.
@@ -31,6 +32,7 @@ _LIKE_THE_MESH = 0.01  # Of the fastest rate: faster growth is that of the fines
 _LUMPED = 100  # Unknowns. So few may be a network, which has no diffusion.
 _SAFETY = 3.0  # On an estimated gain: it is sampled, and stands for an adjoint's start too.
 
+_WIDE_RANGES = "a(v, v) cannot be bounded from below over the ranges of the parameters"
 _NO_ENERGY = "No multiple of m makes a(v, v) positive for all v, so no error can be measured."
 _LOCAL_SIGNS = "Check the signs in a where there is no mass, and that no stabilisation outweighs m."
 
@@ -54,10 +56,11 @@ def with_growth(weightings: Iterable[FullSystem], t_end: float) -> FullSystem:
         advice = _LOCAL_SIGNS if system.layout.any(diagonal > 0) else system.sign_advice
         raise ValueError(f"{_NO_ENERGY} {advice}")
     with _pool(system) as pool:
-        if system.has_symmetric_mass and least * t_end <= MOST_GROWTH:
-            with suppress(IndefiniteError):
-                return _proved(system, pool, least, t_end)
-        return _estimated(system, pool, least, t_end)
+        doubt = _doubt(system, pool, least, t_end)
+        shift = np.inf if doubt else next(_raised(system, pool, least, t_end), np.inf)
+        if shift * t_end <= MOST_GROWTH:
+            return system.with_growth(Growth(shift, shift))
+        return _estimated(system, pool, least, t_end, doubt or _WIDE_RANGES)
 
 
 def _pool(system: FullSystem) -> SolverPool:
@@ -103,14 +106,24 @@ def _raised(system: FullSystem, pool: SolverPool, least: float, t_end: float) ->
                 yield shift
 
 
-def _proved(system: FullSystem, pool: SolverPool, least: float, t_end: float) -> FullSystem:
-    shift = next(_raised(system, pool, least, t_end), np.inf)
-    if shift * t_end > MOST_GROWTH:
-        raise IndefiniteError
-    return system.with_growth(Growth(shift, shift))
+def _doubt(system: FullSystem, pool: SolverPool, least: float, t_end: float) -> str | None:
+    """Why the theorem would not serve with this shift, if so."""
+    if not system.has_symmetric_mass:
+        return "the mass is not symmetric"
+    unreal = least
+    if _MOST_UNREAL_GROWTH < least * t_end <= MOST_GROWTH:
+        unreal -= _poles(system, pool, system.reference_values, least, t_end).rate
+    if unreal * t_end <= _MOST_UNREAL_GROWTH:
+        return None
+    return (
+        f"a(v, v) goes down to {-least:.3g} m(v, v), so the theorem would allow for a growth of "
+        f"exp({least * t_end:.3g})"
+    )
 
 
-def _estimated(system: FullSystem, pool: SolverPool, least: float, t_end: float) -> FullSystem:
+def _estimated(
+    system: FullSystem, pool: SolverPool, least: float, t_end: float, doubt: str
+) -> FullSystem:
     """With the rate of the rightmost pole, and the norm of the resolvent to the right of that."""
     sample = _sample(system)
     sample = sample[:: -(-len(sample) // (1 + _MOST_CORNERS))]
@@ -123,7 +136,7 @@ def _estimated(system: FullSystem, pool: SolverPool, least: float, t_end: float)
         energy_limits(pool, _energy_terms(system, 2 * least, t_end), system)  # It names the corner.
         raise ValueError(f"{_NO_ENERGY} {_LOCAL_SIGNS}")
     rate = max(each.rate for each in poles)
-    growth = Growth(max(shift, rate), rate, doubt=_doubt(system, least, t_end))
+    growth = Growth(max(shift, rate), rate, doubt=doubt)
     gain = max(
         largest_gain(
             pool,
@@ -170,14 +183,3 @@ def _too_fast(
     if rate > _LIKE_THE_MESH * system.fastest_rate and pencil.layout.size > _LUMPED:
         return f"{cause} That is as fast as the mesh allows: check the sign of the diffusion."
     return f"{cause} Check the sign of the reaction. If the growth is real, cut t_end{narrow}."
-
-
-def _doubt(system: FullSystem, least: float, t_end: float) -> str:
-    if not system.has_symmetric_mass:
-        return "the mass is not symmetric"
-    if least * t_end <= MOST_GROWTH:
-        return "a(v, v) cannot be bounded from below over the ranges of the parameters"
-    return (
-        f"a(v, v) goes down to {-least:.3g} m(v, v), so the theorem would allow for a growth of "
-        f"exp({least * t_end:.3g})"
-    )
