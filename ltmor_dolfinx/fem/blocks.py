@@ -1,10 +1,12 @@
 """Forms on a `ufl.MixedFunctionSpace`, whose blocks DOLFINx compiles one by one."""
 
 from collections.abc import Iterator
+from itertools import product
 from typing import Any
 
 import numpy as np
 import ufl
+from ufl.algorithms.formsplitter import FormSplitter
 
 
 def is_blocked(form: Any) -> bool:
@@ -49,9 +51,14 @@ def pieces(form: ufl.Form) -> Iterator[tuple[tuple[int, ...], ufl.Form]]:
         return
     for domain in form.ufl_domains():
         on_mesh = ufl.Form([i for i in form.integrals() if i.ufl_domain() is domain])
-        for _, block in _numbered(ufl.extract_blocks(on_mesh)):
-            if isinstance(block, ufl.Form) and block.arguments():
-                yield tuple(argument.part() for argument in block.arguments()), block
+        parts: dict[int, list[int]] = {}
+        for argument in on_mesh.arguments():
+            parts.setdefault(argument.number(), []).append(argument.part())
+        # With DOLFINx 0.9, `ufl.extract_blocks` drops the last blocks if an earlier one is absent.
+        for index in product(*parts.values()):
+            block = FormSplitter().split(on_mesh, *index)
+            if len(block.arguments()) == len(index):
+                yield index, block
 
 
 def with_one_part(form: ufl.Form) -> ufl.Form:

@@ -108,7 +108,7 @@ def check_linear(form: ufl.Form, label: str, dtype: Any) -> None:
     for is_complex in [False, True][: 1 + np.issubdtype(dtype, np.complexfloating)]:
         try:
             arities.check_form_arity(checked, checked.arguments(), is_complex)
-        except arities.ArityMismatch:  # Its text is the form itself.
+        except (arities.ArityMismatch, ValueError):  # An old UFL fails as it prints the form.
             raise ValueError(f"{label} {faults[is_complex]}") from None
 
 
