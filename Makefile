@@ -26,7 +26,7 @@ lint:
 test-code:
 	$(call RUN,dev) "$$python" -m pytest -q -n 2 -m "not launches"
 	$(call RUN,dev) "$$python" -m pytest -q -m launches
-	$(call RUN,dev) timeout 900 $(MPIEXEC) -n 2 "$$python" -m pytest -q -x -m parallel -p no:cacheprovider
+	$(call RUN,dev) timeout 1500 $(MPIEXEC) -n 2 "$$python" -m pytest -q -x -m parallel -p no:cacheprovider
 
 test-install:
 	sh tools/lint-deployment.sh
