@@ -17,6 +17,7 @@ from reference import WORLD, whole_matrix, whole_vector
 from ufl import ds, dx, grad, inner
 
 import ltmor_dolfinx as ltmor
+from ltmor_dolfinx.fem.blocks import pieces
 
 pytestmark = pytest.mark.parallel
 VERSION = tuple(map(int, dolfinx.__version__.split(".")[:2]))
@@ -267,6 +268,13 @@ def test_no_term_is_dropped_between_the_blocks():
             ltmor.ParabolicProblem(m, m + term * dx)
     with pytest.raises(ValueError, match="fits several blocks"):
         ltmor.ParabolicProblem(m, m, bcs=[cases.wall(V)])
+
+
+def test_all_ranks_take_the_blocks_in_one_order():
+    """In another, they would exchange the ghost entries of different blocks."""
+    W = ufl.MixedFunctionSpace(*[cases.space(2)] * 8)
+    form = inner(sum(ufl.TrialFunctions(W)), sum(ufl.TestFunctions(W))) * dx
+    assert [index for index, _ in pieces(form)] == list(np.ndindex(8, 8))
 
 
 def test_a_wave_in_blocks():

@@ -18,7 +18,7 @@ from ..linalg.ranks import Layout, shared_errors
 from ..linalg.sparse import SparseMatrix
 from .affine import Monomial, SplitError, split
 from .block_matrix import BlockMatrix
-from .blocks import joined, pieces
+from .blocks import joined, ordered_arguments, pieces
 from .field_space import MeshSpace
 from .form_checks import check_linear, checked_form, is_zero, scalar_type
 from .state import preserved
@@ -209,7 +209,7 @@ class Assembler:
         """
         form, constants = checked_form(form, 2, label, self.space), {}
         values, dtype = self.space.constant_values(levels), scalar_type(form, label)
-        for trial in (argument for argument in form.arguments() if argument.number() == 1):
+        for trial in (argument for argument in ordered_arguments(form) if argument.number() == 1):
             value = values[trial.part() or 0].astype(dtype)
             constants[trial] = fem.Constant(trial.ufl_function_space().mesh, value)
         linear = apply_derivatives(apply_algebra_lowering(ufl.replace(form, constants)))

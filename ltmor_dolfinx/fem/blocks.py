@@ -14,6 +14,11 @@ def is_blocked(form: Any) -> bool:
     return isinstance(form, ufl.Form) and any(a.part() is not None for a in form.arguments())
 
 
+def ordered_arguments(form: ufl.Form) -> list[Any]:
+    """By number and part. UFL orders the parts by their hashes, which differ between ranks."""
+    return sorted(form.arguments(), key=lambda argument: (argument.number(), argument.part() or 0))
+
+
 def joined(given: Any) -> Any:
     """Lists of blocks as the one form that `ufl.extract_blocks` takes apart; else `given`."""
     found = list(_numbered(given)) if isinstance(given, list | tuple) else []
@@ -52,7 +57,7 @@ def pieces(form: ufl.Form) -> Iterator[tuple[tuple[int, ...], ufl.Form]]:
     for domain in form.ufl_domains():
         on_mesh = ufl.Form([i for i in form.integrals() if i.ufl_domain() is domain])
         parts: dict[int, list[int]] = {}
-        for argument in on_mesh.arguments():
+        for argument in ordered_arguments(on_mesh):
             parts.setdefault(argument.number(), []).append(argument.part())
         # With DOLFINx 0.9, `ufl.extract_blocks` drops the last blocks if an earlier one is absent.
         for index in product(*parts.values()):
@@ -67,7 +72,7 @@ def with_one_part(form: ufl.Form) -> ufl.Form:
         return form
     changes = {}
     for number in {argument.number() for argument in form.arguments()}:
-        arguments = [a for a in form.arguments() if a.number() == number]
+        arguments = [a for a in ordered_arguments(form) if a.number() == number]
         richest = max(arguments, key=lambda a: a.ufl_element().embedded_superdegree)
         scalar = richest[(0,) * len(richest.ufl_shape)] if richest.ufl_shape else richest
         for argument in arguments:
