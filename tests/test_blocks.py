@@ -208,6 +208,24 @@ def test_sub_meshes(folder):
 
 
 @needs_maps
+def test_an_update_and_a_parameter_on_two_meshes():
+    case = halves()
+    (_, d, g), (_, left, side) = ufl.TestFunctions(case.W), case.W.ufl_sub_spaces()
+    first, second, k = (cases.number(space, 1.0) for space in (left, side, side))
+
+    def update(t):
+        first.value = second.value = t
+
+    L = inner(first, d) * dx(domain=left.mesh) + inner(k * second, g) * dx(domain=side.mesh)
+    options = {"parameters": {"k": ltmor.Parameter(1, 3, constant=k)}, **case.options}
+    problem = ltmor.ParabolicProblem(
+        case.m, 0 * case.a, loads=[ltmor.Load(L, update=update)], **options
+    )
+    solution = ltmor.reduce(problem, 1.0).solve(TIMES, parameters={"k": 2.0})
+    within_bounds(solution, {"c": TIMES**2 / 2, "f": 0.5 + TIMES**2})
+
+
+@needs_maps
 def test_two_bodies_in_contact():
     """Each has a mesh of its own, and they meet on interior facets of the whole."""
     whole = mesh.create_unit_square(WORLD, 6, 6, ghost_mode=mesh.GhostMode.shared_facet)

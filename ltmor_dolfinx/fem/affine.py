@@ -37,10 +37,10 @@ class SplitError(Exception):
 def split(
     form: ufl.Form,
     constants: Sequence[Any],
-    selector: Callable[[Monomial], Any],
+    selector: Callable[[Monomial, ufl.Mesh], Any],
     may_be_negative: Array,
 ) -> ufl.Form:
-    """`form` with each monomial in `constants` replaced by its `selector`.
+    """`form` with each monomial in `constants` replaced by its `selector` on that mesh.
 
     One form for all terms needs one compilation, and keeps the quadrature of the original.
     """
@@ -70,8 +70,8 @@ def split(
 
     integrals = []
     for integral in apply_derivatives(apply_algebra_lowering(form)).integrals():
-        terms = expand(integral.integrand()).items()
-        integrals.append(integral.reconstruct(sum(selector(m) * term for m, term in terms)))
+        terms, mesh = expand(integral.integrand()).items(), integral.ufl_domain()
+        integrals.append(integral.reconstruct(sum(selector(m, mesh) * term for m, term in terms)))
     return ufl.Form(integrals)
 
 

@@ -137,13 +137,13 @@ class Assembler:
         ]
         if not present:
             return lambda: {0: assemble(whole, label)}
-        selectors: dict[Monomial, fem.Constant] = {}
-        mesh = self.space.blocks[0].whole.mesh
+        # By mesh too: FFCx fails on a Constant from a mesh of another dimension.
+        selectors: dict[Monomial, dict[ufl.Mesh, fem.Constant]] = {}
 
-        def selector(monomial: Monomial) -> fem.Constant:
-            if monomial not in selectors:
-                selectors[monomial] = fem.Constant(mesh, np.zeros((), whole.dtype))
-            return selectors[monomial]
+        def selector(monomial: Monomial, mesh: ufl.Mesh) -> fem.Constant:
+            if mesh not in selectors.setdefault(monomial, {}):
+                selectors[monomial][mesh] = fem.Constant(mesh, np.zeros((), whole.dtype))
+            return selectors[monomial][mesh]
 
         try:
             selected = split(form, self._constants, selector, self._ranges[0] < 0)
@@ -157,8 +157,9 @@ class Assembler:
         def terms() -> dict[int, Any]:
             result = {}
             for monomial in selectors:
-                for other, constant in selectors.items():
-                    constant.value = other == monomial
+                for other, constants in selectors.items():
+                    for constant in constants.values():
+                        constant.value = other == monomial
                 result[self.monomials.index(monomial)] = assemble(compiled, label)
             return result
 

@@ -27,7 +27,7 @@ class BlockMatrix:
             if space.dofmap.bs > 1:
                 scalars = fem.functionspace(space.mesh, space.ufl_element().sub_elements[0])
                 assert np.array_equal(scalars.dofmap.list, space.dofmap.list)
-                selector = fem.Constant(space.mesh, np.zeros(argument.ufl_shape, dtype))
+                selector = fem.Constant(form.ufl_domains()[0], np.zeros(argument.ufl_shape, dtype))
                 scalar = ufl.Argument(scalars, number, argument.part())
                 form, self._selectors[number] = (
                     ufl.replace(form, {argument: selector * scalar}),

@@ -153,7 +153,8 @@ def separate(
     probes = _PROBES if remainder.max() > noise else 0
     vectors = np.zeros((max(columns + probes, 1), len(samples.first)))
     vectors[:columns] = mixing[: samples.basis.size, :columns].T @ samples.basis.rows
-    vectors[columns : columns + probes] = layout.random(probes) * samples.support
+    of_all_terms = Layout(layout.comm, len(samples.first))
+    vectors[columns : columns + probes] = of_all_terms.random(probes) * samples.support
     coefficients = np.zeros((*pieces.coefficients.shape[:2], len(vectors)))
     coefficients[..., :columns] = pieces.coefficients @ mixing[: pieces.columns, :columns]
     errors = np.zeros((len(remainder), len(vectors)))

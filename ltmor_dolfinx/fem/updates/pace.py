@@ -19,6 +19,7 @@ from ufl.algorithms.apply_derivatives import apply_derivatives
 from ufl.corealg.traversal import unique_post_traversal
 
 from ...common.checks import Array
+from ..blocks import ordered_arguments
 
 _MAX_DEGREE = 8  # A product of more moving factors may itself be a narrow peak.
 _TRANSPARENT = (classes.Conj, classes.Real, classes.Variable, classes.Restricted)
@@ -100,11 +101,11 @@ class FormPace:
 
     @cached_property
     def _box(self) -> Array:
-        """The lowest and the highest corner of the mesh."""
-        mesh = self._form.arguments()[0].ufl_function_space().mesh
-        points = mesh.geometry.x
+        """The lowest and the highest corner of its meshes."""
+        meshes = [each.ufl_function_space().mesh for each in ordered_arguments(self._form)]
+        points = np.vstack([mesh.geometry.x for mesh in meshes])
         box = np.array([(-points).max(0, initial=-np.inf), points.max(0, initial=-np.inf)], float)
-        mesh.comm.Allreduce(MPI.IN_PLACE, box, MPI.MAX)
+        meshes[0].comm.Allreduce(MPI.IN_PLACE, box, MPI.MAX)
         return box * [[-1], [1]]
 
     def _leaf(self, node: Any, known: dict[Any, dict[tuple[int, ...], _Range]]) -> _Range | None:
