@@ -118,6 +118,6 @@ def scalar_type(form: ufl.Form, label: str) -> Any:
     if len(types) > 1 or not types <= {np.dtype(np.float64), np.dtype(np.complex128)}:
         raise TypeError(
             f"The Constants and Functions in {label} have the types {listing(map(str, types))}. "
-            "Give them all one type of double precision, such as dolfinx.defaultscalar_type."
+            "Give them all one type of double precision, such as dolfinx.default_scalar_type."
         )
     return types.pop()
