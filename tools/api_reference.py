@@ -8,7 +8,12 @@ from typing import Any
 import ltmor_dolfinx as ltmor
 from ltmor_dolfinx.online.contents import Report
 
-_MADE_BY_THE_LIBRARY = (ltmor.ReducedModel, ltmor.Solution, ltmor.AccuracyWarning, Report)
+_MADE_BY_THE_LIBRARY = (
+    ltmor.ReducedModel,
+    ltmor.Solution,
+    ltmor.AccuracyWarning,
+    Report,
+)
 
 
 def _signature(name: str, target: Any) -> str:

@@ -55,7 +55,8 @@ def reduce(
         sampling: A `MobiusRule` in place of the adaptive Laplace points.
         product: The inner product of the POD, a bilinear form (or matrix). The default is the
             energy of the error norm.
-        any_input: Build for every signal on each named input, not just the given ones.
+        any_input: Build for every signal on each named input and on each `Parameter` that has a
+            signal, not just the given ones.
         groups: Into how many groups to split the ranks, each solving its own Laplace points.
             More than there are ranks means one for each.
         petsc_options: Options for the solves at the Laplace points, on top of the chosen ones.

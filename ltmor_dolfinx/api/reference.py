@@ -12,11 +12,13 @@ from ..common.threads import one_thread
 from ..fem.problem import Problem, system_of
 from ..full.stepping.time_loop import TimeLoop, distance
 from ..linalg.petsc import petsc_scope
+from ..linalg.ranks import shared_errors
 from ..linalg.sparse import weighted_sum
 from ..online.inputs import with_signals
 from ..online.integrators.stepping import IMPLICIT_WEIGHT, SCHEMES, check_scheme
 from ..online.parameters import Parameters
 from ..online.solution import Solution
+from ..online.varying import schedule
 
 _SAME_TIMES = 1e-12  # Two ways to compute the same times differ by rounding.
 
@@ -26,7 +28,7 @@ def solve_full(
     times: Any,
     *,
     inputs: Mapping[str, Any] | None = None,
-    parameters: Mapping[str, float] | None = None,
+    parameters: Mapping[str, Any] | None = None,
     scheme: str | None = None,
     petsc_options: Mapping[str, Any] | None = None,
     progress: bool | None = None,
@@ -50,12 +52,20 @@ def solve_full(
     scheme = SCHEMES[order][0] if scheme is None else scheme
     check_scheme(scheme, order, allow_exact=False)
     with one_thread(), petsc_scope(system.layout.comm):
-        times, values = output_times(times), system.parameters.resolve(parameters)
-        _warn_of_other_signs(system.parameters, values)
+        times = output_times(times)
+        steps = np.append(0.0, times[times > 0])
+        with shared_errors(system.layout.comm):
+            values, signals = schedule.resolve(system.parameters, parameters)
+            system.require_may_vary(signals)
+            if signals:
+                values = schedule.values_at(system.parameters, values, signals, steps)
+        values = system.layout.comm.bcast(values) if signals else values
+        _warn_of_other_signs(system.parameters, np.atleast_2d(values))
+        weights = system.parameters.weights(values)
         solution = TimeLoop(
             system.with_inputs(with_signals(system.inputs, inputs)),
-            system.parameters.weights(values),
-            np.append(0.0, times[times > 0]),
+            np.broadcast_to(weights, (len(steps), weights.shape[-1])),
+            steps,
             IMPLICIT_WEIGHT[scheme],
             petsc_options,
             Progress(system.layout.comm, progress),
@@ -68,9 +78,10 @@ def _warn_of_other_signs(parameters: Parameters, values: Array) -> None:
     """A root of a parameter's square splits in one way for each sign."""
     flipped = np.where(values < 0, parameters.low >= 0, (values > 0) & (parameters.high <= 0))
     if flipped.any():
+        extremes = np.array([values.min(axis=0), values.max(axis=0)])
         warnings.warn(
             f"The forms were split into terms only for the signs in the ranges, but "
-            f"{'; '.join(parameters.outside(values))}. Widen the range.",
+            f"{'; '.join(parameters.outside(extremes))}. Widen the range.",
             AccuracyWarning,
             stacklevel=3,
         )
@@ -88,6 +99,7 @@ def relative_error(reference: Solution, solution: Solution, *, product: Any = No
         solution: Another solution of that problem, at the same times.
         product: The norm, as a bilinear form (or matrix). The default is
             `max(a_sym, 0) + m / T` for heat and `a + m / T^2` for waves, with `T` the last time.
+            A coefficient that varies in time counts at the middle of its values.
     """
     if not isinstance(reference, Solution) or not isinstance(solution, Solution):
         raise TypeError("relative_error takes two Solutions: one from solve_full, and another.")

@@ -16,7 +16,9 @@ from ..full.ports import Input
 from ..full.statement import Load, Parameter
 from ..full.system import FullSystem
 from ..linalg.ranks import shared_errors
+from ..online.inputs import Channel
 from ..online.parameters import Parameters
+from ..signals.signal import Signal
 from .blocks import joined
 from .state import storage
 
@@ -76,7 +78,12 @@ def parameter_ranges(
             raise ValueError(
                 f"The forms divide by {name!r} or take its root, so its range must be positive."
             )
-    return Parameters(tuple(parameters), low, high, default, exponents)
+    signals = tuple(
+        Channel(name, Signal.of(parameter.signal, f"parameter {name!r}"))
+        for name, parameter in parameters.items()
+        if parameter.signal is not None
+    )
+    return Parameters(tuple(parameters), low, high, default, exponents, signals)
 
 
 def is_steady(name: str, state: Any) -> bool:

@@ -33,8 +33,12 @@ from .versions import unwrapped
 
 _OPERATORS = {"m": "mass", "a": "stiffness", "damping": "damping"}
 _OPERATOR = (
-    "the mesh, or a coefficient of {}: the operator depends on time, which this method cannot "
-    "handle. Use a time loop for this problem."
+    "the mesh, or a coefficient of {}: the operator depends on time, which an update cannot give. "
+    "{} a time loop for this problem."
+)
+_AS_PARAMETER = (
+    "For a scalar Constant in a, give the problem parameters={name: Parameter(low, high, "
+    "constant=, signal=)} and leave it out of the update. Otherwise use"
 )
 
 
@@ -120,9 +124,8 @@ def system_from_forms(
     assembler, dirichlet, updates = translator.assembler, translator.dirichlet, translator.updates
     operators = {_OPERATORS[name]: assembler.matrices(form, name) for name, form in forms.items()}
     coefficients = [array for form in forms.values() for array in arrays_in(form)]
-    updates.forbid(
-        [*coefficients, *(mesh.geometry.x for mesh in meshes)], _OPERATOR.format(" or ".join(forms))
-    )
+    message = _OPERATOR.format(" or ".join(forms), _AS_PARAMETER if equation.order == 1 else "Use")
+    updates.forbid([*coefficients, *(mesh.geometry.x for mesh in meshes)], message)
     inputs = [translator.load(load, position) for position, load in enumerate(loads)]
     inputs += [translator.boundary(position) for position in range(len(dirichlet.boundaries))]
     check_names(inputs)
@@ -136,7 +139,7 @@ def system_from_forms(
         frozen.refuse_in_data(name, parameter, space, dirichlet.boundaries, all_forms, initial)
         if not any(monomial[position] for monomial in assembler.monomials):
             raise ValueError(f"The Constant of the parameter {name!r} stands in none of the forms.")
-        message = f"the parameter {name!r}, which must not depend on time."
+        message = f"the parameter {name!r}. To let it vary in time, give its Parameter a signal=."
         updates.forbid([parameter.constant.value], message)
     updates.seal()
     system = FullSystem(

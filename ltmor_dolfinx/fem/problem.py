@@ -83,6 +83,7 @@ class Problem:
         return problem
 
     def _take(self, system: FullSystem, initial: dict[str, Any]) -> None:
+        system.require_may_vary(system.parameters.signals)
         self._system = from_steady_state(system) if is_steady("u0", initial["u0"]) else system
 
     def _warn(self, doubts: Iterable[str]) -> None:

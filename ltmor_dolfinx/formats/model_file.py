@@ -3,7 +3,7 @@
 import json
 import math
 import os
-from dataclasses import asdict, fields
+from dataclasses import asdict, fields, replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,8 @@ from ..online.contents import LOOSEST_TOL, Contents, Report
 from ..online.fields import FieldBasis, FieldSpace
 from ..online.growth import Growth
 from ..online.inputs import Channel
+from ..online.system import ProjectedSystem
+from ..online.varying.schedule import require_may_vary
 from ..signals.piecewise import Piecewise
 from ..signals.signal import Signal
 from .archive import Archive, DamagedError, open_archive
@@ -22,7 +24,7 @@ from .stored_basis import StoredBasis
 from .system_arrays import read_system
 
 _FORMAT = "ltmor_dolfinx model"
-_VERSION = 4
+_VERSION = 5
 _NAMES_IN_FILE = {"has_boundary_values": "traced", "projected_initial": "shed"}
 
 
@@ -39,8 +41,9 @@ def save(
     arrays |= _arrays(system, "") | _arrays(system.parameters, "parameter_")
     arrays |= {} if system.waves is None else _arrays(system.waves, "wave_")
     arrays |= {} if system.massless is None else _arrays(system.massless, "massless_")
-    for number, channel in enumerate(contents.channels):
-        arrays |= _arrays(channel.signal.pieces, f"signal{number}_")
+    for prefix, channels in ("signal", contents.channels), ("schedule", system.parameters.signals):
+        for number, channel in enumerate(channels):
+            arrays |= _arrays(channel.signal.pieces, f"{prefix}{number}_")
     loss = None
     if isinstance(basis, FieldBasis) and keep_basis:
         space, exported = basis.space.export(basis.fields)
@@ -69,11 +72,9 @@ def save(
         "certified": system.growth.is_proved,
         "growth": asdict(system.growth),
         "parameters": system.parameters.names,
-        "inputs": [
-            {"name": c.name, "label": c.signal.label, "offset": c.offset, "sampled": c.has_update}
-            | {"caveat": c.signal.caveat, "steady_at": c.steady_at}
-            for c in contents.channels
-        ],
+        "inputs": list(map(_entry, contents.channels)),
+        "schedules": list(map(_entry, system.parameters.signals)),
+        "any_input": contents.any_input,
         "outputs": list(contents.outputs.items()),
         "output_tolerances": [
             [value if math.isfinite(value) else None, absolute]
@@ -97,9 +98,22 @@ def save(
     return loss
 
 
+def _entry(channel: Channel) -> dict[str, Any]:
+    return {
+        "name": channel.name,
+        "label": channel.signal.label,
+        "offset": channel.offset,
+        "sampled": channel.has_update,
+        "caveat": channel.signal.caveat,
+        "steady_at": channel.steady_at,
+    }
+
+
 def _oldest_version(contents: Contents) -> int:
     """The first that can hold the model, so that older releases read all that they can."""
     system = contents.system
+    if system.parameters.signals:
+        return 5
     is_steady = any(c.replaceable and c.steady_at is not None for c in contents.channels)
     if system.growth != Growth() or system.massless is not None or is_steady:
         return 4
@@ -165,24 +179,43 @@ def _header(archive: Archive, path: str | os.PathLike[str]) -> dict[str, Any]:
     return header
 
 
-def _contents(archive: Archive, header: dict[str, Any]) -> Contents:
-    channels = tuple(
+def _channels(archive: Archive, entries: list[dict[str, Any]], prefix: str) -> tuple[Channel, ...]:
+    return tuple(
         Channel(
             entry["name"],
-            Signal(entry["label"], None, _pieces(archive, f"signal{number}_"), entry.get("caveat")),
+            Signal(
+                entry["label"], None, _pieces(archive, f"{prefix}{number}_"), entry.get("caveat")
+            ),
             float(entry["offset"]),
             bool(entry["sampled"]),
             None if entry.get("steady_at") is None else real_number(entry["steady_at"], "a start"),
         )
-        for number, entry in enumerate(header["inputs"])
+        for number, entry in enumerate(entries)
     )
+
+
+def _with_schedules(
+    archive: Archive, header: dict[str, Any], system: ProjectedSystem
+) -> ProjectedSystem:
+    if header["version"] < 5:
+        return system
+    signals, parameters = _channels(archive, header["schedules"], "schedule"), system.parameters
+    names = [channel.name for channel in signals if channel.columns == 1]
+    if len(names) < len(signals) or names != [name for name in parameters.names if name in names]:
+        raise ValueError("the schedules do not match the parameters")
+    require_may_vary(parameters, map(str, names), system.equation.order, system.mass_terms)
+    return replace(system, parameters=replace(parameters, signals=signals))
+
+
+def _contents(archive: Archive, header: dict[str, Any]) -> Contents:
+    channels = _channels(archive, header["inputs"], "signal")
     outputs = {str(name): tuple(map(int, shape)) for name, shape in header["outputs"]}
     rows = sum(int(np.prod(shape)) for shape in outputs.values())
     system = read_system(archive, header, sum(channel.columns for channel in channels), rows)
     points = tuple(complex(*pair) for pair in header["report"]["laplace_points"])
     modes = archive.read("modes", (system.dimension, None))
     return Contents(
-        system,
+        _with_schedules(archive, header, system),
         modes,
         range(modes.shape[1] + 1).index(header["rank"]),
         archive.read("singular_values", (None,)),
@@ -192,6 +225,7 @@ def _contents(archive: Archive, header: dict[str, Any]) -> Contents:
         _tolerances(header, rows),
         int(header["unknowns"]),
         Report(**{**header["report"], "laplace_points": points}),
+        None if header.get("any_input") is None else bool(header["any_input"]),
     )
 
 

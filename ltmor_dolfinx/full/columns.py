@@ -1,6 +1,7 @@
 """The inputs as columns: vectors that each go with one signal."""
 
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -55,17 +56,18 @@ class Columns:
 
 def with_pieces(system: FullSystem, t_end: float, tol: float) -> FullSystem:
     """With each signal approximated, the same on all ranks."""
-    comm = system.layout.comm
+    comm, owners = system.layout.comm, list[Any]((*system.inputs, *system.parameters.signals))
     with shared_errors(comm):
-        signals = [source.signal.prepared(t_end, tol) for source in system.inputs]
+        signals = [owner.signal.prepared(t_end, tol) for owner in owners]
         shared = [(signal.pieces, signal.caveat) for signal in signals]
     shared = comm.bcast(shared)
     with shared_errors(comm):
-        inputs = [
-            replace(source, signal=replace(signal, pieces=pieces, caveat=caveat).remembered())
-            for source, signal, (pieces, caveat) in zip(system.inputs, signals, shared, strict=True)
+        owners = [
+            replace(owner, signal=replace(signal, pieces=pieces, caveat=caveat).remembered())
+            for owner, signal, (pieces, caveat) in zip(owners, signals, shared, strict=True)
         ]
-    return system.with_inputs(inputs)
+    count = len(system.inputs)
+    return system.with_inputs(owners[:count]).with_parameter_signals(owners[count:])
 
 
 def gather_columns(
@@ -113,7 +115,8 @@ def gather_columns(
     is_steady = any(source.steady_at is not None for source in system.inputs)
     is_balanced = is_steady or not layout.any(np.array(list(net.values())))
     result = Columns(initial, reaction, exact, is_balanced)
-    result.doubts = doubts + [signal.caveat for _, signal, _ in varying if signal.caveat]
+    signals = [signal for _, signal, _ in varying] + [c.signal for c in system.parameters.signals]
+    result.doubts = doubts + [signal.caveat for signal in signals if signal.caveat]
     one = Channel(None, Signal.of(1.0, "the constant data"))
     result.append(one, [load.added], False)
     if layout.any(boundary.net()[0]):

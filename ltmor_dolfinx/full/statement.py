@@ -115,6 +115,9 @@ class Parameter:
         stiffness: For `from_matrices`: `A` is the given `A` plus the parameter times this.
         mass: For `from_matrices`: the same for `M`.
         damping: For `WaveProblem.from_matrices`: the same for the damping.
+        signal: What it follows in time: a function of `t`, a `Table` or a number. With
+            `any_input`, the model is built for any signal in its range. It must be a parameter of
+            a heat problem, and not stand in the mass.
     """
 
     low: float
@@ -124,6 +127,7 @@ class Parameter:
     stiffness: Any = None
     mass: Any = None
     damping: Any = None
+    signal: Any = None
 
     def __post_init__(self) -> None:
         if real_number(self.low, "low") > real_number(self.high, "high"):

@@ -10,6 +10,7 @@ from ..linalg.pool import BEST_RTOL, CheckedSolver, ExhaustedError
 from ..linalg.ranks import shared_errors
 from ..linalg.sparse import SparseMatrix, weighted_sum
 from ..online.parameters import corners, fresh_points
+from ..online.varying.schedule import places, values_at
 from .equilibrium import extremes
 from .ports import Vectors
 from .system import FullSystem
@@ -43,15 +44,28 @@ def from_steady_state(system: FullSystem) -> FullSystem:
         else:
             loads |= {q: loads.get(q, 0) + first * vector for q, vector in vectors.items()}
 
-    field = _solved(system, weighted_sum(loads, system.reference), field)
-    if system.parameters.names:
-        _refuse_dependence(system, loads, field)
+    parameters, signals = system.parameters, system.parameters.signals
+    with shared_errors(system.layout.comm):
+        start = values_at(parameters, system.reference_values, signals, np.zeros(1))[0]
+    start, varying = system.layout.comm.bcast(start), places(parameters, signals)
+    field = _solved(system, parameters.weights(start), loads, field)
+    if parameters.names:
+        sample = np.array(corners(parameters) + fresh_points(parameters, 0, _INNER_POINTS))
+        if signals and _first_unsteady(system, loads, field, sample) is not None:
+            pairs = zip(signals, start[varying].tolist(), strict=True)
+            system = system.with_parameter_signals(replace(c, steady_at=at) for c, at in pairs)
+        sample[:, varying] = start[varying]
+        if (values := _first_unsteady(system, loads, field, sample)) is not None:
+            raise ValueError(
+                f'The steady state is another at {parameters.describe(values)}, but u0="steady" '
+                "would keep one. Give u0 itself, or hold the inputs until the body has settled."
+            )
     return system.with_inputs(inputs).with_initial(field)
 
 
-def _solved(system: FullSystem, load: Array, field: Array) -> Array:
+def _solved(system: FullSystem, weights: Array, loads: Vectors, field: Array) -> Array:
     """From the Dirichlet values in `field`."""
-    weights, free = system.reference, ~system.fixed
+    load, free = weighted_sum(loads, weights), ~system.fixed
     whole = weighted_sum(system.pencil.stiffness, weights).extended()
     matrix = weighted_sum(system.free.stiffness, weights)
     # An iterative solver would lose a small component beside a large one.
@@ -85,15 +99,16 @@ def _is_singular(
     return not (peaks[2] <= _UNDETERMINED * peaks[1]).all()
 
 
-def _refuse_dependence(system: FullSystem, loads: Vectors, field: Array) -> None:
+def _first_unsteady(
+    system: FullSystem, loads: Vectors, field: Array, sample: Array
+) -> Array | None:
+    """The first values of the parameters at which `field` is not steady."""
     parameters, stiffness = system.parameters, system.pencil.stiffness
     images = {term: matrix(field) for term, matrix in stiffness.items()}
     sizes = {term: matrix.magnitude(field) for term, matrix in stiffness.items()}
-    for values in corners(parameters) + fresh_points(parameters, 0, _INNER_POINTS):
+    for values in sample:
         weights = parameters.weights(values)
         misfit = np.abs(weighted_sum(loads, weights) - weighted_sum(images, weights))
         if system.layout.any(~system.fixed & (misfit > _SAME * weighted_sum(sizes, abs(weights)))):
-            raise ValueError(
-                f'The steady state is another at {parameters.describe(values)}, but u0="steady" '
-                "would keep one. Give u0 itself, or hold the inputs until the body has settled."
-            )
+            return values
+    return None

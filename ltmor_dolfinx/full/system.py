@@ -21,7 +21,9 @@ from ..linalg.solver import PRIVATE_PREFIX
 from ..linalg.sparse import SparseMatrix, weighted_sum
 from ..online.fields import FieldSpace
 from ..online.growth import Growth
+from ..online.inputs import Channel
 from ..online.parameters import Parameters
+from ..online.varying.schedule import require_may_vary
 from .pencil import Pencil
 from .ports import Input, Output, Vectors
 
@@ -213,6 +215,15 @@ class FullSystem:
     def with_inputs(self, inputs: Iterable[Input]) -> "FullSystem":
         """The same system under other inputs."""
         return self._with("inputs", tuple(inputs))
+
+    def with_parameter_signals(self, signals: Iterable[Channel]) -> "FullSystem":
+        """The same system with others."""
+        return self._with("parameters", replace(self.parameters, signals=tuple(signals)))
+
+    def require_may_vary(self, signals: Iterable[Channel]) -> None:
+        """Refuse signals for parameters that may follow none."""
+        names = [str(channel.name) for channel in signals]
+        require_may_vary(self.parameters, names, self.pencil.equation.order, self.pencil.mass)
 
     def with_initial(self, initial: Array) -> "FullSystem":
         """The same system from another `u0`."""

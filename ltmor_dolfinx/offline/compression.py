@@ -17,6 +17,7 @@ from ..online.bounds.outputs import ratios
 from ..online.dynamics import Dynamics, SmallModel, combine
 from ..online.integrators.history import History
 from ..online.system import ProjectedSystem
+from ..online.varying.schedule import Setting
 from .rank_search import Attempt, least_size
 from .settings import MODEL_SHARE, SPACE_SHARE, WAVE_MODEL_SHARE, Settings
 from .training import TrainingSet, Trajectory
@@ -81,15 +82,15 @@ def compress_space(
     space: TrialSpace,
     training: TrainingSet,
     settings: Settings,
-    sample: list[Array],
-    fresh_sample: list[Array],
+    sample: list[Setting],
+    fresh_sample: list[Setting],
 ) -> ReducedBasis:
     """The POD of the trajectories at `sample`, with the bounds there and at `fresh_sample`."""
     comm, tol, projected = space.system.layout.comm, training.tol, space.project()
     gram = None if settings.product is None else space.gram(settings.product)
     compressor, kept = Compressor(comm, projected, training), np.eye(space.size)
     # Each new parameter diagonalises the trial space, so that is compressed too.
-    shrinks = bool(projected.parameters.names) and settings.rank is None
+    shrinks = len(sample) > 1 and settings.rank is None
     shrinks &= projected.waves is None  # A wave's must go on holding the initial velocity.
     shrinks &= not projected.is_mixed  # A rotation would spread the defects to its fastest modes.
     if (most := LargeTerms.of(projected).most).any():
@@ -114,7 +115,9 @@ def compress_space(
     if with_adjoints:  # The small model needs no part of them.
         values, modes = compressor.modes(sample, None if gram is None else kept.T @ gram @ kept)
     room = tol if projected.parameters.names else compressor.room(sample[0])
-    bounds = compressor.model_bounds(sample, modes, settings.rank, tails(values, room))
+    # A run under a schedule takes all modes, so a search for fewer would serve nothing.
+    rank = settings.rank or (modes.shape[1] if projected.parameters.signals else None)
+    bounds = compressor.model_bounds(sample, modes, rank, tails(values, room))
     modes = modes[:, : settings.rank]
     bounds += compressor.sample_bounds(fresh_sample, modes, bounds[0].rank)
     in_space = kept @ np.column_stack([projected.projected_initial, modes])
@@ -129,17 +132,17 @@ class Compressor:
         is_one_wave = system.waves is not None and not system.parameters.names
         self._goal = (WAVE_MODEL_SHARE if is_one_wave else MODEL_SHARE) * training.tol
 
-    def _dynamics(self, values: Array) -> Dynamics:
-        return self._training.dynamics(self._system, values)
+    def _dynamics(self, setting: Setting) -> Dynamics:
+        return self._training.dynamics(self._system, setting)
 
     def modes(
-        self, sample: Sequence[Array], product: Array | None, with_adjoints: bool = False
+        self, sample: Sequence[Setting], product: Array | None, with_adjoints: bool = False
     ) -> tuple[Array, Array]:
         """The POD of the trajectories on the space, each relative to its own size."""
         has_outputs = self._training.output_tolerances.wanted.any()
 
-        def snapshots_at(values: Array) -> Array:
-            dynamics, parts = self._dynamics(values), []
+        def snapshots_at(setting: Setting) -> Array:
+            dynamics, parts = self._dynamics(setting), []
             trajectories = self._training.trajectories(dynamics, with_outputs=with_adjoints)
             for trajectory in trajectories:
                 size, share = trajectory.certificate.size, trajectory.training_input.share
@@ -168,18 +171,20 @@ class Compressor:
             for row in np.flatnonzero(demands > 1).tolist()
         ]
 
-    def room(self, values: Array) -> float:
+    def room(self, setting: Setting) -> float:
         """What the bound on the space leaves of the model's share of the tolerance."""
-        trajectories = self._training.trajectories(self._dynamics(values), with_outputs=False)
+        trajectories = self._training.trajectories(self._dynamics(setting), with_outputs=False)
         errors = [each.certificate.relative() / each.training_input.share for each in trajectories]
         goal = self._goal
         return max(goal - min(errors), _NEAR_SPACE * max(goal, min(*errors, 1)))
 
-    def sample_bounds(self, sample: Sequence[Array], modes: Array, rank: int) -> list[ModelBounds]:
+    def sample_bounds(
+        self, sample: Sequence[Setting], modes: Array, rank: int
+    ) -> list[ModelBounds]:
         """The bounds on `rank` modes or, where those miss the tolerance, on all, as in a solve."""
 
-        def at(values: Array) -> ModelBounds:
-            bounds_of = self._at(values)
+        def at(setting: Setting) -> ModelBounds:
+            bounds_of = self._at(setting)
             bounds = bounds_of(modes[:, :rank])
             is_final = bounds.worst <= self._training.tol or rank >= modes.shape[1]
             return bounds if is_final else bounds_of(modes)
@@ -187,7 +192,7 @@ class Compressor:
         return parallel_map(self._comm, at, sample)
 
     def model_bounds(
-        self, sample: Sequence[Array], modes: Array, rank: int | None, tails: Array | None = None
+        self, sample: Sequence[Setting], modes: Array, rank: int | None, tails: Array | None = None
     ) -> list[ModelBounds]:
         """The bounds at a fixed `rank`, or else at the least that meets the model's share."""
         if rank is None:
@@ -195,12 +200,12 @@ class Compressor:
         return self.sample_bounds(sample, modes[:, :rank], rank)
 
     def _smallest_rank(
-        self, sample: Sequence[Array], modes: Array, goal: float, tails: Array | None
+        self, sample: Sequence[Setting], modes: Array, goal: float, tails: Array | None
     ) -> list[ModelBounds]:
         """The bounds at the least rank that meets `goal`, or nears the space's."""
 
-        def at(values: Array, is_rough: bool = False) -> Attempt[ModelBounds]:
-            bounds_of = self._at(values, is_rough)
+        def at(setting: Setting, is_rough: bool = False) -> Attempt[ModelBounds]:
+            bounds_of = self._at(setting, is_rough)
 
             def attempt(rank: int) -> tuple[float, ModelBounds]:
                 bounds = bounds_of(modes[:, :rank])
@@ -219,7 +224,7 @@ class Compressor:
         return least_size(self._comm, sample, at, most, None if first else tails, first)[1]
 
     def smallest_space(
-        self, sample: Sequence[Array], modes: Array, goal: float, tails: Array | None
+        self, sample: Sequence[Setting], modes: Array, goal: float, tails: Array | None
     ) -> Array:
         """The fewest leading `modes` that, as the trial space, still meet `goal`."""
 
@@ -227,21 +232,26 @@ class Compressor:
         def on(size: int) -> "Compressor":
             return Compressor(self._comm, self._system.on(modes[:, :size]), self._training)
 
-        def at(values: Array) -> Attempt[None]:
+        def at(setting: Setting) -> Attempt[None]:
             def attempt(size: int) -> tuple[float, None]:
-                trajectories = self._training.trajectories(on(size)._dynamics(values))
+                trajectories = self._training.trajectories(on(size)._dynamics(setting))
                 return float(np.max([self._bounds(each) for each in trajectories]) / goal), None
 
             return attempt
 
         return modes[:, : least_size(self._comm, sample, at, modes.shape[1], tails)[0]]
 
-    def _at(self, values: Array, is_rough: bool = False) -> Callable[[Array], ModelBounds]:
+    def _at(self, setting: Setting, is_rough: bool = False) -> Callable[[Array], ModelBounds]:
         """From modes to their bounds. What concerns `W` alone is found once."""
-        dynamics, trajectories = self._dynamics(values), list[Trajectory]()
+        dynamics, trajectories = self._dynamics(setting), list[Trajectory]()
 
         def bounds_of(modes: Array) -> ModelBounds:
             small = self._system.equation.small_model(dynamics, modes)
+            if dynamics.swings:  # Such a model certifies itself.
+                own = on_space = [self._bounds(t) for t in self._training.trajectories(dynamics)]
+                if small.dynamics is not dynamics:
+                    own = [self._bounds(t) for t in self._training.trajectories(small.dynamics)]
+                return ModelBounds(modes.shape[1], own[0], np.max(own, 0), np.max(on_space, 0))
             histories = [small.history(each.signal) for each in self._training.inputs]
             for history in histories:
                 history.is_rough = is_rough
@@ -251,8 +261,8 @@ class Compressor:
                 self._bounds(each, small, h)
                 for each, h in zip(trajectories, histories, strict=True)
             ]
-            on_space = np.max([self._bounds(trajectory) for trajectory in trajectories], axis=0)
-            return ModelBounds(modes.shape[1], bounds[0], np.max(bounds, axis=0), on_space)
+            on_space = [self._bounds(trajectory) for trajectory in trajectories]
+            return ModelBounds(modes.shape[1], bounds[0], np.max(bounds, 0), np.max(on_space, 0))
 
         return bounds_of
 

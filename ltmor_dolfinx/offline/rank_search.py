@@ -10,6 +10,7 @@ import numpy as np
 
 from ..common.checks import Array
 from ..linalg.ranks import parallel_map
+from ..online.varying.schedule import Setting
 
 Result = TypeVar("Result")
 Attempt = Callable[[int], tuple[float, Result]]
@@ -22,8 +23,8 @@ _CAUTION = 1.15  # On a forecast of the error, since a near miss costs another a
 
 def least_size(
     comm: MPI.Intracomm,
-    sample: Sequence[Array],
-    at: Callable[[Array], Attempt[Result]],
+    sample: Sequence[Setting],
+    at: Callable[[Setting], Attempt[Result]],
     most: int,
     tails: Array | None,
     first: int = 0,

@@ -9,6 +9,7 @@ from ..full.outputs import output_rows
 from ..full.sources import Sources
 from ..online.contents import LOOSEST_TOL, Contents, Report, describe_excesses
 from ..online.fields import FieldBasis
+from ..online.varying.schedule import beyond_ranges, own_setting
 from .adaptive.estimator import ROUNDING, WAVE_ROUNDING
 from .adaptive.greedy import Greedy, solve_accuracy
 from .adaptive.schedule import TOO_MANY_MODES, TOO_SLOW
@@ -84,7 +85,9 @@ def build_model(problem: Formulation, progress: Progress) -> Reduction:
         contents = _contents(problem, basis, _report(space, solves, basis, settings, progress))
     shortfall = _shortfall(contents, basis, settings, training.least_share)
     doubt = system.growth.doubt and _ESTIMATED.format(system.growth.doubt)
-    return Reduction(contents, fields, [*columns.doubts, *filter(None, [doubt, shortfall])])
+    own = own_setting(system.parameters, system.reference_values, settings.t_end)
+    doubts = doubt, shortfall, beyond_ranges(system.parameters, own)
+    return Reduction(contents, fields, [*columns.doubts, *filter(None, doubts)])
 
 
 def _report(
@@ -125,6 +128,7 @@ def _contents(problem: Formulation, basis: ReducedBasis, report: Report) -> Cont
         output_tolerances=settings.output_tolerances,
         unknowns=system.free.layout.size,
         report=report,
+        any_input=settings.any_input,
     )
 
 

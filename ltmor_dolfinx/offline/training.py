@@ -18,6 +18,7 @@ from ..online.inputs import approximations
 from ..online.integrators.history import History
 from ..online.readout import extremes
 from ..online.system import ProjectedSystem
+from ..online.varying.schedule import Setting
 from ..signals.piecewise import Piecewise, Stacked, stack
 from ..signals.signal import Signal
 from .settings import Settings
@@ -200,13 +201,13 @@ class TrainingSet:
         """The least share of the tolerance that an input may take."""
         return min(each.share for each in self.inputs)
 
-    def dynamics(self, system: ProjectedSystem, values: Array, share: float = 1.0) -> Dynamics:
+    def dynamics(self, system: ProjectedSystem, setting: Setting, share: float = 1.0) -> Dynamics:
         """Accurate for a `share` of the tolerance. The POD reuses that of the last estimate."""
         tol = share * self.tol * self.least_share
         latest = None if self._latest is None else self._latest[0]
-        is_same = latest is not None and latest.system is system and latest.values is values
+        is_same = latest is not None and latest.system is system and latest.setting is setting
         if latest is None or not is_same or latest.tol > tol:
-            latest = system.equation.dynamics(system, values, tol)
+            latest = system.equation.dynamics(system, setting, tol)
             self._latest = latest, []
         return latest
 

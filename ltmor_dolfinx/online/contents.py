@@ -10,6 +10,7 @@ from .bounds.components import field_bound
 from .bounds.outputs import OutputTolerances
 from .inputs import Channel, approximations
 from .system import ProjectedSystem
+from .varying.schedule import own_setting
 
 LOOSEST_TOL = 1.0
 """A larger relative bound says nothing, so it always gives a warning."""
@@ -52,6 +53,7 @@ class Contents:
         rank: How many of them the small model has.
         outputs: The shape of each output at one time. Their rows follow each other in this order.
         unknowns: The number of free unknowns of the full problem.
+        any_input: Whether it was built for any signals; None if its file does not say.
     """
 
     system: ProjectedSystem
@@ -64,16 +66,17 @@ class Contents:
     output_tolerances: OutputTolerances
     unknowns: int
     report: Report
+    any_input: bool | None
 
     def truncated(self, rank: int) -> "Contents":
         """On the first `rank` modes, with the bound that they reach at the default parameters."""
         system, modes = self.system, self.modes[:, :rank]
-        dynamics = system.equation.dynamics(system, system.parameters.default, self.tol)
-        small = system.equation.small_model(dynamics, modes)
+        own = own_setting(system.parameters, system.parameters.default, system.t_end)
+        small = system.equation.small_model(system.equation.dynamics(system, own, self.tol), modes)
         parts = approximations(self.channels, system.t_end, self.tol)
         parts = system.equation.driving(parts, system.boundary_columns)
         history = small.history(stack(parts, system.t_end))
-        certificate = system.equation.certify(dynamics, history, sharp=True)
+        certificate = system.equation.certify(small.dynamics, history, sharp=True)
         report = replace(
             self.report,
             error_bound=field_bound(small, history, certificate),

@@ -1,6 +1,8 @@
 """The projected system, and the small model inside it, at one value of the parameters."""
 
+from collections.abc import Mapping
 from functools import cached_property
+from types import MappingProxyType
 
 import numpy as np
 
@@ -14,8 +16,9 @@ from .integrators.modes import Modes, SmallPencil, decompose
 from .integrators.response import Response
 from .integrators.stepping import SteppedHistory
 from .massless import balancing
-from .parameters import stability
+from .parameters import least_stability, stability
 from .system import ProjectedSystem
+from .varying.schedule import Setting
 
 _LIFTING_ACCURACY = 1e-11  # A larger misfit would put the rate of the boundary data into the error.
 _NEGLIGIBLE_GROWTH = 1e-9  # Of the energy: the rounding of a stiffness that is only semi-definite.
@@ -55,10 +58,24 @@ def clipped_energy(stiffness: Array, mass: Array) -> Array:
     return energy
 
 
+def singular_refusal(place: str) -> ValueError:
+    """The error for a small pencil that cannot be solved, at some values of the parameters."""
+    if not place:
+        return ValueError(
+            "The problem is singular to rounding. Shorten t_end, or rescale the forms."
+        )
+    return ValueError(
+        f"The problem is unstable or singular at {place}. Stay within the ranges of the parameters."
+    )
+
+
 class Dynamics:
     """The Galerkin system on `W`, in modes `z`. Its operators act on `s = [b; z]`.
 
+    Given `extremes`, its dual norms hold for all weights of the terms between those two rows.
+
     Attributes:
+        setting: The `values` of the parameters, or the schedule whose middle they are.
         shift: The factor on `m` in `E`; for a wave, its root.
         abscissa: The rate at which the bounds let an error grow.
         known: The coefficients of `u0` and the liftings, as a matrix on the signals `b`.
@@ -67,11 +84,20 @@ class Dynamics:
         mass_coercivity: The same for `M`.
         residual: From `s` to the coordinates of the residual.
         sharpening: What those coordinates went through, if anything.
+        peak_weights: The largest magnitude of the weight of each term.
+        swings: For each term whose weight varies in time, how far it departs from `weights`.
     """
 
-    def __init__(self, system: ProjectedSystem, values: Array, tol: float) -> None:
+    swings: Mapping[int, float] = MappingProxyType({})
+
+    def __init__(
+        self, system: ProjectedSystem, values: Array, tol: float, extremes: Array | None = None
+    ) -> None:
         self.system, self.values, self.tol = system, values, tol
+        self.setting: Setting = values
         self.weights = weights = system.parameters.weights(values)
+        self.peak_weights = np.abs(weights)
+        self.extremes = np.array([weights, weights]) if extremes is None else extremes
         self.shift = 1 / system.t_end + system.growth.shift
         self.abscissa = 1 / system.t_end + system.growth.rate
         self.mass = combine(weights, system.mass)
@@ -91,14 +117,11 @@ class Dynamics:
             self.load = combine(weights, system.loads) @ self.sources
             self.modes = self._find_modes()
         except np.linalg.LinAlgError:
-            raise ValueError(
-                f"The problem is unstable or singular at {system.parameters.describe(values)}. "
-                "Stay within the ranges of the parameters."
-                if len(values)
-                else "The problem is singular to rounding. Shorten t_end, or rescale the forms."
-            ) from None
+            raise singular_refusal(system.parameters.describe(values)) from None
 
         self.coercivity = max(stability(system.energy_limits, weights), 0)
+        if extremes is not None:
+            self.coercivity = max(least_stability(system.energy_limits, extremes), 0)
         self.mass_coercivity = max(stability(system.mass_limits, weights), 0)
         misfit = lifting_misfit(
             combine(weights, system.lifting_residual), self.mass[lifted, lifted], count
@@ -111,7 +134,8 @@ class Dynamics:
         self.own = slice(len(self.modes.rates))
         self.source_residual = self.generators[:, system.generators[0]] @ self.sources
         self.residual = self._find_residual()
-        self.sharpening = LargeTerms.of(system).sharpening(weights) if self.coercivity else None
+        can_sharpen = self.coercivity and extremes is None
+        self.sharpening = LargeTerms.of(system).sharpening(weights) if can_sharpen else None
         if self.sharpening is not None:  # What cancels in the residual leaves its rounding behind.
             self.defects = self.defects + ROUNDING * np.linalg.norm(self.generators, axis=0)
             self.residual = self.sharpening(self.residual)
@@ -136,6 +160,32 @@ class Dynamics:
     def residual_norm(self) -> Norm:
         """The dual norm of the residual."""
         return Norm(self.residual)
+
+    @cached_property
+    def imbalance(self) -> Array:
+        """The residual tested with `W`, which is zero but for the error of the integration."""
+        modes, free = self.modes, self.free
+        inertia = self.mass[free, free] @ modes.shapes
+        on_modes = inertia * modes.rates - self.stiffness[free, free] @ modes.shapes
+        return np.hstack([self.load - inertia @ modes.gains, on_modes])
+
+    def data_errors(self, history: History) -> tuple[float, float]:
+        """What the errors of the signals add to the residual: in the norm in time, and at most."""
+        peaks = history.peak_errors
+        most = np.inf if peaks is None else float(self._source_norms @ peaks)
+        return float(self._source_norms @ history.signal_errors), most
+
+    @cached_property
+    def _source_norms(self) -> Array:
+        norms = np.linalg.norm(self.source_residual, axis=0)
+        return norms + self.defects[self.system.generators[0]] @ np.abs(self.sources)
+
+    def departure(self, history: History, forms: Array, first: int) -> Array | float:
+        """At least what varying weights add to integrals of forms, for the fields from `first` on.
+
+        The forms go by term, and their last two axes by field.
+        """
+        return 0.0
 
     @cached_property
     def change_forms(self) -> tuple[Array, Array]:
@@ -211,7 +261,7 @@ class Dynamics:
 
     def output_rows(self, terms: Array, magnitudes: bool = False) -> Array:
         """The user's outputs, from an array by term and row; or a bound, from `magnitudes`."""
-        rows = combine(np.abs(self.weights) if magnitudes else self.weights, terms)
+        rows = combine(self.peak_weights if magnitudes else self.weights, terms)
         if len(rows) == len(self.system.is_flux):
             return rows.copy()
         return (np.abs(self.output_mixing) if magnitudes else self.output_mixing) @ rows
@@ -232,7 +282,7 @@ class Dynamics:
         energy = self.stiffness + shift * self.mass
         return (energy + energy.T) / 2
 
-    def history(self, signal: Piecewise) -> ExactHistory:
+    def history(self, signal: Piecewise) -> History:
         """The solution on `W`."""
         return ExactHistory(self.modes.rates, self.modes.gains, signal, self._responses)
 
@@ -268,7 +318,12 @@ class SmallModel:
     def _find_modes(self) -> Modes:
         return self.dynamics.decompose(self.mass, self.stiffness, self.load)
 
-    def history(self, signal: Piecewise) -> ExactHistory:
+    @property
+    def shapes(self) -> Array:
+        """From its own entries of a history to `xi`."""
+        return self.modes.shapes
+
+    def history(self, signal: Piecewise) -> History:
         """The solutions on `W` and of the small model."""
         return ExactHistory(self.rates, self.gains, signal, self._responses)
 

@@ -16,6 +16,7 @@ if TYPE_CHECKING:  # A projected system holds its equation.
     from .integrators.history import History
     from .readout import Readout
     from .system import ProjectedSystem
+    from .varying.schedule import Setting
 
 
 class Equation(Protocol):
@@ -42,8 +43,8 @@ class Equation(Protocol):
     ) -> Excitation:
         """The same at the times of a run. It refuses signals that the equation cannot take."""
 
-    def dynamics(self, system: "ProjectedSystem", values: Array, tol: float) -> "Dynamics":
-        """The integrator on the trial space, at these values of the parameters."""
+    def dynamics(self, system: "ProjectedSystem", setting: "Setting", tol: float) -> "Dynamics":
+        """The integrator on the trial space, at this setting of the parameters."""
 
     def small_model(self, dynamics: "Dynamics", basis: Array) -> "SmallModel":
         """The integrator on a subspace of it."""

@@ -17,7 +17,7 @@ _SAME_START = 1e-12  # Two ways to compute one value differ by rounding.
 
 @dataclass(frozen=True, eq=False)
 class Channel:
-    """One input. The first channel of a model is the constant 1.
+    """One input, or a parameter that varies. The first input of a model is the constant 1.
 
     Attributes:
         name: The user's name for it.
@@ -44,22 +44,30 @@ class Channel:
         return self.name is not None and not self.has_update
 
 
-def with_signals(channels: Sequence[Any], inputs: Mapping[str, Any] | None) -> list[Any]:
-    """`channels` (or the inputs of a full system) with the signals in `inputs`."""
-    given = known_names(inputs, input_names(channels), "input")
+def replacements(channels: Sequence[Any], inputs: Any, kind: str = "input") -> dict[str, Any]:
+    """`inputs`, whose names must be those of channels with a signal to replace."""
+    given = known_names(inputs, input_names(channels), kind)
     for channel in channels:
         if channel.has_update and channel.name in given:
             raise ValueError(
                 f"The input {channel.name!r} is set by an update function, so it has no signal to "
                 "replace. Make a new problem with the other function."
             )
-    signals = {name: Signal.of(signal, f"input {name!r}") for name, signal in given.items()}
+    return given
+
+
+def with_signals(
+    channels: Sequence[Any], inputs: Mapping[str, Any] | None, kind: str = "input"
+) -> list[Any]:
+    """`channels` (or the inputs of a full system) with the signals in `inputs`."""
+    given = replacements(channels, inputs, kind)
+    signals = {name: Signal.of(signal, f"{kind} {name!r}") for name, signal in given.items()}
     for name, steady_at in {c.name: c.steady_at for c in channels if c.name in given}.items():
         first = steady_at if steady_at is None else signals[name].values(np.zeros(1)).item()
         if steady_at is not None and abs(first - steady_at) > _SAME_START * abs(steady_at):
             warnings.warn(
                 f"The run starts from the steady state for {name!r} = {steady_at:g}, but that "
-                f"input now starts at {first:g}. To start from that, make the problem with it.",
+                f"{kind} now starts at {first:g}. To start from that, make the problem with it.",
                 AccuracyWarning,
                 stacklevel=3,
             )
@@ -91,11 +99,17 @@ def prepared(
     ]
 
 
-def as_built(channels: Sequence[Channel]) -> tuple[list[Channel], list[str]]:
-    """With the stored pieces in place of each function that has changed, and their labels."""
+def unchanged(channels: Sequence[Channel], kind: str = "input", depth: int = 0) -> list[Channel]:
+    """With the stored pieces in place of each function that has changed: a model never does."""
     changed = [channel for channel in channels if channel.signal.has_changed()]
-    kept = [replace(c, signal=c.signal.frozen()) if c in changed else c for c in channels]
-    return kept, [channel.signal.label for channel in changed]
+    for channel in changed:
+        remedy = "give the input a name and pass it" if kind == "input" else "pass it"
+        warnings.warn(
+            f"The function for {channel.signal.label} has changed since reduce. The model keeps "
+            f"the signal that it was built with; to use the new one, {remedy} in {kind}s=.",
+            stacklevel=3 + depth,
+        )
+    return [replace(c, signal=c.signal.frozen()) if c in changed else c for c in channels]
 
 
 def first_span(channels: Sequence[Channel], t_end: float) -> float:

@@ -12,19 +12,40 @@ from .excitation import Excitation
 from .inputs import Channel
 from .readout import Readout
 from .system import ProjectedSystem
+from .varying.dynamics import VaryingDynamics, VaryingModel
+from .varying.outputs import VaryingOutputCertifier, VaryingReadout
+from .varying.schedule import Schedule, Setting
 
 
 class Parabolic:
     """The equation of first order in time."""
 
     order = 1
-    dynamics = staticmethod(Dynamics)
-    small_model = staticmethod(SmallModel)
-    readout = staticmethod(Readout.of)
     certify = staticmethod(certify)
     certify_components = staticmethod(certify_components)
     component_distances = staticmethod(component_distances)
-    output_certifier = staticmethod(OutputCertifier)
+
+    def dynamics(self, system: ProjectedSystem, setting: Setting, tol: float) -> Dynamics:
+        """A schedule needs integrators of its own."""
+        if isinstance(setting, Schedule):
+            return VaryingDynamics(system, setting, tol)
+        return Dynamics(system, setting, tol)
+
+    def small_model(self, dynamics: Dynamics, basis: Array) -> SmallModel:
+        """Likewise."""
+        if isinstance(dynamics, VaryingDynamics):
+            return VaryingModel(dynamics, basis)
+        return SmallModel(dynamics, basis)
+
+    def readout(self, model: Dynamics | SmallModel) -> Readout:
+        """Under a schedule, the rows of the outputs vary too."""
+        is_varying = isinstance(model, VaryingDynamics | VaryingModel)
+        return (VaryingReadout if is_varying else Readout).of(model)
+
+    def output_certifier(self, dynamics: Dynamics) -> OutputCertifier:
+        """And so does their adjoint problem."""
+        is_varying = isinstance(dynamics, VaryingDynamics)
+        return (VaryingOutputCertifier if is_varying else OutputCertifier)(dynamics)
 
     def pencil(self, s: complex) -> dict[str, complex]:
         """`s M + A`."""

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..common.checks import Array, known_names, real_number
+from .inputs import Channel
 
 _WIDE = 3.0  # A range over a larger ratio is a scale, and is sampled on a log scale.
 _MAX_CORNERS = 128  # All corners of up to seven parameters.
@@ -21,6 +22,7 @@ class Parameters:
 
     Attributes:
         exponents: By term and parameter. Term 0 is the constant one.
+        signals: Of those that follow one in time, by their names.
     """
 
     names: tuple[str, ...]
@@ -28,12 +30,14 @@ class Parameters:
     high: Array
     default: Array
     exponents: Array
+    signals: tuple[Channel, ...] = ()
 
     def weights(self, values: Array) -> Array:
-        """The coefficient of each term."""
+        """The coefficient of each term, for one row of values or several."""
         with np.errstate(all="ignore"):
-            weights = np.prod(values**self.exponents, axis=1)
+            weights = np.prod(values[..., None, :] ** self.exponents, axis=-1)
         if not np.isfinite(weights).all():
+            values = np.atleast_2d(values)[np.isfinite(weights).all(axis=-1).argmin()]
             raise ValueError(
                 f"The forms are not finite at {self.describe(values)}: they divide by a parameter "
                 "or take its root. Keep that parameter positive."
@@ -48,10 +52,12 @@ class Parameters:
         return values
 
     def outside(self, values: Array) -> list[str]:
-        """A description of each value that is not in its range."""
+        """A description of each value that is not in its range, for one row of them or several."""
+        columns = np.atleast_2d(values).T
         return [
             f"{name} = {value:g} is outside [{low:g}, {high:g}]"
-            for name, value, low, high in zip(self.names, values, self.low, self.high, strict=True)
+            for name, each, low, high in zip(self.names, columns, self.low, self.high, strict=True)
+            for value in np.unique(each)
             if not low - _END_ROUNDING * abs(low) <= value <= high + _END_ROUNDING * abs(high)
         ]
 
@@ -85,6 +91,14 @@ def stability(limits: Array, weights: Array) -> float:
         weights: The coefficient of each term.
     """
     return split_off_reference(limits, weights)[0]
+
+
+def least_stability(limits: Array, extremes: Array) -> float:
+    """The same for all weights between two rows of `extremes`."""
+    reference = limits[0]
+    scales = np.append(extremes[:, reference != 0] / reference[reference != 0], 0)
+    excess = extremes[:, None] - scales[:, None] * reference
+    return float((scales + (excess * limits[1:, None, None]).min(axis=(0, 1)).sum(axis=1)).max())
 
 
 def split_off_reference(limits: Array, weights: Array) -> tuple[float, Array]:

@@ -86,8 +86,12 @@ class Run:
             elif system.bounds_outputs:
                 self.output_bounds = self._known_errors
         if system.massless is not None:
-            misfit = combine(small.dynamics.weights, system.massless.start) - self.outputs[0]
+            misfit = combine(self._first_weights, system.massless.start) - self.outputs[0]
             self.outputs = self.outputs + np.outer(self._memory, misfit * ~system.is_flux)
+
+    @property
+    def _first_weights(self) -> Array:
+        return self._small.dynamics.weights
 
     @property
     def _memory(self) -> Array:
@@ -150,7 +154,7 @@ class Run:
     def coefficients(self) -> Array:
         """By time: those of `u0`, the liftings, the projected part of `u0` and the basis."""
         small, known = self._small, self._small.dynamics.known
-        rows = np.pad(small.modes.shapes, [(len(known) + 1, 0), (0, 0)])
+        rows = np.pad(small.shapes, [(len(known) + 1, 0), (0, 0)])
         coefficients = read_modes(self._history, self._excitation.times, small.own, rows)
         coefficients[:, : len(known)] = self._excitation.values @ known.T
         if (massless := small.dynamics.system.massless) is not None:

@@ -141,6 +141,11 @@ class ProjectedSystem:
         return self.massless is not None and not self.symmetric
 
     @property
+    def mass_terms(self) -> list[int]:
+        """The terms that the mass has."""
+        return np.flatnonzero(self.mass_limits.any(axis=0)).tolist()
+
+    @property
     def dimension(self) -> int:
         """The size of `W`."""
         return len(self.projected_initial)

@@ -6,13 +6,15 @@ from functools import cached_property
 
 import numpy as np
 
-from ..common.checks import Array
+from ..common.checks import EPS, Array
 from . import legendre
 
 FIT_DEGREE = 16  # High enough for few pieces, low enough for cheap tables of modes.
 _FOREVER = 1e300  # The end of a constant. Infinity would turn its differences into NaN.
 _END_SLACK = 1e-12  # Sums of time steps overshoot their end by rounding.
 _CHUNK = 2**19  # Numbers at a time, for the memory.
+_ROUNDING = 8 * EPS  # Of a value.
+_EXTREME_INTERVALS = 1024  # On a piece. They leave about 1e-5 of its range open.
 _OUTLINE_TIMES = 101  # Enough for the rough sizes that balance a system.
 
 
@@ -62,6 +64,48 @@ class Piecewise:
         starts[1:] -= self.coefficients[:-1].sum(axis=1)
         return starts
 
+    @property
+    def is_constant(self) -> Array:
+        """By piece, whether no signal changes within it by more than its own rounding."""
+        changes = np.abs(self.coefficients[:, 1:]).sum(axis=1) + self.errors
+        return (changes <= _ROUNDING * np.abs(self.coefficients[:, 0])).all(axis=1)
+
+    def extremes(self) -> tuple[Array, Array]:
+        """By column: the least and the largest sampled value, and how far it can go beyond."""
+        intervals = _EXTREME_INTERVALS if self.degree > 1 else 1
+        basis = legendre.values(np.linspace(0, 1, intervals + 1), self.degree)
+        parts = np.array_split(self.coefficients, 1 + self.errors.size * intervals // _CHUNK)
+        samples = (basis @ part for part in parts if len(part))
+        ends = np.array([[each.min(axis=(0, 1)), each.max(axis=(0, 1))] for each in samples])
+        bends = np.abs(np.linalg.matrix_power(legendre.derivative(self.degree), 2))
+        margins = bends.sum(axis=0) @ np.abs(self.coefficients) / (8 * intervals**2) + self.errors
+        return np.array([ends[:, 0].min(axis=0), ends[:, 1].max(axis=0)]), margins.max(axis=0)
+
+    @property
+    def is_endless(self) -> bool:
+        """Whether it holds for all time."""
+        return bool(self.breaks[-1] == _FOREVER)
+
+    def from_zero(self) -> "Piecewise":
+        """With the time counted from its start."""
+        return Piecewise(self.breaks - self.breaks[0], self.coefficients, self.errors)
+
+    def trimmed(self) -> "Piecewise":
+        """Without the degrees that no piece has."""
+        degree = np.flatnonzero(self.coefficients.any(axis=(0, 2))).max(initial=0)
+        return Piecewise(self.breaks, self.coefficients[:, : degree + 1], self.errors)
+
+    def joined(self, pieces: Array) -> "Piecewise":
+        """Some of the pieces, one after the other from 0."""
+        breaks = np.append(0, np.cumsum(self.breaks[pieces + 1] - self.breaks[pieces]))
+        return Piecewise(breaks, self.coefficients[pieces], self.errors[pieces])
+
+    def between(self, start: float, stop: float, cuts: Array | None = None) -> "Piecewise":
+        """The part between two times, with further breaks at `cuts`."""
+        first, last = np.searchsorted(self.breaks, [start, stop])
+        inner = np.append(self.breaks[first:last], () if cuts is None else cuts)
+        return self.on(np.union1d([start, stop], inner))
+
     def selected(self, columns: Array) -> "Piecewise":
         """Some of the signals."""
         return Piecewise(self.breaks, self.coefficients[..., columns], self.errors[:, columns])
@@ -93,9 +137,9 @@ class Piecewise:
         times = np.union1d(np.linspace(0, end, _OUTLINE_TIMES), self.breaks.clip(0, end))
         return self(np.union1d(times, (times[1:] + times[:-1]) / 2))[:, 0]
 
-    def minus(self, offset: float) -> "Piecewise":
+    def minus(self, offset: Array | float) -> "Piecewise":
         """The signals less a constant."""
-        if offset == 0:
+        if not np.any(offset):
             return self
         coefficients = self.coefficients.copy()
         coefficients[:, 0] -= offset
@@ -135,10 +179,10 @@ class Stacked(Piecewise):
     parts: Sequence[Piecewise]
 
 
-def stack(parts: Sequence[Piecewise], end: float) -> Stacked:
-    """All columns of `parts` on common pieces from 0 to `end`."""
+def stack(parts: Sequence[Piecewise], end: float, start: float = 0.0) -> Stacked:
+    """All columns of `parts` on common pieces from `start` to `end`."""
     breaks = np.unique(np.concatenate([part.breaks for part in parts]))
-    breaks = np.concatenate([[0.0], breaks[(breaks > 0) & (breaks < end)], [end]])
+    breaks = np.concatenate([[start], breaks[(breaks > start) & (breaks < end)], [end]])
     columns = sum(part.columns for part in parts)
     coefficients = np.zeros((len(breaks) - 1, max(part.degree for part in parts) + 1, columns))
     errors = np.empty((len(breaks) - 1, columns))

@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from contextlib import closing
 
+import numpy as np
+
 from ...common.checks import Array
 from ...linalg.pool import BEST_RTOL, SolverPool
 from ...linalg.sparse import weighted_sum
@@ -25,12 +27,16 @@ class ThetaScheme:
     def __init__(
         self, system: FullSystem, weights: Array, theta: float, with_reaction: bool
     ) -> None:
-        self._system, self._weights = system, weights
-        self._theta, self._with_reaction = theta, with_reaction
-        self._operators = {
-            name: weighted_sum(terms, weights) for name, terms in system.pencil.operators.items()
-        }
+        self._system, self._theta, self._with_reaction = system, theta, with_reaction
         self.states, self.reaction = [system.initial], 0 * system.initial
+        self._weights = np.nan * weights
+        self.weigh(weights)
+
+    def weigh(self, weights: Array) -> None:
+        """Take these weights of the terms from now on."""
+        if (weights != self._weights).any():
+            self._weights, operators = weights, self._system.pencil.operators
+            self._operators = {name: weighted_sum(a, weights) for name, a in operators.items()}
 
     def _mass_solve(self, pool: SolverPool, load: Array) -> Array:
         system = self._system

@@ -20,6 +20,7 @@ from ...online.fields import FieldBasis
 from ...online.solution import Solution, solution_of
 from ...online.trace import Differences, Trace, check_newmark_order, step_quotients
 from ..columns import with_pieces
+from ..ports import Vectors
 from ..scaling import balanced, typical_data
 from ..supports import on_its_supports
 from ..system import FullSystem
@@ -100,22 +101,23 @@ class _Record:
 
 
 def _data(
-    system: FullSystem, signals: Sequence[Array], weights: Array, times: Array, stack: ExitStack
-) -> Callable[[int], Array]:
-    """The load and the Dirichlet values at each step, as two rows."""
-    inputs = system.inputs
-    fixed = [weighted_sum(source.vectors, weights) for source in inputs]
+    system: FullSystem, signals: Sequence[Array], times: Array, stack: ExitStack
+) -> Callable[[int], tuple[Vectors, Array]]:
+    """At each step: the load by term, and the Dirichlet values."""
+    inputs, size = system.inputs, system.layout.local_size
     updaters = [source.updater and stack.enter_context(source.updater()) for source in inputs]
 
-    def at(step: int) -> Array:
-        data, is_updated = np.zeros((2, system.layout.local_size)), False
-        for source, signal, vector, updater in zip(inputs, signals, fixed, updaters, strict=True):
+    def at(step: int) -> tuple[Vectors, Array]:
+        loads, boundary, is_updated = {0: np.zeros(size)}, {0: np.zeros(size)}, False
+        for source, signal, updater in zip(inputs, signals, updaters, strict=True):
+            vectors, total = source.vectors, boundary if source.is_boundary else loads
             if updater:
                 if not is_updated:  # All updates run together, once for each step.
                     updater.run(float(times[step]))
-                vector, is_updated = weighted_sum(source.assembled(updater), weights), True
-            data[int(source.is_boundary)] += signal[step] * vector
-        return data
+                vectors, is_updated = source.assembled(updater), True
+            for term, vector in vectors.items():
+                total[term] = total.get(term, 0) + signal[step] * vector
+        return loads, boundary[0]
 
     return at
 
@@ -126,7 +128,7 @@ class TimeLoop:
 
     Attributes:
         stated: The problem.
-        weights: Those of its terms.
+        weights: Those of its terms, by time.
         steps: The times, from 0.
         theta: The scheme's implicit weight.
     """
@@ -142,10 +144,14 @@ class TimeLoop:
         """At the last few steps. A wave's derivative of an `order` takes a run of its own."""
         record, basis = self._march(order)
         shapes = {name: output.shape for name, output in self.stated.outputs.items()}
-        solution = solution_of(record, times, shapes, basis, (self.stated, self.weights))
+        solution = solution_of(record, times, shapes, basis, (self.stated, self._middle))
         if self.stated.is_wave:  # Differences of the stored fields would magnify their error.
             solution._find_derivative = lambda: self._again(times.copy(), order + 1)
         return solution
+
+    @property
+    def _middle(self) -> Array:
+        return (self.weights.min(axis=0) + self.weights.max(axis=0)) / 2
 
     def _again(self, times: Array, order: int) -> Solution:
         check_newmark_order(order)
@@ -162,31 +168,29 @@ class TimeLoop:
             supports = on_its_supports(with_pieces(supports, steps[-1], _FIT_TOL), steps[-1])
             system = system.with_initial(supports.initial)
         if system.component_count > 1:
-            vectors = [weighted_sum(source.vectors, self.weights)[None] for source in system.inputs]
+            vectors = [weighted_sum(source.vectors, self._middle)[None] for source in system.inputs]
             system = balanced(system, typical_data(system, signals, vectors), steps[-1] or 1)
         return system, signals
 
     def _march(self, order: int) -> tuple[_Record, FieldBasis]:
         (system, signals), steps = self._prepared(), self.steps
-        rows = [
-            weighted_sum(o.rows, self.weights) if o.indicator is None else o.indicator
-            for o in system.outputs.values()
-        ]
         is_flux = [
             o.indicator is not None
             for o in system.outputs.values()
             for _ in range(int(np.prod(o.shape)))
         ]
-        readout = np.vstack([np.zeros((0, system.layout.local_size)), *rows])
+        readout = _readout(system, self.weights[0])
         outputs = np.zeros((len(steps), len(readout)))
         kind = NewmarkScheme if system.is_wave else ThetaScheme
-        scheme = kind(system, self.weights, self.theta, any(is_flux))
+        scheme = kind(system, self.weights[0], self.theta, any(is_flux))
         scale = np.sqrt(system.energy_diagonal(steps[-1] or 1))
         recorder = _Recorder(system.with_initial(system.initial * (order == 0)), scale)
         with ExitStack() as stack:
             stack.enter_context(self.progress.stage("time loop", "steps", len(steps) - 1))
             for n in self._steps(system, scheme, signals, stack):
                 field = scheme.states[order]
+                if n and (self.weights[n] != self.weights[n - 1]).any():
+                    readout = _readout(system, self.weights[n])
                 outputs[n] = np.where(is_flux, readout @ scheme.reaction, readout @ field)
                 recorder.add(field)
         if order and any(is_flux):
@@ -205,27 +209,37 @@ class TimeLoop:
             and not system.couplings.all()
         )
         pool = stack.enter_context(system.solver_pool(direct, self.petsc_options, "ltmor_full_"))
-        data, solvers = (
-            _data(system, signals, self.weights, self.steps, stack),
-            dict[float, CheckedSolver](),
-        )
+        data = _data(system, signals, self.steps, stack)
+        solvers: dict[tuple[float, bytes], CheckedSolver] = {}
         load = data(0)[0]
-        scheme.start(pool, load)
+        scheme.start(pool, weighted_sum(load, self.weights[0]))
         yield 0
         for n, length in enumerate(np.diff(self.steps), 1):
             # Steps that differ by the rounding of the times share a factorisation.
             rounding = TIME_ROUNDING * self.steps[n]
-            length = next((h for h in solvers if abs(h - length) <= rounding), length)
-            if length not in solvers:
+            length = next((h for h, _ in solvers if abs(h - length) <= rounding), length)
+            weights = self.weights[n] + (1 - self.theta) * (self.weights[n - 1] - self.weights[n])
+            if (key := (length, weights.tobytes())) not in solvers:
                 if len(solvers) == _KEPT_SOLVERS:
                     solvers.pop(next(iter(solvers))).close()
-                matrix = system.free.shifted(self.weights, 1 / (self.theta * length))
-                solvers[length] = pool.solver(matrix, system.symmetric, mass_dominates=True)
+                matrix = system.free.shifted(weights, 1 / (self.theta * length))
+                solvers[key] = pool.solver(matrix, system.symmetric, mass_dominates=True)
             previous, (load, boundary) = load, data(n)
             change = np.where(system.fixed, boundary - scheme.states[0], 0)
-            scheme.step(partial(_solve, system, solvers[length]), length, (previous, load), change)
+            loads = weighted_sum(previous, weights), weighted_sum(load, weights)
+            scheme.weigh(weights)
+            scheme.step(partial(_solve, system, solvers[key]), length, loads, change)
             self.progress.count(1)
             yield n
+
+
+def _readout(system: FullSystem, weights: Array) -> Array:
+    """The rows of the outputs; for a flux, those on the reaction."""
+    rows = [
+        weighted_sum(o.rows, weights) if o.indicator is None else o.indicator
+        for o in system.outputs.values()
+    ]
+    return np.vstack([np.zeros((0, system.layout.local_size)), *rows])
 
 
 def _solve(system: FullSystem, solver: CheckedSolver, load: Array) -> Array:

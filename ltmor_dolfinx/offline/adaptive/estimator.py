@@ -9,6 +9,7 @@ from ...common.dense import outer_square
 from ...online.bounds.outputs import ratios
 from ...online.dynamics import Dynamics
 from ...online.system import ProjectedSystem
+from ...online.varying.schedule import Setting
 from ..training import TrainingSet, Trajectory
 from .spectra import Spectra
 
@@ -36,6 +37,7 @@ _LEAST_ROOM = 0.25  # Of the part that no space lowers: a smaller rest would gai
 
 # How small a residual the outputs may ask for.
 _ABOVE_FIXED = 3  # Times its rounding and the error of the data.
+_ABOVE_LEAST_GAINS = 1.5  # Nearer to those, a better adjoint gains too little.
 _CHEAP_RESIDUAL = 2e-6  # Down to this, bounds need no QR factor and solves no second try.
 _SMALLEST_RESIDUAL = 1e-10  # Below, the adjoint gains digits more safely.
 
@@ -102,7 +104,7 @@ class ErrorEstimator:
     def estimate(
         self,
         system: ProjectedSystem,
-        values: Array,
+        setting: Setting,
         training: TrainingSet,
         share: float,
         advise: bool,
@@ -110,7 +112,7 @@ class ErrorEstimator:
         """Compare the bounds with a `share` of the tolerances; if asked, say how to lower them."""
         if np.linalg.norm(system.noise) > _HOPELESS:
             return Estimate(np.inf, 1.0, ROUNDING)
-        dynamics = training.dynamics(system, values, share)
+        dynamics = training.dynamics(system, setting, share)
         trajectories = training.trajectories(dynamics)
         estimate = self._of_residual(dynamics, trajectories, share, advise)
         if not estimate.settled or trajectories[0].outputs is None:
@@ -163,9 +165,7 @@ class ErrorEstimator:
         if not lacking or not advise:
             return replace(estimate, obstacle=None) if lacking else estimate
         spectrum = sum(
-            self._spectra.of_residual(dynamics, each.training_input, each.certificate.cutoff)
-            / allowed**2
-            for each, allowed in lacking
+            self._spectra.of_residual(dynamics, each) / allowed**2 for each, allowed in lacking
         )
         roots = []
         for trajectory, allowed in lacking:
@@ -195,6 +195,11 @@ class ErrorEstimator:
             return float(
                 min(excesses.max(), certificate.error / max(lowest * certificate.size, fixed))
             )
+        if dynamics.swings:  # The adjoints then go only so far.
+            least = _ABOVE_LEAST_GAINS * trajectory.outputs.certifier.adjoint.least_gains
+            beyond = (excesses * ratios(least, bounds.gains).clip(0, 1)).max()
+            if beyond > 1:
+                return float(min(beyond, certificate.error / max(lowest * certificate.size, fixed)))
         # A digit costs a few vectors for each load, or else for each adjoint.
         loads_per_output = dynamics.load.any(axis=0).sum() / np.count_nonzero(excesses > 1)
         if loads_per_output >= 2:
@@ -242,7 +247,7 @@ class ErrorEstimator:
             residual, defects, rounding = adjoint.parts(output)
             if _defects_dominate(defects, allowed, residual):
                 factors = np.minimum(factors, _shrinking(defects, allowed))
-            elif residual > _AT_ROUNDING * rounding:
+            elif residual > _AT_ROUNDING * rounding and adjoint.least_gains[output] < allowed:
                 lacking.append((output, allowed))
         if not lacking and not (factors < 1).any():
             return estimate

@@ -5,13 +5,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...common.checks import HAS_EXTENDED_FLOATS, Array
+from ...common.checks import HAS_EXTENDED_FLOATS
 from ...common.progress import Progress
 from ...linalg.orthonormal import padded
 from ...linalg.ranks import parallel_map
 from ...online.bounds.energy import LargeTerms
-from ...online.parameters import corners, fresh_points
+from ...online.varying.schedule import Schedule, Setting
 from ..compression import ReducedBasis
+from ..sample import ParameterSample
 from ..settings import PARAMETRIC_SPACE_SHARE, SPACE_SHARE, Settings
 from ..shifted_solves import Job, LaplacePoint, ShiftedSolves
 from ..training import TrainingSet
@@ -96,24 +97,20 @@ class Greedy:
         if solves.takes_steps and not parameters.names:
             count = len(SecondOrderArnoldi.sources(space))
             self._source_count = count * (count <= _FEW_SOURCES)
-        self._batches, self._share = [[parameters.default]], SPACE_SHARE
-        if parameters.names:
-            inside = np.clip(parameters.default, parameters.low, parameters.high)
-            first_sample = [inside, *fresh_points(parameters, 0)]
-            self._batches = [[space.system.reference_values], corners(parameters), first_sample]
-            self._share = PARAMETRIC_SPACE_SHARE
+        self._settings = ParameterSample(parameters, space.system.reference_values, settings)
+        self._batches = self._settings.first_batches()
+        self._share = SPACE_SHARE if self._settings.is_single else PARAMETRIC_SPACE_SHARE
         self._pending = list(self._batches)
 
     @property
-    def sample(self) -> list[Array]:
-        """The values of the parameters that have been trained on."""
-        return [values for batch in self._batches for values in batch]
+    def sample(self) -> list[Setting]:
+        """The settings of the parameters that have been trained on."""
+        return [setting for batch in self._batches for setting in batch]
 
     @property
-    def fresh_sample(self) -> list[Array]:
+    def fresh_sample(self) -> list[Setting]:
         """Others, which check this round."""
-        parameters = self._system.parameters
-        return fresh_points(parameters, self._round) if parameters.names else []
+        return self._settings.fresh(self._round)
 
     def enrich(self) -> None:
         """Meet the space's share of the tolerances on the whole sample, the worst value first."""
@@ -128,7 +125,7 @@ class Greedy:
             self._batches.append(missed)
             self._round += 1
 
-    def _serve(self, batch: list[Array]) -> list[Array]:
+    def _serve(self, batch: list[Setting]) -> list[Setting]:
         """Enrich for each value that needs it, and return those."""
         if len(batch) > 1:  # One estimate of all gives the order; each is then looked at in turn.
             estimates = self._estimate(batch, advise=False)
@@ -136,7 +133,7 @@ class Greedy:
             order = np.argsort(-excesses, kind="stable")
             batch = [batch[i] for i in order if excesses[i]]
         for first in range(0, len(batch), self._solves.count):
-            self._converge([Task(values) for values in batch[first : first + self._solves.count]])
+            self._converge([Task(each) for each in batch[first : first + self._solves.count]])
         return batch
 
     def check(self, basis: ReducedBasis) -> None:
@@ -156,7 +153,7 @@ class Greedy:
         self._pending = [doubtful, self._batches[-1]]
         self._round += 1
 
-    def _estimate(self, sample: Sequence[Array], advise: bool) -> list[Estimate]:
+    def _estimate(self, sample: Sequence[Setting], advise: bool) -> list[Estimate]:
         space, layout = self._space, self._system.layout
         projected, training, noise = space.project(), self.training, 0.0
         if HAS_EXTENDED_FLOATS and not space.basis.energy.is_extended:
@@ -165,8 +162,8 @@ class Greedy:
         if noise > max(harmless * self._share * training.tol, _USUAL_NOISE):
             raise IllConditionedError
 
-        def at(values: Array) -> Estimate:
-            return self._estimator.estimate(projected, values, training, self._share, advise)
+        def at(setting: Setting) -> Estimate:
+            return self._estimator.estimate(projected, setting, training, self._share, advise)
 
         estimates = parallel_map(layout.comm, at, sample)
         if not space.precise_modes and any(e.needs_precise_modes for e in estimates):
@@ -189,7 +186,7 @@ class Greedy:
         for _ in range(_MAX_ESTIMATES):
             if not tasks:
                 return
-            estimates = self._estimate([task.values for task in tasks], advise=True)
+            estimates = self._estimate([task.setting for task in tasks], advise=True)
             work = [(t, e) for t, e in zip(tasks, estimates, strict=True) if not self._settle(e)]
             tasks, before = [task for task, _ in work], space.size
             error = max(estimate.error for estimate in estimates)
@@ -257,7 +254,9 @@ class Greedy:
         for task, estimate in work:
             assert estimate.directions is not None
             directions = padded(estimate.directions, basis.size)
-            weights = self._system.parameters.weights(task.values)
+            weights = self._system.reference  # No one operator is that of a schedule.
+            if not isinstance(task.setting, Schedule):
+                weights = self._system.parameters.weights(task.setting)
             for point in self._chooser.choose(weights, estimate, task.convergence, count):
                 width += directions.shape[1]
                 if point is None:  # The solve with E that gave the dual norm is the next vector.

@@ -6,8 +6,10 @@ from ...common.checks import Array
 from ...full.system import FullSystem
 from ...online.bounds.adjoint import Adjoint
 from ...online.dynamics import Dynamics
+from ...online.excitation import EVEN_TIMES, survey_times
 from ...online.integrators.transform import laplace_transform
-from ..training import TrainingInput
+from ...online.varying.history import VaryingHistory
+from ..training import TrainingInput, Trajectory
 
 _POINTS_PER_DECADE = 6  # A few within the reach of each Laplace point.
 _LEAST_BAND = 100  # The highest frequency over the lowest: signals may be faster than the body.
@@ -43,17 +45,25 @@ class Spectra:
         peaks = self.frequencies[weights.argmax(axis=1)]
         return np.unique(peaks[peaks > _LONG_TONE * self.frequencies[0]]).tolist()
 
-    def of_residual(
-        self, dynamics: Dynamics, training_input: TrainingInput, cutoff: float
-    ) -> Array:
-        """That of the residual under one input, up to a `cutoff`."""
-        signals, modes = self._transform(training_input), dynamics.modes
+    def of_residual(self, dynamics: Dynamics, trajectory: Trajectory) -> Array:
+        """That of the residual under one input, up to the cutoff of its certificate."""
+        if isinstance(trajectory.history, VaryingHistory):
+            return self._of_samples(dynamics, trajectory.history)
+        signals, modes = self._transform(trajectory.training_input), dynamics.modes
         states = np.vstack([signals, modes.gains @ signals / (self._line + modes.rates[:, None])])
         residual = _product(dynamics.residual, states)
         if dynamics.system.waves is not None:  # Its real part counts: add the conjugate modes.
             mirrored = modes.gains.conj() @ signals / (self._line + modes.rates.conj()[:, None])
             residual += _product(dynamics.residual.conj(), np.vstack([signals, mirrored]))
-        return self._weights(residual * (self.frequencies <= cutoff))
+        return self._weights(residual * (self.frequencies <= trajectory.certificate.cutoff))
+
+    def _of_samples(self, dynamics: Dynamics, history: VaryingHistory) -> Array:
+        """A varying system has no transform, so that of its residual is taken from samples."""
+        times = survey_times(history.data, self.frequencies[-1], EVEN_TIMES[1])
+        residual = dynamics.residual @ history.at((times[1:] + times[:-1]) / 2)
+        lengths, line = np.diff(times)[:, None], self._line
+        integrals = -np.exp(-times[:-1, None] * line) * np.expm1(-lengths * line) / line
+        return self._weights(_product(residual, integrals))
 
     def of_adjoint(self, adjoint: Adjoint, output: int) -> Array:
         """That of the residual of one output's adjoint."""

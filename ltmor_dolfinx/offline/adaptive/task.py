@@ -4,8 +4,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ...common.checks import Array
 from ...full.system import FullSystem
+from ...online.varying.schedule import Setting
 from .estimator import Estimate
 
 _GAIN = 0.7  # A smaller fall is within the ups and downs of a Galerkin residual.
@@ -18,7 +18,7 @@ _ADJOINTS_TAKE_OVER = 1e-7  # Below, the outputs have no need to wait for a smal
 
 @dataclass(eq=False)
 class Task:
-    """One value of the parameters that is being worked on.
+    """One setting of the parameters that is being worked on.
 
     Attributes:
         convergence: The size of the space and the excess, at each estimate of the present aim.
@@ -27,7 +27,7 @@ class Task:
         for_outputs: Whether only the outputs asked for it.
     """
 
-    values: Array
+    setting: Setting
     convergence: list[tuple[int, float]] = field(default_factory=list)
     is_adjoint: bool = False
     goal: float = 1.0

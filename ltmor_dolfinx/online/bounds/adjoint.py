@@ -76,10 +76,17 @@ class Adjoint:
         """The gains for a residual that is orthogonal to `W`."""
         if not len(self._decay):
             return self.plain
-        running = self._running + self._running_defects.sum(axis=0)
-        # The best way to share the dissipation of the error between the two parts.
-        shared = (running + np.sqrt(running**2 + 2 * self._start_error**2)) / 2
-        return np.minimum(self.plain, shared)
+        return np.minimum(self.plain, self._shared_gains(0.0))
+
+    @property
+    def least_gains(self) -> Array:
+        """What no larger `W` takes out of the gains."""
+        return 0 * self.plain
+
+    def _shared_gains(self, further_residual: Array | float) -> Array:
+        """With the dissipation of the error shared between the two parts in the best way."""
+        running = self._running + self._running_defects.sum(axis=0) + further_residual
+        return (running + np.sqrt(running**2 + 2 * self._start_error**2)) / 2
 
     @cached_property
     def integrals(self) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 from ...common.checks import EPS, Array
 from ..dynamics import Dynamics, SmallModel, clipped_energy, combine
 from ..integrators.history import ROUNDING, History, Norm, gram_root
-from ..parameters import stability
+from ..parameters import least_stability, stability
 from .field import ROUNDING_MARGIN, Certificate, distance, norm_shift
 from .outputs import ratios
 
@@ -59,13 +59,18 @@ def certify_components(
     ).real
     magnitudes = history.magnitudes(fields)
 
-    def lower(forms: Array, first: int) -> Array:
+    def lower(forms: Array, first: int, departure: Array | float = 0.0) -> Array:
         forms, sizes = forms[:, first:, first:], magnitudes[first:]
         doubts = ROUNDING * (np.sqrt(np.abs(np.einsum("cii->ci", forms))) @ sizes) ** 2
-        return np.maximum(np.einsum("cij,ij->ci", forms, whole[first:, first:]).sum(1) - doubts, 0)
+        integrals = np.einsum("cij,ij->ci", forms, whole[first:, first:]).sum(1)
+        return np.maximum(integrals + departure - doubts, 0)
 
     stiffness, mass = component_forms(dynamics)
-    squares = [lower(stiffness, first) + lower(mass, first) / history.end for first in (0, 1)]
+    squares = [
+        lower(stiffness, first, dynamics.departure(history, system.component_stiffness, first))
+        + lower(mass, first) / history.end
+        for first in (0, 1)
+    ]
     sketch = system.component_sketch
     motions = np.array(
         [np.linalg.norm(history.root(rows[:, 1:] @ fields[1:], 0.0)) for rows in sketch]
@@ -135,11 +140,9 @@ def amplification(dynamics: Dynamics) -> float:
         return 1.0
     if system.independence == 0:
         return np.inf
-    spread = max(
-        -stability(limits, -dynamics.weights) / lowest
-        for limits, lowest in (
-            (system.energy_limits, dynamics.coercivity),
-            (system.mass_limits, dynamics.mass_coercivity),
-        )
-    )
+    highest = -stability(system.energy_limits, -dynamics.weights)
+    if dynamics.swings:
+        highest = -least_stability(system.energy_limits, -dynamics.extremes)
+    heaviest = -stability(system.mass_limits, -dynamics.weights)
+    spread = max(highest / dynamics.coercivity, heaviest / dynamics.mass_coercivity)
     return float(np.sqrt(spread / system.independence))

@@ -114,22 +114,19 @@ def certify(
     )
     residual = gain * history.norm(dynamics.residual_norm, slack, sharp)
     defects = gain * _defects(dynamics, history, _MINOR_SLACK * residual / gain)
-    sources = system.generators[0]
-    loads = np.linalg.norm(dynamics.source_residual, axis=0)
-    loads += dynamics.defects[sources] @ np.abs(dynamics.sources)
-    lifted = slice(dynamics.free.start)
-    liftings = np.abs(energy.diagonal()[lifted]) + shift * dynamics.mass.diagonal()[lifted]
-    data = float(
-        (gain * loads + np.sqrt(liftings) @ np.abs(dynamics.known)) @ history.signal_errors
-    )
+    of_loads, peak_data = dynamics.data_errors(history)
+    liftings = np.abs(energy.diagonal()) + shift * dynamics.mass.diagonal()
+    for term, swing in dynamics.swings.items():
+        liftings += swing * np.abs(system.stiffness[term].diagonal())
+    liftings = np.sqrt(liftings[: dynamics.free.start])
+    data = gain * of_loads + float(liftings @ np.abs(dynamics.known) @ history.signal_errors)
 
     slack = _MINOR_SLACK * residual / system.amplification if tol is None else 0.0
     noise = _noise(dynamics, history, slack)
-    flushed = float(np.abs(dynamics.weights) @ system.flushed)
-    peak_data = np.inf if history.peak_errors is None else float(loads @ history.peak_errors)
+    flushed = float(dynamics.peak_weights @ system.flushed)
     dual_norms = DualNorms(
         (residual + float(defects.sum())) / gain,
-        float(loads @ history.signal_errors),
+        of_loads,
         peak_data,
         noise,
         flushed * float(history.sizes[0]),
@@ -140,6 +137,8 @@ def certify(
             FIELD_ROUNDING * float(np.sqrt(abs(integrals[0][0]))) + gain * dual_norms.flushed
         )
     noise = system.amplification * noise + of_offset
+    if history.slips:
+        noise += system.growth.gain * history.growth(abscissa) * history.slips
     residual += noise
     error = residual + float(defects.sum()) + data
     scale = min(
@@ -178,6 +177,7 @@ def _integrals(
 
     stiffness, mass = (contract(form, covariance) for form in dynamics.change_forms)
     energies, masses = lower(energy, stiffness + shift * mass), lower(dynamics.mass, mass).clip(0)
+    energies += [dynamics.departure(history, dynamics.system.stiffness, first) for first in (0, 1)]
     return list(zip(energies.tolist(), masses.tolist(), strict=True))
 
 
@@ -218,6 +218,11 @@ def _deficit(dynamics: Dynamics, history: History, first: int) -> float:
         @ known
     )
     own = np.sum(form * history.covariance[used, used].real)
+    for term, swing in dynamics.swings.items():
+        system, sizes = dynamics.system, history.row_norms(known)
+        coupling += swing * np.linalg.norm(system.residual[term][:, couplings], axis=0) @ sizes
+        form = system.stiffness[term][np.ix_(has_boundary_values, has_boundary_values)]
+        own -= swing * sizes @ np.abs(form) @ sizes
     return max(float(coupling**2 / dynamics.coercivity - own), 0.0)
 
 

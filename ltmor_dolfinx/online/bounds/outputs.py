@@ -105,15 +105,11 @@ class OutputCertifier:
 
     @cached_property
     def _imbalance(self) -> Norm:
-        """The residual tested with `W`, which is zero but for the error of the modes."""
-        dynamics, modes, free = self.dynamics, self.dynamics.modes, self.dynamics.free
-        inertia = dynamics.mass[free, free] @ modes.shapes
-        on_modes = inertia * modes.rates - dynamics.stiffness[free, free] @ modes.shapes
-        tested = np.hstack([dynamics.load - inertia @ modes.gains, on_modes])
+        dynamics = self.dynamics
         if dynamics.sharpening is None:
-            return Norm(tested)
+            return Norm(dynamics.imbalance)
         # Its dual norm on `W` in the energy itself, in which the modes are orthonormal.
-        return Norm(np.sqrt(dynamics.coercivity) * modes.shapes.T @ tested)
+        return Norm(np.sqrt(dynamics.coercivity) * dynamics.modes.shapes.T @ dynamics.imbalance)
 
     def __call__(
         self, history: History, certificate: Certificate, direct_rounding: Array
@@ -137,6 +133,7 @@ class OutputCertifier:
         sizes = history.row_norms(dynamics.fields[dynamics.free])
         size = float(np.linalg.norm(sizes))
         imbalance = history.norm(self._imbalance, ROUNDING * size)
+        imbalance += np.sqrt(2 * dynamics.coercivity) * history.slips
         rounded = min(imbalance, _ROUNDED_MODES * ROUNDING * size)
         errors = rounded + ROUNDING * size + norms.noise + norms.flushed
 

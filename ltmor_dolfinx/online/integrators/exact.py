@@ -11,7 +11,7 @@ from ...common.checks import EPS, Array
 from ...common.dense import compress, outer_square
 from ...signals.piecewise import Piecewise
 from .batches import Batch, Lengths, Mixtures
-from .history import History, recur
+from .history import History, gram_root, recur
 from .response import Response
 
 _CHUNK = 2**22  # Numbers held at a time.
@@ -21,11 +21,14 @@ _MANY_MODES = 100  # From so many, a loop over the pieces outruns a banded solve
 _FEWEST_TIMES, _MOST_TIMES = 256, 4096  # At a time: for that overhead, and for the cache.
 _COPIES = 4  # Arrays of the size of a chunk that a reading holds.
 _CACHED_MODES = 2**18  # Tables of modes over all lengths, times their degree, for the memory.
-_MAX_EXPONENT = 700  # exp overflows beyond.
 
 
 class ExactHistory(History):
-    """Modes that solve `z' + rates * z = gains @ b` with no step error."""
+    """Modes that solve `z' + rates * z = gains @ b` with no step error.
+
+    They start from zero. `kicks` are ascending pieces, and by mode and piece what is added to the
+    modes at their starts.
+    """
 
     def __init__(
         self,
@@ -33,8 +36,9 @@ class ExactHistory(History):
         gains: Array,
         signal: Piecewise,
         responses: dict[tuple[float, int], Response] | None = None,
+        kicks: tuple[Array, Array] | None = None,
     ) -> None:
-        self._rates, self._gains, self._signal = rates, gains, signal
+        self._rates, self._gains, self._signal, self._kicks = rates, gains, signal, kicks
         self._responses = {} if responses is None else responses
         self._lengths = Lengths(signal)
         self.end, self.length = float(signal.breaks[-1]), len(signal.errors)
@@ -45,10 +49,6 @@ class ExactHistory(History):
         self._kept = list(self._propagate()) if len(signal.errors) <= self._step else None
         self._sums: list[Array] | None = None
         self._at_times: tuple[Array, list[Batch]] | None = None
-
-    def growth(self, shift: float) -> float:
-        """Gronwall's constant."""
-        return float(np.exp(min(shift * self.end, _MAX_EXPONENT)))
 
     def _response(self, length: float) -> Response:
         key = (length, self._signal.degree)
@@ -68,10 +68,30 @@ class ExactHistory(History):
         for first in range(0, self.length, self._step):
             groups = list(self._lengths.groups(first, min(first + self._step, self.length)))
             is_even = len(groups) == 1 and self._lengths.even[groups[0][0]]
+            if self._kicks is not None:
+                state = state + self._kicks[1][:, self._kicks[0] == first].sum(axis=1)
             batches, state = (
                 self._even(groups, state) if is_even else self._uneven(groups, state, work)
             )
             yield from batches
+        self._last_state = state
+
+    def _kick(self, increments: Array, first: int) -> None:
+        """Add the kicks between the pieces from `first` on to their increments."""
+        if self._kicks is not None:
+            pieces, kicks = self._kicks
+            within = (pieces > first) & (pieces < first + increments.shape[1])
+            increments[:, pieces[within] - first - 1] += kicks[:, within]
+
+    def states(self, breaks: Array) -> Array:
+        """The modes at some breaks of the signal, which are given by their numbers."""
+        result = np.empty((len(self._rates), len(breaks)), np.result_type(self._rates, self._gains))
+        for batch in self._kept or self._propagate():
+            places = np.searchsorted(batch.pieces, breaks).clip(0, len(batch.pieces) - 1)
+            own = batch.pieces[places] == breaks
+            result[:, own] = batch.starts[:, places[own]]
+        result[:, breaks == self.length] = self._last_state[:, None]
+        return result
 
     def _even(self, groups: list[tuple[int, Array]], state: Array) -> tuple[list[Batch], Array]:
         """One product does it all."""
@@ -80,7 +100,9 @@ class ExactHistory(History):
         signal, ends = self._lengths.continued(index, pieces, length)
         at_end, flat = self._response(length).at(ends)[0].T, signal.reshape(-1, len(pieces))
         kernel = (length * self._gains)[:, :, None] * at_end[:, None, :-1]
-        states = recur(at_end[:, -1:], kernel.reshape(len(state), len(flat)) @ flat, state)
+        increments = kernel.reshape(len(state), len(flat)) @ flat
+        self._kick(increments, pieces[0])
+        states = recur(at_end[:, -1:], increments, state)
         return [Batch(index, length, pieces, signal, states[:, :-1])], states[:, -1]
 
     def _uneven(
@@ -100,6 +122,7 @@ class ExactHistory(History):
             states[pieces - first + 1] = np.einsum("...km,...km->...m", at_end[:, :-1], forcing)
             factors[pieces - first] = at_end[:, -1]
             signals.append(signal)
+        self._kick(states[1:].T, first)
         if len(state) < _MANY_MODES:
             states = recur(factors[:-1].T, states[1:].T, state).T
         else:
@@ -172,6 +195,11 @@ class ExactHistory(History):
         self._covariance()
         assert self._sums is not None
         return self._sums[1]
+
+    @property
+    def inner_factor(self) -> Array:
+        """A square root of that."""
+        return self.factor if self._lengths.even.all() else gram_root(self.inner_covariance)
 
     def _mixed(self) -> Iterator[Batch]:
         mixtures = Mixtures(accurate=True)

@@ -14,6 +14,7 @@ ROUNDING = 8 * EPS  # The allowance for a short sum of products, relative to its
 _LONG_RECURRENCE = 2048  # Pieces, from which it pays to treat the modes by their memory.
 _BRIEF_MEMORY = 1024  # Pieces. Up to this, a few vectorised passes beat one serial one.
 _FORGOTTEN = 1e-3 * EPS  # A state that has decayed so far adds nothing, even to a long sum.
+_MAX_EXPONENT = 700  # exp overflows beyond.
 _BLOCK_WIDTH, _LEAST_BLOCK = 4, 2048  # Samples between two QRs: times their height, and at least.
 _TIGHT, _SHARP = 0.04, 4  # Doubts over the square: they loosen a norm by 2%, and by about 2 times.
 
@@ -58,14 +59,19 @@ class History(ABC):
     peaks: Array
     is_rough: bool = False
 
-    @abstractmethod
     def growth(self, shift: float) -> float:
-        """The constant of the stability estimate in the norm of `a + shift * m`."""
+        """The constant of the stability estimate in the norm of `a + shift * m`: Gronwall's."""
+        return float(np.exp(min(shift * self.end, _MAX_EXPONENT)))
 
     @property
     def step_gain(self) -> float:
         """A bound on a value at one time, over the norm in time; infinite with no steps."""
         return np.inf
+
+    @property
+    def slips(self) -> float:
+        """The sum of the jumps that rounding leaves in the solution, in the norm of `m`."""
+        return 0.0
 
     def expect(self, times: Array) -> None:  # noqa: B027
         """Say which times will be read, which may spare a pass over a long record."""

@@ -1,6 +1,7 @@
 """A small system `M y' + A y = B b` as a set of scalar equations."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import scipy.linalg
@@ -24,6 +25,12 @@ class Modes:
     rates: Array
     gains: Array
     shapes: Array
+
+    @cached_property
+    def coordinates(self) -> Array:
+        """From `y` to `z`. Each of several perturbed systems starts from all of `y`."""
+        copies = len(self.rates) // max(len(self.shapes), 1) or 1
+        return np.vstack([np.linalg.inv(copies * part) for part in np.hsplit(self.shapes, copies)])
 
 
 @dataclass(frozen=True, eq=False)

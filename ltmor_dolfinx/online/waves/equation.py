@@ -1,5 +1,7 @@
 """`M u'' + C u' + A u = f` as an `Equation`."""
 
+from ..system import ProjectedSystem
+from ..varying.schedule import Schedule, Setting
 from .component_bounds import certify_components, component_distances
 from .dynamics import SmallWaveModel, WaveDynamics
 from .field_bound import certify
@@ -13,13 +15,17 @@ class Wave:
     order = 2
     driving = staticmethod(with_slopes)
     excitation = staticmethod(wave_excitation)
-    dynamics = staticmethod(WaveDynamics)
     small_model = staticmethod(SmallWaveModel)
     readout = staticmethod(readout)
     certify = staticmethod(certify)
     certify_components = staticmethod(certify_components)
     component_distances = staticmethod(component_distances)
     output_certifier = staticmethod(WaveOutputCertifier)
+
+    def dynamics(self, system: ProjectedSystem, setting: Setting, tol: float) -> WaveDynamics:
+        """Its parameters do not vary."""
+        assert not isinstance(setting, Schedule)
+        return WaveDynamics(system, setting, tol)
 
     def pencil(self, s: complex) -> dict[str, complex]:
         """`s^2 M + s C + A`."""

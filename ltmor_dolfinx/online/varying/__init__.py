@@ -1,0 +1,1 @@
+"""Heat problems whose parameters vary in time: their integrators, and their theorem."""
