@@ -11,6 +11,7 @@ from .api.model import ReducedModel, load
 from .common.checks import AccuracyWarning
 from .full.statement import Boundary, Flux, Load, Parameter, Probe
 from .offline.rule import MobiusRule
+from .online.loop.simulation import Simulation
 from .online.solution import Solution
 from .signals.signal import Analytic
 from .signals.table import Table
@@ -32,6 +33,7 @@ __all__ = [
     "Parameter",
     "Probe",
     "ReducedModel",
+    "Simulation",
     "Solution",
     "Table",
     "WaveProblem",

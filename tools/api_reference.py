@@ -10,6 +10,7 @@ from ltmor_dolfinx.online.contents import Report
 
 _MADE_BY_THE_LIBRARY = (
     ltmor.ReducedModel,
+    ltmor.Simulation,
     ltmor.Solution,
     ltmor.AccuracyWarning,
     Report,

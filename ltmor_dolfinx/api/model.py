@@ -17,6 +17,7 @@ from ..online.contents import Contents, Report
 from ..online.fields import FieldBasis
 from ..online.inputs import input_names, unchanged, with_signals
 from ..online.integrators.stepping import check_scheme
+from ..online.loop.simulation import Simulation
 from ..online.run import Run
 from ..online.solution import Solution, solution_of
 from ..online.solver import Case, Solver
@@ -80,6 +81,11 @@ class ReducedModel:
             case = Case(channels, *schedule.resolve(parameter_space, parameters), bool(inputs))
             run = self._solver.run(np.append(0.0, times[times > 0]), case, scheme)
         return self._solution(run, times)
+
+    def start(self) -> Simulation:
+        """A run at t = 0, to be stepped from a controller or another simulation."""
+        with self._local_work():
+            return Simulation(self._solver, self._solution, self._local_work)
 
     def truncate(self, rank: int) -> "ReducedModel":
         """The model on the first `rank` modes. It keeps the tolerance, and warns above it."""
