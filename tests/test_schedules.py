@@ -52,6 +52,7 @@ def test_any_schedule_with_any_input():
     case.check(model, BREAKS, 1e-2, parameters={"h": 3.0})
 
 
+@pytest.mark.slow
 def test_a_schedule_beside_a_fixed_parameter_of_the_mass():
     case = cooled(cells=3, with_wall=True, c=None)
     case.check(ltmor.reduce(case.problem, 1.0, tol=1e-3), BREAKS, 1e-3, parameters={"c": 1.7})
@@ -211,6 +212,7 @@ def test_two_species_with_a_varying_exchange():
 
 
 @pytest.mark.parametrize("signal", [steps([0, 0.4, 1], [1, 4, 4]), lambda t: 1 + 3 * t])
+@pytest.mark.slow
 def test_a_parameter_where_there_is_no_mass(signal):
     """x' + x - y = 0 and (1 + k) y - x = 0, so that x decays at the rate k / (1 + k)."""
     leak = ltmor.Parameter(1, 4, stiffness=np.diag([0, 1.0]), signal=signal)
@@ -260,7 +262,7 @@ def test_refusals_and_warnings(fan):
     _, model = fan
     with pytest.raises(ValueError, match="'c' stands in the mass m.*stored energy"):
         cooled(c=FAN).problem  # noqa: B018
-    heavy = cooled(cells=2, c=None).problem
+    heavy = cooled(None, cells=2, c=None).problem
     for solve in (
         ltmor.reduce(heavy, 1.0, tol=0.1).solve,
         lambda *a, **k: ltmor.solve_full(heavy, *a, **k),

@@ -138,6 +138,7 @@ def test_branches_go_on_by_themselves(branch):
 
 
 @pytest.mark.parametrize("damping", [None, np.diag([0.5, 0, 0.1])], ids=["none", "not modal"])
+@pytest.mark.slow
 def test_a_wave_under_feedback(damping):
     mass, stiffness = np.diag([1.0, 2, 1]), 30 * np.array([[2.0, -1, 0], [-1, 2, -1], [0, -1, 1]])
     start, force = np.array([0.1, 0, 0, 0, 1, 0]), np.array([0, 0, 1.0])

@@ -23,7 +23,7 @@ from ..online.fields import FieldSpace
 from ..online.growth import Growth
 from ..online.inputs import Channel
 from ..online.parameters import Parameters
-from ..online.varying.schedule import require_may_vary
+from ..online.varying.schedule import places, require_may_vary
 from .pencil import Pencil
 from .ports import Input, Output, Vectors
 
@@ -172,12 +172,14 @@ class FullSystem:
 
     @cached_property
     def reference_values(self) -> Array:
-        """Where the norms are taken. A film coefficient with a wide range counts at its weakest."""
+        """Where the norms are taken. A film that varies widely or in time counts at its weakest."""
         parameters, values = self.parameters, self.parameters.reference
+        varying = places(parameters, parameters.signals)
         for i, exponents in enumerate(parameters.exponents.T):
             low, high, free = parameters.low[i], parameters.high[i], self.free
             terms = [q for q in free.stiffness if exponents[q]]
-            if not terms or not 0 < _WIDE_RANGE * low < high or not self.symmetric or self.is_wave:
+            is_wide = low > 0 and (_WIDE_RANGE * low < high or i in varying)
+            if not terms or not is_wide or not self.symmetric or self.is_wave:
                 continue
             rows = free.layout.sum(np.any([free.stiffness[q].diagonal for q in terms], 0).sum())
             if rows < _FEW_ROWS * free.layout.size and not exponents[list(free.mass)].any():

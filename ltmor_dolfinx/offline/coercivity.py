@@ -1,17 +1,23 @@
 """Bounds on the terms of an operator, from which its coercivity follows at any parameters."""
 
+from contextlib import closing
+
 import numpy as np
 
 from ..common.checks import Array
 from ..full.system import FullSystem
-from ..linalg.definiteness import IndefiniteError, is_positive_definite
+from ..linalg import choices
+from ..linalg.definiteness import IndefiniteError, is_positive_definite, spectral_floor
 from ..linalg.pool import SolverPool
+from ..linalg.ranks import Layout
 from ..linalg.sparse import SparseMatrix, weighted_sum
 from ..online.parameters import Parameters, corners, stability
 
 _NEGLIGIBLE = 1e-7  # Of the whole: a term that is negative by less counts as semi-definite.
 _LARGEST = 1e4  # Of the whole: a bound beyond this would be of no use.
 _UNKNOWN = 1e100  # In place of infinity, which a weight of zero would turn into NaN.
+_FEW_ROWS = 0.2  # Of all. On fewer, CG costs little beside a factorisation.
+_LEAST_FLOOR = 1e-6  # Of its diagonal. A term with a lower one may be singular.
 _BISECTIONS = 10  # Each costs a factorisation. So many leave the eleven decades tight to 3%.
 _ROUNDED_NEGLIGIBLE = 1.01 * _NEGLIGIBLE  # The same after a division and a product.
 
@@ -51,6 +57,18 @@ def term_limits(
     return limits
 
 
+def _is_mass_like(pool: SolverPool, term: SparseMatrix) -> bool:
+    """Whether it is a film or the like: on few rows, and shown to be definite on those by CG."""
+    used, layout = term.row_magnitudes() > 0, term.layout
+    if not 0 < layout.sum(used.sum()) < _FEW_ROWS * layout.size or layout.any(
+        term.diagonal[used] <= 0
+    ):
+        return False
+    own = term.restricted(used, Layout(layout.comm, int(used.sum())))
+    with closing(pool.own_solver(own, [choices.jacobi(own)])) as solver:
+        return (spectral_floor(solver) or 0) > _LEAST_FLOOR
+
+
 def _limits(
     pool: SolverPool,
     terms: dict[int, SparseMatrix],
@@ -70,7 +88,7 @@ def _limits(
             return is_positive_definite(pool, matrix, is_mass=is_mass)
 
         low, high = _NEGLIGIBLE / largest[term], _LARGEST / largest[term]
-        if holds(low):
+        if _is_mass_like(pool, sign * terms[term]) or holds(low):
             return float(low)
         for _ in range(_BISECTIONS):
             middle = np.sqrt(low * high)

@@ -1,6 +1,7 @@
 """The trial space `W`, and the problem projected on it."""
 
 from collections.abc import Callable
+from typing import TypeVar
 
 import numpy as np
 
@@ -27,6 +28,8 @@ from .output_terms import OutputTerms
 from .riesz import Generators, RieszBasis
 from .settings import Settings
 from .wave_terms import WaveTerms, wave_basis
+
+Term = TypeVar("Term")
 
 _COUPLING_ACCURACY = 1e-4  # The couplings enter the bound at second order.
 
@@ -76,8 +79,9 @@ class TrialSpace:
         self._flushed = sources.flush(self.basis.dual_norms, self.basis.energy.diagonal, t_end)
         terms = len(system.reference)
         self._has_one_term = set(energy) == {0}
-        # Then `A w = E w - shift M w`, and `w` represents `E w`: `A` needs no solves of its own.
-        self._energy_is_operator = system.symmetric and self._has_one_term
+        # Then `A w = E w - shift M w`, and `w` represents `E w`: term 0 of `A` needs no solves.
+        has_signals = bool(system.parameters.signals) and 0 in system.free.stiffness
+        self._energy_is_operator = system.symmetric and (self._has_one_term or has_signals)
         # Then `W` holds fields that are in balance where there is no mass. The residual is zero
         # there, so an adjoint may take its own part without mass, which `W` could not hold.
         self._balancer = of_adjoints = None
@@ -255,10 +259,14 @@ class TrialSpace:
             self.waves.extend(self._vectors, len(vectors), accuracy, is_mix)
         self._stiffness_images.append(
             len(vectors),
-            {} if self._energy_is_operator else stiffness,
+            self._solved_for(stiffness),
             accuracy,
             from_residual and self._has_one_term and self.waves is None,
         )
+
+    def _solved_for(self, terms: dict[int, Term]) -> dict[int, Term]:
+        """Those of `A` whose images need solves of their own."""
+        return {q: term for q, term in terms.items() if q or not self._energy_is_operator}
 
     def _require_margin(self, first: int) -> None:
         """An energy that is barely positive needs a shift too. `W` shows that at no cost."""
@@ -290,7 +298,7 @@ class TrialSpace:
         free, shrunk, self._projected = self.system.free, False, None
         groups: list[tuple[Generators, Array, Callable[[Array], dict[int, Array]]]] = [
             (self._loads, loads, lambda i: dict(enumerate(self.sources.loads[:, i]))),
-            (self._stiffness_images, stiffness, images(free.stiffness)),
+            (self._stiffness_images, stiffness, images(self._solved_for(free.stiffness))),
             (self._mass_images, mass, images(free.mass)),
         ]
         functionals = self._outputs.functionals(self.rows)
@@ -324,8 +332,12 @@ class TrialSpace:
         images, inertia = slice(couplings, stiffness), slice(stiffness, mass)
         in_basis = padded(self._in_basis, self.basis.size)
         if self._energy_is_operator:
-            residual[0, :, images] = in_basis - residual[0, :, inertia] * self._shift
-            defects[:, images] = defects[:, inertia] * self._shift
+            weights, shift = system.reference, self._shift
+            others = residual[..., images] + shift * residual[..., inertia]
+            residual[0, :, images] = in_basis - combine(weights, others)
+            defects[0, images] = np.abs(weights) @ (
+                defects[:, images] + shift * defects[:, inertia]
+            )
         if self._outputs.by_energy:  # `A^T = 2 E - shift (M + M^T) - A`.
             flipped = inertia if system.has_symmetric_mass else slice(transposed, None)
             both = self._shift * (residual[0, :, inertia] + residual[0, :, flipped])

@@ -13,7 +13,7 @@ from ...online.bounds.energy import LargeTerms
 from ...online.varying.schedule import Schedule, Setting
 from ..compression import ReducedBasis
 from ..sample import ParameterSample
-from ..settings import PARAMETRIC_SPACE_SHARE, SPACE_SHARE, Settings
+from ..settings import PARAMETRIC_SPACE_SHARE, SPACE_SHARE, WHOLE_SPACE_SHARE, Settings
 from ..shifted_solves import Job, LaplacePoint, ShiftedSolves
 from ..training import TrainingSet
 from ..trial_space import TrialSpace
@@ -99,7 +99,9 @@ class Greedy:
             self._source_count = count * (count <= _FEW_SOURCES)
         self._settings = ParameterSample(parameters, space.system.reference_values, settings)
         self._batches = self._settings.first_batches()
-        self._share = SPACE_SHARE if self._settings.is_single else PARAMETRIC_SPACE_SHARE
+        self._share = PARAMETRIC_SPACE_SHARE
+        if self._settings.is_single:  # Under a schedule, the model is the whole space.
+            self._share = WHOLE_SPACE_SHARE if parameters.signals else SPACE_SHARE
         self._pending = list(self._batches)
 
     @property
