@@ -20,7 +20,7 @@ fi
 if [ -n "$python" ]; then
     # That installation is left as it is: what it lacks goes into an environment on top of it.
     needed="pyamg, scipy, threadpoolctl, tqdm, matplotlib"
-    [ "$extra" = dev ] && needed="$needed, control, h5py, hypothesis, importlinter, mypy, pandas, pytest_timeout, ruff, vtkmodules, xdist, yaml"
+    [ "$extra" = dev ] && needed="$needed, control, fmpy, h5py, hypothesis, importlinter, mypy, pandas, pytest_timeout, ruff, vtkmodules, xdist, yaml"
     "$python" -c "import $needed" 2>/dev/null && echo "$python" && exit 0
     venv=.venv-on-top packages=".[$extra]" pins=
     if [ ! -x $venv/bin/python ]; then

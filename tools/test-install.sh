@@ -17,7 +17,7 @@ bare/bin/pip wheel --quiet --no-deps --wheel-dir wheels ./source
 
 for origin in "file://$(ls "$PWD"/wheels/*.whl)" "git+file://localhost$PWD/source"; do
     echo "== $origin"
-    full/bin/pip install --quiet -c "$pins" "ltmor_dolfinx[complex] @ $origin"
+    full/bin/pip install --quiet -c "$pins" "ltmor_dolfinx[complex,fmu] @ $origin"
     timeout 300 full/bin/ltmor check
     timeout 300 full/bin/mpiexec -n 2 full/bin/ltmor check
     timeout 300 full/bin/python readme.py
@@ -26,7 +26,10 @@ for origin in "file://$(ls "$PWD"/wheels/*.whl)" "git+file://localhost$PWD/sourc
     bare/bin/python -c 'import importlib.util as u; raise SystemExit(bool(u.find_spec("dolfinx")))'
     bare/bin/ltmor simulate plate.npz --inputs power.csv --output sensor.csv
     test "$(wc -l < sensor.csv)" = 4
-    rm plate.npz sensor.csv
+    bare/bin/ltmor export plate.npz plate.cir
+    full/bin/ltmor export plate.npz plate.fmu
+    full/bin/fmpy validate plate.fmu
+    rm plate.npz plate.cir plate.fmu sensor.csv
     for environment in full bare; do $environment/bin/pip uninstall --quiet --yes ltmor_dolfinx; done
 done
 

@@ -127,6 +127,25 @@ class ReducedModel:
             contents = replace(self._contents, channels=tuple(unchanged(self._contents.channels)))
             return state_space(self._solver.at_fixed(parameters, "A state space"), contents)
 
+    def export(
+        self, path: str | os.PathLike[str], *, parameters: Mapping[str, float] | None = None
+    ) -> None:
+        """Write the model for another program, atomically. The file carries no error bound.
+
+        It does not communicate, so one rank may call it.
+
+        Args:
+            path: Ends in `.fmu` for an FMI 2.0 co-simulation unit, whose variables are named as the
+                inputs and outputs; that needs FMPy and a C compiler. Or ends in `.cir` for a SPICE
+                subcircuit, whose pins are the named inputs and then the outputs.
+            parameters: Numbers to fix by name. In an FMU, each other parameter that may vary in
+                time is an input. For a subcircuit, one that follows a signal needs a number.
+        """
+        from ..formats.export.by_suffix import export
+
+        with self._local_work():
+            export(path, self._solver, parameters)
+
     @contextmanager
     def _local_work(self) -> Iterator[None]:
         with alone(), nullcontext() if self._basis is None else self._basis.space.local_work():

@@ -14,7 +14,7 @@ from .. import __version__
 from ..api.lazy import import_with_dolfinx
 from ..api.model import load
 from ..signals.csv.captions import SECONDS_IN
-from .simulate import simulate
+from .simulate import numbers, simulate
 
 _READER_OPTION = re.compile(
     r"(?<![\w'-])(time|step|encoding|delimiter|decimal|dayfirst|time_unit|time_format|missing|skip"
@@ -23,7 +23,8 @@ _READER_OPTION = re.compile(
 _EXAMPLES = """examples:
   ltmor simulate plate.npz -i log.csv -o out.csv
   ltmor simulate plate.npz -i log.csv --column heater=power --time-unit min --missing NAN -o -
-  ltmor simulate plate.npz --constant heater=1e6 --end 60 -o out.csv --plot out.png"""
+  ltmor simulate plate.npz --constant heater=1e6 --end 60 -o out.csv --plot out.png
+  ltmor export plate.npz plate.fmu"""
 _NEGATIVE_NUMBER = re.compile(r"-\.?\d")
 
 
@@ -54,12 +55,22 @@ def parser() -> argparse.ArgumentParser:
     run = commands.add_parser("simulate", help="write a model's outputs", **style)
     repeated: dict[str, Any] = {"action": "append", "default": [], "type": _assignment}
 
+    add = commands.add_parser("export", help="write a model for another program").add_argument
+    add("model", metavar="MODEL")
+    add("file", metavar="FILE", help="such as plate.fmu (FMI 2.0) or plate.cir (SPICE)")
+    add("--parameter", metavar="NAME=VALUE", help="a parameter to fix", **repeated)
+
     add = run.add_argument
     add("model", metavar="MODEL")
     add("-i", "--inputs", metavar="FILE", help="a table of signals, and of the output times")
     add("-o", "--output", metavar="FILE", required=True, help="the CSV file, or - to print it")
     add("--plot", metavar="FILE", help="a picture of the outputs, such as outputs.png")
-    add("--column", metavar="INPUT=COLUMN", help="the column for an input", **repeated)
+    add(
+        "--column",
+        metavar="INPUT=COLUMN",
+        help="the column for an input or a parameter",
+        **repeated,
+    )
     add("--constant", metavar="INPUT=VALUE", help="a constant value for an input", **repeated)
     add("--parameter", metavar="NAME=VALUE", help="the value of a parameter", **repeated)
     add("--end", type=float, help="the last time (default: the table's, or the model's)")
@@ -105,6 +116,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
                 return int(import_with_dolfinx("cli.check", "ltmor check").self_check())
             if options.command == "info":
                 print(load(options.model))
+            elif options.command == "export":
+                fixed = numbers(options.parameter, "--parameter")
+                load(options.model).export(options.file, parameters=fixed)
+                print(f"wrote {options.file}, which carries no error bound")
             else:
                 simulate(load(options.model), options)
     except BrokenPipeError:  # As after `| head`. Python would fail again in its last flush.

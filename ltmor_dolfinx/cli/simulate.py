@@ -66,18 +66,26 @@ def simulate(model: ReducedModel, options: Namespace) -> None:
     )
     say = partial(print, file=sys.stderr if is_piped else sys.stdout, flush=True)
     names = input_names([channel for channel in contents.channels if channel.replaceable])
-    constants = known_names(_numbers(options.constant, "--constant"), names, "input")
+    constants = known_names(numbers(options.constant, "--constant"), names, "input")
     if both := [name for name, _ in options.column if name in constants]:
         raise ValueError(f"The input {listing(both)} has both --column and --constant. Keep one.")
-    tables = _tables([name for name in names if name not in constants], options, say)
+    parameters, space = numbers(options.parameter, "--parameter"), contents.system.parameters
+    varying = [*input_names(space.signals), *(n for n, _ in options.column if n in space.names)]
+    varying = [name for name in dict.fromkeys(varying) if name not in names]
+    if both := [name for name, _ in options.column if name in varying and name in parameters]:
+        raise ValueError(
+            f"The parameter {listing(both)} has both --column and --parameter. Keep one."
+        )
+    varying = [name for name in varying if name not in parameters]
+    tables = _tables([name for name in names if name not in constants] + varying, options, say)
     for name, value in constants.items():
         say(f"input {name!r}: constant at {value:g}")
-    if kept := [name for name in names if name not in tables | constants]:
+    if kept := [name for name in names + varying if name not in tables | constants]:
         say(f"inputs that kept the model's own signal: {listing(kept)}")
 
     times = _times([table.times for table in tables.values()], contents.system.t_end, options)
-    parameters = _numbers(options.parameter, "--parameter")
-    solution = model.solve(times, inputs=tables | constants, parameters=parameters)
+    schedules = {name: tables.pop(name) for name in varying if name in tables}
+    solution = model.solve(times, inputs=tables | constants, parameters=parameters | schedules)
     with nullcontext(sys.stdout.buffer) if options.output == "-" else replacing(output) as stream:
         headings = ["time", *row_names(contents.outputs)]
         _write_csv(stream, headings, [times, *solution.outputs.values()])
@@ -160,7 +168,8 @@ def _times(columns: list[Array], t_end: float, options: Namespace) -> Array:
     return np.linspace(0, end, count) if count > 1 else np.array([end])
 
 
-def _numbers(assignments: list[tuple[str, str]], flag: str) -> dict[str, float]:
+def numbers(assignments: list[tuple[str, str]], flag: str) -> dict[str, float]:
+    """The values of a flag that takes NAME=NUMBER."""
     try:
         return {name: float(value) for name, value in assignments}
     except ValueError as error:

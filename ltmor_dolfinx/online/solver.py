@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..common.checks import AccuracyWarning, Array, listing
+from ..signals.signal import Signal
 from . import inputs
 from .bounds.outputs import OutputCertifier
 from .contents import Contents, describe_excesses
@@ -99,6 +100,27 @@ class Solver:
             )
         _warn(schedule.beyond_ranges(system.parameters, setting))
         return self.small_model(setting)
+
+    def with_inputs(self, given: Mapping[str, Any] | None) -> SmallModel:
+        """The small model in which each parameter may vary, unless it is `given` or must not.
+
+        The middle of its schedule has the first values.
+        """
+        system = self.contents.system
+        parameters, values = system.parameters, system.parameters.resolve(given)
+        own = {channel.name: channel for channel in schedule.resolve(parameters, given)[1]}
+        values = schedule.values_at(parameters, values, list(own.values()), np.zeros(1))[0]
+        _warn(schedule.beyond_ranges(parameters, values))
+        names = [n for n in parameters.names if n not in (given or {}) and self.may_vary(n)]
+        if system.massless is not None:  # `W` lacks the fields without mass for other values.
+            names = [name for name in names if name in own]
+        if not names:
+            return self.small_model(values)
+        channels = [Channel(name, Signal.of(0.0, "")) for name in names]
+        limits, where = np.array([values, values]), schedule.places(parameters, channels)
+        limits[:, where] = parameters.low[where], parameters.high[where]
+        sampled = np.array([values, values])
+        return self.small_model(Schedule(parameters, channels, sampled, limits, system.t_end))
 
     def run(self, times: Array, case: Case, scheme: str, *, whole: bool = False) -> Run:
         """At `times`, which start at 0. With `whole` it takes all modes, whether needed or not."""

@@ -1,6 +1,5 @@
 """Parameters that follow signals, and the weights that they give to the terms over a run."""
 
-import itertools
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -116,9 +115,13 @@ class Schedule:
     @cached_property
     def extremes(self) -> Array:
         """Two rows: the least and the largest weight of each term."""
-        candidates = [np.unique([low, high, np.clip(0, low, high)]) for low, high in self.limits.T]
-        weights = self.parameters.weights(np.array(list(itertools.product(*candidates))))
-        return np.array([weights.min(axis=0), weights.max(axis=0)])
+        candidates = np.vstack([self.limits, np.clip(0, *self.limits)])
+        self.parameters.weights(candidates)  # It refuses those that are not finite.
+        extremes = np.ones((2, len(self.parameters.exponents)))
+        for values, powers in zip(candidates.T, self.parameters.exponents.T, strict=True):
+            products = extremes[:, None] * values[:, None] ** powers
+            extremes = np.array([products.min(axis=(0, 1)), products.max(axis=(0, 1))])
+        return extremes
 
     def weights_at(self, times: Array) -> Array:
         """Those of all terms, by time."""

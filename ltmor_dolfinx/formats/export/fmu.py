@@ -1,0 +1,167 @@
+"""A block as an FMI 2.0 unit for co-simulation, with its C sources and a binary."""
+
+import hashlib
+import io
+import os
+import shlex
+import shutil
+import subprocess
+import tempfile
+import uuid
+import zipfile
+from importlib import import_module, resources
+from pathlib import Path
+from types import ModuleType
+
+import numpy as np
+
+from ...common.checks import Array
+from ...signals import legendre
+from ...signals.piecewise import stack
+from .block import Block, resampled
+from .model_description import model_description
+
+_DEGREE = 3  # Of an input within a step. A reaction then has the acceleration of its support.
+_STORED_ACCURACY = 1e-9, 1e-12  # Of a built-in signal's range; and if its acceleration is read.
+_SOURCES = ("unit.c", "propagate.h")
+_COMPILERS = ("cc", "gcc", "clang")
+_FLAGS = ("-O3", "-shared", "-fPIC", "-fvisibility=hidden")
+
+
+def unit(block: Block, title: str) -> bytes:
+    """The archive, which has passed FMPy's checks."""
+    fmpy, compiler = _fmpy(), _compiler()
+    starts = _starts(block)
+    numbers = _numbers(block, starts)
+    digest = hashlib.sha256(repr([numbers, block.description(), block.outputs]).encode()).digest()
+    guid = f"{{{uuid.UUID(bytes=digest[:16])}}}"
+    sources = {name: (resources.files(__package__) / name).read_bytes() for name in _SOURCES}
+    sources["model.h"] = f'#define GUID "{guid}"\n{numbers}'.encode()
+    files = {"modelDescription.xml": model_description(block, title, guid, starts)}
+    files |= {f"sources/{name}": text for name, text in sources.items()}
+    binary = f"binaries/{fmpy.platform}/{title}{fmpy.sharedLibraryExtension}"
+    files[binary] = _compiled(compiler, sources, Path(str(fmpy.__file__)).with_name("c-code"))
+    archive = io.BytesIO()
+    with zipfile.ZipFile(archive, "w") as zipped:
+        for name, data in files.items():
+            entry = zipfile.ZipInfo(name)
+            entry.external_attr = 0o644 << 16
+            zipped.writestr(entry, data, zipfile.ZIP_DEFLATED)
+    if problems := import_module("fmpy.validation").validate_fmu(archive):
+        raise RuntimeError(f"FMPy finds fault with the FMU, so it was not written: {problems[0]}")
+    return archive.getvalue()
+
+
+def _fmpy() -> ModuleType:
+    try:
+        return import_module("fmpy")
+    except ImportError as error:
+        raise ImportError(
+            "An FMU needs the FMI headers and the checks of FMPy. Run pip install '.[fmu]' in the "
+            "checkout of ltmor_dolfinx, or pip install fmpy."
+        ) from error
+
+
+def _compiler() -> list[str]:
+    chosen = shlex.split(os.environ.get("CC", ""))
+    for command in [chosen] if chosen else [[name] for name in _COMPILERS]:
+        if shutil.which(command[0]):
+            return command
+    tried = (
+        f"CC names {chosen[0]!r}, which is not" if chosen else f"no {' or '.join(_COMPILERS)} is"
+    )
+    raise RuntimeError(
+        f"An FMU needs a C compiler for its binary, but {tried} on the PATH. Install one, as "
+        "with apt install gcc, or name it in the environment variable CC."
+    )
+
+
+def _compiled(compiler: list[str], sources: dict[str, bytes], headers: Path) -> bytes:
+    with tempfile.TemporaryDirectory() as folder:
+        for name, text in sources.items():
+            Path(folder, name).write_bytes(text)
+        binary = Path(folder, "unit.so")
+        command = [
+            *compiler,
+            *_FLAGS,
+            f"-I{headers}",
+            "-o",
+            str(binary),
+            str(Path(folder, "unit.c")),
+        ]
+        done = subprocess.run([*command, "-lm"], capture_output=True, text=True, errors="replace")
+        if done.returncode or not binary.exists():
+            raise RuntimeError(
+                f"The C compiler {compiler[0]!r} could not build the FMU's binary. Name one that "
+                f"takes GCC's options in the environment variable CC. It said: {done.stderr[-500:]}"
+            )
+        return binary.read_bytes()
+
+
+def _starts(block: Block) -> Array:
+    """The first values of the inputs, and of the parameters that may vary."""
+    pins = [port.pieces(np.zeros(1)).item() for port in block.pins]
+    return np.append(pins, block.values[list(block.varying)])
+
+
+def _stored(block: Block) -> tuple[Array, Array]:
+    """The breaks of the built-in signals; and their derivatives by piece, order and port."""
+    if not block.stored:
+        return np.zeros(2), np.zeros(0)
+    accuracy = _STORED_ACCURACY[bool(block.d[:, 2].any())]
+    parts = [resampled(port, _DEGREE, accuracy) for port in block.stored]
+    pieces = stack(parts, min(part.breaks[-1] for part in parts))
+    degree, lengths = min(pieces.degree, _DEGREE), np.diff(pieces.breaks)[:, None]
+    at_start, slope = legendre.values(np.zeros(1), degree)[0], legendre.derivative(degree)
+    taylor = [
+        at_start
+        @ np.linalg.matrix_power(slope, k)
+        @ pieces.coefficients[:, : degree + 1]
+        / lengths**k
+        for k in range(_DEGREE + 1)
+    ]
+    return pieces.breaks, np.stack(taylor, axis=1)
+
+
+def _numbers(block: Block, starts: Array) -> str:
+    """C's text of them. No name of the user's is in it."""
+    parameters, varying = block.contents.system.parameters, list(block.varying)
+    (breaks, taylor), (terms, orders, outputs, columns) = _stored(block), block.d.shape
+    sizes = {
+        "STATES": len(block.start),
+        "PINS": len(block.pins),
+        "STORED": len(block.stored),
+        "COLUMNS": columns,
+        "OUTPUTS": outputs,
+        "PARAMETERS": len(varying),
+        "TERMS": terms,
+        "ORDERS": _DEGREE + 1,
+        "PIECES": len(breaks) - 1,
+    }
+    fixed, with_signals = block.values.copy(), [channel.name for channel in parameters.signals]
+    fixed[varying] = 1
+    arrays = {
+        "A": block.a,
+        "A_NORMS": np.abs(block.a).sum(axis=2).max(axis=1, initial=0),
+        "B": block.b,
+        "C": block.c,
+        "D": np.pad(block.d.swapaxes(1, 2), [(0, 0), (0, 0), (0, _DEGREE + 1 - orders), (0, 0)]),
+        "FIRST": block.first,
+        "START": block.start,
+        "STARTS": starts,
+        "LOWS": parameters.low[varying],
+        "HIGHS": parameters.high[varying],
+        "MAY_CHANGE": np.array([parameters.names[place] in with_signals for place in varying]),
+        "EXPONENTS": block.exponents[:, varying],
+        "FACTORS": np.prod(fixed**block.exponents, axis=1),
+        "T_END": np.array(block.contents.system.t_end),
+        "BREAKS": breaks,
+        "TAYLOR": taylor,
+    }
+    lines = [f"#define {name} {size}" for name, size in sizes.items()]
+    lines.append("/* Each array ends with a spare zero, since C has no empty ones. */")
+    for name, array in arrays.items():
+        values = [*map(repr, array.astype(float).ravel().tolist()), "0"]
+        rows = (", ".join(values[first : first + 4]) for first in range(0, len(values), 4))
+        lines += [f"static const double {name}[] = {{", ",\n".join(rows), "};"]
+    return "\n".join([*lines, ""])

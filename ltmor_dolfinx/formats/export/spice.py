@@ -1,0 +1,130 @@
+"""A block as a SPICE subcircuit of resistors, capacitors and linear sources."""
+
+import re
+import textwrap
+from collections.abc import Iterator
+from itertools import chain, pairwise
+
+import numpy as np
+
+from ...common.checks import EPS, TINY, Array
+from ...signals.piecewise import Piecewise
+from .block import ORDERS, Block, resampled
+
+_LEAK = 1e12  # Ohms, which give a node a path to ground and change nothing.
+_INSTANT = 1e10  # Over the run. An uncoupled state with a higher rate gets no capacitor.
+_NEGLIGIBLE = 64 * EPS  # Of the largest in its row: a smaller coupling of the states is rounding.
+_STORED_ACCURACY = 1e-6  # Of the range of a signal that is built in.
+_EDGE = 1e-9  # Of the run: the rise time of a jump in such a signal.
+_RATE_TIME = 1e-3  # Of the run. A node holds a rate as the change over this time.
+_PROBES = 12  # Laplace points, at which the sizes of the states are taken.
+_WIDTH, _PAIRS = 98, 2  # Of a comment; and points on one line of a source.
+
+
+def identifier(name: str) -> str:
+    """What is safe of a name in a netlist, in C and in a file name."""
+    return re.sub(r"[^A-Za-z0-9]+", "_", name).strip("_")[:40]
+
+
+def subcircuit(block: Block, title: str) -> str:
+    """Each state is a node of about one volt, with its time constant in farads on one ohm."""
+    t_end = block.contents.system.t_end
+    pins = [f"u{j}_{identifier(port.name)}" for j, port in enumerate(block.pins, 1)]
+    outputs = [f"y{i}_{identifier(name)}" for i, name in enumerate(block.outputs, 1)]
+    names = [port.name for port in block.pins] + block.outputs
+    notes = [
+        *block.description(),
+        "Pins are voltages against ground: the inputs, then the outputs.",
+    ]
+    notes += [f"Pin {pin} is {name!a}." for pin, name in zip(pins + outputs, names, strict=True)]
+    lines = [f"* {line}" for note in notes for line in textwrap.wrap(note, _WIDTH)]
+    lines.append(" ".join([".subckt", title, *pins, *outputs]))
+
+    ports, d = [*block.pins, *block.stored], block.d[0]
+    peaks = np.array([1.0, *(port.pieces.peaks[0] or 1.0 for port in ports)])
+    nodes = [[*pins, *(f"s{j}" for j in range(len(block.stored)))]]
+    nodes += [[f"d{order}_{j}" for j in range(len(ports))] for order in range(1, ORDERS)]
+    for j, port in enumerate(ports):
+        for order in range(1 + np.flatnonzero(d[:, :, 1 + j].any(axis=1)).max(initial=0)):
+            node, unit = nodes[order][j], (_RATE_TIME * t_end) ** order
+            if j >= len(pins):
+                lines += _stored(node, resampled(port, 1, _STORED_ACCURACY, order), unit, t_end)
+            elif order:
+                lines += _rate(node, nodes[order - 1][j], _RATE_TIME * t_end)
+            lines.append(f"R{node} {node} 0 {_LEAK:g}")
+
+    sizes = _sizes(block, peaks)
+    states = [f"x{i}" for i in range(len(sizes))]
+    a = np.abs(block.a[0])
+    is_kept = (a > _NEGLIGIBLE * a.max(axis=1, keepdims=True, initial=0)) | np.eye(
+        len(a), dtype=bool
+    )
+    a, b = is_kept * block.a[0] * sizes / sizes[:, None], block.b[0] / sizes[:, None]
+    for i, node in enumerate(states):
+        rate = max(np.abs(a[i]).max(), 1 / t_end)
+        if rate * t_end < _INSTANT or np.count_nonzero(a[i]) > 1:
+            start = _number(block.start[i] / sizes[i])
+            lines += [f"C{node} {node} 0 {_number(1 / rate)} IC={start}", f".ic v({node})={start}"]
+        gains = np.append(b[i], a[i]) / rate
+        conductance = max(-gains[len(peaks) + i], 1 / _LEAK)
+        gains[len(peaks) + i] += conductance * (conductance > 1 / _LEAK)
+        lines.append(f"R{node} {node} 0 {_number(1 / conductance)}")
+        lines += _currents(node, gains, nodes[0] + states)
+    for i, pin in enumerate(outputs):
+        rates = [d[order, i, 1:] / (_RATE_TIME * t_end) ** order for order in range(1, ORDERS)]
+        gains = np.concatenate([d[0, i], *rates, block.c[0, i] * sizes])
+        volts = np.concatenate([peaks, *[peaks[1:]] * len(rates), 1 + 0 * sizes])
+        unit = np.abs(gains * volts).max() or 1.0
+        lines += _currents(f"o{i}", gains / unit, [*chain(*nodes), *states])
+        lines += [f"Ro{i} o{i} 0 1", f"Eo{i} {pin} 0 o{i} 0 {_number(unit)}"]
+    return "\n".join([*lines, f".ends {title}", ""])
+
+
+def _number(value: float) -> str:
+    return repr(float(value) + 0.0)
+
+
+def _sizes(block: Block, peaks: Array) -> Array:
+    """About how large each state gets under inputs like the model's own."""
+    a, lowest = block.a[0], 1 / block.contents.system.t_end + block.contents.system.growth.rate
+    sizes, identity = np.abs(block.start), np.eye(len(a))
+    for s in np.geomspace(2 * lowest, max(np.abs(a).max(initial=0), 4 * lowest), _PROBES):
+        loads = np.column_stack([block.b[0] * peaks, s * block.start])
+        sizes = np.maximum(sizes, np.abs(np.linalg.solve(s * identity - a, loads)).sum(axis=1))
+    # A state that nothing drives must not make the gains from it vanish, or those to it explode.
+    return np.maximum(sizes, max(np.sqrt(EPS) * sizes.max(initial=0), np.sqrt(TINY)))
+
+
+def _currents(node: str, gains: Array, controls: list[str]) -> Iterator[str]:
+    """Into a node: a constant, and then multiples of the voltages of other nodes."""
+    for k in np.flatnonzero(gains).tolist():
+        if k:
+            yield f"G{node}_{k} 0 {node} {controls[k - 1]} 0 {_number(gains[k])}"
+        else:
+            yield f"I{node} 0 {node} DC {_number(gains[0])}"
+
+
+def _rate(node: str, source: str, time: float) -> list[str]:
+    """The current through a capacitor, as a voltage."""
+    return [
+        f"E{node} {node}a 0 {source} 0 1",
+        f"C{node} {node}a {node}b {_number(time)}",
+        f"V{node} {node}b 0 DC 0",
+        f"H{node} {node} 0 V{node} 1",
+    ]
+
+
+def _stored(node: str, pieces: Piecewise, unit: float, t_end: float) -> list[str]:
+    """A source that joins the ends of the pieces, with a steep edge at each jump."""
+    ends = unit * pieces.coefficients.sum(axis=1)[:, 0]
+    starts = unit * (-1.0) ** np.arange(pieces.degree + 1) @ pieces.coefficients[..., 0].T
+    points, least_jump = [(0.0, starts[0])], _STORED_ACCURACY * np.ptp([starts, ends])
+    for i, (left, right) in enumerate(pairwise(pieces.breaks)):
+        edge = points[-1][0] + _EDGE * t_end
+        if abs(starts[i] - points[-1][1]) > least_jump:
+            points.append((max(left, edge), starts[i]))
+        if right > points[-1][0] + _EDGE * t_end / 2:
+            points.append((right, ends[i]))
+    pairs = [f"{_number(time)} {_number(value)}" for time, value in points]
+    rows = (" ".join(pairs[first : first + _PAIRS]) for first in range(0, len(pairs), _PAIRS))
+    return [f"V{node} {node} 0 PWL(", *(f"+ {row}" for row in rows), "+ )"]

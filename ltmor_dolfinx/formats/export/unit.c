@@ -1,0 +1,316 @@
+/* An FMI 2.0 co-simulation unit for the matrices in model.h.
+
+   Its value references count the inputs, then the parameters that may vary, then the outputs. */
+
+#include <float.h>
+
+#include "fmi2Functions.h"
+#include "model.h"
+#include "propagate.h"
+
+#define KNOWNS (PINS + PARAMETERS)
+#define LADDERS 4      /* One for each speed of a fan. */
+#define LONGEST_STEP 8 /* In lengths of a ladder. A longer one gets its own. */
+#define TIME_ROUNDING (8 * DBL_EPSILON)
+
+/* It holds no pointer, so a copy of its bytes is a copy of the run. */
+typedef struct {
+    double start, time, z[WIDTH], parameters[PARAMETERS + 1];
+    double rates[ORDERS][KNOWNS + 1]; /* By order, from 1: what was given for the next step. */
+    double has_stepped, last[PARAMETERS + 1], warned[PARAMETERS + 1];
+} State;
+
+typedef struct {
+    State state;
+    Ladder ladders[LADDERS];
+    int oldest;
+    fmi2CallbackLogger logger;
+    fmi2ComponentEnvironment environment;
+    char *name;
+} Unit;
+
+static fmi2Status say(fmi2Component c, fmi2Status status, const char *format, double number) {
+    const Unit *unit = (const Unit *)c;
+    const char *category = status == fmi2Warning ? "logStatusWarning" : "logStatusError";
+    if (unit->logger) unit->logger(unit->environment, unit->name, status, category, format, number);
+    return status;
+}
+
+static fmi2Status lacking(fmi2Component c, size_t count) {
+    return count ? say(c, fmi2Error, "This unit has no such variable or function.", 0) : fmi2OK;
+}
+
+static void weigh(const double *parameters, double *weights) {
+    int term, i;
+    for (weights[0] = 1, term = 1; term < TERMS; term++) {
+        double now = 1, first = 1;
+        for (i = 0; i < PARAMETERS; i++) {
+            now *= pow(parameters[i], EXPONENTS[(term - 1) * PARAMETERS + i]);
+            first *= pow(STARTS[PINS + i], EXPONENTS[(term - 1) * PARAMETERS + i]);
+        }
+        weights[term] = FACTORS[term - 1] * (now - first);
+    }
+}
+
+/* Sets the signals that are built in, and returns the time up to which they follow from that. */
+static double load_stored(State *state, double time) {
+    double u[ORDERS * COLUMNS] = {0};
+    int low = 0, high = PIECES, order;
+    if (!STORED) return HUGE_VAL;
+    while (high - low > 1) *(BREAKS[(low + high) / 2] <= time ? &low : &high) = (low + high) / 2;
+    for (order = 0; order < ORDERS; order++)
+        add_multiple(u + order * COLUMNS, TAYLOR + (low * ORDERS + order) * STORED, 1, STORED);
+    shift(u, time - BREAKS[low]);
+    for (order = 0; order < ORDERS; order++)
+        memcpy(state->z + STATES + order * COLUMNS + 1 + PINS, u + order * COLUMNS, STORED * sizeof *u);
+    return high < PIECES ? BREAKS[high] : HUGE_VAL;
+}
+
+static const Ladder *ladder_for(Unit *unit, const double *weights, double length) {
+    Ladder *ladder;
+    for (ladder = unit->ladders; ladder < unit->ladders + LADDERS; ladder++)
+        if (length <= LONGEST_STEP * ladder->length &&
+            !memcmp(weights, ladder->weights, sizeof ladder->weights))
+            return ladder;
+    ladder = unit->ladders + unit->oldest;
+    unit->oldest = (unit->oldest + 1) % LADDERS;
+    return build(ladder, weights, length) ? ladder : NULL;
+}
+
+static double output(const State *state, int row) {
+    const double *u = state->z + STATES;
+    double weights[TERMS], sum = 0;
+    int term;
+    weigh(state->parameters, weights);
+    for (term = 0; term < TERMS; term++) {
+        const int at = term * OUTPUTS + row;
+        sum += weights[term] * dot(C + at * STATES, state->z, STATES);
+        sum += weights[term] * (state->has_stepped ? dot(D + at * ORDERS * COLUMNS, u, ORDERS * COLUMNS)
+                                                   : dot(FIRST + at * COLUMNS, u, COLUMNS));
+    }
+    return sum;
+}
+
+static double *known(State *state, fmi2ValueReference reference) {
+    const int i = (int)reference;
+    return i < PINS ? state->z + STATES + 1 + i : state->parameters + i - PINS;
+}
+
+fmi2Status fmi2DoStep(fmi2Component c, fmi2Real now, fmi2Real length, fmi2Boolean no_way_back) {
+    State next = ((Unit *)c)->state;
+    const double rounding = TIME_ROUNDING * (fabs(now) + fabs(next.start) + length);
+    double middle[PARAMETERS + 1], weights[TERMS], time = now - next.start, left = length;
+    const Ladder *ladder;
+    fmi2Status status = fmi2OK;
+    int i, order;
+    if (!(length > 0 && length < HUGE_VAL))
+        return say(c, fmi2Error, "The step must be positive, but is %g.", length);
+    if (fabs(now - next.time) > 1e-6 * length + rounding)
+        return say(c, fmi2Error, "The step must start where the last one ended, at %.17g.", next.time);
+    if (STORED && time + length > BREAKS[PIECES] * (1 + 1e-9) + rounding)
+        return say(c, fmi2Error, "A signal that is built in ends after %g.", BREAKS[PIECES]);
+    for (i = 0; i < PARAMETERS; i++) {
+        const double slack = 1e-12 * (fabs(LOWS[i]) + fabs(HIGHS[i]));
+        middle[i] = next.parameters[i] + next.rates[1][PINS + i] * length / 2;
+        if (!next.warned[i] && (middle[i] < LOWS[i] - slack || middle[i] > HIGHS[i] + slack)) {
+            status = say(c, fmi2Warning, "#r%.0f# is outside the range of the model.", PINS + i);
+            next.warned[i] = 1;
+        } else if (!next.warned[i] && !MAY_CHANGE[i] && next.has_stepped && middle[i] != next.last[i]) {
+            status = say(c, fmi2Warning, "The model was built for constant values of #r%.0f#.", PINS + i);
+            next.warned[i] = 1;
+        }
+        next.last[i] = middle[i];
+        next.parameters[i] += next.rates[1][PINS + i] * length;
+    }
+    if (time <= T_END[0] * (1 + 1e-9) && time + length > T_END[0] * (1 + 1e-9))
+        status = say(c, fmi2Warning, "The model was built for times up to %g.", T_END[0]);
+    weigh(middle, weights);
+    if (!(ladder = ladder_for((Unit *)c, weights, length)))
+        return say(c, fmi2Error, "The parameters give no finite model, or memory is short.", 0);
+    if (fabs(length - ladder->length) <= rounding) left = ladder->length;
+    for (order = 1; order < ORDERS; order++)
+        memcpy(next.z + STATES + order * COLUMNS + 1, next.rates[order], PINS * sizeof(double));
+    while (left > 0) { /* Each round but the last ends a piece. */
+        const double end = load_stored(&next, time), part = end - time < left - rounding ? end - time : left;
+        advance(ladder, part, next.z);
+        left -= part;
+        time = end;
+    }
+    memset(next.rates, 0, sizeof next.rates);
+    next.time = now + length;
+    next.has_stepped = 1;
+    ((Unit *)c)->state = next;
+    return status;
+}
+
+fmi2Status fmi2Reset(fmi2Component c) {
+    State *state = &((Unit *)c)->state;
+    int i;
+    memset(state, 0, sizeof *state);
+    memcpy(state->z, START, STATES * sizeof(double));
+    state->z[STATES] = 1;
+    for (i = 0; i < KNOWNS; i++) *known(state, i) = STARTS[i];
+    load_stored(state, 0);
+    return fmi2OK;
+}
+
+fmi2Component fmi2Instantiate(fmi2String name, fmi2Type type, fmi2String guid, fmi2String resources,
+                              const fmi2CallbackFunctions *callbacks, fmi2Boolean visible,
+                              fmi2Boolean logging) {
+    Unit *unit = name && callbacks ? (Unit *)calloc(1, sizeof(Unit) + strlen(name) + 1) : NULL;
+    if (!unit) return NULL;
+    unit->name = strcpy((char *)(unit + 1), name);
+    unit->logger = callbacks->logger;
+    unit->environment = callbacks->componentEnvironment;
+    if (type != fmi2CoSimulation || !guid || strcmp(guid, GUID)) {
+        say(unit, fmi2Error, "This is a unit for co-simulation, and for the GUID " GUID ".", 0);
+        free(unit);
+        return NULL;
+    }
+    fmi2Reset(unit);
+    return unit;
+}
+
+void fmi2FreeInstance(fmi2Component c) {
+    int i;
+    for (i = 0; c && i < LADDERS; i++) free(((Unit *)c)->ladders[i].a);
+    free(c);
+}
+
+fmi2Status fmi2SetupExperiment(fmi2Component c, fmi2Boolean has_tolerance, fmi2Real tolerance,
+                               fmi2Real start, fmi2Boolean has_stop, fmi2Real stop) {
+    ((Unit *)c)->state.start = ((Unit *)c)->state.time = start;
+    return fmi2OK;
+}
+
+fmi2Status fmi2GetReal(fmi2Component c, const fmi2ValueReference vr[], size_t count, fmi2Real value[]) {
+    State *state = &((Unit *)c)->state;
+    size_t i;
+    for (i = 0; i < count; i++) {
+        if (vr[i] >= KNOWNS + OUTPUTS) return lacking(c, 1);
+        value[i] = (int)vr[i] < KNOWNS ? *known(state, vr[i]) : output(state, (int)vr[i] - KNOWNS);
+    }
+    return fmi2OK;
+}
+
+static fmi2Status check_input(fmi2Component c, fmi2ValueReference reference, double value) {
+    if (reference >= KNOWNS + OUTPUTS || (int)reference >= KNOWNS)
+        return say(c, fmi2Error, "The value reference %.0f is not that of an input.", reference);
+    return fabs(value) <= DBL_MAX ? fmi2OK : say(c, fmi2Error, "#r%.0f# is not finite.", reference);
+}
+
+fmi2Status fmi2SetReal(fmi2Component c, const fmi2ValueReference vr[], size_t count,
+                       const fmi2Real value[]) {
+    size_t i;
+    for (i = 0; i < count; i++) {
+        if (check_input(c, vr[i], value[i]) != fmi2OK) return fmi2Error;
+        *known(&((Unit *)c)->state, vr[i]) = value[i];
+    }
+    return fmi2OK;
+}
+
+fmi2Status fmi2SetRealInputDerivatives(fmi2Component c, const fmi2ValueReference vr[], size_t count,
+                                       const fmi2Integer order[], const fmi2Real value[]) {
+    size_t i;
+    for (i = 0; i < count; i++) {
+        if (check_input(c, vr[i], value[i]) != fmi2OK) return fmi2Error;
+        if (order[i] < 1 || order[i] >= ORDERS)
+            return say(c, fmi2Error, "An input takes derivatives of order 1 to %.0f.", ORDERS - 1);
+        ((Unit *)c)->state.rates[order[i]][vr[i]] = value[i];
+    }
+    return fmi2OK;
+}
+
+static fmi2Status copy_state(fmi2Component c, const void *source, fmi2FMUstate *target) {
+    if (!*target && !(*target = malloc(sizeof(State)))) return say(c, fmi2Error, "Memory is short.", 0);
+    memcpy(*target, source, sizeof(State));
+    return fmi2OK;
+}
+
+fmi2Status fmi2GetFMUstate(fmi2Component c, fmi2FMUstate *state) {
+    return copy_state(c, &((Unit *)c)->state, state);
+}
+
+fmi2Status fmi2SetFMUstate(fmi2Component c, fmi2FMUstate state) {
+    if (!state) return say(c, fmi2Error, "There is no state to set.", 0);
+    ((Unit *)c)->state = *(State *)state;
+    return fmi2OK;
+}
+
+fmi2Status fmi2FreeFMUstate(fmi2Component c, fmi2FMUstate *state) {
+    if (state) free(*state), *state = NULL;
+    return fmi2OK;
+}
+
+/* In bytes, a state starts with the GUID, so that no other model takes it. */
+#define SERIALIZED (sizeof GUID + sizeof(State))
+
+fmi2Status fmi2SerializedFMUstateSize(fmi2Component c, fmi2FMUstate state, size_t *size) {
+    *size = SERIALIZED;
+    return fmi2OK;
+}
+
+fmi2Status fmi2SerializeFMUstate(fmi2Component c, fmi2FMUstate state, fmi2Byte bytes[], size_t size) {
+    if (!state || size < SERIALIZED) return say(c, fmi2Error, "A state takes %.0f bytes.", SERIALIZED);
+    memcpy(bytes, GUID, sizeof GUID);
+    memcpy(bytes + sizeof GUID, state, sizeof(State));
+    return fmi2OK;
+}
+
+fmi2Status fmi2DeSerializeFMUstate(fmi2Component c, const fmi2Byte bytes[], size_t size,
+                                   fmi2FMUstate *state) {
+    if (size < SERIALIZED || memcmp(bytes, GUID, sizeof GUID))
+        return say(c, fmi2Error, "These bytes are not a state of this model.", 0);
+    return copy_state(c, bytes + sizeof GUID, state);
+}
+
+fmi2Status fmi2GetRealStatus(fmi2Component c, const fmi2StatusKind kind, fmi2Real *value) {
+    if (kind != fmi2LastSuccessfulTime) return fmi2Discard;
+    *value = ((Unit *)c)->state.time;
+    return fmi2OK;
+}
+
+fmi2Status fmi2GetBooleanStatus(fmi2Component c, const fmi2StatusKind kind, fmi2Boolean *value) {
+    *value = fmi2False;
+    return kind == fmi2Terminated ? fmi2OK : fmi2Discard;
+}
+
+/* What the standard asks for, and this unit has no use for. */
+#define ACCESS(name, type) \
+    fmi2Status name(fmi2Component c, const fmi2ValueReference vr[], size_t count, type value[]) { \
+        return lacking(c, count); \
+    }
+#define STATUS(name, type) \
+    fmi2Status name(fmi2Component c, const fmi2StatusKind kind, type *value) { return fmi2Discard; }
+
+ACCESS(fmi2GetInteger, fmi2Integer)
+ACCESS(fmi2GetBoolean, fmi2Boolean)
+ACCESS(fmi2GetString, fmi2String)
+ACCESS(fmi2SetInteger, const fmi2Integer)
+ACCESS(fmi2SetBoolean, const fmi2Boolean)
+ACCESS(fmi2SetString, const fmi2String)
+STATUS(fmi2GetStatus, fmi2Status)
+STATUS(fmi2GetIntegerStatus, fmi2Integer)
+STATUS(fmi2GetStringStatus, fmi2String)
+
+const char *fmi2GetTypesPlatform(void) { return fmi2TypesPlatform; }
+const char *fmi2GetVersion(void) { return fmi2Version; }
+fmi2Status fmi2EnterInitializationMode(fmi2Component c) { return fmi2OK; }
+fmi2Status fmi2ExitInitializationMode(fmi2Component c) { return fmi2OK; }
+fmi2Status fmi2Terminate(fmi2Component c) { return fmi2OK; }
+fmi2Status fmi2CancelStep(fmi2Component c) { return lacking(c, 1); }
+
+fmi2Status fmi2SetDebugLogging(fmi2Component c, fmi2Boolean on, size_t count, const fmi2String kinds[]) {
+    return fmi2OK;
+}
+
+fmi2Status fmi2GetRealOutputDerivatives(fmi2Component c, const fmi2ValueReference vr[], size_t count,
+                                        const fmi2Integer order[], fmi2Real value[]) {
+    return lacking(c, count);
+}
+
+fmi2Status fmi2GetDirectionalDerivative(fmi2Component c, const fmi2ValueReference unknowns[],
+                                        size_t count, const fmi2ValueReference knowns[], size_t given,
+                                        const fmi2Real seeds[], fmi2Real value[]) {
+    return lacking(c, 1);
+}
