@@ -11,7 +11,7 @@ from ..signals.signal import Signal
 from ..signals.table import Table
 from .settings import Settings
 
-_SWITCHED_POINTS = 6  # For each parameter that varies. One schedule shows several of its values.
+_POINTS = 6  # For each parameter that varies; half of them in schedules, which show several values.
 _LEVELS = 3  # In a schedule: both ends of the range, and one value between.
 _VISITS = 12  # In a schedule. Each level then follows each other one.
 _BRIEFEST = 1e-3  # Of the longest visit. Brief ones show the layers that a switch starts.
@@ -66,12 +66,10 @@ class ParameterSample:
             return []
         if not self._switches:
             return [self._own(values) for values in fresh_points(parameters, seed)]
-        count = _SWITCHED_POINTS * len(self._varying)
+        count = _POINTS * len(self._varying)
         points = fresh_points(parameters, seed, *[] if self._has_fixed else [count])
         random = np.random.default_rng(seed)
-        constant = points[:: 2 if self._has_fixed else 1]
-        switched = points[1::2] if self._has_fixed else points
-        return [*constant, *(self._random_steps(values, random) for values in switched)]
+        return [*points[::2], *(self._random_steps(values, random) for values in points[1::2])]
 
     def _own(self, values: Array) -> Setting:
         return own_setting(self._parameters, values, self._t_end)

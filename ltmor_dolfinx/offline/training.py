@@ -24,6 +24,9 @@ from ..signals.signal import Signal
 from .settings import Settings
 
 _STEP_MARGIN = 0.03  # Of the tolerance: room for a signal that goes up and down some 15 times.
+_SWITCHED_MARGIN = (
+    0.5  # The same under a schedule, whose own switches excite more than a step does.
+)
 _STEP_FLOOR = 1e-10  # The margin does not push a bound below this, towards rounding.
 _RESOLVED = 0.05  # The bound of the field from which the ranges of the outputs mean something.
 _FAINT = 1e-2  # Under a training input, a response counts as at least this share of the strongest.
@@ -183,7 +186,11 @@ class TrainingSet:
         self, training_inputs: Sequence[TrainingInput], tol: float, outputs: OutputTolerances
     ) -> None:
         self.inputs, self.tol, self.output_tolerances = training_inputs, tol, outputs
-        self._surveys: dict[TrainingInput, Excitation] = {}
+        self._under_schedules = [
+            each if each.share >= _SWITCHED_MARGIN else replace(each, share=_SWITCHED_MARGIN)
+            for each in training_inputs
+        ]
+        self._surveys: list[Excitation] = []
         self._latest: tuple[Dynamics, list[History]] | None = None
 
     @classmethod
@@ -211,9 +218,12 @@ class TrainingSet:
             self._latest = latest, []
         return latest
 
+    def _inputs(self, dynamics: Dynamics) -> Sequence[TrainingInput]:
+        return self._under_schedules if dynamics.swings else self.inputs
+
     def _histories(self, dynamics: Dynamics) -> list[History]:
         kept = self._latest[1] if self._latest and self._latest[0] is dynamics else []
-        kept[:] = kept or [dynamics.history(each.signal) for each in self.inputs]
+        kept[:] = kept or [dynamics.history(each.signal) for each in self._inputs(dynamics)]
         return kept
 
     def trajectories(
@@ -224,7 +234,7 @@ class TrainingSet:
     ) -> list[Trajectory]:
         """One for each training input. `histories` may be those of a small model."""
         histories = histories or self._histories(dynamics)
-        pairs = zip(self.inputs, histories, strict=True)
+        pairs = zip(self._inputs(dynamics), histories, strict=True)
         trajectories = [
             self._of_field(dynamics, training_input, history) for training_input, history in pairs
         ]
@@ -266,13 +276,10 @@ class TrainingSet:
     def _with_outputs(self, dynamics: Dynamics, trajectories: list[Trajectory]) -> list[Trajectory]:
         system = dynamics.system
         certifier = system.equation.output_certifier(dynamics)
-        for training_input in self.inputs:
-            if training_input not in self._surveys:
-                self._surveys[training_input] = system.survey(training_input.signal)
-        surveys = [self._surveys[training_input] for training_input in self.inputs]
+        surveys = self._surveys = self._surveys or [system.survey(e.signal) for e in self.inputs]
         values = [
-            certifier.readout(each.history, self._surveys[each.training_input])
-            for each in trajectories
+            certifier.readout(each.history, survey)
+            for each, survey in zip(trajectories, surveys, strict=True)
         ]
         ranges = np.array(
             [
