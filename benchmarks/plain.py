@@ -33,8 +33,9 @@ class Plain:
         self.updated = [source for source in system.inputs if source.has_update]
         self.signals, vectors, self.jumps = [], [], [0.0]
         for source in system.inputs:
-            signal, vector = source.signal, source.vectors[0][self.free]
-            if source.has_update or not source.vectors[0].any():
+            signal, whole = source.signal, weighted_sum(source.vectors, weights)
+            vector = whole[self.free]
+            if source.has_update or not whole.any():
                 continue
             if source.is_boundary:
                 self.signals += [Rate(signal, self.t_end / self.steps), signal]

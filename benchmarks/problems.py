@@ -87,8 +87,11 @@ def by_tag(domain, tags, values):
     return function
 
 
-def monoblock():
-    """Tungsten, copper and CuCrZr under five pulses of 10 MW/m2, cooled by water at 323 K."""
+def monoblock(coolant=None):
+    """Tungsten, copper and CuCrZr under five pulses of 10 MW/m2, cooled by water at 323 K.
+
+    The film coefficient follows `coolant`, if that is given.
+    """
     with io.XDMFFile(MPI.COMM_WORLD, data("monoblock", "mesh_domains.xdmf"), "r") as file:
         domain = file.read_mesh(name="Grid")
         cells = file.read_meshtags(domain, name="Grid")
@@ -99,17 +102,28 @@ def monoblock():
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     k = by_tag(domain, cells, {6: 100, 7: 350, 8: 350})
     rho_c = by_tag(domain, cells, {6: 2.6e6, 7: 3.45e6, 8: 3.45e6})
+    h, parameters = 7e4, {}
+    if coolant is not None:
+        h = fem.Constant(domain, default_scalar_type(h))
+        parameters = {"h": ltmor.Parameter(7e3, 7e4, constant=h, signal=coolant)}
     problem = ltmor.ParabolicProblem(
         inner(rho_c * u, v) * dx,
-        inner(k * grad(u), grad(v)) * dx + inner(7e4 * u, v) * ds(10),
+        inner(k * grad(u), grad(v)) * dx + inner(h * u, v) * ds(10),
         loads=[
             ltmor.Load(inner(1.0, v) * ds(9), pulses(4.0, 20.0, 1e7), name="flux"),
-            ltmor.Load(inner(7e4 * 323, v) * ds(10)),
+            ltmor.Load(inner(h * 323, v) * ds(10)),
         ],
         u0=323.0,
-        outputs={"water": inner(7e4, v) * ds(10)},
+        outputs={"water": inner(h, v) * ds(10)},
+        parameters=parameters,
     )
     return Benchmark(problem, 20.0, 10_000, 10.0, {"flux": pulses(2.5, 20.0, 7e6)})
+
+
+def coolant(period=6.0):
+    """The monoblock's film coefficient, which drops to a tenth for half of each period."""
+    switches = pulses(period, 20.0 + period, 6.3e4)
+    return ltmor.Table(switches.times, 7e3 + switches.values, interpolation="previous")
 
 
 def floor(refinements=4):

@@ -294,6 +294,53 @@ def waves(results):
     return table(["", *results], rows)
 
 
+def loops(results):
+    def micro(rounds, key):
+        return number(1e6 * median(r[key]["seconds"] for r in rounds))
+
+    def seconds(rounds, key):
+        return number(median(r[key]["seconds"] for r in rounds))
+
+    def run(rounds, key):
+        return f"{seconds(rounds, key)} ({rounds[0][key]['bound']:.0e})"
+
+    steps = [
+        [label, micro(rounds, "step"), micro(rounds, "budget"), ratios(rounds, "step", "budget")]
+        for label, rounds in results["steps"].items()
+    ]
+    million = [
+        [
+            kind,
+            number(r["steps"]),
+            f"{r['after steps']:.2f}",
+            number(r["solution"]),
+            f"{r['memory']:.2f}",
+        ]
+        for kind, r in results["million"].items()
+    ]
+    coolant = [
+        [
+            f"`tol={tol}`",
+            seconds(rounds, "loop"),
+            run(rounds, "first"),
+            rounds[0]["first"]["rank"],
+            ratios(rounds, "loop", "first"),
+            number(rounds[0]["further"]["offline"]),
+            run(rounds, "further"),
+            ratios(rounds, "loop", "further"),
+        ]
+        for tol, rounds in results["coolant"].items()
+    ]
+    columns = ["Loop", "First answer (bound)", "Rank", "Ratio", "`any_input` build"]
+    return "\n".join(
+        [
+            table(["", "A step, us", "Five products + 20 us", "Ratio"], steps),
+            table(["", "A million steps", "Peak GiB", "`solution()`", "Peak GiB"], million),
+            table(["", *columns, "Further schedule (bound)", "Ratio"], coolant),
+        ]
+    )
+
+
 def scripts(results):
     parts = list(next(iter(results.values())))
     rows = [

@@ -150,6 +150,22 @@ def waves(run):
     return results
 
 
+def loops(run):
+    def measure(task, **arguments):
+        return run.script([HERE / "measure_loops.py", task, json.dumps(arguments)])
+
+    results = {"steps": {}, "million": {}, "coolant": {}}
+    with tempfile.TemporaryDirectory() as folder:
+        for kind in ("heat", "wave"):
+            case = {"path": f"{folder}/{kind}.npz", "kind": kind}
+            measure("save", **case)
+            results["steps"] |= measure("steps", **case)
+            results["million"][kind] = measure("million", **case)
+    if run.has_data:
+        results["coolant"] = {str(tol): measure("coolant", tol=tol) for tol in (1e-3, 1e-4)}
+    return results
+
+
 def ranges(run):
     return {str(tol): run("wide_ranges", tol=tol) for tol in (1e-2, 1e-4)}
 
@@ -241,6 +257,7 @@ SECTIONS = {
         outputs,
         parameters,
         ranges,
+        loops,
         scripts,
         sizes,
     )
