@@ -72,7 +72,7 @@ def singular_refusal(place: str) -> ValueError:
 class Dynamics:
     """The Galerkin system on `W`, in modes `z`. Its operators act on `s = [b; z]`.
 
-    Given `extremes`, its dual norms hold for all weights of the terms between those two rows.
+    A `box` gives the weights, and two rows of `extremes` between which the dual norms hold.
 
     Attributes:
         setting: The `values` of the parameters, or the schedule whose middle they are.
@@ -91,11 +91,16 @@ class Dynamics:
     swings: Mapping[int, float] = MappingProxyType({})
 
     def __init__(
-        self, system: ProjectedSystem, values: Array, tol: float, extremes: Array | None = None
+        self,
+        system: ProjectedSystem,
+        values: Array,
+        tol: float,
+        box: tuple[Array, Array] | None = None,
     ) -> None:
         self.system, self.values, self.tol = system, values, tol
         self.setting: Setting = values
-        self.weights = weights = system.parameters.weights(values)
+        weights, extremes = box or (system.parameters.weights(values), None)
+        self.weights = weights
         self.peak_weights = np.abs(weights)
         self.extremes = np.array([weights, weights]) if extremes is None else extremes
         self.shift = 1 / system.t_end + system.growth.shift

@@ -244,7 +244,7 @@ class ErrorEstimator:
         lacking, factors = [], np.ones(len(adjoint.dynamics.defects))
         for output in np.flatnonzero(excesses > 1).tolist():
             allowed = adjoint.gains[output] / excesses[output]
-            residual, defects, rounding = adjoint.parts(output)
+            residual, defects, rounding = adjoint.worst(output).parts(output)
             if _defects_dominate(defects, allowed, residual):
                 factors = np.minimum(factors, _shrinking(defects, allowed))
             elif residual > _AT_ROUNDING * rounding and adjoint.least_gains[output] < allowed:
@@ -263,8 +263,9 @@ class ErrorEstimator:
             return replace(estimate, tighten=factors)
         if not advise:
             return estimate
-        spectrum = sum(self._spectra.of_adjoint(adjoint, j) / allowed**2 for j, allowed in lacking)
-        roots = np.hstack([adjoint.residual_root(j) / allowed for j, allowed in lacking])
+        worst = [(adjoint.worst(j), j, allowed) for j, allowed in lacking]
+        spectrum = sum(self._spectra.of_adjoint(each, j) / allowed**2 for each, j, allowed in worst)
+        roots = np.hstack([each.residual_root(j) / allowed for each, j, allowed in worst])
         return replace(
             estimate, directions=_directions(roots, adjoint.dynamics), spectrum=np.asarray(spectrum)
         )

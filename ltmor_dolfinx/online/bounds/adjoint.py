@@ -76,16 +76,26 @@ class Adjoint:
         """The gains for a residual that is orthogonal to `W`."""
         if not len(self._decay):
             return self.plain
-        return np.minimum(self.plain, self._shared_gains(0.0))
+        return np.minimum(
+            self.plain, self._shared(self._running + self._running_defects.sum(axis=0))
+        )
 
     @property
     def least_gains(self) -> Array:
         """What no larger `W` takes out of the gains."""
         return 0 * self.plain
 
-    def _shared_gains(self, further_residual: Array | float) -> Array:
+    @property
+    def other_gains(self) -> Array:
+        """Those for rounding and the errors of the data, beside their part in `integrals`."""
+        return self.gains
+
+    def worst(self, output: int) -> "Adjoint":
+        """The adjoint problem at fixed weights whose residual does most to one gain."""
+        return self
+
+    def _shared(self, running: Array) -> Array:
         """With the dissipation of the error shared between the two parts in the best way."""
-        running = self._running + self._running_defects.sum(axis=0) + further_residual
         return (running + np.sqrt(running**2 + 2 * self._start_error**2)) / 2
 
     @cached_property

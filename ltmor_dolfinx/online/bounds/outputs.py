@@ -98,6 +98,9 @@ class OutputCertifier:
         """The adjoint problems."""
         return Adjoint(self.dynamics)
 
+    def _adjoint_under(self, history: History) -> Adjoint:
+        return self.adjoint
+
     @cached_property
     def readout(self) -> Readout:
         """The outputs of the solution on `W`."""
@@ -119,13 +122,13 @@ class OutputCertifier:
         if not dynamics.system.bounds_outputs or not np.isfinite(certificate.error):
             zeros = 0 * direct_rounding
             return OutputCertificate(zeros + np.inf, zeros, zeros, zeros, zeros, zeros, zeros)
-        adjoint = self.adjoint
+        adjoint = self._adjoint_under(history)
         # A value is bounded through the mass of the error or, with steps, through its energy.
         by_energy = history.step_gain * np.where(adjoint.plain > 0, adjoint.dual_norms, 1)
         room = 1 - dynamics.abscissa * history.longest_step
-        plain, gains = (
+        plain, gains, other_gains = (
             np.minimum(by_energy, gain / np.sqrt(room)) if room > 0 else by_energy * (gain > 0)
-            for gain in (adjoint.plain, adjoint.gains)
+            for gain in (adjoint.plain, adjoint.gains, adjoint.other_gains)
         )
         estimated = dynamics.system.growth.gain
         growth = estimated * history.growth(dynamics.abscissa) / np.sqrt(dynamics.coercivity)
@@ -149,7 +152,7 @@ class OutputCertifier:
         data = growth * plain * norms.data
         if np.isfinite(norms.peak_data):
             data = np.minimum(data, growth * integrals * norms.peak_data)
-        projected = growth * gains * (norms.residual + errors + norms.data)
+        projected = growth * (gains * norms.residual + other_gains * (errors + norms.data))
         projected[dynamics.unlifted_rows] = np.inf
         # Errors far above the usual rounding must not make an output that moves pass for still.
         usual = growth * steady * min(errors, _USUAL_ERROR * size) + direct_rounding

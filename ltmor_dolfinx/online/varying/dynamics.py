@@ -28,7 +28,8 @@ class VaryingDynamics(Dynamics):
 
     def __init__(self, system: ProjectedSystem, schedule: Schedule, tol: float) -> None:
         self.schedule = schedule
-        super().__init__(system, schedule.middle, tol, schedule.extremes)
+        box = system.parameters.weights(schedule.middle), schedule.extremes
+        super().__init__(system, schedule.middle, tol, box)
         self.setting, self.peak_weights = schedule, np.abs(self.extremes).max(axis=0)
         self.defects = combine(self.peak_weights, system.defects)
         swings = np.abs(self.extremes - self.weights).max(axis=0)

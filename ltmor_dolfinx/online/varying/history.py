@@ -187,6 +187,7 @@ class SteppedVaryingHistory(SteppedHistory):
         signal_errors = np.zeros(values.shape) if excitation.errors is None else excitation.errors
         nothing = np.zeros((0, system.columns))
         super().__init__(nothing[:, 0], nothing, times, values, signal_errors, excitation.weight)
+        self.scheme = times, excitation.weight
         self._system, self._departures, self._errors = system, departures, errors
         is_short = len(times) * len(system.mass) <= _KEPT
         self._kept = list(self._integrate()) if is_short else None

@@ -1,4 +1,4 @@
-"""The outputs under a schedule, and their bounds. The manual's page on the bound has the proof."""
+"""The outputs under a schedule, and their bounds."""
 
 import math
 from functools import cached_property
@@ -10,11 +10,12 @@ from ..bounds.adjoint import Adjoint
 from ..bounds.outputs import OutputCertifier
 from ..dynamics import Dynamics, SmallModel
 from ..excitation import Excitation
-from ..integrators.history import ROUNDING, History, Norm
+from ..integrators.history import History
 from ..integrators.stepping import blend
 from ..readout import Readout, read_modes
+from .adjoint import ScheduledAdjoint
 from .dynamics import VaryingDynamics
-from .history import VaryingHistory
+from .history import SteppedVaryingHistory, VaryingHistory
 
 
 class VaryingReadout(Readout):
@@ -133,77 +134,17 @@ def read_values(
     return excitation.values @ on_signals.T + states
 
 
-class VaryingAdjoint(Adjoint):
-    """That at the middle of the schedule. What the weights depart from it joins its residual.
-
-    A row of the outputs is a multiple of the one at the middle, and a rest with the plain gain.
-    """
-
-    def __init__(self, dynamics: VaryingDynamics) -> None:
-        system = dynamics.system
-        super().__init__(Dynamics(system, dynamics.values, dynamics.tol, dynamics.extremes))
-        self._varying, mixing = dynamics, np.abs(dynamics.output_mixing)
-        norms = system.output_norms @ mixing.T / np.sqrt(2 * dynamics.mass_coercivity)
-        self._scales, self._rests = _multiples(dynamics, norms)
-        self.plain = dynamics.peak_weights @ norms
-        rows = np.linalg.norm(system.residual[..., self._outputs], axis=1)
-        self.dual_norms = dynamics.output_rows(rows + system.defects[:, self._outputs], True)
-        self.dual_norms /= np.sqrt(dynamics.coercivity)
-
-    @cached_property
-    def _drift(self) -> Array:
-        """The norm in time of `sum of d_q A_q^T z`, for any departures."""
-        system, shapes, drift = self.dynamics.system, self.modes.shapes, 0 * self.plain
-        for term, swing in self._varying.swings.items():
-            images = Norm(system.residual[term][:, self._transposed] @ shapes)
-            magnitudes = np.linalg.norm(images.operator, axis=0) @ self._sizes
-            drift += swing * np.sqrt(self._squares(images) + ROUNDING * magnitudes**2)
-            if (defects := system.defects[term, self._transposed]).any():
-                # By Cauchy-Schwarz over the vectors, since the modes may cancel.
-                by_vector = np.sqrt(np.count_nonzero(defects)) * self.weighted_norms(defects)
-                drift += swing * np.minimum(defects @ np.abs(shapes) @ self._sizes, by_vector)
-        return drift / np.sqrt(self.dynamics.coercivity)
-
-    @cached_property
-    def gains(self) -> Array:
-        """See `Adjoint.gains`."""
-        if not len(self._decay):
-            return self.plain
-        return np.minimum(self.plain, self._scales * self._shared_gains(self._drift) + self._rests)
-
-    @property
-    def least_gains(self) -> Array:
-        """See `Adjoint.least_gains`."""
-        return np.minimum(self.plain, self._scales * self._drift + self._rests)
-
-    @cached_property
-    def integrals(self) -> Array:
-        """See `Adjoint.integrals`."""
-        return self._scales * super().integrals
-
-
-def _multiples(dynamics: VaryingDynamics, norms: Array) -> tuple[Array, Array]:
-    """By row: the largest multiple of that at the middle, and the norm of the rest.
-
-    The multiple is 1, or follows the weight of one term; whichever leaves the least.
-    """
-    weights, extremes = dynamics.weights, dynamics.extremes
-    scales, rests = [1.0], [np.abs(extremes - weights).max(axis=0) @ norms]
-    for term in (term for term in dynamics.swings if weights[term]):
-        ratios = extremes[:, term] / weights[term]
-        misfits = np.abs(extremes - ratios[:, None, None] * weights).max(axis=(0, 1))
-        misfits[term] = 0
-        scales.append(np.abs(ratios).max())
-        rests.append(misfits @ norms)
-    return np.array(scales)[np.argmin(rests, axis=0)], np.min(rests, axis=0)
-
-
 class VaryingOutputCertifier(OutputCertifier):
-    """The theorem for the outputs, with the adjoint at the middle."""
+    """The theorem for the outputs under a schedule."""
 
     dynamics: VaryingDynamics
 
     @cached_property
     def adjoint(self) -> Adjoint:
         """The adjoint problems."""
-        return VaryingAdjoint(self.dynamics)
+        return ScheduledAdjoint(self.dynamics)
+
+    def _adjoint_under(self, history: History) -> Adjoint:
+        if isinstance(history, SteppedVaryingHistory):
+            return ScheduledAdjoint(self.dynamics, history.scheme)
+        return self.adjoint
