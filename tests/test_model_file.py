@@ -23,6 +23,7 @@ import ltmor_dolfinx as ltmor
 VERSION_1 = Path(__file__).parent / "files" / "version1.npz"
 VERSION_3 = VERSION_1.with_name("version3.npz")
 VERSION_4 = VERSION_1.with_name("version4.npz")
+VERSION_5 = VERSION_1.with_name("version5.npz")
 VERSION_2 = VERSION_1.with_name("version2.npz")
 TIMES = np.linspace(0, 1, 21)
 
@@ -229,10 +230,38 @@ def test_a_file_of_version_4_opens_whole():
         model.solve(TIMES, inputs={"source": 1.0})
 
 
+def cooled_chain():
+    """Three masses in a row, of which a fan cools the last."""
+    fan = ltmor.Parameter(
+        1, 9, stiffness=np.diag([0, 0, 1.0]), signal=lambda t: 5 + 4 * np.cos(5 * t)
+    )
+    return ltmor.ParabolicProblem.from_matrices(
+        None,
+        4 * np.array([[1.0, -1, 0], [-1, 2, -1], [0, -1, 1]]),
+        loads=[ltmor.Load(np.array([1.0, 0, 0]), 2.0, name="heater")],
+        outputs={"y": np.array([0, 0, 1.0])},
+        parameters={"h": fan},
+    )
+
+
+def test_a_file_of_version_5_opens_whole(tmp_path):
+    """The file holds `cooled_chain()` up to t = 1, at tol=1e-5 with any_input."""
+    model = ltmor.load(VERSION_5)
+    solution = model.solve(TIMES, scheme="backward-euler")
+    errors = solution.outputs["y"] - ltmor.solve_full(cooled_chain(), TIMES).outputs["y"]
+    assert (np.abs(errors) <= solution.output_bounds["y"] + 1e-15).all()
+    assert solution.output_bounds["y"].max() <= 1e-6
+    model.export(tmp_path / "x.cir", parameters={"h": 2})
+    assert "built for any signal" in (tmp_path / "x.cir").read_text()
+    rewritten(tmp_path / "m.npz", {"parameters": ["k"]}, VERSION_5)
+    with pytest.raises(ValueError, match="schedules do not match the parameters"):
+        ltmor.load(tmp_path / "m.npz")
+
+
 def test_a_model_runs_with_numpy_and_scipy_alone():
     script = f"""
 import sys
-absent = "dolfinx ufl basix mpi4py petsc4py slepc4py matplotlib pyamg tqdm threadpoolctl"
+absent = "dolfinx ufl basix mpi4py petsc4py slepc4py matplotlib pyamg tqdm threadpoolctl fmpy"
 for name in absent.split():
     sys.modules[name] = None
 import ltmor_dolfinx as ltmor

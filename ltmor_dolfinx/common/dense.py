@@ -25,3 +25,8 @@ def compress(block: Array) -> Array:
     # On a tall matrix, LAPACK's recursive QR is up to twice as fast as NumPy's.
     recursive_qr = scipy.linalg.get_lapack_funcs("geqrt", (block,))
     return np.triu(recursive_qr(min(size, _QR_BLOCK), block.T)[0][:size]).T
+
+
+def column_norms(operator: Array, columns: Array) -> Array:
+    """Those of `operator @ columns`, which for a tall operator would not fit in memory."""
+    return np.linalg.norm(compress(operator.T).T @ columns, axis=0)

@@ -24,9 +24,7 @@ from ..signals.signal import Signal
 from .settings import Settings
 
 _STEP_MARGIN = 0.03  # Of the tolerance: room for a signal that goes up and down some 15 times.
-_SWITCHED_MARGIN = (
-    0.5  # The same under a schedule, whose own switches excite more than a step does.
-)
+_SWITCHED_MARGIN = 0.15  # The same under a schedule: room for some hundreds of switches.
 _STEP_FLOOR = 1e-10  # The margin does not push a bound below this, towards rounding.
 _RESOLVED = 0.05  # The bound of the field from which the ranges of the outputs mean something.
 _FAINT = 1e-2  # Under a training input, a response counts as at least this share of the strongest.

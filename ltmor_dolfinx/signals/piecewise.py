@@ -90,9 +90,10 @@ class Piecewise:
         """With the time counted from its start."""
         return Piecewise(self.breaks - self.breaks[0], self.coefficients, self.errors)
 
-    def trimmed(self) -> "Piecewise":
-        """Without the degrees that no piece has."""
-        degree = np.flatnonzero(self.coefficients.any(axis=(0, 2))).max(initial=0)
+    def trimmed(self, noise: float = 0.0) -> "Piecewise":
+        """Without the degrees in which no piece has more than a share `noise` of its signal."""
+        sizes = np.abs(self.coefficients).max(axis=0)
+        degree = np.flatnonzero((sizes > noise * sizes.max(axis=0)).any(axis=1)).max(initial=0)
         return Piecewise(self.breaks, self.coefficients[:, : degree + 1], self.errors)
 
     def joined(self, pieces: Array) -> "Piecewise":

@@ -7,11 +7,13 @@ from functools import cached_property
 
 import numpy as np
 
-from ...common.checks import AccuracyWarning, Array
+from ...common.checks import EPS, AccuracyWarning, Array
 from ...signals.piecewise import Piecewise, stack
 from ...signals.signal import Signal
 from ..contents import Contents
 from ..inputs import Channel
+
+_NOISE = 64 * EPS  # What the rounding of a short part of a piece leaves in its high degrees.
 
 
 class OwnSignal:
@@ -75,7 +77,7 @@ class Columns:
     def during(self, start: float, ends: Array) -> Piecewise:
         """On common pieces, with a break at each of `ends`."""
         parts = [part.between(start, ends[-1]) for part in self.parts]
-        return stack(parts, ends[-1], start).between(start, ends[-1], ends).trimmed()
+        return stack(parts, ends[-1], start).between(start, ends[-1], ends).trimmed(_NOISE)
 
 
 class Drive:

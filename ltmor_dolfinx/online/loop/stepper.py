@@ -1,6 +1,6 @@
 """Exact steps of the modes, at one value of the parameters."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -82,8 +82,9 @@ class Stepper:
             outputs += np.hstack([part(before) for part in columns.slopes]) @ self._on_slopes.T
         signal = columns.during(start, ends)
         breaks = np.searchsorted(signal.breaks, np.append(start, ends))
-        history = ExactHistory(
-            self.modes.rates, self.modes.gains, signal.from_zero(), self._responses
-        )
+        even = signal.breaks - start
+        even[breaks] = length * np.arange(len(breaks))  # Equal steps share their closed forms.
+        signal = replace(signal, breaks=even) if (np.diff(even) > 0).all() else signal.from_zero()
+        history = ExactHistory(self.modes.rates, self.modes.gains, signal, self._responses)
         states = history.states(breaks).T
         return Forecast(ends.tolist(), states[1:] - self.factors(length)[0] * states[:-1], outputs)

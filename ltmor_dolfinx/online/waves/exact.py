@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from ...common.checks import TINY, Array
+from ...common.dense import column_norms
 from ...signals import legendre
 from ...signals.piecewise import FIT_DEGREE, Piecewise, Stacked, stack
 from ..excitation import even_times, survey_times
@@ -158,9 +159,8 @@ class ExactWaveHistory(WaveHistory, ExactHistory):
         ).derivative(level)
         if kind != "variation":
             return rows, 0.0
-        pairs = zip(rows.on_signals, self._derivatives, strict=False)
-        jumps = sum(on_signal @ signal.jumps.T for on_signal, signal in pairs)
-        return rows.derivative(), float(np.linalg.norm(jumps, axis=0).sum())
+        jumps = np.vstack([signal.jumps.T for signal in self._derivatives[: len(rows.on_signals)]])
+        return rows.derivative(), float(column_norms(np.hstack(rows.on_signals), jumps).sum())
 
     def _guess(self, rows: Rows, power: float) -> float:
         """The mean norm of that function, from its samples."""

@@ -6,6 +6,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from ...common.checks import EPS, Array
+from ...common.dense import column_norms
 from ..bounds.field import FIELD_ROUNDING, Certificate
 from ..dynamics import Dynamics
 from ..integrators.history import ROUNDING, History
@@ -89,7 +90,7 @@ class Stability:
         best = part(self._of_square, "square") if np.isfinite(damped) else np.inf
         if guess < _CLEAR_GAIN * best:
             best = min(best, part(self._of_variation, "variation") + part(self._of_peak, "peak"))
-        jumps = np.linalg.norm(operator[:, : len(history.jumps)].real @ history.jumps, axis=0)
+        jumps = column_norms(operator[:, : len(history.jumps)].real, history.jumps)
         return min(crude, best + dropped + self._of_jump * float(jumps.sum()))
 
     def residual(self, slack: float) -> tuple[float, float]:

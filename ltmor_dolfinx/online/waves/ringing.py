@@ -11,7 +11,7 @@ import numpy as np
 import scipy.special
 
 from ...common.checks import EPS, Array
-from ...common.dense import compress
+from ...common.dense import column_norms
 from .dynamics import WaveDynamics
 from .history import WaveHistory, real_product
 
@@ -105,8 +105,7 @@ class Ringing:
         modes, oscillators = self.dynamics.modes, self.dynamics.oscillators
         fields = real_product(modes.shapes, self.starts)
         velocities = real_product(modes.shapes, modes.rates[:, None] * self.starts)
-        root = compress(oscillators.in_norm(fields, velocities).T).T
-        return float(np.linalg.norm(root @ self.jumps, axis=0).sum())
+        return float(column_norms(oscillators.in_norm(fields, velocities), self.jumps).sum())
 
     @property
     def peak(self) -> float:
