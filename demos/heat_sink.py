@@ -6,39 +6,21 @@
 # +
 import sys
 
-from mpi4py import MPI
-
+import finned_sink
 import matplotlib.pyplot as plt
 import numpy as np
 import ufl
-from dolfinx import fem, mesh
 from ufl import ds, dx, grad, inner
 
 import ltmor_dolfinx as ltmor
 
 # -
 
-# The geometry is a box of 36 x 36 x 24 mm with the gaps between five fins cut out.
-
-n = 1 if "--quick" in sys.argv else 4
-box = mesh.create_box(
-    MPI.COMM_WORLD,
-    [[0, 0, 0], [0.036, 0.036, 0.024]],
-    [9 * n, 9 * n, 6 * n],
-    mesh.CellType.hexahedron,
-)
-cells = np.arange(box.topology.index_map(3).size_local, dtype=np.int32)
-across, _, up = mesh.compute_midpoints(box, 3, cells).T
-domain = mesh.create_submesh(box, 3, cells[(up < 0.004) | (across // 0.004 % 2 == 0)])[0]
-
 # +
-V = fem.functionspace(domain, ("Lagrange", 1))
-u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(domain)
-k = ufl.conditional(x[2] < 0.004, 400.0, 205.0)
-rho_c = ufl.conditional(x[2] < 0.004, 3.45e6, 2.43e6)
-film = ufl.conditional(x[2] > 1e-6, 60.0, 0.0)
-off_centre = ufl.max_value(abs(x[0] - 0.018), abs(x[1] - 0.018))
-chip = ufl.conditional(ufl.And(x[2] < 1e-6, off_centre < 0.006), 1 / 0.012**2, 0.0)
+V = finned_sink.space(1 if "--quick" in sys.argv else 4)
+u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+k, rho_c, in_air, chip = finned_sink.coefficients(V)
+film = 60.0 * in_air
 
 
 def duty_cycle(watts, on, period):
@@ -69,7 +51,7 @@ ax = ltmor.plot.outputs(solution, ax=figure.add_subplot(122))
 ax.plot(times, faster.outputs["chip"], linewidth=0.6, label="chip, on 5 s in 15")
 ax.set(xlabel="time (s)", ylabel="°C")
 ax.legend()
-if domain.comm.rank == 0:
+if V.mesh.comm.rank == 0:
     print(model)
     peaks = [run.outputs["chip"].max() for run in (solution, faster)]
     print("peak {:.1f} C; with short cycles {:.1f} C".format(*peaks))

@@ -56,6 +56,7 @@ def test_the_images_command_runs_every_demo_on_two_ranks(tmp_path):
     assert numbers(r"rank \d+, error bound (\S+)")[0] <= 1e-6
     slow, fast = numbers(r"peak (\S+) C; with short cycles (\S+) C")
     assert slow > fast > 25
+    assert numbers(r"held under (\S+) C within (\S+) K") == pytest.approx([80, 0], abs=0.2)
     assert numbers(r"stored (\S+) J") == pytest.approx([160], rel=0.01)
     assert 4 / 1.5 < numbers(r"outlet at t = (\S+)")[0] < 4
     assert numbers(r"time lag (\S+) s.*proved: True") == pytest.approx([500], rel=5e-3)
@@ -67,6 +68,7 @@ def test_the_images_command_runs_every_demo_on_two_ranks(tmp_path):
     assert best < rule < 2e-6
     pictures = {path.stem for path in (tmp_path / "results").glob("*.png")}
     demos = {path.stem for path in (ROOT / "demos").glob("*.py")} - {
+        "finned_sink",
         "paper_problems",
         "paper_study",
     }
