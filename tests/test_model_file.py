@@ -266,6 +266,9 @@ for name in absent.split():
     sys.modules[name] = None
 import ltmor_dolfinx as ltmor
 print(ltmor.load({str(VERSION_1)!r}).solve([1.0]).outputs["loss"][0])
+simulation = ltmor.load({str(VERSION_5)!r}).start()
+simulation.step(0.5), simulation.step(0.5, inputs={{"heater": 1}}, parameters={{"h": 2}})
+assert simulation.copy().solution().error_bound < 1e-5
 ltmor.reduce
 """
     done = launch.run("-c", script, check=False)

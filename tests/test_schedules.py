@@ -229,6 +229,40 @@ def test_a_parameter_where_there_is_no_mass(signal):
     assert_within_bounds(solution, {"x": np.exp(-np.array(integrals))}, 1e-12)
 
 
+def test_an_output_without_mass_under_a_parameter_there_says_that_it_has_no_bound():
+    problem = ltmor.ParabolicProblem.from_matrices(
+        np.diag([1.0, 0]),
+        np.array([[1.0, -1], [-1, 1]]),
+        u0=np.array([1, 0.5]),
+        outputs={"y": np.array([0, 1.0])},
+        parameters={"k": ltmor.Parameter(2, 20, stiffness=np.diag([0, 1.0]), signal=FAN)},
+    )
+    with pytest.warns(ltmor.AccuracyWarning) as caught:
+        solution = ltmor.reduce(problem, 1.0, tol=1e-4).solve([0.3])
+    assert "reads fields without mass has no bound" in str(caught[-1].message)
+    assert solution.output_bounds["y"] == [np.inf]
+    assert solution.outputs["y"] == pytest.approx([np.exp(-0.4 / 3 - 2 / 21) / 21])
+
+
+def test_a_smooth_film_on_a_part_without_mass():
+    """The trial space then has fields whose mass is rounding, and which jump at the start."""
+    V = cases.space(6)
+    u, v, x = cases.symbols(V)
+    h = cases.number(V, 1.0)
+    problem = ltmor.ParabolicProblem(
+        inner(ufl.conditional(x[0] < 0.5, 1, 0) * u, v) * dx,
+        inner(grad(u), grad(v)) * dx + inner(h * u, v) * ds,
+        loads=[inner(1 + x[0] * x[1], v) * dx],
+        outputs={"solid": ltmor.Probe((0.2, 0.4))},
+        parameters={"h": ltmor.Parameter(0.5, 4, constant=h, signal=SIGNALS["sine"])},
+    )
+    solution = ltmor.reduce(problem, 1.0, tol=1e-4).solve([1.0])
+    coarse, fine = (
+        ltmor.solve_full(problem, np.linspace(0, 1, n + 1)).outputs["solid"][-1] for n in (100, 200)
+    )
+    assert solution.outputs["solid"] == pytest.approx([2 * fine - coarse], rel=3e-4)
+
+
 def test_a_steady_start_is_that_of_the_first_value():
     V = cases.space(4)
     u, v, _ = cases.symbols(V)

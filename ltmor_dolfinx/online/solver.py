@@ -12,7 +12,7 @@ from ..signals.signal import Signal
 from . import inputs
 from .bounds.outputs import OutputCertifier
 from .contents import Contents, describe_excesses
-from .dynamics import SmallModel
+from .dynamics import Dynamics, SmallModel
 from .inputs import Channel
 from .run import Run, excite
 from .varying import schedule
@@ -146,7 +146,7 @@ class Solver:
         for caveat in [*excitation.caveats, *(signal.caveat for signal in seen)]:
             _warn(caveat)
         if misses := self._misses(run):
-            _warn(f"{misses} {self._cause(times[-1], case, setting, scheme)}")
+            _warn(f"{misses} {self._cause(times[-1], case, small.dynamics, scheme)}")
         return run
 
     def _takes_reserve(self, run: Run, scheme: str) -> bool:
@@ -166,9 +166,15 @@ class Solver:
             sentences.append(f"The bound of {missed}.")
         return " ".join(sentences)
 
-    def _cause(self, end: float, case: Case, setting: Setting, scheme: str) -> str:
+    def _cause(self, end: float, case: Case, dynamics: Dynamics, scheme: str) -> str:
+        setting = dynamics.setting
         contents, t_end = self.contents, self.contents.system.t_end
         own = contents.system.parameters.signals
+        if dynamics.swings and dynamics.unlifted_rows.any():
+            return (
+                "An output that reads fields without mass has no bound while a parameter that acts "
+                "on them varies. Read it where there is mass, or give it output_tol=math.inf."
+            )
         if contents.report.error_bound > contents.tol:
             return f"Rank {contents.rank} does not reach it for the model's own signals either."
         if end > t_end * (1 + _SAME_END):

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.linalg
 import scipy.special
 
-from ...common.checks import TINY, Array
+from ...common.checks import EPS, TINY, Array
 from ...signals import legendre
 from ...signals.piecewise import Piecewise
 from ..integrators.history import ROUNDING
@@ -27,8 +27,8 @@ _MAX_ITERATIONS, _SLOW = (
 )  # After the second number, a diagonalisation would have been cheaper.
 _LEAST_GAIN = 0.7  # An iteration that leaves more of the residual has failed, or is at rounding.
 _SAFETY, _MOST_GROWTH, _MOST_CUT = 0.85, 5.0, 0.1  # Factors on the length of a step.
-_SHORTEST = 1e-26  # Of a piece. An error of 100% for so long is rounding.
-_MAX_TRIALS = 20_000  # Steps on one piece, after which they only grow and the bound tells.
+_SHORTEST = 1e-14  # Of the longest time constant. On a shorter step the mass is lost in rounding.
+_MAX_TRIALS = 2000  # Steps on one piece, after which they only grow and the bound tells.
 _BLOCK = 64  # Steps in one block of samples.
 
 
@@ -75,6 +75,7 @@ class Collocation:
         self.system, self._allowed, self._least_share = system, allowed, least_share
         self._frozen: Array | None = None
         self._first_length = np.inf
+        self._shortest = _SHORTEST * float(np.abs(system.mass).sum(axis=1).max(initial=0))
 
     def steps(
         self, data: Array, length: float, state: Array
@@ -86,14 +87,11 @@ class Collocation:
         start, step, trials = 0.0, min(_MOST_GROWTH * self._first_length, length), 0
         while start < length:  # It ends, since a step that is short enough or too late is kept.
             rest, trials = length - start, trials + 1
+            step = max(step, shortest := max(self._shortest, ROUNDING * start))
             step = rest if step >= rest else min(step, rest / 2)
             polynomial, excess = self._trial(data, (start / length, step / length), step, state)
             factor = _SAFETY * max(excess, TINY) ** (-1 / _DEGREE)
-            if (
-                excess > 1
-                and step > max(_SHORTEST * length, ROUNDING * start)
-                and trials < _MAX_TRIALS
-            ):
+            if excess > 1 and step > 2 * shortest and trials < _MAX_TRIALS:
                 # Within a layer, the residual falls only with the root of the length.
                 step *= max(factor if start else min(factor, 1 / excess), _MOST_CUT)
                 continue
@@ -122,6 +120,8 @@ class Collocation:
         values = np.vstack([at_points[: system.columns], polynomial @ basis])
         residual = system.inertia(values, at_points[system.columns :]) - system.mass @ rates
         error = float(np.linalg.norm(residual * roots))
+        # Fields without mass jump, and on a short step their rates drown the rest in rounding.
+        allowed += EPS * np.linalg.norm(np.abs(system.mass) @ np.abs(rates) * roots)
         return polynomial, error / max(allowed, TINY) if np.isfinite(error) else np.inf
 
     def _solved(self, given: Array, step: float, state: Array, goal: float) -> Array:
