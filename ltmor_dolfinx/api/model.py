@@ -21,7 +21,7 @@ from ..online.loop.simulation import Simulation
 from ..online.run import Run
 from ..online.solution import Solution, solution_of
 from ..online.solver import Case, Solver
-from ..online.varying import schedule
+from ..online.varying.signals import resolve
 from .lazy import import_with_dolfinx
 
 
@@ -78,7 +78,7 @@ class ReducedModel:
             times = output_times(times)
             check_scheme(scheme, contents.system.equation.order, allow_exact=True)
             channels = with_signals(contents.channels, inputs)
-            case = Case(channels, *schedule.resolve(parameter_space, parameters), bool(inputs))
+            case = Case(channels, *resolve(parameter_space, parameters), bool(inputs))
             run = self._solver.run(np.append(0.0, times[times > 0]), case, scheme)
         return self._solution(run, times)
 

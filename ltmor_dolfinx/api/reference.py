@@ -18,7 +18,7 @@ from ..online.inputs import with_signals
 from ..online.integrators.stepping import IMPLICIT_WEIGHT, SCHEMES, check_scheme
 from ..online.parameters import Parameters
 from ..online.solution import Solution
-from ..online.varying import schedule
+from ..online.varying.signals import resolve, values_at
 
 _SAME_TIMES = 1e-12  # Two ways to compute the same times differ by rounding.
 
@@ -55,10 +55,10 @@ def solve_full(
         times = output_times(times)
         steps = np.append(0.0, times[times > 0])
         with shared_errors(system.layout.comm):
-            values, signals = schedule.resolve(system.parameters, parameters)
+            values, signals = resolve(system.parameters, parameters)
             system.require_may_vary(signals)
             if signals:
-                values = schedule.values_at(system.parameters, values, signals, steps)
+                values = values_at(system.parameters, values, signals, steps)
         values = system.layout.comm.bcast(values) if signals else values
         _warn_of_other_signs(system.parameters, np.atleast_2d(values))
         weights = system.parameters.weights(values)

@@ -30,3 +30,10 @@ def compress(block: Array) -> Array:
 def column_norms(operator: Array, columns: Array) -> Array:
     """Those of `operator @ columns`, which for a tall operator would not fit in memory."""
     return np.linalg.norm(compress(operator.T).T @ columns, axis=0)
+
+
+def combine(weights: Array, terms: Array) -> Array:
+    """The weighted sum over the first axis."""
+    if len(weights) == 1:
+        return terms[0]
+    return (weights @ terms.reshape(len(terms), terms[0].size)).reshape(terms.shape[1:])

@@ -55,12 +55,16 @@ def input_label(name: str | None, position: str) -> str:
     return position if name is None else repr(name)
 
 
+def dense(given: Any, label: str, comm: MPI.Intracomm) -> Array:
+    """A real array, from a sparse one too."""
+    with shared_errors(comm):
+        return real_array(given.toarray() if scipy.sparse.issparse(given) else given, label)
+
+
 def vector_of(given: Any, sizes: Sequence[int], label: str, comm: MPI.Intracomm) -> Array:
     """A copy of a vector, a row or a column, whose length is one of `sizes`."""
+    vector = dense(given, label, comm).copy()
     with shared_errors(comm):
-        vector = np.array(
-            real_array(given.toarray() if scipy.sparse.issparse(given) else given, label)
-        )
         if vector.size not in sizes or vector.size != max(vector.shape, default=1):
             raise ValueError(
                 f"{label} must be a vector of length {sizes[-1]}, but has shape {vector.shape}."

@@ -19,7 +19,7 @@ from ..linalg.sparse import SparseMatrix
 from ..online.equation import Equation
 from ..signals.signal import Signal
 from . import matrix_graph
-from .checks import check_names, input_label, is_steady, parameter_ranges, vector_of
+from .checks import check_names, dense, input_label, is_steady, parameter_ranges, vector_of
 from .lone_rows import Equations, Operators, without_lone_rows
 from .vector_space import VectorSpace
 
@@ -131,18 +131,13 @@ def _checked(given: Any, label: str, size: int | None) -> Any:
     return rows
 
 
-def _dense(given: Any, label: str, comm: MPI.Intracomm) -> Array:
-    with shared_errors(comm):
-        return real_array(given.toarray() if scipy.sparse.issparse(given) else given, label)
-
-
 def _inputs(load: Load, position: int, size: int, comm: MPI.Intracomm) -> Iterator[Input]:
     """One for a vector, and one for each column of a matrix."""
     names = load.name if isinstance(load.name, tuple) else None
     label = input_label(None if names else load.name, f"loads[{position}]")
     if load.update is not None:
         raise ValueError(f"{label} has update=, which needs forms. Give it a signal.")
-    columns = _dense(load.L, f"The load {label}", comm)
+    columns = dense(load.L, f"The load {label}", comm)
     if columns.ndim != 2 or columns.shape == (1, size):
         columns = vector_of(columns, [size], f"The load {label}", comm)[:, None]
     if len(columns) != size:
@@ -167,7 +162,7 @@ def _inputs(load: Load, position: int, size: int, comm: MPI.Intracomm) -> Iterat
 
 def _output(given: Any, label: str, layout: Layout) -> Output:
     """A number for a vector, be it a row or a column; else one component for each row."""
-    rows, size = _dense(given, label, layout.comm), layout.size
+    rows, size = dense(given, label, layout.comm), layout.size
     if rows.ndim != 2 or rows.shape in ((1, size), (size, 1)):
         return Output(rows={0: vector_of(rows, [size], label, layout.comm)[None, layout.owned]})
     if rows.shape[1] != size or not len(rows):

@@ -99,7 +99,7 @@ class ParabolicProblem(Problem):
 
     Args:
         m: The mass form. It may vanish on some cells or fields, and need not be symmetric.
-        a: The stiffness form. Neither may depend on time. Both may be on a
+        a: The stiffness form. Only a `Parameter` in it may vary in time. Both may be on a
             `ufl.MixedFunctionSpace`, or be lists of blocks.
         loads: `Load`s.
         bcs: `DirichletBC`s, which are constant in time, and `Boundary`s.

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..common.checks import Array
-from ..online.dynamics import SmallModel
+from ..online.small_model import SmallModel
 from ..online.waves.dynamics import SmallWaveModel
 from ..online.waves.output_bounds import on_velocity
 

@@ -16,7 +16,7 @@ from ..online.fields import FieldBasis, FieldSpace
 from ..online.growth import Growth
 from ..online.inputs import Channel
 from ..online.system import ProjectedSystem
-from ..online.varying.schedule import require_may_vary
+from ..online.varying.signals import require_may_vary
 from ..signals.piecewise import Piecewise
 from ..signals.signal import Signal
 from .archive import Archive, DamagedError, open_archive

@@ -8,7 +8,7 @@ import scipy.signal
 
 from ..common.checks import Array
 from ..online.contents import Contents, row_names
-from ..online.dynamics import SmallModel
+from ..online.small_model import SmallModel
 from .first_order import SLOWEST_RATE, first_order
 from .ports import Port, ports_of
 

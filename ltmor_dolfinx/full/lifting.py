@@ -9,11 +9,12 @@ from contextlib import closing
 import numpy as np
 
 from ..common.checks import Array
+from ..common.dense import combine
 from ..linalg.orthonormal import OrthonormalBasis, padded
 from ..linalg.pool import BEST_RTOL, SolverPool
 from ..linalg.ranks import on_first_rank
 from ..linalg.sparse import weighted_sum
-from ..online.dynamics import combine, lifting_misfit
+from ..online.liftings import lifting_misfit
 from ..online.parameters import corners, fresh_points
 from .mass import mass_solver, norm_terms
 from .system import FullSystem

@@ -9,11 +9,11 @@ from contextlib import closing
 import numpy as np
 
 from ..common.checks import ASSEMBLY_ROUNDING, Array
+from ..common.dense import combine
 from ..linalg.orthonormal import OrthonormalBasis, padded
 from ..linalg.pool import BEST_RTOL, SolverPool
 from ..linalg.ranks import on_first_rank
 from ..linalg.sparse import diagonal_matrix, weighted_sum
-from ..online.dynamics import combine
 from ..online.massless import balancing
 from ..online.parameters import corners, fresh_points
 from .system import FullSystem

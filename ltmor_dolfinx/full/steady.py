@@ -10,7 +10,7 @@ from ..linalg.pool import BEST_RTOL, CheckedSolver, ExhaustedError
 from ..linalg.ranks import shared_errors
 from ..linalg.sparse import SparseMatrix, weighted_sum
 from ..online.parameters import corners, fresh_points
-from ..online.varying.schedule import places, values_at
+from ..online.varying.signals import places, values_at
 from .equilibrium import extremes
 from .ports import Vectors
 from .system import FullSystem

@@ -23,14 +23,13 @@ from ..online.fields import FieldSpace
 from ..online.growth import Growth
 from ..online.inputs import Channel
 from ..online.parameters import Parameters
-from ..online.varying.schedule import places, require_may_vary
+from ..online.varying.signals import require_may_vary
 from .pencil import Pencil
 from .ports import Input, Output, Vectors
+from .scales import fastest_rate, with_weakest_films
 
 _FEW_COLUMNS = 4  # With more, the solves repay a larger factorisation.
 _DIRECT_3D_MANY_SOLVES = 120_000  # Unknowns. Beyond, a 3D factor takes gigabytes.
-_WIDE_RANGE = 2e3  # From this ratio, a reference in the middle costs a bound more than a digit.
-_FEW_ROWS = 0.5  # Of all. A term on fewer is a film or an inclusion, which `W` can show in full.
 _BLOCK_ROUNDING = 256 * EPS  # Of a block's largest entry, which is less than the sum of a row.
 
 
@@ -142,23 +141,7 @@ class FullSystem:
     @cached_property
     def fastest_rate(self) -> float:
         """About the largest eigenvalue of the pencil."""
-        weights, pencil, massless = np.abs(self.reference), self.free, self.massless[~self.fixed]
-
-        def diagonal(terms: dict[int, SparseMatrix]) -> Array:
-            return weighted_sum({q: np.abs(a.diagonal) for q, a in terms.items()}, weights)
-
-        terms, mass = pencil.stiffness.items(), np.where(massless, np.inf, diagonal(pencil.mass))
-        stiffness = weighted_sum({q: a.row_magnitudes() for q, a in terms}, weights)
-        if self.layout.any(massless):  # Those unknowns pass a load on to their neighbours.
-            own = diagonal(pencil.stiffness)
-            passed = np.divide(stiffness, own, out=0 * own, where=massless & (own > 0))
-            stiffness = stiffness + weighted_sum(
-                {q: a.magnitude(passed) for q, a in terms}, weights
-            )
-        rates = (stiffness / mass) ** (1 / pencil.equation.order)
-        for term, matrix in pencil.damping.items():
-            rates = rates + weights[term] * matrix.row_magnitudes() / mass
-        return 2 * float(pencil.layout.max(rates.max(initial=0)))
+        return fastest_rate(self.free, np.abs(self.reference), self.massless[~self.fixed])
 
     def is_symmetric(self, matrix: SparseMatrix) -> bool:
         """To the rounding of each row, and of each block between components, however small."""
@@ -172,20 +155,10 @@ class FullSystem:
 
     @cached_property
     def reference_values(self) -> Array:
-        """Where the norms are taken. A film that varies widely or in time counts at its weakest."""
-        parameters, values = self.parameters, self.parameters.reference
-        varying = places(parameters, parameters.signals)
-        for i, exponents in enumerate(parameters.exponents.T):
-            low, high, free = parameters.low[i], parameters.high[i], self.free
-            terms = [q for q in free.stiffness if exponents[q]]
-            is_wide = low > 0 and (_WIDE_RANGE * low < high or i in varying)
-            if not terms or not is_wide or not self.symmetric or self.is_wave:
-                continue
-            rows = free.layout.sum(np.any([free.stiffness[q].diagonal for q in terms], 0).sum())
-            if rows < _FEW_ROWS * free.layout.size and not exponents[list(free.mass)].any():
-                signs = np.sign(exponents[terms])
-                values[i] = low if signs.min() > 0 else high if signs.max() < 0 else values[i]
-        return values
+        """Where the norms are taken."""
+        if not self.parameters.names or not self.symmetric or self.is_wave:
+            return self.parameters.reference
+        return with_weakest_films(self.parameters, self.free)
 
     @cached_property
     def reference(self) -> Array:

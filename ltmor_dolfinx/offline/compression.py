@@ -9,18 +9,20 @@ from mpi4py import MPI
 import numpy as np
 
 from ..common.checks import Array
-from ..common.dense import compress
+from ..common.dense import combine, compress
 from ..linalg.ranks import on_first_rank, parallel_map
 from ..linalg.spectral import pod
 from ..online.bounds.energy import LargeTerms
 from ..online.bounds.outputs import ratios
-from ..online.dynamics import Dynamics, SmallModel, combine
+from ..online.dynamics import Dynamics
 from ..online.integrators.history import History
+from ..online.small_model import SmallModel
 from ..online.system import ProjectedSystem
 from ..online.varying.schedule import Setting
 from .rank_search import Attempt, least_size
 from .settings import MODEL_SHARE, SPACE_SHARE, WAVE_MODEL_SHARE, Settings
-from .training import TrainingSet, Trajectory
+from .training import TrainingSet
+from .trajectory import Trajectory
 from .trial_space import TrialSpace
 
 # How exactly the covariance of a trajectory is taken.

@@ -6,7 +6,8 @@ import numpy as np
 
 from ..common.checks import Array
 from ..online.parameters import Parameters, corners, fresh_points
-from ..online.varying.schedule import Setting, own_setting, places, setting
+from ..online.varying.schedule import Setting, own_setting, setting
+from ..online.varying.signals import places
 from ..signals.signal import Signal
 from ..signals.table import Table
 from .settings import Settings

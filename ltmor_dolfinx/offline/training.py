@@ -1,176 +1,32 @@
-"""The signals that a model is trained on, and its solutions and bounds under them."""
+"""The solutions under all training inputs, with the tolerances that each has to meet."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
 
 import numpy as np
 
 from ..common.checks import Array
 from ..full.columns import Columns
-from ..online.bounds.components import BOUND_SLACK, ComponentCertificate
-from ..online.bounds.field import Certificate, distance
-from ..online.bounds.outputs import OutputCertificate, OutputCertifier, OutputTolerances, ratios
-from ..online.dynamics import Dynamics, SmallModel
+from ..online.bounds.field import Certificate
+from ..online.bounds.outputs import OutputTolerances, ratios
+from ..online.dynamics import Dynamics
 from ..online.equation import Equation
 from ..online.excitation import Excitation
-from ..online.inputs import approximations
 from ..online.integrators.history import History
 from ..online.readout import extremes
 from ..online.system import ProjectedSystem
 from ..online.varying.schedule import Setting
-from ..signals.piecewise import Piecewise, Stacked, stack
-from ..signals.signal import Signal
 from .settings import Settings
+from .training_inputs import TrainingInput, training_inputs
+from .trajectory import OutputTrajectory, Trajectory
 
-_STEP_MARGIN = 0.03  # Of the tolerance: room for a signal that goes up and down some 15 times.
 _SWITCHED_MARGIN = 0.15  # The same under a schedule: room for some hundreds of switches.
-_STEP_FLOOR = 1e-10  # The margin does not push a bound below this, towards rounding.
 _RESOLVED = 0.05  # The bound of the field from which the ranges of the outputs mean something.
 _FAINT = 1e-2  # Under a training input, a response counts as at least this share of the strongest.
 _GAP_SHARE = 0.2  # Unlike the bound on `W`, a distance at one time does not grow with each switch.
 _LATE_FLUX = 1 / 30  # Steps of this share of the run show no more of a flux's first peak.
 _LEAST_FLUX_SHARE = 0.1  # Of its whole range, for a flux that has died away by then.
-_DISTANCE_SLACK = 1e-2  # Of the tolerance: too little to change the rank.
 _FAR_BELOW = 0.1  # A first bound may be loose for what is this far below the field's tolerance.
-
-
-@dataclass(frozen=True, eq=False)
-class TrainingInput:
-    """Signals up to `end`, in groups of columns, and their share of the tolerance."""
-
-    parts: Sequence[Piecewise]
-    end: float
-    share: float = 1.0
-    is_unit_step: bool = False
-
-    @cached_property
-    def signal(self) -> Stacked:
-        """All columns on common pieces."""
-        return stack(self.parts, self.end)
-
-
-def _training_inputs(
-    equation: Equation, columns: Columns, settings: Settings
-) -> list[TrainingInput]:
-    """The problem's own signals and, for `any_input`, the parts of every other response.
-
-    Those are the response with the named inputs at their offsets, and a unit step on each. The
-    error for a signal is at most its total variation times that of the step, hence the margin.
-    A wave's support cannot jump, and takes a step in its velocity.
-    """
-    channels, t_end, tol = columns.channels, settings.t_end, settings.tol
-    any_input, with_outputs = settings.any_input, settings.output_tolerances.wanted.any()
-    supports = np.array(columns.is_boundary)
-
-    def driven(parts: Sequence[Piecewise], share: float, is_step: bool = False) -> TrainingInput:
-        return TrainingInput(equation.driving(parts, supports), t_end, share, is_step)
-
-    def step(values: Array) -> list[Piecewise]:
-        if equation.order == 1 or not (halves := values * supports / 2).any():
-            return [Piecewise.constant(values)]
-        return [
-            Piecewise(np.array([0, t_end]), np.array([[values - halves, halves]]), 0 * halves[None])
-        ]
-
-    own = approximations(channels, t_end, tol)
-    result, share = [driven(own, 1.0)], 1.0
-    if any_input:
-        share = min(1, max(_STEP_MARGIN, _STEP_FLOOR / tol))
-        idle = [
-            replace(c, signal=Signal.of(c.offset, "")) if c.replaceable else c for c in channels
-        ]
-        result.append(driven(approximations(idle, t_end, tol), share))
-    # Crank-Nicolson's first step parts the jump of the Dirichlet data from the rest.
-    jump = result[-1].signal(np.zeros(1))[0, : len(supports)] * supports
-    if equation.order == 1 and jump.any() and (any_input or with_outputs):
-        result.append(driven(step(jump), share))
-    # An input that first moves at the very end does so for the whole last step of a scheme.
-    last = np.hstack([part(np.array([t_end]))[0] for part in own])
-    last *= ~result[0].signal.coefficients.any(axis=(0, 1))[: len(last)]
-    if last.any():
-        result.append(driven(step(last), share))
-    firsts = np.cumsum([0, *(channel.columns for channel in channels)])
-    for channel, first in zip(channels, firsts, strict=False):
-        if any_input and channel.replaceable:
-            result.append(driven(step(1.0 * (np.arange(firsts[-1]) == first)), share, True))
-    return result
-
-
-@dataclass(frozen=True, eq=False)
-class OutputTrajectory:
-    """The outputs on `W` under one training input.
-
-    Attributes:
-        values: By time of the `survey` and row.
-        limits: The error that each row may have under this training input.
-        gap_weight: How much the distance of a small model counts against `limits`.
-    """
-
-    certifier: OutputCertifier
-    certificate: OutputCertificate
-    survey: Excitation
-    values: Array
-    limits: Array
-    gap_weight: float
-
-    def excesses(self, small: SmallModel | None = None, history: History | None = None) -> Array:
-        """Each row's bound over its limit: on `W`, or for a small model with its history."""
-        errors = self.certificate.error
-        if small is not None:
-            readout = small.dynamics.system.equation.readout(small)
-            gaps = np.abs(readout(history, self.survey) - self.values)
-            gaps = extremes(gaps, self.survey.times, small.dynamics.system.is_flux)[1]
-            errors = errors + self.gap_weight * gaps
-        return ratios(errors, self.limits)
-
-
-@dataclass(frozen=True, eq=False)
-class Trajectory:
-    """The solution on `W` under one training input.
-
-    Attributes:
-        tol: The tolerance of the field under this training input.
-        least_size: No component counts as smaller than this.
-        outputs: None if they have no tolerance, or while the field is too far off to tell.
-    """
-
-    training_input: TrainingInput
-    history: History
-    certificate: Certificate
-    components: ComponentCertificate
-    tol: float
-    least_size: float
-    outputs: OutputTrajectory | None = None
-
-    def relative(self, small: SmallModel | None = None, history: History | None = None) -> Array:
-        """The bounds of the field and each component: on `W`, or for a small model."""
-        gap, gaps = 0.0, np.zeros(len(self.components.sizes))
-        if small is not None and history is not None and self.certificate.relative() < np.inf:
-            gap = distance(
-                small, history, _DISTANCE_SLACK * small.dynamics.tol * self.certificate.size
-            )
-            if len(gaps):
-                slack = BOUND_SLACK * self.certificate.error
-                gaps = small.dynamics.system.equation.component_distances(small, history, slack)
-        parts = self.components.relative(self.tol, gaps, self.least_size)
-        return np.append(self.certificate.relative(gap), parts)
-
-    def adjoint_demands(self) -> Array:
-        """For each output, one over the product that the two relative errors may have.
-
-        Those are the error of the field and the gain of the adjoint over its plain one.
-        """
-        assert self.outputs is not None
-        bounds, plain = self.outputs.certificate, self.outputs.certifier.adjoint.plain
-        product = self.certificate.relative() * ratios(bounds.gains, plain)
-        demands = ratios(ratios(bounds.projected, self.outputs.limits), product)
-        return np.where(np.isfinite(demands), demands, 0)
-
-    def balanced_error(self) -> float:
-        """The relative error of the field at which it shares the work evenly with the adjoints."""
-        even = 1 / np.sqrt(self.adjoint_demands().max(initial=1))
-        return float(min(max(even, self.certificate.relative()), self.tol))
 
 
 class TrainingSet:
@@ -181,12 +37,12 @@ class TrainingSet:
     """
 
     def __init__(
-        self, training_inputs: Sequence[TrainingInput], tol: float, outputs: OutputTolerances
+        self, inputs: Sequence[TrainingInput], tol: float, outputs: OutputTolerances
     ) -> None:
-        self.inputs, self.tol, self.output_tolerances = training_inputs, tol, outputs
+        self.inputs, self.tol, self.output_tolerances = inputs, tol, outputs
         self._under_schedules = [
             each if each.share >= _SWITCHED_MARGIN else replace(each, share=_SWITCHED_MARGIN)
-            for each in training_inputs
+            for each in inputs
         ]
         self._surveys: list[Excitation] = []
         self._latest: tuple[Dynamics, list[History]] | None = None
@@ -194,7 +50,7 @@ class TrainingSet:
     @classmethod
     def of(cls, equation: Equation, columns: Columns, settings: Settings) -> "TrainingSet":
         """The one that `reduce` was asked for."""
-        inputs = _training_inputs(equation, columns, settings)
+        inputs = training_inputs(equation, columns, settings)
         return cls(inputs, settings.tol, settings.output_tolerances)
 
     def with_tol(self, tol: float) -> "TrainingSet":

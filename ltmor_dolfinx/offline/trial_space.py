@@ -1,11 +1,9 @@
 """The trial space `W`, and the problem projected on it."""
 
-from collections.abc import Callable
-from typing import TypeVar
-
 import numpy as np
 
 from ..common.checks import EPS, Array
+from ..common.dense import combine
 from ..full.mass import norm_terms
 from ..full.massless import MasslessSolver
 from ..full.outputs import OutputRows
@@ -16,7 +14,6 @@ from ..linalg.orthonormal import OrthonormalBasis, complement, padded
 from ..linalg.pool import SolverPool
 from ..linalg.ranks import on_first_rank
 from ..linalg.sparse import SparseMatrix, weighted_sum
-from ..online.dynamics import combine
 from ..online.fields import FieldBasis
 from ..online.growth import Growth
 from ..online.massless import MasslessArrays
@@ -25,13 +22,10 @@ from .coercivity import energy_limits, term_limits
 from .components import ComponentForms
 from .growth import LEAST_MARGIN
 from .output_terms import OutputTerms
-from .riesz import Generators, RieszBasis
+from .residual_terms import ResidualTerms
+from .riesz import RieszBasis
 from .settings import Settings
 from .wave_terms import WaveTerms, wave_basis
-
-Term = TypeVar("Term")
-
-_COUPLING_ACCURACY = 1e-4  # The couplings enter the bound at second order.
 
 DEPENDENT = 1e-13
 """A vector that adds less than this share of itself to a basis adds only rounding."""
@@ -63,7 +57,7 @@ class TrialSpace:
     ) -> None:
         t_end = settings.t_end
         self.sources, self.t_end = sources, t_end
-        self.pool, self._free, self.precise_modes = pool, ~system.fixed, False
+        self.pool, self.precise_modes = pool, False
         energy = system.energy_terms(system.free, t_end)
         whole = weighted_sum(energy, system.reference)
         if system.is_wave:
@@ -78,21 +72,13 @@ class TrialSpace:
         ]
         self._flushed = sources.flush(self.basis.dual_norms, self.basis.energy.diagonal, t_end)
         terms = len(system.reference)
-        self._has_one_term = set(energy) == {0}
-        # Then `A w = E w - shift M w`, and `w` represents `E w`: term 0 of `A` needs no solves.
-        has_signals = bool(system.parameters.signals) and 0 in system.free.stiffness
-        self._energy_is_operator = system.symmetric and (self._has_one_term or has_signals)
+        self._residual = ResidualTerms(system, self.basis, sources, self._shift, accuracy)
         # Then `W` holds fields that are in balance where there is no mass. The residual is zero
         # there, so an adjoint may take its own part without mass, which `W` could not hold.
         self._balancer = of_adjoints = None
-        if system.has_singular_mass and self._has_one_term and not system.symmetric:
+        if system.has_singular_mass and self._residual.has_one_term and not system.symmetric:
             self._balancer = MasslessSolver(system, pool, system.reference)
             of_adjoints = MasslessSolver(system.transposed, pool, system.reference)
-        self._loads, self._couplings, self._stiffness_images, self._mass_images = (
-            Generators(self.basis, terms) for _ in range(4)
-        )
-        self._loads.append(sources.loads.shape[1], dict(enumerate(sources.loads)), accuracy)
-        self._couplings.append(len(sources.fields), self._coupling_terms(), _COUPLING_ACCURACY)
         self._output_arrays = outputs.arrays
         self._outputs = OutputTerms(system, self.basis, outputs, sources.fields, of_adjoints)
         self._massless = None
@@ -149,17 +135,6 @@ class TrialSpace:
         """The Gram matrix of `W` in another inner product."""
         return self._vectors.test(product(self.rows))
 
-    def _coupling_terms(self) -> dict[int, Array]:
-        """`E` times the known fields with Dirichlet values, unless they are loads already."""
-        sources = self.sources
-        wanted = sources.has_boundary_values.copy()
-        wanted[1:] &= not self.system.symmetric
-        terms = {q: image * wanted[:, None] for q, image in sources.stiffness_images.items()}
-        wanted[1:] &= not self.system.has_symmetric_mass  # Or `M` times a lifting is zero here.
-        for term, image in sources.mass_images.items():
-            terms[term] = terms.get(term, 0) + wanted[:, None] * image * self._shift
-        return {term: image[:, self._free] for term, image in terms.items()}
-
     def coordinates(self, vectors: Array) -> Array:
         """Those in `W` of rows on the free unknowns, as columns."""
         return self._vectors.test(self.basis.energy(vectors))
@@ -189,7 +164,11 @@ class TrialSpace:
     @property
     def has_one_operator(self) -> bool:
         """Whether it is a wave's, whose whole pencil is a function of `E^-1 M`."""
-        return self.waves is not None and self.waves.rayleigh is not None and self._has_one_term
+        return (
+            self.waves is not None
+            and self.waves.rayleigh is not None
+            and self._residual.has_one_term
+        )
 
     def add_lanczos_vectors(self, directions: Array, depth: int, accuracy: float) -> None:
         """Take in columns of coordinates in `X`, and `depth - 1` powers of `E^-1 M` on each."""
@@ -198,13 +177,13 @@ class TrialSpace:
             self.add_from_basis(directions)
             self.basis.recurrence = 2 * directions.shape[1]
             images = self.system.free.mass[0](self.rows[first:])
-            self._mass_images.append(len(images), {0: images}, accuracy)
+            self._residual.mass_images.append(len(images), {0: images}, accuracy)
             self.basis.recurrence, directions = 0, self.continuation(first)
         self.take_in(accuracy)
 
     def continuation(self, first: int) -> Array:
         """The next Krylov vectors at `s = 1 / T` after those of `W` from `first` on, in `X`."""
-        return combine(self.system.reference, self._mass_images.coordinates[:, :, first:])
+        return combine(self.system.reference, self._residual.mass_images.coordinates[:, :, first:])
 
     def take_in(self, accuracy: float, from_residual: bool = False) -> None:
         """Project on the new vectors, and represent their images to a relative `accuracy`.
@@ -246,27 +225,12 @@ class TrialSpace:
         self._outputs.read(embedded)
         self._components.extend(embedded, self._vectors)
 
-        if self._outputs.by_energy:  # See `project`.
+        if self._outputs.by_energy:  # See `ResidualTerms.arrays`.
             new = self.basis.extend(vectors, 0)[0]
             self._in_basis = np.hstack([padded(self._in_basis, len(new)), new])
         self._outputs.extend(vectors, mirrored, mirrored_mass, accuracy)
-        # With a damping of its own, it is `C x` that is a mix of the others.
-        is_mix = from_residual and self._energy_is_operator
-        has_damping = self.waves is not None and self.waves.rayleigh is None
-        if self._mass_images.defects.shape[1] < self.size:  # Or Lanczos has them already.
-            self._mass_images.append(len(vectors), mass, accuracy, is_mix and not has_damping)
-        if self.waves is not None:
-            self.waves.extend(self._vectors, len(vectors), accuracy, is_mix)
-        self._stiffness_images.append(
-            len(vectors),
-            self._solved_for(stiffness),
-            accuracy,
-            from_residual and self._has_one_term and self.waves is None,
-        )
-
-    def _solved_for(self, terms: dict[int, Term]) -> dict[int, Term]:
-        """Those of `A` whose images need solves of their own."""
-        return {q: term for q, term in terms.items() if q or not self._energy_is_operator}
+        both = stiffness, mass
+        self._residual.extend(self._vectors, both, self.waves, accuracy, from_residual)
 
     def _require_margin(self, first: int) -> None:
         """An energy that is barely positive needs a shift too. `W` shows that at no cost."""
@@ -278,38 +242,8 @@ class TrialSpace:
 
     def tighten(self, factors: Array, system: ProjectedSystem) -> bool:
         """Shrink the defect of each generator by its factor. Returns whether any could shrink."""
-        loads, _, stiffness, mass = (factors[part] for part in system.generators)
-        rows, transposed, inertia = (factors[part] for part in system.adjoint_generators)
-        if self._outputs.by_energy:
-            stiffness, mass, inertia = np.minimum([stiffness, mass, inertia], transposed)
-        damping = factors[system.damping_generators]
-        if self.waves is not None and self.waves.rayleigh is not None:
-            stiffness, mass = np.minimum(stiffness, damping), np.minimum(mass, damping)
-        if self._energy_is_operator:
-            mass = np.minimum(mass, stiffness)
-
-        def images(terms: dict[int, SparseMatrix]) -> Callable[[Array], dict[int, Array]]:
-            def of(indices: Array) -> dict[int, Array]:
-                vectors = self.rows[indices]
-                return {term: matrix(vectors) for term, matrix in terms.items()}
-
-            return of
-
-        free, shrunk, self._projected = self.system.free, False, None
-        groups: list[tuple[Generators, Array, Callable[[Array], dict[int, Array]]]] = [
-            (self._loads, loads, lambda i: dict(enumerate(self.sources.loads[:, i]))),
-            (self._stiffness_images, stiffness, images(self._solved_for(free.stiffness))),
-            (self._mass_images, mass, images(free.mass)),
-        ]
-        functionals = self._outputs.functionals(self.rows)
-        groups += zip(
-            self._outputs.generators, (rows, transposed, inertia), functionals, strict=True
-        )
-        if self.waves is not None:
-            groups.append((self.waves.images, damping, images(free.damping)))
-        for generators, wanted, of_indices in groups:
-            shrunk |= generators.tighten(wanted, of_indices)
-        return shrunk
+        self._projected = None
+        return self._residual.tighten(factors, system, self.rows, self._outputs, self.waves)
 
     def project(self) -> ProjectedSystem:
         """The small matrices of `W` as it is now."""
@@ -319,31 +253,8 @@ class TrialSpace:
 
     def _project(self) -> ProjectedSystem:
         system, sources = self.system, self.sources
-        parts = [self._loads, self._couplings, self._stiffness_images, self._mass_images]
-        parts += self._outputs.generators
-        residual = np.concatenate([part.coordinates for part in parts], axis=2)
-        defects = np.concatenate([part.defects for part in parts], axis=1)
-        ends = np.cumsum([part.defects.shape[1] for part in parts])
-        loads, couplings, stiffness, mass, rows, transposed, _ = ends
-        if system.symmetric:
-            liftings = len(sources.columns.vectors) + np.arange(len(sources.fields) - 1)
-            residual[..., loads + 1 : couplings] = -residual[..., liftings]
-            defects[:, loads + 1 : couplings] = defects[:, liftings]
-        images, inertia = slice(couplings, stiffness), slice(stiffness, mass)
         in_basis = padded(self._in_basis, self.basis.size)
-        if self._energy_is_operator:
-            weights, shift = system.reference, self._shift
-            others = residual[..., images] + shift * residual[..., inertia]
-            residual[0, :, images] = in_basis - combine(weights, others)
-            defects[0, images] = np.abs(weights) @ (
-                defects[:, images] + shift * defects[:, inertia]
-            )
-        if self._outputs.by_energy:  # `A^T = 2 E - shift (M + M^T) - A`.
-            flipped = inertia if system.has_symmetric_mass else slice(transposed, None)
-            both = self._shift * (residual[0, :, inertia] + residual[0, :, flipped])
-            residual[0, :, rows:transposed] = 2 * in_basis - both - residual[0, :, images]
-            both = self._shift * (defects[:, inertia] + defects[:, flipped])
-            defects[:, rows:transposed] = both + defects[:, images]
+        residual, defects = self._residual.arrays(in_basis, self._outputs)
         projected = ProjectedSystem(
             equation=system.pencil.equation,
             t_end=self.t_end,

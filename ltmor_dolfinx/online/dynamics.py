@@ -1,4 +1,4 @@
-"""The projected system, and the small model inside it, at one value of the parameters."""
+"""The projected system at one value of the parameters."""
 
 from collections.abc import Mapping
 from functools import cached_property
@@ -6,56 +6,22 @@ from types import MappingProxyType
 
 import numpy as np
 
-from ..common.checks import TINY, Array
+from ..common.checks import Array
+from ..common.dense import combine
 from ..signals.piecewise import Piecewise
 from .bounds.energy import LargeTerms
-from .excitation import Excitation
 from .integrators.exact import ExactHistory
-from .integrators.history import ROUNDING, History, Norm, gram_root
+from .integrators.history import ROUNDING, History, Norm
 from .integrators.modes import Modes, SmallPencil, decompose
 from .integrators.response import Response
-from .integrators.stepping import SteppedHistory
+from .liftings import LIFTING_ACCURACY, lifting_coefficients, lifting_misfit
 from .massless import balancing
 from .parameters import least_stability, stability
 from .system import ProjectedSystem
 from .varying.schedule import Setting
 
-_LIFTING_ACCURACY = 1e-11  # A larger misfit would put the rate of the boundary data into the error.
-_NEGLIGIBLE_GROWTH = 1e-9  # Of the energy: the rounding of a stiffness that is only semi-definite.
 _MODES_SHARE = 1e-3  # Of the tolerance, so that the error of the modes hardly shows in the bound.
 _AMPLIFIED_MODES_SHARE = 0.03  # The same where errors grow, and finer modes cost far more.
-
-
-def combine(weights: Array, terms: Array) -> Array:
-    """The weighted sum over the first axis."""
-    if len(weights) == 1:
-        return terms[0]
-    return (weights @ terms.reshape(len(terms), terms[0].size)).reshape(terms.shape[1:])
-
-
-def lifting_coefficients(mass: Array, count: int) -> Array:
-    """The first `count` liftings, made orthogonal in `mass` to the others, in terms of all."""
-    correction = np.linalg.solve(mass[count:, count:], mass[count:, :count])
-    return np.vstack([np.eye(count), -correction])
-
-
-def lifting_misfit(residual: Array, mass: Array, count: int) -> float:
-    """How far those liftings are from being orthogonal in `m` to all free fields."""
-    if not residual.size:
-        return 0.0
-    squares = np.sum((residual @ lifting_coefficients(mass, count)) ** 2, axis=0)
-    return float(np.sqrt(squares / np.maximum(mass.diagonal()[:count], TINY)).max())
-
-
-def clipped_energy(stiffness: Array, mass: Array) -> Array:
-    """A form at least `max(stiffness, 0) + mass`: their sum, unless `stiffness` is indefinite."""
-    energy = stiffness + (mass + mass.T) / 2
-    try:
-        np.linalg.cholesky(stiffness + _NEGLIGIBLE_GROWTH * energy)
-    except np.linalg.LinAlgError:
-        values, vectors = np.linalg.eigh(stiffness)
-        return energy - (vectors * np.minimum(values, 0)) @ vectors.T
-    return energy
 
 
 def singular_refusal(place: str) -> ValueError:
@@ -131,7 +97,7 @@ class Dynamics:
         misfit = lifting_misfit(
             combine(weights, system.lifting_residual), self.mass[lifted, lifted], count
         )
-        if self.mass_coercivity == 0 or misfit > _LIFTING_ACCURACY:
+        if self.mass_coercivity == 0 or misfit > LIFTING_ACCURACY:
             self.coercivity = 0
 
         self.generators = combine(weights, system.residual)
@@ -223,10 +189,15 @@ class Dynamics:
         small = SmallPencil(mass, stiffness + self.shift * mass, load, self.shift, fastest)
         return decompose(small, system.symmetric, self.mode_accuracy)
 
+    @property
+    def shapes(self) -> Array:
+        """From its own entries of a history to `y`."""
+        return self.modes.shapes
+
     @cached_property
     def fields(self) -> Array:
         """From `s` to the coefficients of the fields."""
-        (known, columns), shapes = self.known.shape, self.modes.shapes
+        (known, columns), shapes = self.known.shape, self.shapes
         fields = np.zeros((known + len(shapes), columns + shapes.shape[1]), shapes.dtype)
         fields[:known, :columns], fields[known:, columns:] = self.known, shapes
         return fields
@@ -249,7 +220,7 @@ class Dynamics:
         if system.massless is not None and system.massless.outputs.size:
             amounts, left = balancing(combine(self.weights, system.massless.outputs), mixing.T)
             mixing, misfits = np.hstack([mixing, amounts.T]), np.maximum(misfits, left)
-        return mixing, misfits > _LIFTING_ACCURACY
+        return mixing, misfits > LIFTING_ACCURACY
 
     @property
     def output_mixing(self) -> Array:
@@ -294,74 +265,3 @@ class Dynamics:
     def snapshots(self, history: History, slack: float) -> Array:
         """Columns in `W` whose POD is that of the solution, to within `slack`."""
         return history.root(self.fields[self.free], slack)
-
-
-class SmallModel:
-    """The Galerkin system on `W @ basis`: `y = offset + basis @ xi`, with `xi(0) = 0`.
-
-    Its modes follow those of `W`, so that one history holds both.
-    """
-
-    def __init__(self, dynamics: Dynamics, basis: Array) -> None:
-        self.dynamics, self.basis = dynamics, basis
-        free, projected_initial = dynamics.free, dynamics.system.projected_initial
-        mass, stiffness = dynamics.mass[free, free], dynamics.stiffness[free, free]
-        self.mass, self.stiffness = basis.T @ mass @ basis, basis.T @ stiffness @ basis
-        self.start = np.zeros(basis.shape[1])
-        if projected_initial.any():
-            self.start = np.linalg.solve(self.mass, basis.T @ (mass @ projected_initial))
-        self.offset = basis @ self.start - projected_initial
-        self.load = basis.T @ dynamics.load
-        self.load[:, 0] -= basis.T @ (stiffness @ self.offset)
-        self.modes = self._find_modes()
-        self.own = slice(len(dynamics.modes.rates), None)
-        self.rates = np.concatenate([dynamics.modes.rates, self.modes.rates])
-        self.gains = np.vstack([dynamics.modes.gains, self.modes.gains])
-        self._responses: dict[tuple[float, int], Response] = {}
-        self._distance: tuple[float, Norm] | None = None
-
-    def _find_modes(self) -> Modes:
-        return self.dynamics.decompose(self.mass, self.stiffness, self.load)
-
-    @property
-    def shapes(self) -> Array:
-        """From its own entries of a history to `xi`."""
-        return self.modes.shapes
-
-    def history(self, signal: Piecewise) -> History:
-        """The solutions on `W` and of the small model."""
-        return ExactHistory(self.rates, self.gains, signal, self._responses)
-
-    def stepped(self, excitation: Excitation) -> History:
-        """The same under the scheme of `excitation`."""
-        assert excitation.weight is not None
-        times, values = excitation.times, excitation.values
-        errors = np.zeros(values.shape) if excitation.errors is None else excitation.errors
-        return SteppedHistory(self.rates, self.gains, times, values, errors, excitation.weight)
-
-    @cached_property
-    def gap(self) -> Array:
-        """From `s` to the solution on `W` less that of the small model, in coordinates of `W`."""
-        forced = np.zeros_like(self.dynamics.load)
-        forced[:, 0] = -self.offset
-        return np.hstack([forced, self.dynamics.modes.shapes, -self.basis @ self.modes.shapes])
-
-    def distance(self, shift: float) -> Norm:
-        """The gap between the two solutions, in the norm of `a_sym + shift * m`."""
-        cached = self._distance
-        if cached is None or cached[0] != shift:
-            dynamics = self.dynamics
-            free = dynamics.free
-            energy = clipped_energy(
-                dynamics.energy(0)[free, free], shift * dynamics.mass[free, free]
-            )
-            is_definite = dynamics.system.symmetric_mass
-            root = np.linalg.cholesky(energy) if is_definite else gram_root(energy)
-            self._distance = cached = (shift, Norm(root.T @ self.gap))
-        return cached[1]
-
-    def readout(self, matrices: Array) -> tuple[Array, Array]:
-        """Rows given by term and field, as rows on the signals `b` and on `xi`."""
-        on_signals, on_space = self.dynamics.readout(matrices)
-        on_signals[:, 0] += on_space @ self.offset
-        return on_signals, on_space @ self.basis

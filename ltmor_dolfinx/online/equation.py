@@ -12,9 +12,10 @@ if TYPE_CHECKING:  # A projected system holds its equation.
     from .bounds.components import ComponentCertificate
     from .bounds.field import Certificate
     from .bounds.outputs import OutputCertifier
-    from .dynamics import Dynamics, SmallModel
+    from .dynamics import Dynamics
     from .integrators.history import History
     from .readout import Readout
+    from .small_model import SmallModel
     from .system import ProjectedSystem
     from .varying.schedule import Setting
 

@@ -7,10 +7,11 @@ from ..signals.piecewise import Piecewise
 from .bounds.components import certify_components, component_distances
 from .bounds.field import certify
 from .bounds.outputs import OutputCertifier
-from .dynamics import Dynamics, SmallModel
+from .dynamics import Dynamics
 from .excitation import Excitation
 from .inputs import Channel
 from .readout import Readout
+from .small_model import SmallModel
 from .system import ProjectedSystem
 from .varying.dynamics import VaryingDynamics, VaryingModel
 from .varying.outputs import VaryingOutputCertifier, VaryingReadout
@@ -39,8 +40,9 @@ class Parabolic:
 
     def readout(self, model: Dynamics | SmallModel) -> Readout:
         """Under a schedule, the rows of the outputs vary too."""
-        is_varying = isinstance(model, VaryingDynamics | VaryingModel)
-        return (VaryingReadout if is_varying else Readout).of(model)
+        if isinstance(model, VaryingModel):
+            return VaryingReadout.of(model.dynamics)
+        return (VaryingReadout if isinstance(model, VaryingDynamics) else Readout).of(model)
 
     def output_certifier(self, dynamics: Dynamics) -> OutputCertifier:
         """And so does their adjoint problem."""

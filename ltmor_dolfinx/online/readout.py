@@ -1,15 +1,17 @@
 """The outputs of a solution, on `W` or of the small model."""
 
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
 from ..common.checks import Array
-from .dynamics import Dynamics, SmallModel
+from .dynamics import Dynamics
 from .excitation import FLUX_DELAY, Excitation
 from .integrators.history import ROUNDING, History
 from .integrators.rows import Rows
 from .integrators.stepping import blend
+from .small_model import SmallModel
 
 _FEW_ROWS = 4  # Up to this, one pass over the modes of both models beats two.
 
@@ -33,7 +35,7 @@ class Readout:
     state_rates: Array
 
     @classmethod
-    def of(cls, model: Dynamics | SmallModel) -> "Readout":
+    def of(cls, model: Dynamics | SmallModel) -> Self:
         """That of the solution on `W`, or of the small model."""
         dynamics = model if isinstance(model, Dynamics) else model.dynamics
         system, modes = dynamics.system, model.modes
@@ -47,9 +49,9 @@ class Readout:
             model.own,
             system.is_flux,
             signals + dynamics.output_loads(),
-            states @ modes.shapes,
+            states @ model.shapes,
             signal_rates,
-            state_rates @ modes.shapes,
+            state_rates @ model.shapes,
         )
 
     def __call__(self, history: History | None, excitation: Excitation) -> Array:

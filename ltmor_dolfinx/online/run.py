@@ -7,12 +7,12 @@ from functools import cached_property
 import numpy as np
 
 from ..common.checks import Array
+from ..common.dense import combine
 from ..signals.piecewise import stack
 from . import inputs
 from .bounds.components import field_bound
 from .bounds.field import SLACK, Certificate
 from .bounds.outputs import OutputCertifier, OutputTolerances
-from .dynamics import SmallModel, combine
 from .excitation import Excitation
 from .inputs import Channel
 from .integrators.history import History
@@ -20,6 +20,7 @@ from .integrators.rows import Rows
 from .integrators.stepping import IMPLICIT_WEIGHT
 from .massless import memory_of_start
 from .readout import extremes, read_modes, read_rows
+from .small_model import SmallModel
 from .system import ProjectedSystem
 from .trace import Differences, Trace, check_newmark_order, step_quotients
 

@@ -12,12 +12,14 @@ from ..signals.signal import Signal
 from . import inputs
 from .bounds.outputs import OutputCertifier
 from .contents import Contents, describe_excesses
-from .dynamics import Dynamics, SmallModel
+from .dynamics import Dynamics
 from .inputs import Channel
 from .run import Run, excite
+from .small_model import SmallModel
 from .varying import schedule
 from .varying.run import VaryingRun
 from .varying.schedule import Schedule, Setting
+from .varying.signals import places, require_may_vary, resolve, values_at, why_fixed
 
 _SAME_END = 1e-9  # A sum of time steps misses t_end by rounding.
 
@@ -52,16 +54,12 @@ class Solver:
     def require_may_vary(self, names: Iterable[str]) -> None:
         """Refuse a parameter that may not vary in time."""
         system = self.contents.system
-        schedule.require_may_vary(
-            system.parameters, names, system.equation.order, system.mass_terms
-        )
+        require_may_vary(system.parameters, names, system.equation.order, system.mass_terms)
 
     def may_vary(self, name: str) -> bool:
         """Whether a parameter may."""
         system = self.contents.system
-        return not schedule.why_fixed(
-            system.parameters, name, system.equation.order, system.mass_terms
-        )
+        return not why_fixed(system.parameters, name, system.equation.order, system.mass_terms)
 
     def small_model(self, setting: Setting, *, whole: bool = False) -> SmallModel:
         """On the first `rank` modes or, if `whole` or under a schedule, on all."""
@@ -85,7 +83,7 @@ class Solver:
     def at_fixed(self, given: Mapping[str, Any] | None, user: str) -> SmallModel:
         """The small model for a `user` that takes no signals for parameters."""
         system = self.contents.system
-        values, signals = schedule.resolve(system.parameters, given)
+        values, signals = resolve(system.parameters, given)
         times = np.array([0, system.t_end])
         signals = inputs.prepared(
             signals, times, inputs.values_at(signals, times), self.contents.tol
@@ -108,8 +106,8 @@ class Solver:
         """
         system = self.contents.system
         parameters, values = system.parameters, system.parameters.resolve(given)
-        own = {channel.name: channel for channel in schedule.resolve(parameters, given)[1]}
-        values = schedule.values_at(parameters, values, list(own.values()), np.zeros(1))[0]
+        own = {channel.name: channel for channel in resolve(parameters, given)[1]}
+        values = values_at(parameters, values, list(own.values()), np.zeros(1))[0]
         _warn(schedule.beyond_ranges(parameters, values))
         names = [n for n in parameters.names if n not in (given or {}) and self.may_vary(n)]
         if system.massless is not None:  # `W` lacks the fields without mass for other values.
@@ -117,7 +115,7 @@ class Solver:
         if not names:
             return self.small_model(values)
         channels = [Channel(name, Signal.of(0.0, "")) for name in names]
-        limits, where = np.array([values, values]), schedule.places(parameters, channels)
+        limits, where = np.array([values, values]), places(parameters, channels)
         limits[:, where] = parameters.low[where], parameters.high[where]
         sampled = np.array([values, values])
         return self.small_model(Schedule(parameters, channels, sampled, limits, system.t_end))

@@ -7,8 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...common.checks import EPS, TINY, Array, listing
+from ...common.dense import combine
 from ...online.contents import Contents, row_names
-from ...online.dynamics import SmallModel, combine
+from ...online.small_model import SmallModel
 from ...online.varying.dynamics import VaryingModel
 from ...online.varying.outputs import VaryingReadout
 from ...signals import legendre
@@ -138,7 +139,7 @@ def _of_fixed(small: SmallModel) -> tuple[Array, Array, Array, Array, Array]:
 
 def _of_terms(small: VaryingModel) -> tuple[Array, Array, Array, Array, Array]:
     """In coordinates that make the mass diagonal, so that fast states do not blur slow ones."""
-    dynamics, readout = small.dynamics, VaryingReadout.of(small)
+    dynamics, readout = small.dynamics, VaryingReadout.of(small.dynamics)
     affine, system = dynamics.affine, dynamics.system
     if system.symmetric_mass:
         masses, right = np.linalg.eigh(affine.mass)

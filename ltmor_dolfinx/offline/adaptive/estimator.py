@@ -10,7 +10,8 @@ from ...online.bounds.outputs import ratios
 from ...online.dynamics import Dynamics
 from ...online.system import ProjectedSystem
 from ...online.varying.schedule import Setting
-from ..training import TrainingSet, Trajectory
+from ..training import TrainingSet
+from ..trajectory import Trajectory
 from .spectra import Spectra
 
 # The directions of the residual.

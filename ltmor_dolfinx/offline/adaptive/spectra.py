@@ -9,7 +9,8 @@ from ...online.dynamics import Dynamics
 from ...online.excitation import EVEN_TIMES, survey_times
 from ...online.integrators.transform import laplace_transform
 from ...online.varying.history import VaryingHistory
-from ..training import TrainingInput, Trajectory
+from ..training_inputs import TrainingInput
+from ..trajectory import Trajectory
 
 _POINTS_PER_DECADE = 6  # A few within the reach of each Laplace point.
 _LEAST_BAND = 100  # The highest frequency over the lowest: signals may be faster than the body.

@@ -5,9 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...common.checks import EPS, Array
-from ..dynamics import Dynamics, SmallModel, clipped_energy, combine
+from ...common.dense import combine
+from ..dynamics import Dynamics
 from ..integrators.history import ROUNDING, History, Norm, gram_root
 from ..parameters import least_stability, stability
+from ..small_model import SmallModel, clipped_energy
 from .field import ROUNDING_MARGIN, Certificate, distance, norm_shift
 from .outputs import ratios
 

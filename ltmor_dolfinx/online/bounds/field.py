@@ -5,8 +5,9 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ...common.checks import EPS, Array
-from ..dynamics import Dynamics, SmallModel
+from ..dynamics import Dynamics
 from ..integrators.history import ROUNDING, History, contract
+from ..small_model import SmallModel
 
 # How loose a part of the bound may be, where a tight one would cost more.
 SLACK, _SHARP_SLACK = 1e-3, 1e-2  # Of the tolerance. A sharp norm is within about 2 times anyway.

@@ -144,7 +144,9 @@ class Plant:
             signal, None if state is None else small.coordinates @ state
         )
         ends, supports = np.array([0, end - start]), self._contents.system.boundary_columns
-        outputs = VaryingReadout.of(small)(history, Excitation.throughout([signal], ends, supports))
+        outputs = VaryingReadout.of(small.dynamics)(
+            history, Excitation.throughout([signal], ends, supports)
+        )
         return small.shapes @ history.last_state, outputs[-1], setting.sampled
 
     def case(self, changes: Array, held: Held, end: float) -> Case:

@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...common.checks import TIME_ROUNDING, Array
-from ..dynamics import SmallModel
 from ..integrators.exact import ExactHistory
 from ..integrators.response import Response
+from ..small_model import SmallModel
 from .drive import Drive
 
 _KEPT_LENGTHS, _KEPT_FORECASTS = 64, 4  # For the memory.

@@ -5,18 +5,21 @@ from functools import cached_property
 import numpy as np
 
 from ...common.checks import Array
+from ...common.dense import combine
 from ...signals.piecewise import Piecewise
-from ..dynamics import Dynamics, SmallModel, combine
+from ..dynamics import Dynamics
 from ..excitation import Excitation
 from ..integrators.history import ROUNDING, History, Norm
+from ..liftings import LIFTING_ACCURACY
+from ..small_model import SmallModel
 from ..system import ProjectedSystem
 from .affine import AffineSystem
-from .history import SteppedVaryingHistory, VaryingHistory
+from .history import VaryingHistory
 from .schedule import Schedule
+from .stepping import SteppedVaryingHistory
 
 _OUTPUT_MARGIN = 1e-2  # An output takes the error of the integrator with its largest gain.
 _BEST_ACCURACY = 1e-14  # Of collocation. Below, the rounding of each step sets its length.
-_BALANCE = 1e-11  # As for a lifting: a row that reads more of the fields without mass has no bound.
 
 
 class VaryingDynamics(Dynamics):
@@ -60,13 +63,10 @@ class VaryingDynamics(Dynamics):
         """See `Dynamics.imbalance`."""
         return np.hstack([self.affine.forcing, -self.affine.mass, *self.affine.terms])
 
-    @cached_property
-    def fields(self) -> Array:
-        """See `Dynamics.fields`."""
-        (known, columns), size = self.known.shape, self.system.dimension
-        fields = np.zeros((known + size, columns + size))
-        fields[:known, :columns], fields[known:, columns:] = self.known, np.eye(size)
-        return fields
+    @property
+    def shapes(self) -> Array:
+        """Its entries are `y` itself."""
+        return np.eye(self.system.dimension)
 
     @cached_property
     def rates(self) -> Array:
@@ -122,7 +122,7 @@ class VaryingDynamics(Dynamics):
             for term, swing in self.swings.items()
         )
         sizes = self.output_rows(np.linalg.norm(massless.outputs, axis=1), magnitudes=True)
-        return unlifted | (left > _BALANCE * sizes)
+        return unlifted | (left > LIFTING_ACCURACY * sizes)
 
     @cached_property
     def departures(self) -> Piecewise:

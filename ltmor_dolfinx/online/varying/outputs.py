@@ -8,40 +8,20 @@ import numpy as np
 from ...common.checks import Array
 from ..bounds.adjoint import Adjoint
 from ..bounds.outputs import OutputCertifier
-from ..dynamics import Dynamics, SmallModel
 from ..excitation import Excitation
 from ..integrators.history import History
 from ..integrators.stepping import blend
 from ..readout import Readout, read_modes
 from .adjoint import ScheduledAdjoint
 from .dynamics import VaryingDynamics
-from .history import SteppedVaryingHistory, VaryingHistory
+from .history import VaryingHistory
+from .stepping import SteppedVaryingHistory
 
 
 class VaryingReadout(Readout):
     """Its states are `y`. Its matrices are those at the middle, to which each term adds its own."""
 
     dynamics: VaryingDynamics
-
-    @classmethod
-    def of(cls, model: Dynamics | SmallModel) -> "VaryingReadout":
-        """That of the trial space of either."""
-        dynamics = model if isinstance(model, Dynamics) else model.dynamics
-        system, modes = dynamics.system, dynamics.modes
-        signals, states = dynamics.readout(system.output_fields)
-        signal_rates, state_rates = dynamics.readout(system.output_rates)
-        signal_rates[:, 0] = 0
-        return cls(
-            dynamics,
-            modes.rates,
-            modes.gains,
-            dynamics.own,
-            system.is_flux,
-            signals + dynamics.output_loads(),
-            states,
-            signal_rates,
-            state_rates,
-        )
 
     @cached_property
     def terms(self) -> Array:

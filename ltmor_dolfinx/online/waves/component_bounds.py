@@ -5,8 +5,9 @@ import numpy as np
 from ...common.checks import Array
 from ..bounds.components import ComponentCertificate, amplification, component_forms, rest_levels
 from ..bounds.field import Certificate, norm_shift
-from ..dynamics import Dynamics, SmallModel, clipped_energy
+from ..dynamics import Dynamics
 from ..integrators.history import History, Norm
+from ..small_model import SmallModel, clipped_energy
 from .dynamics import SmallWaveModel, WaveDynamics
 from .field_bound import largest_norm
 from .history import WaveHistory

@@ -5,12 +5,14 @@ from functools import cached_property
 import numpy as np
 
 from ...common.checks import Array
+from ...common.dense import combine
 from ...signals.piecewise import Piecewise
-from ..dynamics import Dynamics, SmallModel, clipped_energy, combine
+from ..dynamics import Dynamics
 from ..excitation import Excitation
 from ..integrators.history import History, Norm, gram_root
 from ..integrators.modes import Modes
 from ..parameters import stability
+from ..small_model import SmallModel, clipped_energy
 from .exact import ExactWaveHistory
 from .history import WaveHistory
 from .newmark import NewmarkHistory

@@ -8,9 +8,10 @@ import numpy as np
 from ...common.checks import Array
 from ..bounds.field import ROUNDING_MARGIN, Certificate
 from ..bounds.outputs import OutputCertificate, OutputCertifier
-from ..dynamics import Dynamics, SmallModel
+from ..dynamics import Dynamics
 from ..integrators.history import ROUNDING, History
 from ..readout import Readout
+from ..small_model import SmallModel
 from .dynamics import WaveDynamics
 from .field_bound import Stability, WaveCertificate
 from .history import WaveHistory
