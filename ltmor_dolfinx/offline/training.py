@@ -22,6 +22,7 @@ from .trajectory import OutputTrajectory, Trajectory
 
 _SWITCHED_MARGIN = 0.15  # The same under a schedule: room for some hundreds of switches.
 _RESOLVED = 0.05  # The bound of the field from which the ranges of the outputs mean something.
+_NEARLY_THERE = 3  # The same in tolerances under a schedule, where the adjoints are costly.
 _FAINT = 1e-2  # Under a training input, a response counts as at least this share of the strongest.
 _GAP_SHARE = 0.2  # Unlike the bound on `W`, a distance at one time does not grow with each switch.
 _LATE_FLUX = 1 / 30  # Steps of this share of the run show no more of a flux's first peak.
@@ -92,8 +93,10 @@ class TrainingSet:
         trajectories = [
             self._of_field(dynamics, training_input, history) for training_input, history in pairs
         ]
+        enough = _NEARLY_THERE * self.tol if dynamics.swings else _RESOLVED
         resolved = all(
-            each.certificate.relative() <= max(_RESOLVED, self.tol) for each in trajectories
+            each.certificate.relative() <= max(min(enough, _RESOLVED), self.tol)
+            for each in trajectories
         )
         if with_outputs and resolved and self.output_tolerances.wanted.any():
             return self._with_outputs(dynamics, trajectories)
