@@ -86,7 +86,7 @@ def million(path, kind):
     return result | {"solution": time.perf_counter() - middle, "memory": gibibytes()}
 
 
-def coolant(tol, rounds=5):
+def coolant(tol, output_tol=None, rounds=7):
     """The monoblock under a film coefficient that switches, and the loop, in alternating rounds."""
     import measure
     import problems
@@ -94,6 +94,7 @@ def coolant(tol, rounds=5):
     from plain import Plain
 
     warnings.simplefilter("error", ltmor.AccuracyWarning)
+    options = {"tol": tol, "output_tol": output_tol}
     benchmark = problems.monoblock(schedule := problems.coolant())
     values, counts = np.unique(schedule(benchmark.times[1:]), return_counts=True)
     plains = [Plain(benchmark, {"h": value}) for value in values]
@@ -112,11 +113,11 @@ def coolant(tol, rounds=5):
         }
 
     def first():
-        seconds, (model, solution) = measure.timed(lambda: measure.answer(benchmark, tol=tol))
+        seconds, (model, solution) = measure.timed(lambda: measure.answer(benchmark, **options))
         return {"seconds": seconds, "bound": solution.error_bound, "rank": model.rank}
 
     offline, model = measure.timed(
-        lambda: ltmor.reduce(benchmark.problem, benchmark.t_end, tol=tol, any_input=True)
+        lambda: ltmor.reduce(benchmark.problem, benchmark.t_end, any_input=True, **options)
     )
 
     def further():

@@ -162,7 +162,11 @@ def loops(run):
             results["steps"] |= measure("steps", **case)
             results["million"][kind] = measure("million", **case)
     if run.has_data:
-        results["coolant"] = {str(tol): measure("coolant", tol=tol) for tol in (1e-3, 1e-4)}
+        results["coolant"] = {
+            "1e-3": measure("coolant", tol=1e-3),
+            "1e-4": measure("coolant", tol=1e-4),
+            "1e-4, output_tol=inf": measure("coolant", tol=1e-4, output_tol=math.inf),
+        }
     return results
 
 

@@ -230,6 +230,14 @@ def test_a_file_of_version_4_opens_whole():
         model.solve(TIMES, inputs={"source": 1.0})
 
 
+def test_a_file_of_version_2_steps_as_it_solves():
+    model = ltmor.load(VERSION_2)
+    simulation = model.start()
+    flux = [simulation.step(0.1, parameters={"c": 1.7})["flux"] for _ in range(10)]
+    solution = model.solve(np.arange(1, 11) / 10, parameters={"c": 1.7})
+    assert (np.abs(flux - solution.outputs["flux"]) <= 2 * solution.output_bounds["flux"]).all()
+
+
 def cooled_chain():
     """Three masses in a row, of which a fan cools the last."""
     fan = ltmor.Parameter(

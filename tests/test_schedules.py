@@ -316,6 +316,13 @@ def test_refusals_and_warnings(fan):
         ltmor.reduce(decay(FAN), 1.0)
 
 
+def test_a_signal_that_reads_another_parameter_is_refused():
+    case = cooled(lambda t: 2 + t * constants["c"].constant.value.real, cells=2, c=None)
+    constants = case.case.options["parameters"]
+    with pytest.raises(ValueError, match="'c' stands in the signal of parameter 'h'"):
+        ltmor.reduce(case.problem, 1.0)
+
+
 def test_an_update_that_changes_the_stiffness_points_to_signals():
     V = cases.space(2)
     u, v, _ = cases.symbols(V)

@@ -14,6 +14,7 @@ from ..full.ports import Input
 from ..full.statement import Boundary, Parameter
 from ..linalg.ranks import shared_errors
 from ..signals.fitting import golden_fractions
+from ..signals.signal import Signal
 from .field_space import MeshSpace
 from .initial import by_block, constants_in, initial_state
 from .state import preserved, storage
@@ -92,11 +93,15 @@ def refuse_in_time(
 ) -> None:
     """In what an `update` sets, or in a function of time."""
     times = t_end * np.sort(golden_fractions(_TIMES))
+    signals = [source.signal for source in inputs]
+    signals += [
+        Signal.of(p.signal, f"parameter {n!r}") for n, p in parameters.items() if callable(p.signal)
+    ]
     for name, parameter in parameters.items():
         array = parameter.constant.value
         if updates.depend_on(array, partial(_other_value, parameter), times):
             raise _refusal(name, "what an update function sets")
-        for signal in (source.signal for source in inputs if source.signal.function):
+        for signal in (signal for signal in signals if signal.function):
             with shared_errors(updates.comm):
                 usual = signal.values(times)
                 with preserved([array]):

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -26,10 +27,9 @@ class OwnSignal:
         """Some that reach `end`."""
         signal = self.channel.signal
         if signal.pieces is None or not signal.pieces.covers(end):
-            try:
+            with suppress(Exception):  # It need not reach so far. A real fault comes up again.
                 signal = signal.prepared(2 * end, self._tol)
-            except Exception:  # It need not be defined so far. A real fault comes up again.
-                signal = signal.prepared(end, self._tol)
+            signal = signal.prepared(end, self._tol)
             if signal.caveat:
                 warnings.warn(signal.caveat, AccuracyWarning, stacklevel=1)
             self.channel = replace(self.channel, signal=signal)
