@@ -368,6 +368,18 @@ def test_an_input_that_was_idle_in_the_model_keeps_its_gain(tmp_path):
     assert values.item() == pytest.approx(-2e3 * np.expm1(-1), rel=1e-5)
 
 
+def test_a_body_at_rest_has_no_states(fmpy, tmp_path):
+    problem = ltmor.ParabolicProblem.from_matrices(
+        np.eye(1), np.eye(1), loads=[np.array([3.0])], u0=3.0, outputs={"y": np.ones(1)}
+    )
+    model = ltmor.reduce(problem, 1.0)
+    for name in ("x.fmu", "x.cir"):
+        model.export(tmp_path / name)
+    assert model.rank == 0 and model.start().step(0.5) == {"y": 3}
+    assert by_fmpy(fmpy, tmp_path / "x.fmu", [0, 0.5], {}, ["y"]).tolist() == [[3, 3]]
+    assert by_ngspice(tmp_path / "x.cir", [1.0], [], 1).item() == pytest.approx(3)
+
+
 def test_a_subcircuit_is_well_scaled(tmp_path):
     problem, _, t_end = chip()
     ltmor.reduce(problem, t_end).export(tmp_path / "x.cir")

@@ -116,9 +116,9 @@ static void creep(const Ladder *ladder, double length, double *z) {
     for (k = 1; k <= TAYLOR_TERMS; k++) {
         power *= length / k;
         for (i = 0; i < STATES; i++) {
+            const double *b = ladder->b + i * COLUMNS;
             next[i] = length / k * dot(ladder->a + i * STATES, term, STATES);
-            if (k <= ORDERS)
-                next[i] += power * dot(ladder->b + i * COLUMNS, z + STATES + (k - 1) * COLUMNS, COLUMNS);
+            if (k <= ORDERS) next[i] += power * dot(b, z + STATES + (k - 1) * COLUMNS, COLUMNS);
         }
         add_multiple(z, next, 1, STATES);
         memcpy(term, next, STATES * sizeof *z);

@@ -28,56 +28,72 @@ def identifier(name: str) -> str:
 
 def subcircuit(block: Block, title: str) -> str:
     """Each state is a node of about one volt, with its time constant in farads on one ohm."""
-    t_end = block.contents.system.t_end
     pins = [f"u{j}_{identifier(port.name)}" for j, port in enumerate(block.pins, 1)]
     outputs = [f"y{i}_{identifier(name)}" for i, name in enumerate(block.outputs, 1)]
     names = [port.name for port in block.pins] + block.outputs
-    notes = [
-        *block.description(),
-        "Pins are voltages against ground: the inputs, then the outputs.",
-    ]
+    notes = [*block.description(), "Pins are voltages against ground: inputs, then outputs."]
     notes += [f"Pin {pin} is {name!a}." for pin, name in zip(pins + outputs, names, strict=True)]
-    lines = [f"* {line}" for note in notes for line in textwrap.wrap(note, _WIDTH)]
-    lines.append(" ".join([".subckt", title, *pins, *outputs]))
 
-    ports, d = [*block.pins, *block.stored], block.d[0]
+    ports = [*block.pins, *block.stored]
     peaks = np.array([1.0, *(port.pieces.peaks[0] or 1.0 for port in ports)])
-    nodes = [[*pins, *(f"s{j}" for j in range(len(block.stored)))]]
+    sizes, nodes = _sizes(block, peaks), [[*pins, *(f"s{j}" for j in range(len(block.stored)))]]
     nodes += [[f"d{order}_{j}" for j in range(len(ports))] for order in range(1, ORDERS)]
-    for j, port in enumerate(ports):
-        for order in range(1 + np.flatnonzero(d[:, :, 1 + j].any(axis=1)).max(initial=0)):
-            node, unit = nodes[order][j], (_RATE_TIME * t_end) ** order
-            if j >= len(pins):
-                lines += _stored(node, resampled(port, 1, _STORED_ACCURACY, order), unit, t_end)
-            elif order:
-                lines += _rate(node, nodes[order - 1][j], _RATE_TIME * t_end)
-            lines.append(f"R{node} {node} 0 {_LEAK:g}")
+    lines = [
+        *(f"* {line}" for note in notes for line in textwrap.wrap(note, _WIDTH)),
+        " ".join([".subckt", title, *pins, *outputs]),
+        *_ports(block, nodes),
+        *_states(block, sizes, nodes[0]),
+        *_outputs(block, outputs, [*chain(*nodes)], peaks, sizes),
+        f".ends {title}",
+    ]
+    return "\n".join([*lines, ""])
 
-    sizes = _sizes(block, peaks)
-    states = [f"x{i}" for i in range(len(sizes))]
-    a = np.abs(block.a[0])
-    is_kept = (a > _NEGLIGIBLE * a.max(axis=1, keepdims=True, initial=0)) | np.eye(
-        len(a), dtype=bool
-    )
+
+def _ports(block: Block, nodes: list[list[str]]) -> Iterator[str]:
+    """The `nodes` of the signals and of the rates that an output reads, by order and port."""
+    t_end = block.contents.system.t_end
+    for j, port in enumerate([*block.pins, *block.stored]):
+        for order in range(1 + np.flatnonzero(block.d[0, ..., 1 + j].any(axis=1)).max(initial=0)):
+            node, unit = nodes[order][j], (_RATE_TIME * t_end) ** order
+            if j >= len(block.pins):
+                yield from _stored(node, resampled(port, 1, _STORED_ACCURACY, order), unit, t_end)
+            elif order:
+                yield from _rate(node, nodes[order - 1][j], _RATE_TIME * t_end)
+            yield f"R{node} {node} 0 {_LEAK:g}"
+
+
+def _states(block: Block, sizes: Array, signals: list[str]) -> Iterator[str]:
+    t_end, states = block.contents.system.t_end, [f"x{i}" for i in range(len(sizes))]
+    magnitudes = np.abs(block.a[0])
+    is_kept = magnitudes > _NEGLIGIBLE * magnitudes.max(axis=1, keepdims=True, initial=0)
+    np.fill_diagonal(is_kept, True)
     a, b = is_kept * block.a[0] * sizes / sizes[:, None], block.b[0] / sizes[:, None]
     for i, node in enumerate(states):
         rate = max(np.abs(a[i]).max(), 1 / t_end)
         if rate * t_end < _INSTANT or np.count_nonzero(a[i]) > 1:
             start = _number(block.start[i] / sizes[i])
-            lines += [f"C{node} {node} 0 {_number(1 / rate)} IC={start}", f".ic v({node})={start}"]
-        gains = np.append(b[i], a[i]) / rate
-        conductance = max(-gains[len(peaks) + i], 1 / _LEAK)
-        gains[len(peaks) + i] += conductance * (conductance > 1 / _LEAK)
-        lines.append(f"R{node} {node} 0 {_number(1 / conductance)}")
-        lines += _currents(node, gains, nodes[0] + states)
-    for i, pin in enumerate(outputs):
-        rates = [d[order, i, 1:] / (_RATE_TIME * t_end) ** order for order in range(1, ORDERS)]
-        gains = np.concatenate([d[0, i], *rates, block.c[0, i] * sizes])
-        volts = np.concatenate([peaks, *[peaks[1:]] * len(rates), 1 + 0 * sizes])
+            yield f"C{node} {node} 0 {_number(1 / rate)} IC={start}"
+            yield f".ic v({node})={start}"
+        gains, own = np.append(b[i], a[i]) / rate, b.shape[1] + i
+        conductance = max(-gains[own], 1 / _LEAK)
+        gains[own] += conductance * (conductance > 1 / _LEAK)
+        yield f"R{node} {node} 0 {_number(1 / conductance)}"
+        yield from _currents(node, gains, signals + states)
+
+
+def _outputs(
+    block: Block, pins: list[str], signals: list[str], peaks: Array, sizes: Array
+) -> Iterator[str]:
+    """Each is summed on a node of about one volt, and then scaled."""
+    time, states = _RATE_TIME * block.contents.system.t_end, [f"x{i}" for i in range(len(sizes))]
+    volts = np.concatenate([peaks, *[peaks[1:]] * (ORDERS - 1), np.ones(len(sizes))])
+    for i, pin in enumerate(pins):
+        rates = [block.d[0, order, i, 1:] / time**order for order in range(1, ORDERS)]
+        gains = np.concatenate([block.d[0, 0, i], *rates, block.c[0, i] * sizes])
         unit = np.abs(gains * volts).max() or 1.0
-        lines += _currents(f"o{i}", gains / unit, [*chain(*nodes), *states])
-        lines += [f"Ro{i} o{i} 0 1", f"Eo{i} {pin} 0 o{i} 0 {_number(unit)}"]
-    return "\n".join([*lines, f".ends {title}", ""])
+        yield from _currents(f"o{i}", gains / unit, signals + states)
+        yield f"Ro{i} o{i} 0 1"
+        yield f"Eo{i} {pin} 0 o{i} 0 {_number(unit)}"
 
 
 def _number(value: float) -> str:

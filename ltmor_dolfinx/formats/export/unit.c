@@ -57,7 +57,11 @@ static double load_stored(State *state, double time) {
     double u[ORDERS * COLUMNS] = {0};
     int low = 0, high = PIECES, order;
     if (!STORED) return HUGE_VAL;
-    while (high - low > 1) *(BREAKS[(low + high) / 2] <= time ? &low : &high) = (low + high) / 2;
+    while (high - low > 1) {
+        const int middle = (low + high) / 2;
+        if (BREAKS[middle] <= time) low = middle;
+        else high = middle;
+    }
     for (order = 0; order < ORDERS; order++)
         add_multiple(u + order * COLUMNS, TAYLOR + (low * ORDERS + order) * STORED, 1, STORED);
     shift(u, time - BREAKS[low]);
@@ -116,7 +120,7 @@ fmi2Status fmi2DoStep(fmi2Component c, fmi2Real now, fmi2Real length, fmi2Boolea
             status = say(c, fmi2Warning, "#r%.0f# is outside the range of the model.", PINS + i);
             next.warned[i] = 1;
         } else if (!next.warned[i] && !MAY_CHANGE[i] && next.has_stepped && middle[i] != next.last[i]) {
-            status = say(c, fmi2Warning, "The model was built for constant values of #r%.0f#.", PINS + i);
+            status = say(c, fmi2Warning, "The model was built for a constant #r%.0f#.", PINS + i);
             next.warned[i] = 1;
         }
         next.last[i] = middle[i];
@@ -131,7 +135,8 @@ fmi2Status fmi2DoStep(fmi2Component c, fmi2Real now, fmi2Real length, fmi2Boolea
     for (order = 1; order < ORDERS; order++)
         memcpy(next.z + STATES + order * COLUMNS + 1, next.rates[order], PINS * sizeof(double));
     while (left > 0) { /* Each round but the last ends a piece. */
-        const double end = load_stored(&next, time), part = end - time < left - rounding ? end - time : left;
+        const double end = load_stored(&next, time);
+        const double part = end - time < left - rounding ? end - time : left;
         advance(ladder, part, next.z);
         left -= part;
         time = end;
@@ -300,7 +305,8 @@ fmi2Status fmi2ExitInitializationMode(fmi2Component c) { return fmi2OK; }
 fmi2Status fmi2Terminate(fmi2Component c) { return fmi2OK; }
 fmi2Status fmi2CancelStep(fmi2Component c) { return lacking(c, 1); }
 
-fmi2Status fmi2SetDebugLogging(fmi2Component c, fmi2Boolean on, size_t count, const fmi2String kinds[]) {
+fmi2Status fmi2SetDebugLogging(fmi2Component c, fmi2Boolean on, size_t count,
+                               const fmi2String categories[]) {
     return fmi2OK;
 }
 

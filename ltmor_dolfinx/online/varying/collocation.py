@@ -17,14 +17,10 @@ from ...signals.piecewise import Piecewise
 from ..integrators.history import ROUNDING
 from .affine import AffineSystem, entries
 
-_DEGREE = (
-    12  # Even, so that the nodes' eigenvalues come in pairs. With more, those lose their digits.
-)
+_DEGREE = 12  # Even, so that the poles come in pairs. With more, they lose their digits.
 _SOLVE_SHARE = 0.2  # Of the allowed residual, for what the iteration leaves.
-_MAX_ITERATIONS, _SLOW = (
-    40,
-    14,
-)  # After the second number, a diagonalisation would have been cheaper.
+_MAX_ITERATIONS = 40
+_SLOW = 14  # Iterations, after which a diagonalisation would have been cheaper.
 _LEAST_GAIN = 0.7  # An iteration that leaves more of the residual has failed, or is at rounding.
 _SAFETY, _MOST_GROWTH, _MOST_CUT = 0.85, 5.0, 0.1  # Factors on the length of a step.
 _SHORTEST = 1e-14  # Of the longest time constant. On a shorter step the mass is lost in rounding.

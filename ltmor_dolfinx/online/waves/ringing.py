@@ -19,9 +19,7 @@ _EDGE = 0.12  # Of the cut-off. A sharper edge would spoil the cancellation amon
 _CUTOFF_RATIO = 1.25  # Between those that are tried.
 _SKETCH_ROWS = 4  # Random mixtures of the residual's coordinates, which give its norm roughly.
 _LEAST_GAIN = 0.5  # A smaller gain does not repay another integration.
-_ENERGY_WEIGHT = (
-    3  # The bound counts the energy about so often, in the ringing and in the residual.
-)
+_ENERGY_WEIGHT = 3  # How often the bound counts the energy, in the ringing and in the residual.
 
 
 def _variation(slopes: Array, history: WaveHistory) -> float:
