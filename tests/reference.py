@@ -132,8 +132,8 @@ def fields_of(solution, V=None):
     return fields if V is None else gathered(V, fields)
 
 
-def whole_matrix(form):
-    matrix = fem.assemble_matrix(fem.form(form))
+def whole_matrix(form, dtype=default_scalar_type):
+    matrix = fem.assemble_matrix(fem.form(form, dtype=dtype))
     matrix.scatter_reverse()
     rows, columns, size = matrix.to_scipy().tocsr().real, matrix.index_map(1), matrix.block_size[1]
     blocks = np.append(np.arange(*columns.local_range), columns.ghosts)
@@ -143,8 +143,8 @@ def whole_matrix(form):
     return sp.vstack(columns.comm.allgather(rows), "csr")
 
 
-def whole_vector(form):
-    vector = fem.assemble_vector(fem.form(form))
+def whole_vector(form, dtype=default_scalar_type):
+    vector = fem.assemble_vector(fem.form(form, dtype=dtype))
     vector.scatter_reverse(la.InsertMode.add)
     return gathered(form.arguments()[0].ufl_function_space(), vector.array)
 

@@ -56,8 +56,6 @@ PULSES = {  # Of the time in widths from the middle, with their integrals.
 @pytest.mark.parametrize("name", PULSES)
 def test_a_pulse_that_the_form_makes_of_a_smooth_constant_is_found(name):
     V, (pulse, integral) = cases.space(4, 1), PULSES[name]
-    if name == "tanh" and np.iscomplexobj(cases.number(V, 0).value):
-        pytest.skip("The complex tanh of some C libraries overflows.")
     time = cases.number(V, 0.0)
 
     def update(t):

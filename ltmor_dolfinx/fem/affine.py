@@ -15,7 +15,7 @@ from ..common.checks import Array
 Monomial = tuple[float, ...]
 Polynomial = dict[Monomial, Any]
 
-_LINEAR_IN_FIRST = (
+LINEAR_IN_FIRST = (
     classes.Indexed,
     classes.ComponentTensor,
     classes.IndexSum,
@@ -83,7 +83,7 @@ def _combine(node: Any, parts: list[Polynomial], varies: list[bool]) -> Polynomi
     if isinstance(node, classes.Division) and len(parts[1]) == 1:
         ((divisor, below),) = parts[1].items()
         return {_times(m, divisor, -1): rebuild(above, below) for m, above in parts[0].items()}
-    if isinstance(node, _LINEAR_IN_FIRST):
+    if isinstance(node, LINEAR_IN_FIRST):
         return {m: rebuild(term, *operands[1:]) for m, term in parts[0].items()}
     if isinstance(node, classes.Sqrt):
         return _power(parts[0], 0.5)

@@ -1,7 +1,6 @@
 """Compiling and assembling forms into real matrices and vectors."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -18,22 +17,15 @@ from ..linalg.ranks import Layout, shared_errors
 from ..linalg.sparse import SparseMatrix
 from .affine import Monomial, SplitError, split
 from .block_matrix import BlockMatrix
-from .blocks import joined, ordered_arguments, pieces
+from .blocks import joined, ordered_arguments
+from .compiled_form import CompiledForm
 from .field_space import MeshSpace
-from .form_checks import check_linear, checked_form, is_zero, scalar_type
+from .form_checks import checked_form, is_zero
 from .state import preserved
 
 _INNER_POINTS = 3  # Random values of the parameters. A wrong split passes none but by chance.
 _SPLIT_ROUNDING = 1e-10  # The terms are compiled apart from the whole, and round otherwise.
 _CANCELLED = 1e-3  # Of the largest entry: a smaller one may hold the rounding of the others.
-
-
-@dataclass(frozen=True, eq=False)
-class _Compiled:
-    """DOLFINx's forms that add up to one of UFL's, each with the index of its block."""
-
-    pieces: list[tuple[tuple[int, ...], Any]]
-    dtype: Any
 
 
 class Assembler:
@@ -57,7 +49,7 @@ class Assembler:
     def matrices(self, form: Any, label: str) -> dict[int, SparseMatrix]:
         """A bilinear form by term."""
         if is_zero(form):
-            return {0: self._matrix(_Compiled([], float), label)}
+            return {0: self._sum([])}
         return self._by_term(checked_form(form, 2, label, self.space), label, self._matrix)()
 
     def whole_matrix(self, form: Any, label: str) -> SparseMatrix:
@@ -73,9 +65,7 @@ class Assembler:
         form = checked_form(form, 1, label, self.space)
         if form.arguments()[0].number() == 1:  # Written with the trial function.
             tests = {a: ufl.Argument(a.ufl_function_space(), 0, a.part()) for a in form.arguments()}
-            if np.issubdtype(scalar_type(form, label), np.complexfloating):
-                tests = {trial: ufl.conj(test) for trial, test in tests.items()}
-            form = ufl.replace(form, tests)
+            form = ufl.replace(form, {trial: ufl.conj(test) for trial, test in tests.items()})
         return self._by_term(form, label, self._vector)
 
     def real(self, values: Any, label: str) -> Array:
@@ -83,22 +73,13 @@ class Assembler:
         with shared_errors(self.layout.comm):
             return real_array(values, label)
 
-    def _compile(self, form: ufl.Form, label: str, dtype: Any = None) -> _Compiled:
-        dtype = dtype or scalar_type(form, label)
-        check_linear(form, label, dtype)
+    def _compile(self, form: ufl.Form, label: str) -> CompiledForm:
+        return CompiledForm(form, label, self.space.comm, self._options)
 
-        def build(piece: ufl.Form) -> Any:
-            options = {k: dict(v) if isinstance(v, dict) else v for k, v in self._options.items()}
-            return fem.form(piece, dtype=dtype, **options)
+    def _matrix(self, compiled: CompiledForm, label: str) -> SparseMatrix:
+        return self._sum([self._block(form, label, *index) for index, form in compiled.ready()[0]])
 
-        compiled = [
-            (index, BlockMatrix(piece, dtype, build) if len(index) == 2 else build(piece))
-            for index, piece in pieces(form)
-        ]
-        return _Compiled(compiled, dtype)
-
-    def _matrix(self, compiled: _Compiled, label: str) -> SparseMatrix:
-        blocks = [self._block(form, label, *index) for index, form in compiled.pieces]
+    def _sum(self, blocks: list[Any]) -> SparseMatrix:
         blocks = blocks or [scipy.sparse.csr_array((self.layout.local_size, self.layout.size))]
         return SparseMatrix(self.layout, sum(blocks[1:], blocks[0]))
 
@@ -119,13 +100,15 @@ class Assembler:
         result.eliminate_zeros()
         return result
 
-    def _vector(self, compiled: _Compiled, label: str) -> Array:
+    def _vector(self, compiled: CompiledForm, label: str) -> Array:
+        pieces, dtype = compiled.ready()
+
         def fill(number: int, array: Array) -> None:
-            for _, form in (piece for piece in compiled.pieces if piece[0] == (number,)):
+            for _, form in (piece for piece in pieces if piece[0] == (number,)):
                 fem.assemble_vector(array, form)
 
         blocks = enumerate(self.space.blocks)
-        values = [block.owned_sum(partial(fill, i), compiled.dtype) for i, block in blocks]
+        values = [block.owned_sum(partial(fill, i), dtype) for i, block in blocks]
         return self.real(np.concatenate(values), label)
 
     def _by_term(
@@ -142,12 +125,12 @@ class Assembler:
 
         def selector(monomial: Monomial, mesh: ufl.Mesh) -> fem.Constant:
             if mesh not in selectors.setdefault(monomial, {}):
-                selectors[monomial][mesh] = fem.Constant(mesh, np.zeros((), whole.dtype))
+                selectors[monomial][mesh] = fem.Constant(mesh, np.zeros(()))
             return selectors[monomial][mesh]
 
         try:
             selected = split(form, self._constants, selector, self._ranges[0] < 0)
-            compiled = self._compile(selected, label, whole.dtype)
+            compiled = self._compile(selected, label)
         except SplitError as error:
             raise self._unsplit(
                 error.positions, label, f"it stands inside a {error.operation}"
@@ -209,9 +192,9 @@ class Assembler:
         The gradient of that drops out.
         """
         form, constants = checked_form(form, 2, label, self.space), {}
-        values, dtype = self.space.constant_values(levels), scalar_type(form, label)
+        values = self.space.constant_values(levels)
         for trial in (argument for argument in ordered_arguments(form) if argument.number() == 1):
-            value = values[trial.part() or 0].astype(dtype)
+            value = values[trial.part() or 0].astype(float)
             constants[trial] = fem.Constant(trial.ufl_function_space().mesh, value)
         linear = apply_derivatives(apply_algebra_lowering(ufl.replace(form, constants)))
         return self.vectors(linear, label)()

@@ -3,26 +3,18 @@
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 import ufl
 from dolfinx import fem
-from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
-from ufl.algorithms.apply_derivatives import apply_derivatives
 
-from ..common.checks import complex_refusal, listing
 from .blocked_space import mesh_space
-from .blocks import is_blocked, with_one_part, with_parts
+from .blocks import is_blocked, with_parts
 from .field_space import MeshSpace
-from .state import arrays_in
+from .linearity import nonlinear_function
 
 _KINDS = {
     1: "linear form, with one test function",
     2: "bilinear form, with a trial and a test function",
 }
-_RESIDUAL = (
-    "If it is a residual, move its known terms into loads, and drop the time step and the "
-    "previous solution."
-)
 
 
 def is_zero(form: Any) -> bool:
@@ -38,7 +30,7 @@ def has_derivatives(form: Any) -> bool:
 
 
 def space_of(forms: Mapping[str, Any]) -> MeshSpace:
-    """That of the bilinear forms of a problem, by their labels."""
+    """Return the function space that the bilinear forms share. They are given by their labels."""
     first = _check_kind(forms["m"], 2, "m")
     if not is_blocked(first):
         return mesh_space(_dolfinx_space(first.arguments()[0], "m"))
@@ -75,7 +67,10 @@ def _check_kind(form: Any, arity: int, label: str) -> ufl.Form:
     except ValueError:  # UFL finds two test functions, and would print them.
         raise _other_space(label) from None
     if count != arity:
-        hint = f"Write the unknown as a TrialFunction. {_RESIDUAL}"
+        hint = (nonlinear_function(form) if count == 1 else None) or (
+            "Write the unknown as a TrialFunction. If it is a residual, move its known terms into "
+            "loads, and drop the time step and the previous solution."
+        )
         if arity == 1:
             hint = "It must be linear in the field: write it with the test function in its place."
         raise ValueError(f"{label} must be a {_KINDS[arity]}, but has {count}. {hint}")
@@ -93,31 +88,3 @@ def _other_space(label: str) -> ValueError:
         f"{label} is on a different function space. All trial and test functions must come from "
         "one dolfinx.fem.FunctionSpace, or from one ufl.MixedFunctionSpace of such."
     )
-
-
-def check_linear(form: ufl.Form, label: str, dtype: Any) -> None:
-    """Refuse a form that is not linear in each argument, or is complex in real arithmetic."""
-    if dtype == np.float64 and ufl.algorithms.extract_type(form, ufl.classes.ComplexValue):
-        raise complex_refusal(label)
-    checked = apply_derivatives(apply_algebra_lowering(with_one_part(form)))
-    arities = ufl.algorithms.check_arities
-    faults = {
-        False: f"is not linear in each of its arguments, as it must be. {_RESIDUAL}",
-        True: "is not linear in complex numbers. Write each product as inner(..., v).",
-    }
-    for is_complex in [False, True][: 1 + np.issubdtype(dtype, np.complexfloating)]:
-        try:
-            arities.check_form_arity(checked, checked.arguments(), is_complex)
-        except (arities.ArityMismatch, ValueError):  # An old UFL fails as it prints the form.
-            raise ValueError(f"{label} {faults[is_complex]}") from None
-
-
-def scalar_type(form: ufl.Form, label: str) -> Any:
-    """That of the form's data. A form without any is real in both builds."""
-    types = {array.dtype for array in arrays_in(form)} or {np.dtype(np.float64)}
-    if len(types) > 1 or not types <= {np.dtype(np.float64), np.dtype(np.complex128)}:
-        raise TypeError(
-            f"The Constants and Functions in {label} have the types {listing(map(str, types))}. "
-            "Give them all one type of double precision, such as dolfinx.default_scalar_type."
-        )
-    return types.pop()

@@ -12,6 +12,7 @@ from ..common.checks import Array, real_array
 from ..linalg.ranks import shared_errors
 from .checks import is_steady
 from .field_space import FemSpace, MeshSpace
+from .scalars import Arithmetic, Typed
 from .versions import interpolation_points
 
 
@@ -71,8 +72,8 @@ def _interpolated(space: FemSpace, u0: Any, name: str) -> Array:
             raise ValueError(
                 f"{name} is on another mesh. Interpolate it into the problem's space first."
             )
-        holders = [*ufl.algorithms.extract_coefficients(u0), *constants_in(u0)]
-        dtype = holders[0].dtype if holders else dtype
+        dtype = Arithmetic(u0, name, space.comm).scalar_type()
+        u0 = Typed(u0, dtype).ufl
     for part in space.parts:
         function = fem.Function(part.space, dtype=dtype)
         if is_ufl:
