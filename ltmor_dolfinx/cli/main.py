@@ -18,7 +18,8 @@ from .simulate import numbers, simulate
 
 _READER_OPTION = re.compile(
     r"(?<![\w'-])(time|step|encoding|delimiter|decimal|dayfirst|time_unit|time_format|missing|skip"
-    r"|from_zero)=('[^']*'|\"[^\"]*\"|\[.*?\](?= to )|\([\d, ]+\)|True|False|-?\d(?:[-+\d.e]*\d)?)?"
+    r"|from_zero|wrapped)="
+    r"('[^']*'|\"[^\"]*\"|\[.*?\](?= to )|\([\d, ]+\)|True|False|-?\d(?:[-+\d.e]*\d)?)?"
 )
 _EXAMPLES = """examples:
   ltmor simulate plate.npz -i log.csv -o out.csv
@@ -89,6 +90,11 @@ def parser() -> argparse.ArgumentParser:
     add("--delimiter", help="its separator")
     add("--decimal", choices=[".", ","], metavar="MARK", help="its decimal mark, . or ,")
     add("--dayfirst", action=argparse.BooleanOptionalAction, help="whether 01/02 is 1 February")
+    add(
+        "--wrapped",
+        action=argparse.BooleanOptionalAction,
+        help="whether it is one series, with several samples to a line",
+    )
     return top
 
 

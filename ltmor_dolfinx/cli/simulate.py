@@ -26,7 +26,7 @@ from ..common.checks import (
 from ..common.files import is_standard_output, replacing
 from ..online.contents import row_names
 from ..online.inputs import input_names
-from ..signals.csv.reader import TextTable
+from ..signals.csv.opening import open_table
 from ..signals.table import Table
 
 _DEFAULT_POINTS = 1001  # Smooth in a plot, and at round times.
@@ -40,6 +40,7 @@ _TABLE_OPTIONS = (
     "missing",
     "skip",
     "from_zero",
+    "wrapped",
 )
 _NOT_TEXT = re.compile(
     r"[\t\r]|\s*([-=+@#.(0-9]|(true|false)\s*$"
@@ -113,7 +114,7 @@ def _tables(names: list[str], options: Namespace, say: Callable[[str], None]) ->
             flag = given[0].replace("_", "-")
             raise ValueError(f"--{flag} describes a table. Give it with --inputs.")
         return {}
-    text = TextTable(
+    text = open_table(
         options.inputs,
         [chosen.get(name, name) for name in names],
         encoding=options.encoding,
@@ -122,6 +123,7 @@ def _tables(names: list[str], options: Namespace, say: Callable[[str], None]) ->
         time_format=options.time_format,
         missing=options.missing,
         skip=options.skip,
+        wrapped=options.wrapped,
     )
 
     def column(given: str) -> str | int:

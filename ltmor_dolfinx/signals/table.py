@@ -76,12 +76,14 @@ class Table:
         missing: str | float | Sequence[str | float] | None = None,
         skip: int = 0,
         from_zero: bool = False,
+        wrapped: bool | None = None,
     ) -> "Table":
         """Read one column of a text table.
 
         The encoding, separator, decimal mark, header, footer, time column and date order are found
         from the file. Where it does not settle one of them, an error or a warning names the row
-        and the option that does.
+        and the option that does. An earthquake record of PEER's (`.AT2`, `.VT2`, `.DT2`) is
+        column 0, in the units of its file and with the step of its header.
 
         Args:
             path: The file.
@@ -103,13 +105,15 @@ class Table:
                 are bridged. An empty list says that every number is a reading.
             skip: How many rows at the top hold no data. They may still hold the names.
             from_zero: Whether to subtract the first time from all.
+            wrapped: Whether the file is one series with several samples to a line. That series
+                is column 0, and needs `step`.
 
         Warns:
             AccuracyWarning: If the file could mean another table.
         """
-        from .csv.reader import TextTable
+        from .csv.opening import open_table
 
-        text = TextTable(
+        text = open_table(
             path,
             [column],
             encoding=encoding,
@@ -118,6 +122,7 @@ class Table:
             time_format=time_format,
             missing=missing,
             skip=skip,
+            wrapped=wrapped,
         )
         reading = text.read(
             [column], time=time, step=step, dayfirst=dayfirst, unit=time_unit, from_zero=from_zero

@@ -8,6 +8,8 @@ from .cells import is_comment
 from .decoding import SHOWN, TableError
 from .layout import Layout, Row
 
+WRAPPED_ADVICE = "If the file is one series with several samples to a line, give wrapped=True"
+
 _TOTAL = re.compile(r"(sub|grand )?totals?\b|sum(me)?\b|mean\b|average\b|gesamt\b", re.IGNORECASE)
 _EXTREME = re.compile(r"(min|max)(imum)?\b|avg\b|std", re.IGNORECASE)
 
@@ -110,6 +112,8 @@ class BlockReader:
             remedy = "Put names and numbers that hold the separator in quotes, or give delimiter="
             if count == layout.width:
                 remedy += "; if the names do not fit the data, give positions from 0"
+            if self._may_be_wrapped():
+                remedy = WRAPPED_ADVICE if count < layout.width else f"{remedy}. {WRAPPED_ADVICE}"
             raise TableError(
                 f"it has {count} cells where {self._most} are expected. {remedy}.", number
             )
@@ -122,6 +126,11 @@ class BlockReader:
             block.notes.append(len(block.numbers))
         block.numbers.append(number)
         block.last = cells
+
+    def _may_be_wrapped(self) -> bool:
+        """Whether only the first column is read, from lines of numbers with no time."""
+        layout = self._layout
+        return not self._timed and not self._last and len(layout.positions) == layout.width > 1
 
     def _ends_in_a_note(self, cells: list[str]) -> bool:
         """Where there are no names to count, text after a whole row does no harm."""

@@ -1,79 +1,52 @@
 """Reading times and columns of values from a text table."""
 
-import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from ...common.checks import Array, listing, positive_number
+from ...common.checks import Array, positive_number
 from .block import Block, BlockReader
 from .captions import CALENDAR, SECONDS_IN
-from .cells import Vocabulary
-from .decoding import SHOWN, TableError, read_text
+from .decoding import SHOWN, TableError
 from .ends import drop_timeless_rows, drop_unlabelled_total, fill_empty_rows, starts_oddly
 from .header import Header
-from .layout import Row, Source, find_layouts
+from .layout import Layout, Row
 from .numerals import certain_marks, parse_numbers
-from .order import check_order, have_step, without_idle_rows
+from .order import check_order, have_step
+from .reading import Column, Reading, check_time_options, located, tables_of
 from .time_column import TimeColumns, TimeFinder
 from .times import TimeOptions, Times, read_times
 from .values import read_values, refuse_notes_for_readings
-
-Column = str | int
-
-
-@dataclass(frozen=True)
-class Reading:
-    """What was read.
-
-    Attributes:
-        columns: For each, its times and its values.
-        labels: What messages call each.
-        clock: Where the times came from.
-        doubts: Warnings.
-    """
-
-    columns: list[tuple[Array, Array]]
-    labels: list[str]
-    clock: str
-    doubts: list[str]
+from .wrapping import wrapping_doubt
 
 
 class TextTable:
-    """A file whose layout is known. The options are those of `Table.read_csv`.
+    """A table in a text file, as `open_table` finds it.
 
-    Of several blocks of data, it is the one under most of `names`.
+    Args:
+        path: The file, for messages.
+        layouts: Its blocks of data. The table is the one under most of `names`.
+        names: The columns that will be asked for.
+        decimal: The decimal mark, if the user gave it.
+        unknown_code_page: Whether the text was read byte for byte.
+        may_wrap: Whether the user has left open that it is one series.
     """
 
     def __init__(
         self,
-        path: str | os.PathLike[str],
+        path: str,
+        layouts: Sequence[Layout],
         names: Sequence[Column],
-        *,
-        encoding: str | None,
-        delimiter: str | None,
         decimal: str | None,
-        time_format: str | None,
-        missing: Any,
-        skip: int,
+        unknown_code_page: bool,
+        may_wrap: bool,
     ) -> None:
-        if decimal not in (None, ".", ","):
-            raise ValueError(f"decimal must be '.' or ',', not {decimal!r}.")
-        if delimiter is not None and (len(delimiter) != 1 or delimiter in '"\r\n'):
-            raise ValueError(f"delimiter must be one character such as ';', not {delimiter!r}.")
-        if isinstance(skip, bool) or not isinstance(skip, int | np.integer) or skip < 0:
-            raise ValueError(f"skip must be a number of rows, not {skip!r}.")
-        self._path, self._decimal = os.fspath(path), decimal
-        self._vocabulary = Vocabulary(missing, time_format)
+        self._path, self._decimal, self._may_wrap = path, decimal, may_wrap
+        self._vocabulary = layouts[0].source.vocabulary
         self._doubts: list[str] = []
-        try:
-            text, unknown_code_page = read_text(path, encoding)
-            layouts = find_layouts(Source(text, int(skip), self._vocabulary), delimiter)
-        except TableError as error:
-            raise ValueError(self._located(error, error.row)) from None
         layout, self._header = max(
             ((layout, Header(layout, unknown_code_page)) for layout in layouts),
             key=lambda pair: sum(pair[1].heads(n) for n in names if isinstance(n, str)),
@@ -136,22 +109,20 @@ class TextTable:
             step = positive_number(step, "step") * SECONDS_IN[unit or "s"]
             seconds, source = step * np.arange(len(block.numbers)), f"steps of {step:g}"
             self._compare(step, header, positions, options, step_is_doubtful)
+            is_named = header is not None and len(header[1]) == self._layout.width
+            if self._may_wrap and len(set(positions)) == 1 and not is_named:
+                self._note(wrapping_doubt(self._layout, self._header, positions[0], self._numbers))
         else:
             times, values = self._times(block, timing, values, options)
             seconds, source = times.seconds, f"{self._finder.describe(timing)}, {times.kind}"
         with self._naming_the_file(block.numbers):
             for column, label in zip(values, labels, strict=True):
                 refuse_notes_for_readings(block, seconds, column, label, self._vocabulary)
-            return Reading(_tables(seconds, values, from_zero), labels, source, self._doubts)
+            return Reading(tables_of(seconds, values, from_zero), labels, source, self._doubts)
 
     def _checked(self, time: Any, step: float | None, unit: str | None) -> list[Column]:
         """The time columns that the user gave."""
-        if time is not None and step is not None:
-            raise ValueError("Give either time= or step=, not both.")
-        if unit is not None and unit not in SECONDS_IN:
-            raise ValueError(f"time_unit must be one of {listing(SECONDS_IN)}, not {unit!r}.")
-        if self._vocabulary.time_format is not None and (unit, step) != (None, None):
-            raise ValueError("time_format= is for timestamps. Leave out time_unit= and step=.")
+        check_time_options(time, step, unit, self._vocabulary)
         if time is None:
             return []
         clock = list(time) if isinstance(time, list | tuple) else [time]
@@ -269,10 +240,7 @@ class TextTable:
 
     def _note(self, doubt: TableError | None, numbers: Sequence[int] | None = None) -> None:
         if doubt is not None:
-            self._doubts.append(self._located(doubt, _row(doubt, numbers)))
-
-    def _located(self, error: TableError, row: int | None) -> str:
-        return f"{self._path}: {error}" if row is None else f"{self._path}, row {row}: {error}"
+            self._doubts.append(located(self._path, doubt, _row(doubt, numbers)))
 
     @contextmanager
     def _naming_the_file(self, numbers: Sequence[int] | None = None) -> Iterator[None]:
@@ -280,7 +248,7 @@ class TextTable:
             yield
         except TableError as error:
             row = _row(error, numbers)
-            message = self._located(error, row)
+            message = located(self._path, error, row)
             if self._layout.may_be_header(row):
                 message += f" If the row is no data, give skip={row}."
             raise ValueError(message) from None
@@ -289,17 +257,3 @@ class TextTable:
 def _row(error: TableError, numbers: Sequence[int] | None) -> int | None:
     """The row of the file. With `numbers`, the error's counts the rows of data."""
     return error.row if numbers is None or error.row is None else numbers[error.row]
-
-
-def _tables(seconds: Array, values: list[Array], from_zero: bool) -> list[tuple[Array, Array]]:
-    """The readings of each column at their own times."""
-    known = [~np.isnan(column) for column in values]
-    if from_zero:  # From when every column has a reading.
-        seconds = seconds - max(seconds[rows][0] for rows in known)
-    tables = []
-    for column, rows in zip(values, known, strict=True):
-        kept = np.flatnonzero(rows)[without_idle_rows(seconds[rows])]
-        if seconds[kept[0]] == seconds[kept[-1]]:
-            raise TableError("a column has readings at one time only. Choose another column.")
-        tables.append((seconds[kept], column[kept]))
-    return tables
