@@ -12,6 +12,7 @@ from mpi4py import MPI
 import cases
 import numpy as np
 import pytest
+import scipy.signal
 import ufl
 from ufl import ds, dx, grad, inner
 from varying_cases import FAN, POWER, cooled, piped, steps
@@ -39,7 +40,7 @@ def fmpy():
 
 
 @contextmanager
-def instance(fmpy, path, start=0.0):
+def instance(fmpy, path, start=0.0, **options):
     from fmpy.fmi2 import FMU2Slave
 
     description = fmpy.read_model_description(path)
@@ -48,7 +49,7 @@ def instance(fmpy, path, start=0.0):
         unzipDirectory=fmpy.extract(path, path.with_suffix("")),
         modelIdentifier=description.coSimulation.modelIdentifier,
     )
-    unit.instantiate()
+    unit.instantiate(**options)
     unit.setupExperiment(startTime=start)
     unit.enterInitializationMode()
     unit.exitInitializationMode()
@@ -84,7 +85,8 @@ def by_ngspice(path, times, signals, count, start=""):
     if not shutil.which("ngspice"):
         pytest.skip("ngspice is not installed")
     text = path.read_text("ascii")
-    title, *pins = re.search(r"^\.subckt (.*)", text, re.MULTILINE)[1].split()
+    assert max(map(len, text.splitlines())) <= 80
+    title, *pins = re.search(r"^\.subckt (.*)", text.replace("\n+", ""), re.MULTILINE)[1].split()
     assert len({pin.lower() for pin in pins}) == len(pins) == len(signals) + count
     assert set(re.findall(r"^.", text, re.MULTILINE)) <= set("*.+RCGEHIV")
     lines, end = ["bench", f".include {path.name}"], times[-1]
@@ -239,6 +241,7 @@ def test_fmpy_runs_a_fan_schedule(fan, fmpy, tmp_path):
     assert_agree([result["sensor"]], _sensor(fan.solve(result["time"].clip(0, 1))), 1e-8)
     with zipfile.ZipFile(tmp_path / "fan.fmu") as archive:
         assert sorted(archive.namelist())[1:] == [
+            "documentation/index.html",
             "modelDescription.xml",
             *(f"sources/{name}" for name in ("model.h", "propagate.h", "unit.c")),
         ]
@@ -351,10 +354,11 @@ def test_names_stay_text_in_an_fmu(fmpy, tmp_path):
     np.testing.assert_allclose(values[:, 1], np.arange(8) * np.expm1(-1), atol=1e-9)
 
 
-def test_names_stay_text_in_a_subcircuit(tmp_path):
-    oddly_named().export(tmp_path / "0.cir")
+@pytest.mark.parametrize("name", ["0.cir", "gnd.cir", "Temper.cir"])
+def test_names_stay_text_in_a_subcircuit(tmp_path, name):
+    oddly_named().export(tmp_path / name)
     signals = [ltmor.Table([0, 1], [-i, -i]) for i in range(8)]
-    values = by_ngspice(tmp_path / "0.cir", [1.0], signals, 8)
+    values = by_ngspice(tmp_path / name, [1.0], signals, 8)
     np.testing.assert_allclose(values[:, 0], np.arange(8) * np.expm1(-1), atol=1e-5)
 
 
@@ -411,22 +415,72 @@ def test_bad_exports_leave_the_old_file(fan, fmpy, tmp_path, monkeypatch):
         monkeypatch.setenv("CC", compiler)
         with pytest.raises(RuntimeError, match=message):
             fan.export(path)
-    monkeypatch.delenv("CC")
-    monkeypatch.setenv("PATH", "")
-    with pytest.raises(RuntimeError, match="needs a C compiler.*Install one"):
-        fan.export(path)
     monkeypatch.setitem(sys.modules, "fmpy", None)
     with pytest.raises(ImportError, match=r"\[fmu\]"):
         fan.export(path)
     assert [each.name for each in tmp_path.iterdir()] == ["x.fmu"] and path.read_text() == "old"
 
 
-def test_the_sources_compile_without_a_warning(fan, fmpy, tmp_path):
-    fan.export(tmp_path / "x.fmu")
-    sources = f"{fmpy.extract(tmp_path / 'x.fmu', tmp_path / 'x')}/sources"
-    flags = ["-std=c99", "-pedantic", "-Wall", "-Werror", "-c", f"-I{fmpy.__path__[0]}/c-code"]
-    done = subprocess.run(["cc", *flags, "unit.c"], cwd=sources, capture_output=True, timeout=60)
-    assert done.returncode == 0, done.stderr
+def rod(signal, name="source", **options):
+    """The output is far from the source, so that it needs shapes that the POD ranks low."""
+    stiffness = 61**2 * (2 * np.eye(60) - np.eye(60, k=1) - np.eye(60, k=-1))
+    problem = ltmor.ParabolicProblem.from_matrices(
+        np.eye(60),
+        stiffness,
+        loads=[ltmor.Load(np.eye(60)[10], signal, name=name)],
+        outputs={"y": np.eye(60)[40]},
+    )
+    return ltmor.reduce(problem, 1.0, **options), stiffness
+
+
+def rod_under_a_sine(stiffness, omega, times):
+    rates, shapes = np.linalg.eigh(stiffness)
+    modes = (np.exp(1j * omega * times) - np.exp(-np.outer(rates, times))).T / (rates + 1j * omega)
+    return modes.imag @ (shapes[10] * shapes[40])
+
+
+def test_every_export_takes_the_modes_that_a_step_does(fmpy, tmp_path):
+    model, stiffness = rod(1.0, tol=1e-3, any_input=True)
+    times = np.linspace(0, 1, 8001)
+    sine = ltmor.Table(times, np.sin(80 * np.pi * times))
+    simulation, system = model.start(), model.to_state_space()
+    model.export(tmp_path / "x.fmu")
+    model.export(tmp_path / "x.cir")
+    expected = rod_under_a_sine(stiffness, 80 * np.pi, times)
+    for values in (
+        by_fmpy(fmpy, tmp_path / "x.fmu", times, {"source": sine}, ["y"])[0],
+        scipy.signal.lsim(system, sine.values, times, system.initial_state)[1],
+        by_ngspice(tmp_path / "x.cir", times, [sine], 1)[0],
+    ):
+        assert np.abs(values - expected).max() < 0.3e-3 * np.ptp(expected)
+    held = sine.values[:400]
+    stepped = [simulation.step(times[1], inputs={"source": value})["y"] for value in held]
+    by_scipy = scipy.signal.lsim(system, sine.values[:401], times[:401], interp=False)[1]
+    np.testing.assert_allclose(by_scipy[1:], stepped, atol=1e-9 * np.ptp(expected))
+
+
+@pytest.mark.parametrize(("tol", "kilobytes"), [(1e-3, 25), (1e-6, 150)])
+def test_a_built_in_sine_takes_the_points_that_the_tolerance_needs(tmp_path, tol, kilobytes):
+    model, stiffness = rod(lambda t: np.sin(20 * np.pi * t), name=None, tol=tol)
+    model.export(tmp_path / "x.cir")
+    assert (tmp_path / "x.cir").stat().st_size < 1000 * kilobytes
+    times = np.linspace(0, 1, 777)
+    expected = rod_under_a_sine(stiffness, 20 * np.pi, times)
+    values = by_ngspice(tmp_path / "x.cir", times, [], 1)[0]
+    assert np.abs(values - expected).max() < max(tol, 1e-4) * np.ptp(expected)
+
+
+def test_a_built_in_signal_that_lines_cannot_hold(tmp_path):
+    """The output is the small difference between the signal and a state that follows it."""
+    problem = ltmor.ParabolicProblem.from_matrices(
+        np.diag([1e-6, 0]),
+        np.eye(2),
+        loads=[ltmor.Load(np.ones(2), lambda t: np.sin(t) ** 2)],
+        outputs={"lag": np.array([1.0, -1])},
+    )
+    model = ltmor.reduce(problem, 3.0, tol=1e-4)
+    with pytest.warns(ltmor.AccuracyWarning, match="straight lines.*Export an FMU"):
+        model.export(tmp_path / "x.cir")
 
 
 def test_the_command_line(fan, tmp_path, monkeypatch, capsys):

@@ -115,8 +115,9 @@ class ReducedModel:
         """The model as a `scipy.signal.StateSpace`, which carries no error bound.
 
         Started at its `initial_state` and driven by the signals, its outputs plus its
-        `output_offset` are those of `solve` for t > 0. It also has `input_names`, `output_names`
-        and `input_signals`, the model's own signals as functions of an array of times.
+        `output_offset` are those of a `Simulation` for t > 0. It also has `input_names`,
+        `output_names` and `input_signals`, the model's own signals as functions of an array of
+        times. Like a `Simulation` it takes all modes, so it may have more states than `rank`.
 
         Args:
             parameters: Numbers by name. One that follows a signal in the model needs a number.
@@ -136,10 +137,15 @@ class ReducedModel:
 
         Args:
             path: Ends in `.fmu` for an FMI 2.0 co-simulation unit, whose variables are named as the
-                inputs and outputs; that needs FMPy and a C compiler. Or ends in `.cir` for a SPICE
-                subcircuit, whose pins are the named inputs and then the outputs.
+                inputs and outputs. That needs FMPy, and for its binary a C compiler; the variable
+                `CC` may name one for another platform. Or ends in `.cir` for a SPICE subcircuit,
+                whose pins are the named inputs and then the outputs.
             parameters: Numbers to fix by name. In an FMU, each other parameter that may vary in
                 time is an input. For a subcircuit, one that follows a signal needs a number.
+
+        Warns:
+            UserWarning: If there is no C compiler, so that the FMU holds only its sources.
+            AccuracyWarning: If a subcircuit cannot hold a signal without a name well enough.
         """
         from ..formats.export.by_suffix import export
 

@@ -61,9 +61,9 @@ class Solver:
         system = self.contents.system
         return not why_fixed(system.parameters, name, system.equation.order, system.mass_terms)
 
-    def small_model(self, setting: Setting, *, whole: bool = False) -> SmallModel:
-        """On the first `rank` modes or, if `whole` or under a schedule, on all."""
-        return self._with_certifier(setting, whole)[0]
+    def small_model(self, setting: Setting) -> SmallModel:
+        """Return the model on all modes, the reserve included, for a user that checks no bound."""
+        return self._with_certifier(setting, True)[0]
 
     def _with_certifier(self, setting: Setting, whole: bool) -> tuple[SmallModel, OutputCertifier]:
         contents, latest, equation = self.contents, self._latest, self.contents.system.equation

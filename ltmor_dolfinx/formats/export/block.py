@@ -37,6 +37,7 @@ class Block:
         values: Those of all parameters.
         varying: The places of those that are inputs.
         exponents: By further term and parameter.
+        to_columns: From `u` to the columns of the model's own signals.
     """
 
     contents: Contents
@@ -51,11 +52,24 @@ class Block:
     values: Array
     varying: Sequence[int]
     exponents: Array
+    to_columns: Array
 
     @property
     def outputs(self) -> list[str]:
         """A name for each row."""
         return row_names(self.contents.outputs)
+
+    def orders(self, port: int) -> int:
+        """The number of derivatives of a port's signal that the outputs read, from order 0."""
+        return 1 + int(np.flatnonzero(self.d[0, ..., 1 + port].any(axis=1)).max(initial=0))
+
+    @property
+    def steady_at(self) -> list[float | None]:
+        """By pin and then varying parameter, the value for which `start` is steady, or None."""
+        parameters = self.contents.system.parameters
+        own = {channel.name: channel.steady_at for channel in parameters.signals}
+        of_parameters = [own.get(parameters.names[place]) for place in self.varying]
+        return [port.channel.steady_at for port in self.pins] + of_parameters
 
     def description(self) -> list[str]:
         """Sentences on what it was built for. Names stand as Python's literals, in ASCII."""
@@ -73,6 +87,12 @@ class Block:
                 f"Input {port.name!a}: built for {signals[contents.any_input]}. The model's own "
                 f"has the range [{low:g}, {high:g}]."
             )
+        names = [port.name for port in self.pins] + [
+            system.parameters.names[i] for i in self.varying
+        ]
+        for name, value in zip(names, self.steady_at, strict=True):
+            if value is not None:
+                lines.append(f"It starts from the steady state for {name!a} = {value:g}.")
         for j, port in enumerate(self.pins, 1):
             if self.d[:, 1:, :, j].any():
                 lines.append(f"An output depends on the rate of change of {port.name!a}.")
@@ -126,6 +146,7 @@ def block_of(small: SmallModel, contents: Contents) -> Block:
         small.dynamics.values,
         varying,
         system.parameters.exponents[terms],
+        to_columns,
     )
 
 

@@ -1,15 +1,21 @@
 """Writing a model in the format that the suffix of a file names."""
 
 import os
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from ...common.checks import AccuracyWarning
 from ...common.files import replacing
 from ...online.solver import Solver
 from .block import block_of
 from .fmu import unit
+from .polylines import polylines
 from .spice import identifier, subcircuit
+
+_RESERVED = ("gnd", "temper")  # ngspice replaces these words wherever they stand.
+_SIMULATOR_ERROR = 1e-4  # Of an output's range. SPICE's own steps hide a smaller one.
 
 
 def export(
@@ -17,12 +23,22 @@ def export(
 ) -> None:
     """See `ReducedModel.export`."""
     suffix, title = Path(path).suffix.lower(), identifier(Path(path).stem)
-    title = title if title[:1].isalpha() else f"model_{title}".rstrip("_")
+    if not title[:1].isalpha() or (suffix == ".cir" and title.lower() in _RESERVED):
+        title = f"model_{title}".rstrip("_")
     if suffix == ".fmu":
         data = unit(block_of(solver.with_inputs(parameters), solver.contents), title)
     elif suffix == ".cir":
         small = solver.at_fixed(parameters, "A subcircuit")
-        data = subcircuit(block_of(small, solver.contents), title).encode("ascii")
+        block = block_of(small, solver.contents)
+        lines = polylines(small, block)
+        data = subcircuit(block, lines, title).encode("ascii")
+        if not lines.meets_tolerances and lines.deviation > _SIMULATOR_ERROR:
+            warnings.warn(
+                "A subcircuit holds the signals without a name as straight lines, which moves an "
+                f"output by up to {lines.deviation:.1e} of its range. Export an FMU, or name them.",
+                AccuracyWarning,
+                stacklevel=3,
+            )
     else:
         raise ValueError(
             f"Unknown suffix {Path(path).suffix!r} in {os.fspath(path)}. A model is exported to "

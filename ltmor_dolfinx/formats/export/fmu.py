@@ -1,13 +1,9 @@
-"""A block as an FMI 2.0 unit for co-simulation, with its C sources and a binary."""
+"""A block as an FMI 2.0 unit for co-simulation: C sources, build notes and a binary."""
 
 import hashlib
 import io
-import os
-import shlex
-import shutil
-import subprocess
-import tempfile
 import uuid
+import warnings
 import zipfile
 from importlib import import_module, resources
 from pathlib import Path
@@ -18,29 +14,29 @@ import numpy as np
 from ...common.checks import Array
 from ...signals import legendre
 from ...signals.piecewise import stack
+from . import binary
 from .block import Block, resampled
 from .model_description import model_description
 
 _DEGREE = 3  # Of an input within a step. A reaction then has the acceleration of its support.
 _STORED_ACCURACY = 1e-9, 1e-12  # Of a built-in signal's range; and if its acceleration is read.
 _SOURCES = ("unit.c", "propagate.h")
-_COMPILERS = ("cc", "gcc", "clang")
-_FLAGS = ("-O3", "-shared", "-fPIC", "-fvisibility=hidden")
 
 
 def unit(block: Block, title: str) -> bytes:
     """The archive, which has passed FMPy's checks."""
-    fmpy, compiler = _fmpy(), _compiler()
+    fmpy, compiler = _fmpy(), binary.find_compiler()
     starts = _starts(block)
     numbers = _numbers(block, starts)
     digest = hashlib.sha256(repr([numbers, block.description(), block.outputs]).encode()).digest()
     guid = f"{{{uuid.UUID(bytes=digest[:16])}}}"
-    sources = {name: (resources.files(__package__) / name).read_bytes() for name in _SOURCES}
+    sources = {name: _filled_in(name, title) for name in _SOURCES}
     sources["model.h"] = f'#define GUID "{guid}"\n{numbers}'.encode()
     files = {"modelDescription.xml": model_description(block, title, guid, starts)}
     files |= {f"sources/{name}": text for name, text in sources.items()}
-    binary = f"binaries/{fmpy.platform}/{title}{fmpy.sharedLibraryExtension}"
-    files[binary] = _compiled(compiler, sources, Path(str(fmpy.__file__)).with_name("c-code"))
+    files["documentation/index.html"] = _filled_in("build_notes.html", title)
+    if compiler:
+        files |= _binaries(fmpy, compiler, sources, title)
     archive = io.BytesIO()
     with zipfile.ZipFile(archive, "w") as zipped:
         for name, data in files.items():
@@ -49,7 +45,34 @@ def unit(block: Block, title: str) -> bytes:
             zipped.writestr(entry, data, zipfile.ZIP_DEFLATED)
     if problems := import_module("fmpy.validation").validate_fmu(archive):
         raise RuntimeError(f"FMPy finds fault with the FMU, so it was not written: {problems[0]}")
+    if not compiler:
+        warnings.warn(
+            f"No C compiler ({', '.join(binary.COMPILERS)}) is on the PATH, so the FMU holds only "
+            "its sources, which most programs cannot run. Install one or name it in CC, and export "
+            "again; or build them as documentation/index.html in the FMU says.",
+            stacklevel=4,
+        )
     return archive.getvalue()
+
+
+def _filled_in(name: str, title: str) -> bytes:
+    """A file of this package, with the name of the model and the compiler's flags in place."""
+    text = (resources.files(__package__) / name).read_text("ascii")
+    return text.replace("@FLAGS@", " ".join(binary.FLAGS)).replace("MODEL_NAME", title).encode()
+
+
+def _binaries(
+    fmpy: ModuleType, compiler: list[str], sources: dict[str, bytes], title: str
+) -> dict[str, bytes]:
+    """The library under its paths in the archive, for whichever platform the compiler serves."""
+    library = binary.compile_library(
+        compiler, sources, Path(str(fmpy.__file__)).with_name("c-code")
+    )
+    processor, system = binary.target_of(library)
+    folders = [binary.folder_for(processor, system)]
+    if fmpy.platform_tuple == f"{processor}-{system}":  # On ARM, FMPy looks in the folder for x86.
+        folders.append(fmpy.platform)
+    return {f"binaries/{folder}/{title}{binary.SUFFIXES[system]}": library for folder in folders}
 
 
 def _fmpy() -> ModuleType:
@@ -60,42 +83,6 @@ def _fmpy() -> ModuleType:
             "An FMU needs the FMI headers and the checks of FMPy. Run pip install '.[fmu]' in the "
             "checkout of ltmor_dolfinx, or pip install fmpy."
         ) from error
-
-
-def _compiler() -> list[str]:
-    chosen = shlex.split(os.environ.get("CC", ""))
-    for command in [chosen] if chosen else [[name] for name in _COMPILERS]:
-        if shutil.which(command[0]):
-            return command
-    tried = (
-        f"CC names {chosen[0]!r}, which is not" if chosen else f"no {' or '.join(_COMPILERS)} is"
-    )
-    raise RuntimeError(
-        f"An FMU needs a C compiler for its binary, but {tried} on the PATH. Install one, as "
-        "with apt install gcc, or name it in the environment variable CC."
-    )
-
-
-def _compiled(compiler: list[str], sources: dict[str, bytes], headers: Path) -> bytes:
-    with tempfile.TemporaryDirectory() as folder:
-        for name, text in sources.items():
-            Path(folder, name).write_bytes(text)
-        binary = Path(folder, "unit.so")
-        command = [
-            *compiler,
-            *_FLAGS,
-            f"-I{headers}",
-            "-o",
-            str(binary),
-            str(Path(folder, "unit.c")),
-        ]
-        done = subprocess.run([*command, "-lm"], capture_output=True, text=True, errors="replace")
-        if done.returncode or not binary.exists():
-            raise RuntimeError(
-                f"The C compiler {compiler[0]!r} could not build the FMU's binary. Name one that "
-                f"takes GCC's options in the environment variable CC. It said: {done.stderr[-500:]}"
-            )
-        return binary.read_bytes()
 
 
 def _starts(block: Block) -> Array:
@@ -152,6 +139,8 @@ def _numbers(block: Block, starts: Array) -> str:
         "LOWS": parameters.low[varying],
         "HIGHS": parameters.high[varying],
         "MAY_CHANGE": np.array([parameters.names[place] in with_signals for place in varying]),
+        "IS_STEADY": np.array([value is not None for value in block.steady_at]),
+        "STEADY_AT": np.array([value or 0.0 for value in block.steady_at]),
         "EXPONENTS": block.exponents[:, varying],
         "FACTORS": np.prod(fixed**block.exponents, axis=1),
         "T_END": np.array(block.contents.system.t_end),

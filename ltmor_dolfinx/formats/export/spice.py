@@ -9,16 +9,17 @@ import numpy as np
 
 from ...common.checks import EPS, TINY, Array
 from ...signals.piecewise import Piecewise
-from .block import ORDERS, Block, resampled
+from .block import ORDERS, Block
+from .polylines import Polylines
 
 _LEAK = 1e12  # Ohms, which give a node a path to ground and change nothing.
 _INSTANT = 1e10  # Over the run. An uncoupled state with a higher rate gets no capacitor.
 _NEGLIGIBLE = 64 * EPS  # Of the largest in its row: a smaller coupling of the states is rounding.
-_STORED_ACCURACY = 1e-6  # Of the range of a signal that is built in.
-_EDGE = 1e-9  # Of the run: the rise time of a jump in such a signal.
+_LEAST_JUMP = 1e-6  # Of the range of a signal that is built in. A smaller one is joined over.
+_EDGE = 1e-9  # Of the run: the rise time of a jump in a signal that is built in.
 _RATE_TIME = 1e-3  # Of the run. A node holds a rate as the change over this time.
 _PROBES = 12  # Laplace points, at which the sizes of the states are taken.
-_WIDTH, _PAIRS = 98, 2  # Of a comment; and points on one line of a source.
+_WIDTH = 80  # Of a line. SPICE 2 and some of its heirs cut longer ones.
 
 
 def identifier(name: str) -> str:
@@ -26,12 +27,18 @@ def identifier(name: str) -> str:
     return re.sub(r"[^A-Za-z0-9]+", "_", name).strip("_")[:40]
 
 
-def subcircuit(block: Block, title: str) -> str:
+def subcircuit(block: Block, stored: Polylines, title: str) -> str:
     """Each state is a node of about one volt, with its time constant in farads on one ohm."""
     pins = [f"u{j}_{identifier(port.name)}" for j, port in enumerate(block.pins, 1)]
     outputs = [f"y{i}_{identifier(name)}" for i, name in enumerate(block.outputs, 1)]
     names = [port.name for port in block.pins] + block.outputs
     notes = [*block.description(), "Pins are voltages against ground: inputs, then outputs."]
+    if block.stored:
+        notes.insert(
+            -1,
+            "Built-in signals are straight lines between points, which moves the outputs by about "
+            f"{stored.deviation:.0e} of their ranges.",
+        )
     notes += [f"Pin {pin} is {name!a}." for pin, name in zip(pins + outputs, names, strict=True)]
 
     ports = [*block.pins, *block.stored]
@@ -39,24 +46,32 @@ def subcircuit(block: Block, title: str) -> str:
     sizes, nodes = _sizes(block, peaks), [[*pins, *(f"s{j}" for j in range(len(block.stored)))]]
     nodes += [[f"d{order}_{j}" for j in range(len(ports))] for order in range(1, ORDERS)]
     lines = [
-        *(f"* {line}" for note in notes for line in textwrap.wrap(note, _WIDTH)),
         " ".join([".subckt", title, *pins, *outputs]),
-        *_ports(block, nodes),
+        *_ports(block, stored, nodes),
         *_states(block, sizes, nodes[0]),
         *_outputs(block, outputs, [*chain(*nodes)], peaks, sizes),
         f".ends {title}",
     ]
-    return "\n".join([*lines, ""])
+    comments = [f"* {line}" for note in notes for line in textwrap.wrap(note, _WIDTH - 2)]
+    return "\n".join([*comments, *map(_continued, lines), ""])
 
 
-def _ports(block: Block, nodes: list[list[str]]) -> Iterator[str]:
+def _continued(line: str) -> str:
+    """A line of the netlist, broken between its words if it is long."""
+    if len(line) <= _WIDTH:
+        return line
+    return textwrap.fill(line, _WIDTH, subsequent_indent="+ ", break_on_hyphens=False)
+
+
+def _ports(block: Block, stored: Polylines, nodes: list[list[str]]) -> Iterator[str]:
     """The `nodes` of the signals and of the rates that an output reads, by order and port."""
     t_end = block.contents.system.t_end
-    for j, port in enumerate([*block.pins, *block.stored]):
-        for order in range(1 + np.flatnonzero(block.d[0, ..., 1 + j].any(axis=1)).max(initial=0)):
+    for j in range(len(block.pins) + len(block.stored)):
+        for order in range(block.orders(j)):
             node, unit = nodes[order][j], (_RATE_TIME * t_end) ** order
             if j >= len(block.pins):
-                yield from _stored(node, resampled(port, 1, _STORED_ACCURACY, order), unit, t_end)
+                line = stored.lines[j - len(block.pins)][order]
+                yield _stored(node, line, unit, t_end)
             elif order:
                 yield from _rate(node, nodes[order - 1][j], _RATE_TIME * t_end)
             yield f"R{node} {node} 0 {_LEAK:g}"
@@ -130,17 +145,16 @@ def _rate(node: str, source: str, time: float) -> list[str]:
     ]
 
 
-def _stored(node: str, pieces: Piecewise, unit: float, t_end: float) -> list[str]:
+def _stored(node: str, pieces: Piecewise, unit: float, t_end: float) -> str:
     """A source that joins the ends of the pieces, with a steep edge at each jump."""
     ends = unit * pieces.coefficients.sum(axis=1)[:, 0]
     starts = unit * (-1.0) ** np.arange(pieces.degree + 1) @ pieces.coefficients[..., 0].T
-    points, least_jump = [(0.0, starts[0])], _STORED_ACCURACY * np.ptp([starts, ends])
+    points, least_jump = [(0.0, starts[0])], _LEAST_JUMP * np.ptp([starts, ends])
     for i, (left, right) in enumerate(pairwise(pieces.breaks)):
         edge = points[-1][0] + _EDGE * t_end
         if abs(starts[i] - points[-1][1]) > least_jump:
             points.append((max(left, edge), starts[i]))
         if right > points[-1][0] + _EDGE * t_end / 2:
             points.append((right, ends[i]))
-    pairs = [f"{_number(time)} {_number(value)}" for time, value in points]
-    rows = (" ".join(pairs[first : first + _PAIRS]) for first in range(0, len(pairs), _PAIRS))
-    return [f"V{node} {node} 0 PWL(", *(f"+ {row}" for row in rows), "+ )"]
+    pairs = " ".join(f"{_number(time)} {_number(value)}" for time, value in points)
+    return f"V{node} {node} 0 PWL( {pairs} )"

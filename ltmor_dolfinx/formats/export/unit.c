@@ -2,9 +2,13 @@
 
    Its value references count the inputs, then the parameters that may vary, then the outputs. */
 
+#ifndef FMI2_OVERRIDE_FUNCTION_PREFIX /* Define this for a shared library. */
+#define FMI2_FUNCTION_PREFIX MODEL_NAME_
+#endif
+#include "fmi2Functions.h"
+
 #include <float.h>
 
-#include "fmi2Functions.h"
 #include "model.h"
 #include "propagate.h"
 
@@ -23,16 +27,19 @@ typedef struct {
 typedef struct {
     State state;
     Ladder ladders[LADDERS];
-    int oldest;
+    int oldest, logs[2]; /* Whether warnings, and errors, go to the logger. */
     fmi2CallbackLogger logger;
     fmi2ComponentEnvironment environment;
     char *name;
 } Unit;
 
+static const char *const CATEGORIES[] = {"logStatusWarning", "logStatusError"};
+
 static fmi2Status say(fmi2Component c, fmi2Status status, const char *format, double number) {
     const Unit *unit = (const Unit *)c;
-    const char *category = status == fmi2Warning ? "logStatusWarning" : "logStatusError";
-    if (unit->logger) unit->logger(unit->environment, unit->name, status, category, format, number);
+    const int i = status != fmi2Warning;
+    if (unit->logger && unit->logs[i])
+        unit->logger(unit->environment, unit->name, status, CATEGORIES[i], format, number);
     return status;
 }
 
@@ -166,6 +173,7 @@ fmi2Component fmi2Instantiate(fmi2String name, fmi2Type type, fmi2String guid, f
     if (!unit) return NULL;
     unit->name = strcpy((char *)(unit + 1), name);
     unit->logger = callbacks->logger;
+    unit->logs[0] = unit->logs[1] = logging;
     unit->environment = callbacks->componentEnvironment;
     if (type != fmi2CoSimulation || !guid || strcmp(guid, GUID)) {
         say(unit, fmi2Error, "This is a unit for co-simulation, and for the GUID " GUID ".", 0);
@@ -186,6 +194,20 @@ fmi2Status fmi2SetupExperiment(fmi2Component c, fmi2Boolean has_tolerance, fmi2R
                                fmi2Real start, fmi2Boolean has_stop, fmi2Real stop) {
     ((Unit *)c)->state.start = ((Unit *)c)->state.time = start;
     return fmi2OK;
+}
+
+fmi2Status fmi2ExitInitializationMode(fmi2Component c) {
+    fmi2Status status = fmi2OK;
+    int i;
+    for (i = 0; i < KNOWNS; i++) {
+        const double value = *known(&((Unit *)c)->state, i);
+        if (IS_STEADY[i] && value != STARTS[i] && fabs(value - STEADY_AT[i]) > 1e-12 * fabs(STEADY_AT[i]))
+            status = say(c, fmi2Warning,
+                         "The run starts from the steady state for the model's own first value of "
+                         "#r%.0f#, not for the one that was set. To start from that, make the problem with it.",
+                         i);
+    }
+    return status;
 }
 
 fmi2Status fmi2GetReal(fmi2Component c, const fmi2ValueReference vr[], size_t count, fmi2Real value[]) {
@@ -301,12 +323,20 @@ STATUS(fmi2GetStringStatus, fmi2String)
 const char *fmi2GetTypesPlatform(void) { return fmi2TypesPlatform; }
 const char *fmi2GetVersion(void) { return fmi2Version; }
 fmi2Status fmi2EnterInitializationMode(fmi2Component c) { return fmi2OK; }
-fmi2Status fmi2ExitInitializationMode(fmi2Component c) { return fmi2OK; }
 fmi2Status fmi2Terminate(fmi2Component c) { return fmi2OK; }
 fmi2Status fmi2CancelStep(fmi2Component c) { return lacking(c, 1); }
 
 fmi2Status fmi2SetDebugLogging(fmi2Component c, fmi2Boolean on, size_t count,
                                const fmi2String categories[]) {
+    int *logs = ((Unit *)c)->logs;
+    size_t k;
+    if (!count) logs[0] = logs[1] = on;
+    for (k = 0; k < count; k++) {
+        const int i = categories[k] && !strcmp(categories[k], CATEGORIES[1]);
+        if (!categories[k] || strcmp(categories[k], CATEGORIES[i]))
+            return say(c, fmi2Error, "The categories are logStatusWarning and logStatusError.", 0);
+        logs[i] = on;
+    }
     return fmi2OK;
 }
 

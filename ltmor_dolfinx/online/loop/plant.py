@@ -123,7 +123,7 @@ class Plant:
         if values.tobytes() not in self._steppers:
             if len(self._steppers) == _KEPT_STEPPERS:
                 del self._steppers[next(iter(self._steppers))]
-            self._steppers[values.tobytes()] = Stepper(self.solver.small_model(values, whole=True))
+            self._steppers[values.tobytes()] = Stepper(self.solver.small_model(values))
         return Regime(self._drives[key], slots, values, self._steppers[values.tobytes()], until)
 
     def _during(self, held: Held, values: Array, start: float, end: float) -> schedule.Setting:
