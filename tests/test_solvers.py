@@ -19,7 +19,7 @@ from ltmor_dolfinx.linalg import choices, ksp, multigrid, pool
 from ltmor_dolfinx.linalg.solver import SolveError
 from ltmor_dolfinx.offline.adaptive import greedy
 
-pytestmark = pytest.mark.parallel
+pytestmark = [pytest.mark.parallel, pytest.mark.by_build]
 HAS_HYPRE = PETSc.Sys.hasExternalPackage("hypre") and np.isrealobj(PETSc.ScalarType())
 
 
@@ -99,6 +99,39 @@ def test_options_are_used_and_not_left_behind(options):
     assert options["pc_type"] in model.report.solver
     assert PETSc.Options().getAll() == before
     assert true_error(model, case.exact, case.V)[0] <= 1e-6
+
+
+@pytest.mark.parametrize("groups", [1, 2])
+def test_an_option_that_petsc_does_not_use(groups):
+    options = {"pc_typ": "gamg", "ksp_type": "gmres", "-pc_type": "bjacobi", "sub_pc_type": "lu"}
+    rule = ltmor.MobiusRule(3, 60, 40)
+    with pytest.warns(UserWarning, match="did not use the option 'pc_typ' of") as caught:
+        problem = cases.heated_plate().problem
+        ltmor.reduce(problem, 1.0, tol=1e-3, petsc_options=options, sampling=rule, groups=groups)
+    assert [warning.filename for warning in caught] == [__file__]
+
+
+def solved_by_mumps(options):
+    case = cases.heated_plate(40)
+    options = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps"} | options
+    model = ltmor.reduce(case.problem, 1.0, petsc_options=options)
+    times = np.linspace(0, 1, 11)
+    solution = model.solve(times, scheme="backward-euler")
+    assert ltmor.relative_error(ltmor.solve_full(case.problem, times), solution) < 1e-5
+    return model.report.solver
+
+
+def test_mumps_gets_more_workspace(caplog):
+    assert solved_by_mumps({"mat_mumps_icntl_14": -90}) == "preonly+lu+mumps"
+    assert "INFOG(1) = -" in caplog.text or WORLD.rank > 0
+
+
+@pytest.mark.skipif(WORLD.size == 1, reason="one rank has the whole matrix anyway")
+def test_a_warning_before_every_rank_factorises_the_whole_matrix(monkeypatch):
+    monkeypatch.setattr(choices, "_FIRST_SPARE", -90)
+    monkeypatch.setattr(choices, "_MOST_SPARE", -90)
+    with pytest.warns(UserWarning, match=r"INFOG\(1\) = -\d+\. Every rank will now factorise"):
+        assert "redundant" in solved_by_mumps({})
 
 
 @pytest.mark.parametrize("option", ["mat_type", "pc_type"])

@@ -66,6 +66,8 @@ def reduce(
     Warns:
         AccuracyWarning: If the model misses a tolerance, with its bound and the cause; and once if
             its bounds are estimates, with the reason.
+        UserWarning: If PETSc does not use one of `petsc_options`, or if MUMPS fails and every rank
+            has to factorise the whole matrix.
     """
     system = system_of(problem)
     if positive_number(tol, "tol") >= 1:

@@ -21,6 +21,7 @@ from ..signals.signal import Signal
 from . import matrix_graph
 from .checks import check_names, dense, input_label, is_steady, parameter_ranges, vector_of
 from .lone_rows import Equations, Operators, without_lone_rows
+from .triangles import triangle_doubts
 from .vector_space import VectorSpace
 
 _LABELS = {"mass": "M", "stiffness": "A", "damping": "damping"}
@@ -38,8 +39,8 @@ def system_from_matrices(
     outputs: Mapping[str, Any],
     parameters: Mapping[str, Parameter],
     comm: MPI.Intracomm,
-) -> FullSystem:
-    """Every rank gives the whole matrices, and keeps its range of rows."""
+) -> tuple[FullSystem, list[str]]:
+    """Return the system, and warnings. Every rank gives the whole matrices, and keeps some rows."""
     with shared_errors(comm):
         operators = _operators(matrices, parameters)
     size, count = operators["mass"][0].shape[0], len(parameters)
@@ -58,6 +59,9 @@ def system_from_matrices(
         None if is_steady("u0", initial["u0"]) else states["u0"],
         states.get("v0"),
     )
+    stated, solved = (_by_label(each, list(parameters)) for each in (operators, whole.operators))
+    with shared_errors(comm):
+        doubts = list(triangle_doubts(stated, solved, equation.order == 2))
 
     def spread(matrix: Any) -> SparseMatrix:
         return SparseMatrix(layout, matrix_graph.with_narrow_indices(matrix)[layout.owned])
@@ -77,7 +81,7 @@ def system_from_matrices(
         labels = matrix_graph.species(by_name["mass"], by_name["stiffness"], whole.fixed)
         return None if labels is None else labels[layout.owned]
 
-    return FullSystem(
+    system = FullSystem(
         pencil=pencil,
         parameters=replace(ranges, default=ranges.at(0.5)),
         initial=states["u0"][layout.owned],
@@ -94,6 +98,18 @@ def system_from_matrices(
         assemble=product,
         sign_advice=_SIGN_ADVICE,
     )
+    return system, doubts
+
+
+def _label(kind: str, parameter: str | None) -> str:
+    return _LABELS[kind] if parameter is None else f"The {kind} of the parameter {parameter!r}"
+
+
+def _by_label(operators: Operators, parameters: list[str]) -> dict[str, Any]:
+    names = [None, *parameters]
+    return {
+        _label(kind, names[q]): a for kind, terms in operators.items() for q, a in terms.items()
+    }
 
 
 def _operators(matrices: Mapping[str, Any], parameters: Mapping[str, Parameter]) -> Operators:
@@ -113,7 +129,7 @@ def _operators(matrices: Mapping[str, Any], parameters: Mapping[str, Parameter])
             )
         for kind, terms in operators.items():
             if (given := getattr(parameter, kind)) is not None:
-                terms[term] = _checked(given, f"The {kind} of the parameter {name!r}", size)
+                terms[term] = _checked(given, _label(kind, name), size)
     return operators
 
 

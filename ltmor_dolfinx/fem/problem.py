@@ -77,9 +77,11 @@ class Problem:
         problem = cls.__new__(cls)
         comm = MPI.COMM_SELF if comm is None else comm
         with one_thread(), petsc_scope(comm):
-            system = system_from_matrices(equation, matrices, initial=initial, comm=comm, **parts)
+            system, doubts = system_from_matrices(
+                equation, matrices, initial=initial, comm=comm, **parts
+            )
             problem._take(admitted(system), initial)
-        problem._warn([])
+        problem._warn(doubts)
         return problem
 
     def _take(self, system: FullSystem, initial: dict[str, Any]) -> None:
@@ -165,6 +167,9 @@ class ParabolicProblem(Problem):
                 the middle of its range, on a log scale if that is wide.
             comm: The ranks that share the work, each of which gives the whole matrices.
                 By default every rank works alone.
+
+        Warns:
+            AccuracyWarning: If a matrix looks like one triangle of a symmetric one.
         """
         parts = _parts(loads, outputs, parameters)
         return cls._of_matrices(Parabolic(), {"mass": M, "stiffness": A}, {"u0": u0}, comm, **parts)

@@ -71,6 +71,7 @@ def save(
         "singular_mass": system.massless is not None,
         "certified": system.growth.is_proved,
         "growth": asdict(system.growth),
+        "decay_rate": system.decay_rate if math.isfinite(system.decay_rate) else None,
         "parameters": system.parameters.names,
         "inputs": list(map(_entry, contents.channels)),
         "schedules": list(map(_entry, system.parameters.signals)),

@@ -90,6 +90,7 @@ def read_system(
         symmetric=symmetric,
         symmetric_mass=symmetric_mass,
         growth=_growth(header),
+        decay_rate=_decay_rate(header),
         boundary_columns=archive.read("boundary_columns", (columns,), "b"),
         has_boundary_values=has_boundary_values,
         projected_initial=projected_initial,
@@ -132,6 +133,15 @@ def _arrays_of_version_2(
     }
     precise = np.array(False) if version == 1 else archive.read("precise_modes", (), "b")
     return arrays | {"is_flux": is_flux, "precise_modes": precise}
+
+
+def _decay_rate(header: dict[str, Any]) -> float:
+    if header.get("decay_rate") is None:
+        return -np.inf
+    rate = real_number(header["decay_rate"], "decay_rate")
+    if rate * header["t_end"] <= -1:
+        raise ValueError("its decay rate is impossible")
+    return rate
 
 
 def _growth(header: dict[str, Any]) -> Growth:

@@ -14,6 +14,7 @@ from .system import FullSystem
 
 _NEGATIVE = 1e-12  # Of the largest: a diagonal entry that is negative by less is rounding.
 _LIKE_STIFFNESS, _LIKE_MASS = 0.1, 0.4  # The sum of the entries, over that of their sizes.
+_PENALTY = 1e4  # Times the geometric mean of the rows. A larger one holds a support.
 _SWAPPED = "The mass comes first, as in (inner(u, v) * dx, a): are the two swapped?"
 
 
@@ -97,7 +98,10 @@ def _swapping_would_work(system: FullSystem) -> bool:
 def _uniform_share(system: FullSystem, terms: dict[int, SparseMatrix]) -> float:
     """How much an operator resists a uniform field: near 1 for a mass, and 0 for a Laplacian."""
     matrix = weighted_sum(terms, system.reference)
-    total, size = system.layout.sum([matrix.rows.sum(), matrix.row_magnitudes().sum()])
+    sums, sizes = np.ravel(matrix.rows.sum(axis=1)), matrix.row_magnitudes()
+    logs, count = matrix.layout.sum([np.log(sizes[sizes > 0]).sum(), np.count_nonzero(sizes)])
+    is_usual = sizes <= _PENALTY * np.exp(logs / max(count, 1))
+    total, size = matrix.layout.sum([sums[is_usual].sum(), sizes[is_usual].sum()])
     return float(total / size) if size else 0.0
 
 

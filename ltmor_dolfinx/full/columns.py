@@ -59,12 +59,12 @@ def with_pieces(system: FullSystem, t_end: float, tol: float) -> FullSystem:
     comm, owners = system.layout.comm, list[Any]((*system.inputs, *system.parameters.signals))
     with shared_errors(comm):
         signals = [owner.signal.prepared(t_end, tol) for owner in owners]
-        shared = [(signal.pieces, signal.caveat) for signal in signals]
+        shared = [signal.frozen() for signal in signals]
     shared = comm.bcast(shared)
     with shared_errors(comm):
         owners = [
-            replace(owner, signal=replace(signal, pieces=pieces, caveat=caveat).remembered())
-            for owner, signal, (pieces, caveat) in zip(owners, signals, shared, strict=True)
+            replace(owner, signal=replace(first, function=owner.signal.function).remembered())
+            for owner, first in zip(owners, shared, strict=True)
         ]
     count = len(system.inputs)
     return system.with_inputs(owners[:count]).with_parameter_signals(owners[count:])

@@ -163,6 +163,7 @@ def separate(
         source.signal.label,
         pieces=Piecewise(pieces.breaks, coefficients, errors),
         caveat=approximation.caveat(f"What the update function of {source.signal.label} sets"),
+        obstacle=approximation.obstacle(f"the update function of {source.signal.label}"),
     )
     return replay.start, vectors.reshape(len(vectors), *scale.shape) / scale, signal
 

@@ -13,7 +13,7 @@ from .ksp import FACTORISATIONS, JacobiKsp, Ksp, MultigridKsp
 from .multigrid import COARSEST
 from .petsc import COMPLEX_BUILD
 from .serial import ScipyCg, SuperLU
-from .solver import Method
+from .solver import PRIVATE_PREFIX, Method
 from .sparse import SparseMatrix
 
 Options = dict[str, Any]
@@ -35,6 +35,10 @@ _MULTIGRID_ITERATIONS = 200
 _CG_ITERATIONS, _GMRES_ITERATIONS = 400, 600
 _FEW_ITERATIONS = 50  # Where that next solver is an affordable factorisation.
 _USER_ITERATIONS = 10_000  # PETSc's default, for a preconditioner that the user chose.
+
+# MUMPS's workspace beyond its own forecast, in percent. Pivoting can need many times that.
+_SPARE_WORKSPACE, _FIRST_SPARE, _MORE_SPARE, _MOST_SPARE = "mat_mumps_icntl_14", 50, 4, 3200
+_OUT_OF_WORKSPACE = (-8, -9, -11, -14, -15, -17, -20)  # Its codes for too small an array or buffer.
 
 _RESTART = 60  # Twice PETSc's default, since GMRES loses its speed at a restart.
 _LOOSEST = {"ksp_rtol": 0.1}  # Each solve sets a tolerance of its own, at most this.
@@ -92,7 +96,7 @@ def direct(
     if PETSc.Sys.hasExternalPackage("mumps"):
         mumps: Options = {"pc_type": kind, "pc_factor_mat_solver_type": "mumps"}
         mumps["mat_mumps_icntl_8"] = 0  # The matrix is scaled already.
-        mumps["mat_mumps_icntl_14"] = 50  # Spare workspace, in percent.
+        mumps[_SPARE_WORKSPACE] = _FIRST_SPARE
         entries = matrix.layout.sum(matrix.rows.nnz)
         if dimension < 3 or (size < _MINIMUM_FILL and entries < _MINIMUM_FILL_ENTRIES):
             mumps["mat_mumps_icntl_7"] = 2  # Approximate minimum fill: the quickest ordering.
@@ -104,6 +108,16 @@ def direct(
     if superlu_wins and serial and symmetric and not matrix.is_complex:
         methods.insert(0, Method(SuperLU, {"ksp_type": "preonly", "pc_type": "superlu"}))
     return methods
+
+
+def with_more_workspace(method: Method, mumps_code: int) -> Method | None:
+    """Return the method to try after MUMPS has run out of workspace; None after any other error."""
+    spare = float(method.options.get(_SPARE_WORKSPACE, 0))
+    if mumps_code not in _OUT_OF_WORKSPACE or spare >= _MOST_SPARE:
+        return None
+    options = {**method.options, _SPARE_WORKSPACE: int(_MORE_SPARE * max(spare, _FIRST_SPARE))}
+    # Under the user's prefix, a value in PETSc's database would win.
+    return replace(method, options=options, prefix=PRIVATE_PREFIX)
 
 
 def jacobi(matrix: SparseMatrix) -> Method:

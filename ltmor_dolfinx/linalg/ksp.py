@@ -1,7 +1,7 @@
 """PETSc's solvers, with the same behaviour in the real and the complex build."""
 
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 import numpy as np
@@ -115,21 +115,36 @@ class Ksp:
     def _set_up(self) -> None:
         ksp, pc = self._ksp, self._pc
         self._vectors = [self._own(v) for v in self._own(ksp.getOperators()[0]).createVecs()]
-        with temporary_options(self._method.prefix, self._method.options):
+        with temporary_options(self._method.prefix, self._method.options, self._method.used):
             with _bad_options():
                 ksp.setFromOptions()
             factorises = pc.getType() in (*FACTORISATIONS, "redundant")
             self.is_direct = ksp.getType() == "preonly" and factorises
             ksp.setComputeEigenvalues(ksp.getType() == "cg")
             self._rtol = ksp.rtol
-            with _failures():
+            with self._naming_mumps_errors(), _failures():
                 ksp.setUp()
                 pc.setUpOnBlocks()
         self._package = pc.getFactorSolverType() if self.is_direct else None
         kind = "multigrid" if pc.getType() == "mg" else pc.getType()
         self.name = "+".join(filter(None, [ksp.getType(), kind, self._package]))
         if self._layout.any(np.array(pc.getFailedReason() != 0)):
-            raise SolveError(f"{self.name} broke down in its set-up")
+            with self._naming_mumps_errors():
+                raise SolveError(f"{self.name} broke down in its set-up")
+
+    @contextmanager
+    def _naming_mumps_errors(self) -> Iterator[None]:
+        """PETSc reports only that a factorisation has failed."""
+        try:
+            yield
+        except SolveError as error:
+            pc, code = self._pc, 0
+            if pc.getType() in FACTORISATIONS and pc.getFactorSolverType() == "mumps":
+                with suppress(PETSc.Error):
+                    code = self._own(pc.getFactorMatrix()).getMumpsInfog(1)
+            if code >= 0:
+                raise
+            raise SolveError(f"MUMPS failed with INFOG(1) = {code}", mumps_code=code) from error
 
     def close(self) -> None:
         """Free the PETSc objects."""
@@ -139,7 +154,11 @@ class Ksp:
         """The solution for each row of a block."""
         self._ksp.setTolerances(rtol=min(rtol, self._rtol), atol=0.0)
         late_options = {} if self.is_direct else self._method.options  # Blocks read theirs late.
-        with temporary_options(self._method.prefix, late_options), _failures():
+        with (
+            temporary_options(self._method.prefix, late_options, self._method.used),
+            self._naming_mumps_errors(),
+            _failures(),
+        ):
             return self._through(self._solve, rows)
 
     def precondition(self, rows: Array) -> Array:

@@ -99,15 +99,24 @@ def to_first_rank(mat: PETSc.Mat) -> PETSc.Mat:
 
 
 @contextmanager
-def temporary_options(prefix: str, options: Mapping[str, Any]) -> Iterator[None]:
-    """Put `options` in PETSc's database for a while. Those already there win."""
+def temporary_options(
+    prefix: str, options: Mapping[str, Any], used: set[str] | None = None
+) -> Iterator[None]:
+    """Put `options` in PETSc's database for a while. Those already there win.
+
+    The names of those that PETSc reads are added to `used`.
+    """
     database = PETSc.Options(prefix)
-    added = [key for key in options if not database.hasName(key)]
+    present = database.getAll() if options else {}  # `hasName` would count as reading them.
+    added = [key for key in options if key not in present]
     try:
         for key in added:
             database[key] = options[key]
         yield
     finally:
+        if used is not None:  # `Options.used` ignores the prefix, and an old petsc4py lacks it.
+            was_read = getattr(PETSc.Options(), "used", bool)
+            used.update(key for key in options if was_read(prefix + key))
         for key in added:
             database.delValue(key)
 

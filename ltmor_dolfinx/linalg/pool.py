@@ -1,9 +1,12 @@
 """Linear solves that are chosen for the user, checked, and replaced when they fail."""
 
 import logging
+import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
+
+from mpi4py import MPI
 
 import numpy as np
 from petsc4py import PETSc
@@ -24,6 +27,12 @@ _NORM_GAP = 30  # Solvers stop on a preconditioned norm, which the true residual
 _LEAST_GAIN = 0.5  # However loose the tolerance, a solve must halve its residual.
 _ROUNDING_FACTORS = (1, 10, 1000)  # Each refinement that is needed allows more for rounding.
 _REFINEMENT_RTOL = 1e-3  # A refinement has only the last digits to mend.
+_SINGULAR = (-6, -10)  # MUMPS's codes for a matrix that is so in structure, or in its values.
+_REDUNDANT = (
+    "{}. Every rank will now factorise the whole matrix of {:,} unknowns, which takes far more "
+    "memory and time. To avoid that, give the job more memory or nodes, or choose an iterative "
+    "solver in petsc_options."
+)
 
 
 class ExhaustedError(RuntimeError):
@@ -41,6 +50,7 @@ class SolverPool:
         nodes: Those of the unknowns, if they are a vector field.
         in_blocks: Whether most solves will have many right-hand sides.
         one_by_one: Whether they will be many, and have one each. MUMPS is slow at those.
+        used: The names of the options that PETSc has read. The pools of groups share it.
     """
 
     direct: bool
@@ -50,6 +60,7 @@ class SolverPool:
     nodes: Nodes | None = None
     in_blocks: bool = False
     one_by_one: bool = False
+    used: set[str] = field(default_factory=lambda: {"mat_type"})  # That one is applied here.
     factorisations: int = field(default=0, init=False)
     solves: int = field(default=0, init=False)
     open: list["CheckedSolver"] = field(default_factory=list, init=False)
@@ -67,6 +78,13 @@ class SolverPool:
     def __exit__(self, *_: object) -> None:
         while self.open:
             self.open[-1].close()
+
+    def unused_options(self, comm: MPI.Intracomm) -> list[str]:
+        """Return the user's options that no solver on any rank has read. Collective."""
+        if not self.options:
+            return []
+        used = set().union(*comm.allgather(self.used))
+        return [name for name in self.options if name not in used]
 
     def solver(
         self,
@@ -97,7 +115,7 @@ class SolverPool:
         if self.options:
             default = next(method for method in chain if method.takes_options)
             options = choices.overridden(default.options, self.options, matrix, symmetric)
-            chain.insert(0, replace(default, options=options, prefix=self.prefix))
+            chain.insert(0, replace(default, options=options, prefix=self.prefix, used=self.used))
         return self.own_solver(matrix, [replace(method, symmetric=symmetric) for method in chain])
 
     def own_solver(self, matrix: SparseMatrix, chain: Iterable[Method]) -> "CheckedSolver":
@@ -152,6 +170,13 @@ class CheckedSolver:
             level = logging.INFO if method.prefix == PRIVATE_PREFIX else logging.WARNING
             logger.log(level, "A linear solver failed (%s); trying another.", error)
         self._close_current()
+        if roomier := choices.with_more_workspace(method, error.mumps_code):
+            self._chain.insert(0, roomier)
+        elif self._chain and self._chain[0].options["pc_type"] == "redundant":
+            size = self.matrix.layout.size
+            # A small singular matrix is only being probed, and is refused soon after.
+            if size > choices.CHEAP_3D or error.mumps_code not in (0, *_SINGULAR):
+                warnings.warn(_REDUNDANT.format(error, size), stacklevel=1)
 
     def solve(self, rows: Array, rtol: float) -> Array:
         """The solution for each row: to rounding by a factorisation, or else to about `rtol`."""

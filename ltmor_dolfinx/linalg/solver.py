@@ -17,11 +17,12 @@ class SolveError(Exception):
 
     Attributes:
         indefinite: Whether it has shown that the matrix is not positive definite.
+        mumps_code: MUMPS's `INFOG(1)`, if that was the solver.
     """
 
-    def __init__(self, message: str, indefinite: bool = False) -> None:
+    def __init__(self, message: str, indefinite: bool = False, mumps_code: int = 0) -> None:
         super().__init__(message)
-        self.indefinite = indefinite
+        self.indefinite, self.mumps_code = indefinite, mumps_code
 
 
 def require_positive_diagonal(matrix: SparseMatrix, solver: str) -> None:
@@ -68,6 +69,7 @@ class Method:
         prefix: That of the options in PETSc's database.
         symmetric: Whether the matrix is.
         nodes: Those of a vector field.
+        used: Gathers the names of the options that PETSc has read.
     """
 
     make: Callable[[SparseMatrix, "Method"], LinearSolver]
@@ -76,3 +78,4 @@ class Method:
     prefix: str = PRIVATE_PREFIX
     symmetric: bool = True
     nodes: Nodes | None = None
+    used: set[str] | None = None

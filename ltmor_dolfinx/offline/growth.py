@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..common.checks import ASSEMBLY_ROUNDING, Array
+from ..full.scales import fastest_rate
 from ..full.system import FullSystem
 from ..linalg.definiteness import IndefiniteError, is_positive_definite
 from ..linalg.pool import SolverPool
@@ -158,10 +159,21 @@ def _poles(
     if system.symmetric:  # The least shift is then the rate itself.
         poles = Poles(_least_shift(system, pool, values, t_end), np.zeros(0))
     else:
+        reach = max(reach, _highest_frequency(system, weights))
         poles = find_poles(pool, system.free, weights, limit, reach)
     if poles.rate > limit:
         raise ValueError(_too_fast(system, pool, values, poles.rate, t_end))
     return poles
+
+
+def _highest_frequency(system: FullSystem, weights: Array) -> float:
+    """About the largest imaginary part of a pole, which the skew part of `a` limits."""
+    pencil, massless = system.free, system.massless[~system.fixed]
+    if system.layout.any(massless):  # Those unknowns may turn a symmetric coupling into a skew one.
+        return system.fastest_rate
+    skew = {term: matrix.skew_part() for term, matrix in pencil.stiffness.items()}
+    pencil = replace(pencil, operators=pencil.operators | {"stiffness": skew})
+    return min(fastest_rate(pencil, np.abs(weights), massless), system.fastest_rate)
 
 
 def _too_fast(

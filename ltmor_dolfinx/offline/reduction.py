@@ -1,19 +1,23 @@
 """The offline stage, from the assembled problem to the model."""
 
+import warnings
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..common.checks import listing
 from ..common.progress import Progress
 from ..full.outputs import output_rows
 from ..full.sources import Sources
 from ..online.contents import LOOSEST_TOL, Contents, Report, describe_excesses
 from ..online.fields import FieldBasis
+from ..online.inputs import ROUGH_DATA, why_inexact
 from ..online.varying.schedule import beyond_ranges, own_setting
 from .adaptive.estimator import ROUNDING, WAVE_ROUNDING
 from .adaptive.greedy import Greedy, solve_accuracy
 from .adaptive.schedule import TOO_MANY_MODES, TOO_SLOW
 from .compression import ReducedBasis, compress_space
+from .decay import decay_rate
 from .formulation import Formulation
 from .mobius import basis_by_rule
 from .settings import SPACE_SHARE, Settings
@@ -25,6 +29,10 @@ _MANY_COLUMNS = 10  # From so many, the residual has enough directions to fill b
 _ESTIMATED = (
     "The bounds of this model are estimates, and not proved, because {}. Its solutions have "
     "certified = False; to check one, compare it with solve_full."
+)
+_UNUSED = (
+    "PETSc did not use the option {} of petsc_options. Check its spelling, and that it belongs to "
+    "the solver, which was {}."
 )
 
 
@@ -80,10 +88,15 @@ def build_model(problem: Formulation, progress: Progress) -> Reduction:
                     basis, obstacle=WAVE_ROUNDING if is_wave_rounding else greedy.obstacle
                 )
 
+        with progress.stage("bound"):
+            rate = decay_rate(space)
+            basis = replace(basis, system=replace(basis.system, decay_rate=rate))
         with progress.stage("pod"):
             fields = space.fields(basis.in_space)
         contents = _contents(problem, basis, _report(space, solves, basis, settings, progress))
     shortfall = _shortfall(contents, basis, settings, training.least_share)
+    if unused := pool.unused_options(system.layout.comm):
+        warnings.warn(_UNUSED.format(listing(unused), contents.report.solver), stacklevel=5)
     doubt = system.growth.doubt and _ESTIMATED.format(system.growth.doubt)
     own = own_setting(system.parameters, system.reference_values, settings.t_end)
     doubts = doubt, shortfall, beyond_ranges(system.parameters, own)
@@ -136,9 +149,11 @@ def _shortfall(
     contents: Contents, basis: ReducedBasis, settings: Settings, share: float
 ) -> str | None:
     """What the model misses, by how much and why. The margin of the training inputs may go."""
-    bound, tol = contents.report.error_bound, contents.tol
+    bound, tol, obstacle = contents.report.error_bound, contents.tol, basis.obstacle
+    if obstacle == ROUGH_DATA:
+        obstacle = why_inexact([*contents.channels, *contents.system.parameters.signals])
     if settings.rank is not None:
-        obstacle = basis.obstacle if settings.rule is None and bound > settings.tol else None
+        obstacle = obstacle if settings.rule is None and bound > settings.tol else None
         if bound <= tol and obstacle is None:
             return None
         cause = obstacle or "the rank is too low"
@@ -146,7 +161,7 @@ def _shortfall(
     own = np.max([bounds.for_own_signals for bounds in basis.bounds], axis=0)
     trained = np.max([bounds.for_all_inputs for bounds in basis.bounds], axis=0)
     reached = np.maximum(own, share * trained)
-    cause = basis.obstacle or "the bound fell short at fresh values of the parameters"
+    cause = obstacle or "the Laplace points of the rule do not reach it"
     if cause in (TOO_SLOW, TOO_MANY_MODES) and reached[0] > tol:
         return f"reduce gave up on tol = {tol:.2e} at a bound of {reached[0]:.2e}, because {cause}."
     if reached[0] > tol:

@@ -165,6 +165,14 @@ class RieszBasis(OrthonormalBasis):
         smoothed = self._equivalence.preconditioner.precondition(functionals)
         return self._norms(functionals, smoothed) / np.sqrt(self._equivalence.floor)
 
+    def preconditioner(self) -> tuple[LinearSolver, float]:
+        """Return a solver whose preconditioner `P` has `E >= floor * P`, and that floor."""
+        if self._equivalence is not None and self._equivalence.is_stale:
+            self._find_equivalence(self._equivalence.solver)
+        if self._equivalence is None:
+            return self.solver.current, 1.0
+        return self._equivalence.preconditioner, self._equivalence.floor
+
     @cached_property
     def _inverse_norm(self) -> float:
         """A bound on `|g|_* / |D^-1/2 g|` from power steps on a random vector."""

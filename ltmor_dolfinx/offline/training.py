@@ -11,9 +11,9 @@ from ..online.bounds.field import Certificate
 from ..online.bounds.outputs import OutputTolerances, ratios
 from ..online.dynamics import Dynamics
 from ..online.equation import Equation
-from ..online.excitation import Excitation
+from ..online.excitation import Excitation, even_times
 from ..online.integrators.history import History
-from ..online.readout import extremes
+from ..online.readout import Readout, extremes
 from ..online.system import ProjectedSystem
 from ..online.varying.schedule import Setting
 from .settings import Settings
@@ -27,6 +27,7 @@ _FAINT = 1e-2  # Under a training input, a response counts as at least this shar
 _GAP_SHARE = 0.2  # Unlike the bound on `W`, a distance at one time does not grow with each switch.
 _LATE_FLUX = 1 / 30  # Steps of this share of the run show no more of a flux's first peak.
 _LEAST_FLUX_SHARE = 0.1  # Of its whole range, for a flux that has died away by then.
+_ERROR_TIMES = 200  # About as many as a user reads. A shorter piece is seldom met.
 _FAR_BELOW = 0.1  # A first bound may be loose for what is this far below the field's tolerance.
 
 
@@ -156,6 +157,8 @@ class TrainingSet:
             history, certificate = trajectory.history, trajectory.certificate
             rounding = certifier.readout.rounding(survey)
             bounds = certifier(history, certificate, rounding)
+            direct = _direct_errors(certifier.readout, survey)
+            bounds = replace(bounds, data=bounds.data + direct)
             tolerances = (
                 of_steps if trajectory.training_input.is_unit_step else self.output_tolerances
             )
@@ -169,6 +172,7 @@ class TrainingSet:
                 matters = min(certificate.relative() / excess, dynamics.tol)
                 certificate = self._certify(dynamics, trajectory.training_input, history, matters)
                 bounds = certifier(history, certificate, rounding)
+                bounds = replace(bounds, data=bounds.data + direct)
             weight = min(trajectory.training_input.share / _GAP_SHARE, 1)
             on_space = OutputTrajectory(certifier, bounds, survey, outputs, limits, weight)
             result.append(replace(trajectory, certificate=certificate, outputs=on_space))
@@ -180,6 +184,17 @@ class TrainingSet:
         shares = np.where(ranges > floors, np.minimum(ratios(values, ranges), _RESOLVED), self.tol)
         converted = absolute & np.isfinite(values)
         return OutputTolerances(np.where(converted, shares, values), np.zeros(len(values), bool))
+
+
+def _direct_errors(readout: Readout, survey: Excitation) -> Array | float:
+    """By row, what the errors in the rates of the supports add to a flux, as a solve counts it."""
+    if not readout.is_flux.any() or not any(part.errors.any() for part in survey.pieces):
+        return 0.0
+    times = np.append(0, even_times(survey.times[-1], _ERROR_TIMES))
+    errors = np.hstack([part.errors[part.locate(times)] for part in survey.pieces])
+    errors[:, : len(readout.dynamics.system.boundary_columns)] = 0  # Values come from the function.
+    even = replace(survey, times=times, errors=errors)
+    return extremes(np.asarray(readout.signal_errors(even)), times, readout.is_flux)[1]
 
 
 def _ranges(values: Array, times: Array, is_flux: Array) -> Array:

@@ -279,6 +279,7 @@ class TrialSpace:
             projected_initial=np.zeros(self.size),
             waves=None,
             massless=self._massless,
+            decay_rate=-np.inf,
             **self._output_arrays,
             **self._components.arrays,
         )

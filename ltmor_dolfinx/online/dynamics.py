@@ -10,6 +10,7 @@ from ..common.checks import Array
 from ..common.dense import combine
 from ..signals.piecewise import Piecewise
 from .bounds.energy import LargeTerms
+from .horizon import Horizon
 from .integrators.exact import ExactHistory
 from .integrators.history import ROUNDING, History, Norm
 from .integrators.modes import Modes, SmallPencil, decompose
@@ -38,15 +39,17 @@ def singular_refusal(place: str) -> ValueError:
 class Dynamics:
     """The Galerkin system on `W`, in modes `z`. Its operators act on `s = [b; z]`.
 
-    A `box` gives the weights, and two rows of `extremes` between which the dual norms hold.
+    A `box` gives the weights, and two rows of `extremes` between which the dual norms hold. A
+    `horizon` replaces `E` in the bounds, for a run beyond `t_end`.
 
     Attributes:
         setting: The `values` of the parameters, or the schedule whose middle they are.
         shift: The factor on `m` in `E`; for a wave, its root.
+        energy_share: A lower bound on the energy of the bounds as a multiple of `E`.
         abscissa: The rate at which the bounds let an error grow.
         known: The coefficients of `u0` and the liftings, as a matrix on the signals `b`.
         sources: Those of the sources, likewise.
-        coercivity: A lower bound on `E` as a multiple of the reference `E`; 0 if there is none.
+        coercivity: A lower bound on that energy as a multiple of the reference `E`, or 0.
         mass_coercivity: The same for `M`.
         residual: From `s` to the coordinates of the residual.
         sharpening: What those coordinates went through, if anything.
@@ -61,6 +64,7 @@ class Dynamics:
         system: ProjectedSystem,
         values: Array,
         tol: float,
+        horizon: Horizon | None = None,
         box: tuple[Array, Array] | None = None,
     ) -> None:
         self.system, self.values, self.tol = system, values, tol
@@ -111,6 +115,10 @@ class Dynamics:
             self.defects = self.defects + ROUNDING * np.linalg.norm(self.generators, axis=0)
             self.residual = self.sharpening(self.residual)
             self.coercivity /= self.sharpening.doubt**2
+        self.horizon, self.energy_share = horizon, 1.0
+        if horizon is not None:
+            self.abscissa, self.energy_share = horizon.shift, horizon.share
+            self.coercivity *= horizon.share
         self._responses: dict[tuple[float, int], Response] = {}
 
     def _on_signals(self, known: Array) -> tuple[Array, Array]:

@@ -13,6 +13,7 @@ if TYPE_CHECKING:  # A projected system holds its equation.
     from .bounds.field import Certificate
     from .bounds.outputs import OutputCertifier
     from .dynamics import Dynamics
+    from .horizon import Horizon
     from .integrators.history import History
     from .readout import Readout
     from .small_model import SmallModel
@@ -44,7 +45,13 @@ class Equation(Protocol):
     ) -> Excitation:
         """The same at the times of a run. It refuses signals that the equation cannot take."""
 
-    def dynamics(self, system: "ProjectedSystem", setting: "Setting", tol: float) -> "Dynamics":
+    def dynamics(
+        self,
+        system: "ProjectedSystem",
+        setting: "Setting",
+        tol: float,
+        horizon: "Horizon | None" = None,
+    ) -> "Dynamics":
         """The integrator on the trial space, at this setting of the parameters."""
 
     def small_model(self, dynamics: "Dynamics", basis: Array) -> "SmallModel":

@@ -11,6 +11,8 @@ from ..common.checks import AccuracyWarning, Array, known_names
 from ..signals.piecewise import Piecewise
 from ..signals.signal import Signal
 
+ROUGH_DATA = "a signal or an update function is too rough or noisy to be approximated well enough"
+
 _FIRST_SPAN = 1e-3  # Of the run. Over a shorter one, rounding would spoil a signal's slope.
 _SAME_START = 1e-12  # Two ways to compute one value differ by rounding.
 
@@ -72,6 +74,11 @@ def with_signals(
                 stacklevel=3,
             )
     return [replace(c, signal=signals[c.name]) if c.name in given else c for c in channels]
+
+
+def why_inexact(channels: Sequence[Channel]) -> str:
+    """A clause on why the errors of these signals are too large."""
+    return next(filter(None, (channel.signal.obstacle for channel in channels)), ROUGH_DATA)
 
 
 def input_names(channels: Sequence[Channel]) -> list[str]:

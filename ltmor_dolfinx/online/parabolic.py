@@ -9,6 +9,7 @@ from .bounds.field import certify
 from .bounds.outputs import OutputCertifier
 from .dynamics import Dynamics
 from .excitation import Excitation
+from .horizon import Horizon
 from .inputs import Channel
 from .readout import Readout
 from .small_model import SmallModel
@@ -26,11 +27,13 @@ class Parabolic:
     certify_components = staticmethod(certify_components)
     component_distances = staticmethod(component_distances)
 
-    def dynamics(self, system: ProjectedSystem, setting: Setting, tol: float) -> Dynamics:
+    def dynamics(
+        self, system: ProjectedSystem, setting: Setting, tol: float, horizon: Horizon | None = None
+    ) -> Dynamics:
         """A schedule needs integrators of its own."""
         if isinstance(setting, Schedule):
-            return VaryingDynamics(system, setting, tol)
-        return Dynamics(system, setting, tol)
+            return VaryingDynamics(system, setting, tol, horizon)
+        return Dynamics(system, setting, tol, horizon)
 
     def small_model(self, dynamics: Dynamics, basis: Array) -> SmallModel:
         """Likewise."""

@@ -44,6 +44,16 @@ class Parameters:
             )
         return weights
 
+    def weight_ranges(self, limits: Array) -> Array:
+        """Two rows: the least and the largest weight of each term, for values within `limits`."""
+        candidates = np.vstack([limits, np.clip(0, *limits)])
+        self.weights(candidates)  # It refuses those that are not finite.
+        extremes = np.ones((2, len(self.exponents)))
+        for values, powers in zip(candidates.T, self.exponents.T, strict=True):
+            products = extremes[:, None] * values[:, None] ** powers
+            extremes = np.array([products.min(axis=(0, 1)), products.max(axis=(0, 1))])
+        return extremes
+
     def resolve(self, given: Mapping[str, float] | None) -> Array:
         """All values, with the default for those left out."""
         values = self.default.copy()

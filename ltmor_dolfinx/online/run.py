@@ -30,8 +30,8 @@ _LONG_SLACK = 0.1  # Of the tolerance.
 
 def excite(
     channels: Sequence[Channel], times: Array, scheme: str, tol: float, system: ProjectedSystem
-) -> Excitation:
-    """The signals of a run at `times`, which start at 0."""
+) -> tuple[Excitation, Sequence[Channel]]:
+    """The signals of a run at `times`, which start at 0; and the channels with their pieces."""
     values, weight = inputs.values_at(channels, times), IMPLICIT_WEIGHT.get(scheme)
     signals = inputs.less_offsets(channels, values)
     signals[0, system.boundary_columns] = 0
@@ -46,7 +46,7 @@ def excite(
     caveats = [c.signal.caveat for c in channels if pieces or c.signal.function is None]
     errors = inputs.errors_at(channels, times)
     excitation = Excitation(times, signals, errors, weight, pieces, list(filter(None, caveats)))
-    return system.equation.excitation(excitation, channels, system, tol)
+    return system.equation.excitation(excitation, channels, system, tol), channels
 
 
 class Run:
@@ -58,6 +58,7 @@ class Run:
         outputs: By time and row.
         output_bounds: Likewise.
         excesses: For each row, its largest bound over what its tolerance allows.
+        is_limited_by_data: Whether the errors of the signals are most of a bound that is too large.
     """
 
     def __init__(
@@ -76,7 +77,7 @@ class Run:
         else:
             self.outputs = readout(history, excitation)
         self.bound, self.excesses = 0.0, np.zeros(self.outputs.shape[1])
-        self.output_bounds = np.full(self.outputs.shape, np.inf)
+        self.output_bounds, self.is_limited_by_data = np.full(self.outputs.shape, np.inf), False
         system = small.dynamics.system
         with np.errstate(over="ignore", invalid="ignore"):
             if history is not None:
@@ -120,6 +121,9 @@ class Run:
             dynamics, history, sharp=not is_long, tol=slack / SLACK or tol
         )
         self.bound = field_bound(self._small, history, certificate, slack)
+        self.is_limited_by_data = (
+            self.bound > dynamics.tol and 2 * certificate.data > certificate.error
+        )
         if dynamics.system.bounds_outputs:
             self._certify_outputs(history, certificate)
 
@@ -136,6 +140,8 @@ class Run:
 
     def _certify_outputs(self, history: History, certificate: Certificate) -> None:
         system, times = self._small.dynamics.system, self._excitation.times
+        if not system.growth.is_proved and not np.isfinite(self.bound):
+            certificate = replace(certificate, residual=np.inf)  # Its constant is then no guide.
         on_space = self._certifier(history, certificate, self._rounding)
         self.output_bounds = self._known_errors + (on_space.error - self._rounding)
         np.nan_to_num(self.output_bounds, copy=False, nan=np.inf, posinf=np.inf)
@@ -151,6 +157,10 @@ class Run:
             more = extremes(self._certifier.readout(history, survey), survey.times, system.is_flux)
             ranges = np.ptp(np.vstack([span, more]), axis=0)
             self.excesses = on_space.excesses(worst, ranges, self._tolerances)
+        if (missed := self.excesses > 1).any():
+            direct = self._certifier.readout.signal_errors(self._excitation) + 0 * self.outputs
+            of_data = on_space.data + extremes(direct, times, system.is_flux)[1]
+            self.is_limited_by_data |= bool((2 * of_data > worst)[missed].any())
 
     def coefficients(self) -> Array:
         """By time: those of `u0`, the liftings, the projected part of `u0` and the basis."""

@@ -11,8 +11,9 @@ from ..common.checks import AccuracyWarning, Array, listing
 from ..signals.signal import Signal
 from . import inputs
 from .bounds.outputs import OutputCertifier
-from .contents import Contents, describe_excesses
+from .contents import Contents, describe_excesses, row_names
 from .dynamics import Dynamics
+from .horizon import horizon_for
 from .inputs import Channel
 from .run import Run, excite
 from .small_model import SmallModel
@@ -20,6 +21,7 @@ from .varying import schedule
 from .varying.run import VaryingRun
 from .varying.schedule import Schedule, Setting
 from .varying.signals import places, require_may_vary, resolve, values_at, why_fixed
+from .waves.kinks import spike_warning
 
 _SAME_END = 1e-9  # A sum of time steps misses t_end by rounding.
 
@@ -65,15 +67,23 @@ class Solver:
         """Return the model on all modes, the reserve included, for a user that checks no bound."""
         return self._with_certifier(setting, True)[0]
 
-    def _with_certifier(self, setting: Setting, whole: bool) -> tuple[SmallModel, OutputCertifier]:
+    def _with_certifier(
+        self, setting: Setting, whole: bool, end: float = 0.0
+    ) -> tuple[SmallModel, OutputCertifier]:
         contents, latest, equation = self.contents, self._latest, self.contents.system.equation
+        values = setting.limits if isinstance(setting, Schedule) else setting
+        horizon = horizon_for(contents.system, values, end)
         if isinstance(setting, Schedule):
-            dynamics = equation.dynamics(contents.system, setting, contents.tol)
+            dynamics = equation.dynamics(contents.system, setting, contents.tol, horizon)
             small = equation.small_model(dynamics, contents.modes)
             return small, equation.output_certifier(small.dynamics)
         basis = contents.modes if whole else contents.modes[:, : contents.rank]
-        if latest is None or (latest[0].dynamics.values != setting).any():
-            dynamics = equation.dynamics(contents.system, setting, contents.tol)
+        if (
+            latest is None
+            or (latest[0].dynamics.values != setting).any()
+            or latest[0].dynamics.horizon != horizon
+        ):
+            dynamics = equation.dynamics(contents.system, setting, contents.tol, horizon)
             latest = equation.small_model(dynamics, basis), equation.output_certifier(dynamics)
             self._latest = latest
         if latest[0].basis.shape == basis.shape:
@@ -133,24 +143,30 @@ class Solver:
             )
         setting = schedule.setting(system.parameters, case.values, signals, times, with_pieces)
         _warn(schedule.beyond_ranges(system.parameters, setting))
-        small, certifier = self._with_certifier(setting, whole)
-        excitation = excite(channels, times, scheme, contents.tol, system)
+        small, certifier = self._with_certifier(setting, whole, times[-1])
+        excitation, fitted = excite(channels, times, scheme, contents.tol, system)
         kind = VaryingRun if isinstance(setting, Schedule) else Run
         run = kind(small, certifier, excitation, contents.output_tolerances)
-        if self._takes_reserve(run, scheme):
+        if self._takes_reserve(run, scheme != "exact" or times[-1] > system.t_end):
             small = system.equation.small_model(small.dynamics, contents.modes)
             run = Run(small, certifier, excitation, contents.output_tolerances)
         seen = [c.signal for c in signals if with_pieces or c.signal.function is None]
         for caveat in [*excitation.caveats, *(signal.caveat for signal in seen)]:
             _warn(caveat)
+        _warn(
+            spike_warning(certifier.readout, excitation, run.outputs, row_names(contents.outputs))
+        )
         if misses := self._misses(run):
-            _warn(f"{misses} {self._cause(times[-1], case, small.dynamics, scheme)}")
+            cause = self._cause(times[-1], case, small.dynamics, scheme)
+            if run.is_limited_by_data:
+                cause = f"That is because {inputs.why_inexact([*fitted, *signals])}."
+            _warn(f"{misses} {cause}")
         return run
 
-    def _takes_reserve(self, run: Run, scheme: str) -> bool:
+    def _takes_reserve(self, run: Run, has_other_times: bool) -> bool:
         """Whether to run again on all modes: for shapes, or single times, that the POD cut off."""
         contents, system = self.contents, self.contents.system
-        is_unforeseen = scheme != "exact" or len(system.component_sketch) or system.parameters.names
+        is_unforeseen = has_other_times or len(system.component_sketch) or system.parameters.names
         field_misses = run.bound > contents.tol and bool(is_unforeseen)
         misses = field_misses or run.excesses.max(initial=0) > 1
         return bool(misses) and run.rank < contents.modes.shape[1]

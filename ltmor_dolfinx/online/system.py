@@ -92,6 +92,7 @@ class ProjectedSystem:
         projected_initial: The part of `u0` in `W` that the small model projects and does not keep.
         waves: The further arrays of an equation of second order.
         massless: Those of a singular mass.
+        decay_rate: A lower bound on `a_sym` over `m`, within the ranges of the parameters.
     """
 
     equation: Equation
@@ -128,6 +129,7 @@ class ProjectedSystem:
     projected_initial: Array
     waves: WaveArrays | None
     massless: MasslessArrays | None
+    decay_rate: float
 
     @property
     def wave_arrays(self) -> WaveArrays:

@@ -17,15 +17,32 @@ _FINER_ENOUGH = 0.99  # Of the last spacing: a search that is no finer would fin
 _VALUE_ROUNDING = 100 * EPS  # Of a signal's peak, between two calls of its function.
 _JITTER = 1e3 * EPS  # Of a time, with room for the slope of a polynomial at the end of its piece.
 _MISFIT = 10  # Times the errors of a piece, which are estimates.
+_FEWER = 8  # Times fewer pieces, with errors of the same size, show that those are noise.
+_MOST_NOISE = 0.1  # Of the peak. Larger errors may be a signal that is too fast for the pieces.
 _LEAST_EVENT = 1e3  # Times the errors of the fit: a lower bump may be the fit's own.
 
 
 @dataclass(frozen=True, eq=False)
 class Approximation:
-    """Pieces, and the width of the events in them if the search for more had to be given up."""
+    """The pieces of a function of time, and what kept them from being exact.
+
+    Attributes:
+        unsearched_width: The width of its events, if the search for more had to be given up.
+        limit: The most pieces that were allowed, if the fit stopped there and not at noise.
+    """
 
     pieces: Piecewise
     unsearched_width: float | None = None
+    limit: int | None = None
+
+    def obstacle(self, what: str) -> str | None:
+        """A clause on why `what` has large errors, if the limit on the pieces is the cause."""
+        if self.limit is None:
+            return None
+        return (
+            f"{what} needs more than the limit of {self.limit:,} polynomial pieces (a shorter run "
+            "needs fewer, and a Table has no limit)"
+        )
 
     def caveat(self, what: str) -> str | None:
         """The text of a warning, if one is due."""
@@ -66,6 +83,11 @@ def approximate(
         breaks, spacing = np.linspace(0, end, effort.first_pieces + 1), effort.first_spacing * end
     for round_ in range(_MAX_ROUNDS):
         pieces, threshold, is_complete = fit(recorded, breaks, effort, is_first=round_ == 0)
+        if not is_complete and (coarse := _through_noise(sample, pieces, breaks, effort)):
+            is_noise = coarse.peak_errors.max() <= _MOST_NOISE * np.abs(coarse.coefficients).max()
+            is_noise |= not np.array_equal(sample(coarse.breaks), sample(coarse.breaks))
+            limit = None if is_noise else effort.max_pieces()
+            return Approximation(_admit(coarse, taken), limit=limit)
         brackets = _missed(pieces, threshold, taken)
         width = _narrowest_event(pieces, threshold, spacing)
         # Where widths vary, narrower events than any seen so far are likely.
@@ -86,7 +108,21 @@ def approximate(
             unsearched = unsearched or float(np.median(brackets[3] - brackets[0]))
             break
         breaks = _cut(sample, np.union1d(breaks, pieces.breaks), brackets)
-    return Approximation(_with_end(pieces, sample(np.array([end])), threshold), unsearched)
+    pieces = _with_end(pieces, sample(np.array([end])), threshold)
+    return Approximation(pieces, unsearched, None if is_complete else effort.max_pieces())
+
+
+def _through_noise(
+    sample: Sampler, fine: Piecewise, breaks: Array, effort: Effort
+) -> Piecewise | None:
+    """Far fewer pieces than `fine`, if they fit as well: then what is left is noise.
+
+    Each piece costs every solve some time, above all in a parameter's signal.
+    """
+    scatter, most = float(np.median(fine.errors.max(axis=1))), len(fine.errors) // _FEWER
+    effort = replace(effort, scatter=scatter, max_pieces=lambda: most)
+    coarse, _, is_complete = fit(sample, breaks, effort, is_first=True)
+    return coarse if is_complete else None
 
 
 def agrees(pieces: Piecewise, times: Array, values: Array) -> bool:

@@ -36,6 +36,7 @@ class Effort:
         max_pieces: Where to stop. What is left over is recorded in the errors.
         max_search: The most samples for a search of the whole run.
         floor: The absolute error of the samples so far.
+        scatter: An absolute error to settle for on any piece, since no shorter one would have less.
     """
 
     first_pieces: int
@@ -44,6 +45,7 @@ class Effort:
     max_pieces: Callable[[], int]
     max_search: Callable[[], int]
     floor: Callable[[], float] = float
+    scatter: float = 0.0
 
     @property
     def first_spacing(self) -> float:
@@ -98,7 +100,7 @@ def fit(
         # Rounding of the times moves a steep signal by more than any threshold.
         slope = np.median(np.abs(np.diff(values, axis=1)).max(axis=2) / np.diff(nodes), axis=1)
         accept = error <= threshold + _ROUNDING * right * slope / (right - left)
-        accept |= right - left < _SHORTEST_PIECE * breaks[-1]
+        accept |= (right - left < _SHORTEST_PIECE * breaks[-1]) | (error <= effort.scatter)
         if np.count_nonzero(~accept) > _SPREAD:
             accept |= error <= effort.noise * variation
         count = sum(len(part[0]) for part in done) + len(left) + np.sum(~accept)
@@ -127,7 +129,19 @@ def fit(
         np.concatenate([widen(part[i], columns) for part in done])[order] for i in (1, 2)
     )
     pieces = Piecewise(np.append(starts[order], breaks[-1]), coefficients, errors)
-    return _lower_degree(_join(pieces, threshold), threshold), threshold, is_complete
+    offsets = _offsets(pieces)
+    joined = _join(pieces.minus(offsets), threshold).minus(-offsets)
+    return _lower_degree(joined, threshold), threshold, is_complete
+
+
+def _offsets(pieces: Piecewise) -> Array:
+    """By column, a level such as 300 K, whose rounding would keep short pieces from joining.
+
+    It is zero unless the means are within a factor of two, so that subtracting it is exact.
+    """
+    means = pieces.coefficients[:, 0]
+    is_level = (np.abs(means - means[0]) <= np.abs(means[0]) / 2).all(axis=0)
+    return np.where(is_level, means[0], 0.0)
 
 
 def widen(array: Array, columns: int) -> Array:

@@ -55,6 +55,7 @@ class Signal:
         function: The user's callable, if there is one.
         pieces: The signal itself or, beside a callable, its approximation.
         caveat: Why that may lack events, if so.
+        obstacle: Why it has large errors, if a limit is the cause.
         record: Times, and the values that the callable had there when a model was built.
     """
 
@@ -62,6 +63,7 @@ class Signal:
     function: Callable[[Any], Any] | None = None
     pieces: Piecewise | None = None
     caveat: str | None = None
+    obstacle: str | None = None
     record: tuple[Array, Array] | None = None
 
     @classmethod
@@ -120,7 +122,8 @@ class Signal:
         )
         approximation = approximate(self.values, end, effort, seen)
         caveat = approximation.caveat(f"The signal of {self.label}")
-        return replace(self, pieces=approximation.pieces, caveat=caveat)
+        obstacle = approximation.obstacle(f"the signal of {self.label}")
+        return replace(self, pieces=approximation.pieces, caveat=caveat, obstacle=obstacle)
 
     def approximation(self, end: float, tol: float) -> Piecewise:
         """Pieces that cover (0, end)."""

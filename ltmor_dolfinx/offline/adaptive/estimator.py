@@ -8,6 +8,7 @@ from ...common.checks import TINY, Array
 from ...common.dense import outer_square
 from ...online.bounds.outputs import ratios
 from ...online.dynamics import Dynamics
+from ...online.inputs import ROUGH_DATA
 from ...online.system import ProjectedSystem
 from ...online.varying.schedule import Setting
 from ..training import TrainingSet
@@ -50,7 +51,10 @@ WAVE_ROUNDING = (
     "rounding errors are as large as the residual (they add up over the periods, grow with a finer "
     "mesh, and weigh most on a component or an output that is small beside the whole motion)"
 )
-DATA = "a signal or an update function is too rough or noisy to be approximated well enough"
+SMALL_COMPONENT = (
+    "a component of the system moves so little beside the others that rounding hides its own "
+    "relative error (the others may well be accurate)"
+)
 SOLVES = "the linear solves cannot be made accurate enough"
 
 
@@ -156,7 +160,7 @@ class ErrorEstimator:
             if _defects_dominate(certificate.defects, allowed, certificate.residual):
                 factors = np.minimum(factors, _shrinking(certificate.defects, allowed))
             elif _data_dominate(certificate.data, allowed, certificate.residual):
-                estimate = replace(estimate, obstacle=DATA)
+                estimate = replace(estimate, obstacle=ROUGH_DATA)
             elif certificate.residual < _AT_ROUNDING * certificate.rounding:
                 estimate = _at_rounding(estimate, dynamics)
             else:
@@ -226,7 +230,7 @@ class ErrorEstimator:
                 estimate = replace(
                     estimate,
                     excess=max(estimate.excess, float(ratios(bounds.error, limits).max())),
-                    obstacle=DATA if is_noisy else ROUNDING,
+                    obstacle=ROUGH_DATA if is_noisy else ROUNDING,
                     needs_precise_modes=estimate.needs_precise_modes
                     or bool((bounds.modes > _PRECISION_ALLOWED * limits).any()),
                     needs_precision=estimate.needs_precision

@@ -17,7 +17,7 @@ from ..settings import PARAMETRIC_SPACE_SHARE, SPACE_SHARE, WHOLE_SPACE_SHARE, S
 from ..shifted_solves import Job, LaplacePoint, ShiftedSolves
 from ..training import TrainingSet
 from ..trial_space import TrialSpace
-from .estimator import ROUNDING, SOLVES, ErrorEstimator, Estimate
+from .estimator import ROUNDING, SMALL_COMPONENT, SOLVES, ErrorEstimator, Estimate
 from .krylov import SecondOrderArnoldi, add_krylov_vectors
 from .laplace_points import PointChooser
 from .schedule import (
@@ -146,7 +146,9 @@ class Greedy:
             has_passed = on_space <= _SPACE_IS_FINER * worst or tol < _LAST_TOL
             self.training = self.training.with_tol(min(tol, worst) / _TOL_STEP)
         else:
-            has_passed = worst <= tol or self._round >= _MAX_CHECKS
+            has_passed = worst <= tol
+            if not has_passed and (self._settings.is_single or self._round >= _MAX_CHECKS):
+                self.obstacle = self.obstacle or self._shortfall(basis)
         self.is_done = has_passed or self.obstacle is not None
         # The bounds of the others were small enough, and a larger space seldom spoils that.
         pairs = zip(self.sample, basis.bounds, strict=False)
@@ -154,6 +156,15 @@ class Greedy:
         self._batches.append(self.fresh_sample)
         self._pending = [doubtful, self._batches[-1]]
         self._round += 1
+
+    def _shortfall(self, basis: ReducedBasis) -> str:
+        """Why a model misses its tolerance, though the estimates ask no more of the space."""
+        trained, tol = basis.bounds[: len(self.sample)], self.training.tol
+        if all(bounds.worst <= tol for bounds in trained):
+            return "the bound fell short at fresh values of the parameters"
+        if len(basis.system.component_sketch) and any(each.on_space[0] > tol for each in trained):
+            return SMALL_COMPONENT
+        return ROUNDING
 
     def _estimate(self, sample: Sequence[Setting], advise: bool) -> list[Estimate]:
         space, layout = self._space, self._system.layout

@@ -96,15 +96,15 @@ def certify(
         sharp: Whether to be tight even far below the tolerance.
         tol: The relative error that matters, if it is below the tolerance of `dynamics`.
     """
-    system, shift = dynamics.system, norm_shift(dynamics, history)
+    system, shift = dynamics.system, max(dynamics.shift, 1 / history.end)
     abscissa = max(dynamics.abscissa, 1 / history.end)
     if dynamics.coercivity == 0 or not np.isfinite(history.growth(abscissa)):
         return Certificate(np.inf, np.zeros(0), 0.0, 0.0, np.inf, 0.0, 0.0)
     gain = system.growth.gain * history.growth(abscissa) / float(np.sqrt(dynamics.coercivity))
     room = 1 - abscissa * history.longest_step
     if room <= 1 - _ONE_STEP:  # One step: no weight can pay for the mass.
-        spans = 1 / (dynamics.modes.rates.real + shift)
-        gain *= float(np.sqrt(max(shift * spans.max(initial=0), 1)))
+        spans = 1 / (dynamics.modes.rates.real + (own := norm_shift(dynamics, history)))
+        gain *= float(np.sqrt(max(own * spans.max(initial=0), 1)))
     energy = dynamics.energy(shift)
     integrals = _integrals(dynamics, history, energy, shift)
     extra = min(system.growth.shift, shift - 1 / history.end)  # It is no part of the norm.
@@ -137,11 +137,11 @@ def certify(
         of_offset = (
             FIELD_ROUNDING * float(np.sqrt(abs(integrals[0][0]))) + gain * dual_norms.flushed
         )
-    noise = system.amplification * noise + of_offset
+    noise = system.amplification * noise / np.sqrt(dynamics.energy_share) + of_offset
     if history.slips:
         noise += system.growth.gain * history.growth(abscissa) * history.slips
     residual += noise
-    error = residual + float(defects.sum()) + data
+    error = (residual + float(defects.sum()) + data) / np.sqrt(dynamics.energy_share)  # In `E`.
     scale = min(
         _lower_norm(*pair, _deficit(dynamics, history, first), error, shift, history.end, room)
         for first, pair in enumerate(integrals)
@@ -157,8 +157,8 @@ def distance(small: SmallModel, history: History, slack: float) -> float:
 
 
 def norm_shift(dynamics: Dynamics, history: History) -> float:
-    """The norm of `a_sym + shift * m` is at least the model's, and at least the promised one."""
-    return max(dynamics.shift, 1 / history.end)
+    """The norm of `a_sym + shift * m` is that of the bounds, and at least the promised one."""
+    return max((dynamics.horizon or dynamics).shift, 1 / history.end)
 
 
 def _integrals(
@@ -224,7 +224,7 @@ def _deficit(dynamics: Dynamics, history: History, first: int) -> float:
         coupling += swing * np.linalg.norm(system.residual[term][:, couplings], axis=0) @ sizes
         form = system.stiffness[term][np.ix_(has_boundary_values, has_boundary_values)]
         own -= swing * sizes @ np.abs(form) @ sizes
-    return max(float(coupling**2 / dynamics.coercivity - own), 0.0)
+    return max(float(coupling**2 * dynamics.energy_share / dynamics.coercivity - own), 0.0)
 
 
 def _lower_norm(

@@ -112,7 +112,11 @@ class OutputCertifier:
         if dynamics.sharpening is None:
             return Norm(dynamics.imbalance)
         # Its dual norm on `W` in the energy itself, in which the modes are orthonormal.
-        return Norm(np.sqrt(dynamics.coercivity) * dynamics.modes.shapes.T @ dynamics.imbalance)
+        return Norm(
+            np.sqrt(dynamics.coercivity / dynamics.energy_share)
+            * dynamics.modes.shapes.T
+            @ dynamics.imbalance
+        )
 
     def __call__(
         self, history: History, certificate: Certificate, direct_rounding: Array

@@ -27,7 +27,8 @@ class LevelAdjoint(Adjoint):
 
     def __init__(self, run: VaryingDynamics, weights: Array, box: Array) -> None:
         system = run.system
-        super().__init__(dynamics := Dynamics(system, run.values, run.tol, (weights, box)))
+        dynamics = Dynamics(system, run.values, run.tol, run.horizon, (weights, box))
+        super().__init__(dynamics)
         self._swings = {term: np.abs(box - weights)[:, term].max() for term in run.swings}
         norms = system.output_norms @ np.abs(run.output_mixing).T
         norms /= np.sqrt(2 * run.mass_coercivity)

@@ -9,6 +9,7 @@ from ...common.dense import combine
 from ...signals.piecewise import Piecewise
 from ..dynamics import Dynamics
 from ..excitation import Excitation
+from ..horizon import Horizon
 from ..integrators.history import ROUNDING, History, Norm
 from ..liftings import LIFTING_ACCURACY
 from ..small_model import SmallModel
@@ -29,10 +30,16 @@ class VaryingDynamics(Dynamics):
     the liftings and the modes of a `Dynamics` are those at that middle.
     """
 
-    def __init__(self, system: ProjectedSystem, schedule: Schedule, tol: float) -> None:
+    def __init__(
+        self,
+        system: ProjectedSystem,
+        schedule: Schedule,
+        tol: float,
+        horizon: Horizon | None = None,
+    ) -> None:
         self.schedule = schedule
         box = system.parameters.weights(schedule.middle), schedule.extremes
-        super().__init__(system, schedule.middle, tol, box)
+        super().__init__(system, schedule.middle, tol, horizon, box)
         self.setting, self.peak_weights = schedule, np.abs(self.extremes).max(axis=0)
         self.defects = combine(self.peak_weights, system.defects)
         swings = np.abs(self.extremes - self.weights).max(axis=0)
@@ -152,7 +159,7 @@ class VaryingModel(SmallModel):
         if basis.shape[1] < len(basis):
             subspace, self.coordinates = np.linalg.qr(basis)
             system = dynamics.system.on(subspace)
-            dynamics = VaryingDynamics(system, dynamics.schedule, dynamics.tol)
+            dynamics = VaryingDynamics(system, dynamics.schedule, dynamics.tol, dynamics.horizon)
         self.dynamics, self.basis = dynamics, basis
         self.start, self.own = np.zeros(basis.shape[1]), dynamics.own
 

@@ -54,13 +54,7 @@ class Schedule:
     @cached_property
     def extremes(self) -> Array:
         """Two rows: the least and the largest weight of each term."""
-        candidates = np.vstack([self.limits, np.clip(0, *self.limits)])
-        self.parameters.weights(candidates)  # It refuses those that are not finite.
-        extremes = np.ones((2, len(self.parameters.exponents)))
-        for values, powers in zip(candidates.T, self.parameters.exponents.T, strict=True):
-            products = extremes[:, None] * values[:, None] ** powers
-            extremes = np.array([products.min(axis=(0, 1)), products.max(axis=(0, 1))])
-        return extremes
+        return self.parameters.weight_ranges(self.limits)
 
     def weights_at(self, times: Array) -> Array:
         """Those of all terms, by time."""

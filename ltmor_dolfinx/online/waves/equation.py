@@ -1,5 +1,6 @@
 """`M u'' + C u' + A u = f` as an `Equation`."""
 
+from ..horizon import Horizon
 from ..system import ProjectedSystem
 from ..varying.schedule import Schedule, Setting
 from .component_bounds import certify_components, component_distances
@@ -22,8 +23,10 @@ class Wave:
     component_distances = staticmethod(component_distances)
     output_certifier = staticmethod(WaveOutputCertifier)
 
-    def dynamics(self, system: ProjectedSystem, setting: Setting, tol: float) -> WaveDynamics:
-        """Its parameters do not vary."""
+    def dynamics(
+        self, system: ProjectedSystem, setting: Setting, tol: float, horizon: Horizon | None = None
+    ) -> WaveDynamics:
+        """Return the integrator of a wave, whose parameters are fixed. It takes no `horizon`."""
         assert not isinstance(setting, Schedule)
         return WaveDynamics(system, setting, tol)
 
