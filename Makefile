@@ -3,19 +3,22 @@ BUILD ?= complex
 FIND = $$(sh tools/find-python.sh $(BUILD) $(1))
 RUN = python=$(call FIND,$(1)) && PATH="$$(dirname "$$python"):$$PATH" PYTHONPATH="$(CURDIR)"
 MPIEXEC ?= mpiexec
+OLDEST ?= not launches and not slow
 # The install compiles no bytecode. Without a cache, each new process would compile SciPy again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-all lint test-code test-install test-oldest test-debian bench docs
+PYTEST = $(call RUN,dev) "$$python" -m pytest -q
+ON_TWO_RANKS = $(call RUN,dev) timeout 1500 $(MPIEXEC) -n 2 "$$python" -m pytest -q -x -p no:cacheprovider
+
+.PHONY: demo test lint test-slow test-all test-code test-builds test-install test-oldest test-conda
+.PHONY: test-debian test-matrix bench docs
 
 demo:
 	$(call RUN,plot) "$$python" demos/square.py
 
 test: lint
-	$(call RUN,dev) "$$python" -m pytest -q -n 2 -m "not launches and not slow"
-	$(call RUN,dev) "$$python" -m pytest -q -m "launches and not slow"
-
-test-all: lint test-code
+	$(PYTEST) -n 2 -m "not launches and not slow"
+	$(PYTEST) -m "launches and not slow"
 
 lint:
 	$(call RUN,dev) "$$python" -m ruff check .
@@ -23,20 +26,50 @@ lint:
 	$(call RUN,dev) "$$python" -m mypy
 	$(call RUN,dev) lint-imports
 
+test-slow:
+	$(PYTEST) -n 2 -m "slow and not launches"
+	$(PYTEST) -m "slow and launches"
+
+test-all: lint test-code
+
 test-code:
-	$(call RUN,dev) "$$python" -m pytest -q -n 2 -m "not launches"
-	$(call RUN,dev) "$$python" -m pytest -q -m launches
-	$(call RUN,dev) timeout 1500 $(MPIEXEC) -n 2 "$$python" -m pytest -q -x -m parallel -p no:cacheprovider
+	$(PYTEST) -n 2 -m "not launches"
+	$(PYTEST) -m launches
+	$(ON_TWO_RANKS) -m parallel
+
+# What `test` and `test-slow` leave open: two ranks, and the real build.
+test-builds: test-real-ranks test-real test-complex-ranks
+.PHONY: test-real-ranks test-real test-complex-ranks
+test-real-ranks test-real: BUILD = real
+test-real-ranks:
+	$(ON_TWO_RANKS) -m "parallel and (by_build or not slow)"
+test-real:
+	$(PYTEST) -n 2 -m "by_build and not launches"
+test-complex-ranks:
+	$(ON_TWO_RANKS) -m "parallel and by_build and not slow"
 
 test-install:
 	sh tools/lint-deployment.sh
 	sh tools/test-install.sh
 
 test-oldest:
-	sh tools/test-oldest.sh
+	sh tools/test-oldest.sh "$(OLDEST)"
+
+test-conda:
+	sh tools/test-conda.sh $(STACK)
 
 test-debian:
 	sh tools/test-debian.sh
+
+test-matrix:
+	$(MAKE) test-all
+	$(MAKE) test-code BUILD=real
+	$(MAKE) test-install
+	$(MAKE) test-oldest OLDEST="not launches"
+	$(MAKE) test-conda
+	$(MAKE) test-conda STACK="0.10 complex"
+	$(MAKE) test-conda STACK="0.9 real"
+	$(MAKE) test-debian
 
 bench:
 	real=$$(sh tools/find-python.sh real bench) && complex=$$(sh tools/find-python.sh complex plot) && \

@@ -7,10 +7,13 @@ dependencies:
   - python>=3.12
   - fenics-dolfinx=0.11
   - mpich
-  - petsc=*=complex*
+  - petsc=*=real*
   - petsc4py
   - slepc4py
   - matplotlib-base
+  # With another BLAS, reduce can take twice as long.
+  - libblas=*=*openblas
+  - liblapack=*=*openblas
   - numpy
   - pyamg>=5.3
   - scipy

@@ -12,6 +12,10 @@ import pytest
 from hypothesis import settings
 from threadpoolctl import threadpool_limits
 
+# A module that is first imported during a test would keep whatever that test has patched.
+import ltmor_dolfinx.api.reduce
+import ltmor_dolfinx.api.reference  # noqa: F401
+
 # Reading its warning filters, pytest loads NumPy and SciPy before the variable above is set.
 threadpool_limits(1)
 

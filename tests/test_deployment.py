@@ -89,5 +89,5 @@ def test_the_conda_environment_has_every_dependency():
     assert names >= {re.match(r"\w+", package)[0] for package in PROJECT["dependencies"]} | {
         "slepc4py"
     }
-    assert {"fenics-dolfinx=0.11", "petsc=*=complex*"} <= set(packages)
+    assert {"fenics-dolfinx=0.11", "petsc=*=real*", "libblas=*=*openblas"} <= set(packages)
     assert pip == {"pip": ["-e ."]}

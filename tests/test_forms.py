@@ -17,7 +17,7 @@ from ltmor_dolfinx.fem.assembly import Assembler
 from ltmor_dolfinx.fem.blocked_space import mesh_space
 from ltmor_dolfinx.linalg.petsc import petsc_scope
 
-pytestmark = pytest.mark.parallel
+pytestmark = [pytest.mark.parallel, pytest.mark.by_build]
 
 
 def data_on(V, dtype):

@@ -64,6 +64,7 @@ def test_long_strides_serve_undamped_oscillators(monkeypatch):
     assert np.linalg.norm(errors) / np.linalg.norm(exact) <= solution.error_bound <= 1e-6
 
 
+@pytest.mark.by_build
 def test_a_long_tone_takes_a_point_on_the_line():
     frequencies, tone = np.linspace(1, 1000, 300), 464.0
     load = ltmor.Load(np.tile([1.0, 0], 300), lambda t: np.sin(tone * t) * np.sin(np.pi * t) ** 2)

@@ -19,7 +19,7 @@ from ltmor_dolfinx.linalg.ranks import Layout
 from ltmor_dolfinx.linalg.sparse import SparseMatrix
 from ltmor_dolfinx.linalg.spectral import largest_eigenvalue
 
-pytestmark = pytest.mark.parallel
+pytestmark = [pytest.mark.parallel, pytest.mark.by_build]
 WORLD = MPI.COMM_WORLD
 SIZE = 23
 KINDS = [float, complex, np.longdouble, np.clongdouble]

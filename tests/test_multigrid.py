@@ -13,7 +13,7 @@ from ltmor_dolfinx.linalg.ranks import Layout
 from ltmor_dolfinx.linalg.solver import SolveError
 from ltmor_dolfinx.linalg.sparse import SparseMatrix
 
-pytestmark = pytest.mark.parallel
+pytestmark = [pytest.mark.parallel, pytest.mark.by_build]
 WORLD = MPI.COMM_WORLD
 
 

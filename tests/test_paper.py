@@ -9,6 +9,8 @@ from reference import true_error, whole_matrix, whole_vector
 
 import ltmor_dolfinx as ltmor
 
+pytestmark = pytest.mark.by_build  # Its Laplace points are complex.
+
 FIGURES = [
     (0.0, 50, [4.8e-4, 1.4e-5, 1.6e-6, 9.8e-7], [1, 0.17, 4.3e-3, 2.2e-5, 5.4e-6, 2.0e-9]),
     (0.0, 150, [8.4e-4, 1.0e-5, 1.3e-6, 3.7e-7], [1, 0.069, 4.8e-3, 8.5e-4, 2.0e-5, 7.0e-7]),

@@ -1,5 +1,6 @@
 #!/bin/sh
-# Run the tests on exactly the oldest versions that pyproject.toml allows.
+# Usage: test-oldest.sh MARKERS
+# Run those tests on exactly the oldest versions that pyproject.toml allows.
 set -eu
 cd "$(dirname "$0")/.."
 venv=.venv-oldest
@@ -20,6 +21,6 @@ $venv/bin/pip list --format freeze | grep -iE "^($(echo $oldest | sed 's/==[^ ]*
 
 export PATH="$PWD/$venv/bin:$PATH"
 # That outlet's tolerance is 5e-11 of the field, which the older LAPACK misses, with a warning.
-python -m pytest -q -n 2 -m "not launches" \
+python -m pytest -q -n 2 -m "$1" \
     --deselect "tests/test_output_bounds.py::test_an_outlet_that_the_front_has_hardly_reached[0.55]"
 python -m pytest -q tests/test_mpi.py -k "oversubscription or left_as_it_was"
