@@ -144,7 +144,7 @@ def test_bound_holds_at_other_end_times(end):
 
 
 def test_a_later_end_warns():
-    model = ltmor.reduce(cases.heated_plate().problem, 1.0)
+    model = ltmor.reduce(cases.heated_plate().problem, 0.01)
     with pytest.warns(ltmor.AccuracyWarning, match="t_end=5"):
         assert model.solve([5.0]).error_bound > 1e-6
 
@@ -189,9 +189,10 @@ def test_time_zero_gives_u0():
 
 def test_a_slight_asymmetry_is_not_rounded_away():
     mass, stiffness = np.eye(2), np.array([[1.0, 1e-5], [0.0, 1.0]])
-    problem = ltmor.ParabolicProblem.from_matrices(
-        mass, stiffness, u0=[0.0, 1.0], outputs={"y": [1, 0]}
-    )
+    with pytest.warns(ltmor.AccuracyWarning, match="upper triangle"):
+        problem = ltmor.ParabolicProblem.from_matrices(
+            mass, stiffness, u0=[0.0, 1.0], outputs={"y": [1, 0]}
+        )
     solution = ltmor.reduce(problem, 1.0, tol=1e-9).solve([1.0])
     assert solution.outputs["y"] == pytest.approx([-1e-5 / np.e], rel=1e-4)
 

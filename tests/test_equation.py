@@ -40,8 +40,8 @@ def test_every_part_of_the_equation_is_asked_for():
     equation = Watched()
     model = ltmor.reduce(problem_under(equation), 1.0, tol=1e-8)
     assert equation.shifts == set(model.report.laplace_points[1:]) != set()
-    both = {"order", "dynamics", "small_model", "readout", "certify", "output_certifier"}
-    offline = {"energy", "pencil_derivative", "driving", "certify_components"}
+    both = {"order", "dynamics", "small_model", "readout", "certify", "output_certifier", "energy"}
+    offline = {"pencil_derivative", "driving", "certify_components"}
     assert set(equation.calls) == both | offline
     equation.calls.clear()
     model.solve([1.0])

@@ -130,7 +130,8 @@ def test_state_space():
     system = model.to_state_space()
     inputs = np.column_stack([signal(times) for signal in system.input_signals])
     y = scipy.signal.lsim(system, inputs, times, X0=system.initial_state)[1] + system.output_offset
-    np.testing.assert_allclose(y[1:, 0], model.solve(times).outputs["probe"][1:], atol=1e-5)
+    finer = estimated(case.problem, 2.0, tol=1e-8).solve(times)
+    np.testing.assert_allclose(y[1:, 0], finer.outputs["probe"][1:], atol=1e-6)
 
 
 @pytest.mark.parallel

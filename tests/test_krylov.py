@@ -11,6 +11,7 @@ from reference import Case, true_error
 from ufl import dx, grad, inner
 
 import ltmor_dolfinx as ltmor
+from ltmor_dolfinx.offline import decay
 from ltmor_dolfinx.offline.adaptive import schedule
 from ltmor_dolfinx.offline.adaptive.krylov import STRIDE
 from ltmor_dolfinx.offline.shifted_solves import ShiftedSolves
@@ -28,7 +29,8 @@ def oscillators(frequencies, damping, **options):
 
 @pytest.mark.parallel
 @pytest.mark.slow
-def test_a_turning_gaussian_takes_real_points_and_few_estimates(caplog):
+def test_a_turning_gaussian_takes_real_points_and_few_estimates(caplog, monkeypatch):
+    monkeypatch.setattr(decay, "_budget", lambda space: iter(()))  # Count the space's solves alone.
     V = cases.space(16)
     u, v, x = cases.symbols(V)
     flow = ufl.as_vector([0.5 - x[1], x[0] - 0.5])

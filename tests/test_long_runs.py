@@ -11,6 +11,7 @@ from test_solvers import iterative  # noqa: F401
 from ufl import dot, ds, dx, grad
 
 import ltmor_dolfinx as ltmor
+from ltmor_dolfinx.offline import decay
 
 pytestmark = pytest.mark.parallel
 unchecked = pytest.mark.filterwarnings("ignore::ltmor_dolfinx.AccuracyWarning")
@@ -145,3 +146,12 @@ def test_outside_the_ranges_nothing_is_known_of_the_decay():
     assert inside.output_bounds["y"] < 1e-10
     exact = 2 * np.expm1(15) + 2 * (1 - np.exp(-15))
     assert abs(outside.outputs["y"] - exact) <= outside.output_bounds["y"]
+
+
+def test_the_search_for_the_decay_adds_few_solves(monkeypatch):
+    monkeypatch.setattr(decay, "_CHEAP_WORK", 0)  # As for a large problem.
+    problem = cases.advection().problem
+    solves = ltmor.reduce(problem, 0.01).report.solves
+    monkeypatch.setattr(decay, "_budget", lambda space: iter(()))
+    without = ltmor.reduce(problem, 0.01).report.solves
+    assert without < solves <= max(1.25 * without, without + 16)

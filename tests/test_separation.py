@@ -27,7 +27,7 @@ def test_a_fixed_rank_does_not_hide_data_that_were_lost(options, monkeypatch, tm
     monkeypatch.setattr(separation, "_MAX_PIECES", 8)
     with pytest.warns(ltmor.AccuracyWarning) as caught:
         model = ltmor.reduce(bar(update=setting(lambda t: t % 1 < 0.5)), 500.0, **options)
-    assert "too rough" in str(caught[-1].message)
+    assert "limit of 128 polynomial pieces" in str(caught[-1].message)
     model.save(tmp_path / "m.npz")
     with pytest.warns(ltmor.AccuracyWarning) as caught:
         ltmor.load(tmp_path / "m.npz").solve([500.0])

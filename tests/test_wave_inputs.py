@@ -1,5 +1,7 @@
 """Waves under every kind of input: supports that move, point sources, updates and parameters."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 import ufl
@@ -23,9 +25,11 @@ SIGNALS = {
 }
 
 
-def check(case, model, tol, exact=None, **options):
+def check(case, model, tol, exact=None, has_spikes=False, **options):
     exact = exact or case.exact
-    solution = model.solve(exact.times, **options)
+    with pytest.warns(ltmor.AccuracyWarning) if has_spikes else nullcontext([]) as caught:
+        solution = model.solve(exact.times, **options)
+    assert all("read at a kink" in str(warning.message) for warning in caught)
     assert exact.error(solution, case.V) - REFERENCE_ERROR <= solution.error_bound <= tol
     check_outputs(case, exact, solution, tol)
     return solution
@@ -36,7 +40,8 @@ def check(case, model, tol, exact=None, **options):
 @pytest.mark.parametrize("signal", SIGNALS)
 def test_a_support_that_moves(signal, damping):
     case = shaken_string(SIGNALS[signal], damping)
-    check(case, ltmor.reduce(case.problem, case.t_end, tol=1e-5), 1e-5)
+    has_spikes = signal == "record" and damping == "rayleigh"
+    check(case, ltmor.reduce(case.problem, case.t_end, tol=1e-5), 1e-5, has_spikes=has_spikes)
 
 
 def test_an_earthquake_under_a_steel_cantilever():
@@ -45,7 +50,7 @@ def test_an_earthquake_under_a_steel_cantilever():
     case = wave_cases.shaken_cantilever(record)
     exact = case.exact_for({}, steps=1000)
     model = ltmor.reduce(case.problem, case.t_end, tol=1e-3)
-    solution = check(case, model, 1e-3, exact)
+    solution = check(case, model, 1e-3, exact, has_spikes=True)
     assert model.rank < 25
     # Each component keeps to the tolerance, even the one that only Poisson's ratio moves.
     errors = fields_of(solution, case.V) - exact.u
@@ -107,7 +112,7 @@ def test_any_input_serves_other_loads_and_other_records():
     assert model.rank < 60
     pulses = ltmor.Table(KNOTS, np.arange(41) % 8 < 3, interpolation="previous")
     for inputs in ({"ground": RECORD}, {"tap": pulses, "ground": SIGNALS["kink"]}):
-        check(case, model, 1e-3, case.exact_for(inputs), inputs=inputs)
+        check(case, model, 1e-3, case.exact_for(inputs), inputs["ground"] is RECORD, inputs=inputs)
 
 
 @pytest.mark.parallel

@@ -26,9 +26,13 @@ def spike_warning(
     system, times = readout.dynamics.system, excitation.times
     if system.waves is None or not readout.is_flux.any() or not excitation.pieces:
         return None
+    if not times[-1]:
+        return None
     of_slopes = readout.rows.on_signals[0][:, len(system.boundary_columns) :]
     fastest = max(readout.rates.real.max(initial=0), 1 / times[-1])
-    is_damped = readout.is_flux & readout.dynamics.output_rows(system.waves.output_damping).any(1)
+    # A dashpot on the support alone gives a jump, which is the same on every mesh.
+    of_velocities = system.waves.output_damping[..., len(system.has_boundary_values) :]
+    is_damped = readout.is_flux & readout.dynamics.output_rows(of_velocities).any(1)
     jumps, first = np.zeros(outputs.shape), -len(system.boundary_columns)
     for part in excitation.pieces:
         if first >= 0:
