@@ -21,7 +21,7 @@ micromamba create --quiet --yes --prefix "$scratch/env" --file environment.yml >
 
 cat > "$scratch/run.sh" <<'INSIDE'
 set -eu
-pip install --quiet hypothesis pytest pytest-timeout pytest-xdist
+pip install --quiet h5py hypothesis pytest pytest-timeout pytest-xdist
 timeout 300 mpiexec -n 2 ltmor check
 python -c 'import numpy, threadpoolctl
 libraries = {pool["internal_api"] for pool in threadpoolctl.threadpool_info()}
