@@ -16,7 +16,7 @@ unset PYTHONPATH LTMOR_DATA
 if [ $# = 2 ]; then
     sed -i "s/fenics-dolfinx=.*/fenics-dolfinx=$1/; s/petsc=\*=.*/petsc=*=$2*/" environment.yml
 fi
-micromamba create --quiet --yes --prefix "$scratch/env" --file environment.yml >"$scratch/log" 2>&1 ||
+micromamba create --yes --prefix "$scratch/env" --file environment.yml >"$scratch/log" 2>&1 ||
     { cat "$scratch/log" && exit 1; }
 
 cat > "$scratch/run.sh" <<'INSIDE'
