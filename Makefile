@@ -42,7 +42,7 @@ test-builds: test-real-ranks test-real test-complex-ranks
 .PHONY: test-real-ranks test-real test-complex-ranks
 test-real-ranks test-real: BUILD = real
 test-real-ranks:
-	$(ON_TWO_RANKS) -m "parallel and (by_build or not slow)"
+	$(ON_TWO_RANKS) -m parallel
 test-real:
 	$(PYTEST) -n 2 -m "by_build and not launches"
 test-complex-ranks:
