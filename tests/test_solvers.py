@@ -15,7 +15,7 @@ from ufl import dx, inner
 
 import ltmor_dolfinx as ltmor
 from ltmor_dolfinx.full import system
-from ltmor_dolfinx.linalg import choices, ksp, multigrid, pool
+from ltmor_dolfinx.linalg import choices, ksp, multigrid, petsc, pool
 from ltmor_dolfinx.linalg.solver import SolveError
 from ltmor_dolfinx.offline.adaptive import greedy
 
@@ -109,6 +109,12 @@ def test_an_option_that_petsc_does_not_use(groups):
         problem = cases.heated_plate().problem
         ltmor.reduce(problem, 1.0, tol=1e-3, petsc_options=options, sampling=rule, groups=groups)
     assert [warning.filename for warning in caught] == [__file__]
+
+
+def test_an_old_petsc4py_can_tell_which_options_were_read():
+    with petsc.temporary_options("old_", {"read": 1, "unread": 1}):
+        PETSc.Options("old_").getInt("read")
+        assert [petsc._was_read(f"old_{name}") for name in ("read", "unread")] == [True, False]
 
 
 def solved_by_mumps(options):

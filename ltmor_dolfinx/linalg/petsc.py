@@ -1,5 +1,6 @@
 """PETSc's matrices: their making, their lifetime, and products in numbers that a build lacks."""
 
+import ctypes
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, Protocol, TypeVar
@@ -114,11 +115,18 @@ def temporary_options(
             database[key] = options[key]
         yield
     finally:
-        if used is not None:  # `Options.used` ignores the prefix, and an old petsc4py lacks it.
-            was_read = getattr(PETSc.Options(), "used", bool)
+        if used is not None:  # `Options.used` ignores the prefix.
+            was_read = getattr(PETSc.Options(), "used", _was_read)
             used.update(key for key in options if was_read(prefix + key))
         for key in added:
             database.delValue(key)
+
+
+def _was_read(name: str) -> bool:
+    """`Options.used` for a petsc4py that does not wrap it, such as Debian 13's."""
+    used = ctypes.c_int()
+    ctypes.CDLL(PETSc.__file__).PetscOptionsUsed(None, name.encode(), ctypes.byref(used))
+    return bool(used)
 
 
 def in_pairs(action: Product, block: Array) -> Array:
