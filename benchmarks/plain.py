@@ -91,7 +91,7 @@ class Reference:
     def error(self, solution):
         exact = self.model.solve(solution.times)
         norms = self.norms(exact)
-        return distance(self.system, exact, solution, self.energy) * norms[0] / norms.min()
+        return distance(self.system, exact, solution, [self.energy]) * norms[0] / norms.min()
 
     def error_of_steps(self, plain, times, changes, scheme="exact"):
         """For an iterator of u - u0 on the free unknowns at `times`, which do not hold 0."""
