@@ -179,7 +179,7 @@ def test_the_state_space_is_stable_and_gives_the_outputs(name):
     for column, expected in zip(outputs.T, model.solve(times).outputs.values(), strict=True):
         assert column[1:] == pytest.approx(expected[1:], abs=2e-4 * np.ptp(expected))
     assert np.linalg.eigvals(system.A).real.max() * case.t_end < 1e-4
-    assert 2 * model.rank <= len(system.A) <= 2 * model.report.trial_dimension + 1
+    assert len(system.A) - 2 * model._contents.modes.shape[1] in (0, 1)
     if name == "busy":
         assert system.input_names == ["wind", "ground", "d(ground)/dt", "d2(ground)/dt2"]
 

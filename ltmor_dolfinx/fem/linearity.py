@@ -13,6 +13,7 @@ from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 from ..common.checks import complex_refusal
 from .affine import LINEAR_IN_FIRST
 from .blocks import with_one_part
+from .scalars import is_written_complex
 
 _ONLY_LINEAR = (
     "Only linear problems are supported: linearise it about a typical state, or use a time loop."
@@ -27,13 +28,13 @@ _OPERATIONS = {
 
 
 class _Nonlinear(Exception):
-    """Its text says what is done to the unknown."""
+    """A nonlinear operation in a form. The message is a predicate: "is raised to a power"."""
 
 
 def check_linear(form: ufl.Form, label: str) -> None:
     """Refuse a form that is not linear in each of its arguments, over the real numbers."""
     lowered = _lowered(with_one_part(form))
-    if not any(ufl.algorithms.extract_type(form, k) for k in (classes.ComplexValue, classes.Imag)):
+    if not is_written_complex(form):
         lowered = remove_complex_nodes(lowered)  # Only `inner` conjugates; `*` and `dot` do not.
     if not _has_right_arity(lowered, is_complex=False):
         if fault := _fault(lowered):
@@ -48,7 +49,10 @@ def check_sesquilinear(form: ufl.Form, label: str) -> None:
 
 
 def nonlinear_function(form: ufl.Form) -> str | None:
-    """Sentences on a Function on the space of the test function in which a form is nonlinear."""
+    """Return advice if a form is nonlinear in a Function that may be meant as its unknown.
+
+    That is a Function on the space of the test function. Without one, the result is None.
+    """
     spaces, lowered = [a.ufl_function_space() for a in form.arguments()], _lowered(form)
     for function in (f for f in form.coefficients() if f.ufl_function_space() in spaces):
         try:

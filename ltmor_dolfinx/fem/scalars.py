@@ -45,8 +45,7 @@ class Arithmetic:
                 "Give it double precision, such as dolfinx.default_scalar_type."
             )
         self._comm, self._complex = comm, [array for array in arrays if np.iscomplexobj(array)]
-        kinds = ufl.classes.ComplexValue, ufl.classes.Imag
-        self._is_complex = any(ufl.algorithms.extract_type(given, kind) for kind in kinds)
+        self._is_complex = is_written_complex(given)
 
     def scalar_type(self) -> Any:
         """Return `np.float64`, or `np.complex128` if anything has an imaginary part. Collective."""
@@ -54,6 +53,12 @@ class Arithmetic:
         if self._complex and not is_complex:
             is_complex = self._comm.allreduce(any(a.imag.any() for a in self._complex), MPI.LOR)
         return np.complex128 if is_complex else np.float64
+
+
+def is_written_complex(given: Any) -> bool:
+    """Whether a form or an expression holds a complex literal, or takes an imaginary part."""
+    kinds = ufl.classes.ComplexValue, ufl.classes.Imag
+    return any(ufl.algorithms.extract_type(given, kind) for kind in kinds)
 
 
 def _holders(given: Any) -> list[Any]:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...common.checks import TIME_ROUNDING, Array
+from ...common.checks import TIME_ROUNDING, TINY, Array
 from ..excitation import Excitation
 from ..readout import Readout
 
@@ -15,18 +15,16 @@ _SPIKE_LENGTH = 2.0  # In times of the fastest decay. After that, the mesh hardl
 def spike_warning(
     readout: Readout, excitation: Excitation, outputs: Array, names: Sequence[str]
 ) -> str | None:
-    """Return a warning if a reaction is read on such a spike after the start.
+    """Return a warning if a damped reaction is read at a kink of a support's motion, after t = 0.
 
     Args:
         readout: The outputs on the trial space.
         excitation: The signals of the run, which end with the slopes of the supports.
-        outputs: Their values, by time and row.
+        outputs: The values of the outputs, by time and row.
         names: One for each row.
     """
     system, times = readout.dynamics.system, excitation.times
-    if system.waves is None or not readout.is_flux.any() or not excitation.pieces:
-        return None
-    if not times[-1]:
+    if system.waves is None or not readout.is_flux.any() or not excitation.pieces or not times[-1]:
         return None
     of_slopes = readout.rows.on_signals[0][:, len(system.boundary_columns) :]
     fastest = max(readout.rates.real.max(initial=0), 1 / times[-1])
@@ -46,7 +44,7 @@ def spike_warning(
                 part.jumps[pieces] @ of_slopes[:, first:][:, : part.columns].T
             )
         first += part.columns
-    shares = np.abs(jumps) * is_damped / np.abs(outputs).max(axis=0).clip(np.finfo(float).tiny)
+    shares = np.abs(jumps) * is_damped / np.abs(outputs).max(axis=0).clip(TINY)
     if shares.max() <= _LEAST_SPIKE:
         return None
     time, row = np.unravel_index(shares.argmax(), shares.shape)

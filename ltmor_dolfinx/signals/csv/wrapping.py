@@ -17,7 +17,7 @@ _FEWEST_COLUMNS = 3  # Two sensors may well be nearer to each other than to thei
 def wrapping_doubt(
     layout: Layout, header: Header, position: int, numbers: NumberReader
 ) -> TableError | None:
-    """For a column without a time, that was asked for by its `position`.
+    """Return a doubt if the column at `position` of a table without times may be part of a series.
 
     No data can rule a series out: one that repeats with each line looks like any table. So the
     first column is always in doubt, unless the columns have names. Between blanks, a title may
