@@ -16,6 +16,8 @@ from threadpoolctl import threadpool_limits
 import ltmor_dolfinx.api.reduce
 import ltmor_dolfinx.api.reference  # noqa: F401
 
+pytest_plugins = ["support.csv_files", "support.fmus", "support.solvers"]  # For their fixtures.
+
 # Reading its warning filters, pytest loads NumPy and SciPy before the variable above is set.
 threadpool_limits(1)
 

@@ -26,11 +26,11 @@ timeout 300 mpiexec -n 2 ltmor check
 python -c 'import numpy, threadpoolctl
 libraries = {pool["internal_api"] for pool in threadpoolctl.threadpool_info()}
 assert "openblas" in libraries, libraries'
-python -m pytest -q tests/test_docs.py -k readme_script
+python -m pytest -q tests/project/test_docs.py -k readme_script
 cd tests
-python -m pytest -q -n 2 -m "not slow and not launches" test_forms.py test_outputs.py \
-    test_paraview.py test_solvers.py test_versions.py
+python -m pytest -q -n 2 -m "not slow and not launches" fem/test_forms.py fem/test_outputs.py \
+    fem/test_paraview.py linalg/test_solvers.py fem/test_versions.py
 timeout 600 mpiexec -n 2 python -m pytest -q -x -m "parallel and not slow" -p no:cacheprovider \
-    test_outputs.py test_solvers.py
+    fem/test_outputs.py linalg/test_solvers.py
 INSIDE
 micromamba run --prefix "$scratch/env" sh "$scratch/run.sh"

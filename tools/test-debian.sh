@@ -31,11 +31,11 @@ cd /source
 pip install --quiet . h5py hypothesis pytest pytest-timeout pytest-xdist
 timeout 300 mpiexec -n 2 ltmor check
 cd tests
-files="test_bad_input.py test_model_file.py test_outputs.py test_paraview.py test_time_loop.py"
-files="$files test_linalg.py test_multigrid.py test_solvers.py"  # This PETSc has hypre.
-python -m pytest -q -n 2 -m "not launches" $files test_parameters.py test_updates.py test_versions.py
-python -m pytest -q -n 2 -m "not slow" test_blocks.py test_estimates.py test_growth.py test_refusals.py
-python -m pytest -q -rs -m launches test_paraview.py
+files="api/test_bad_input.py formats/test_model_file.py fem/test_outputs.py fem/test_paraview.py full/test_time_loop.py"
+files="$files linalg/test_linalg.py linalg/test_multigrid.py linalg/test_solvers.py"  # This PETSc has hypre.
+python -m pytest -q -n 2 -m "not launches" $files rom/test_parameters.py fem/test_updates.py fem/test_versions.py
+python -m pytest -q -n 2 -m "not slow" fem/test_blocks.py offline/test_estimates.py offline/test_growth.py fem/test_refusals.py
+python -m pytest -q -rs -m launches fem/test_paraview.py
 timeout 900 mpiexec -n 2 python -m pytest -q -x -m parallel -p no:cacheprovider $files
 INSIDE
 

@@ -22,5 +22,5 @@ $venv/bin/pip list --format freeze | grep -iE "^($(echo $oldest | sed 's/==[^ ]*
 export PATH="$PWD/$venv/bin:$PATH"
 # That outlet's tolerance is 5e-11 of the field, which the older LAPACK misses, with a warning.
 python -m pytest -q -n 2 -m "$1" \
-    --deselect "tests/test_output_bounds.py::test_an_outlet_that_the_front_has_hardly_reached[0.55]"
-python -m pytest -q tests/test_mpi.py -k "oversubscription or left_as_it_was"
+    --deselect "tests/estimate/test_output_bounds.py::test_an_outlet_that_the_front_has_hardly_reached[0.55]"
+python -m pytest -q tests/api/test_mpi.py -k "oversubscription or left_as_it_was"

@@ -1,0 +1,1 @@
+"""Cases, references and helpers that several test files share."""
