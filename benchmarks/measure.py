@@ -17,6 +17,7 @@ from plain import Plain, Reference
 
 import ltmor_dolfinx as ltmor
 from ltmor_dolfinx import reduce
+from ltmor_dolfinx.full.system.solvers import prefers_direct, solver_pool
 
 WORLD = MPI.COMM_WORLD
 
@@ -82,8 +83,8 @@ def floor_of(name):
     benchmark = getattr(problems, name)()
     system = benchmark.problem._system
     matrix = system.free.shifted(system.reference, 1 / benchmark.t_end)
-    direct = system.prefers_direct(1, real_points=True)
-    with system.solver_pool(direct) as pool:
+    direct = prefers_direct(system, 1, real_points=True)
+    with solver_pool(system, direct) as pool:
         set_up, solver = timed(lambda: pool.solver(matrix, True).current, 3)
         return {
             "set_up": set_up,

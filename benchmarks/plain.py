@@ -4,6 +4,7 @@ import numpy as np
 
 import ltmor_dolfinx as ltmor
 from ltmor_dolfinx.full.stepping.time_loop import distance
+from ltmor_dolfinx.full.system.energy import energy_terms
 from ltmor_dolfinx.linalg.sparse import weighted_sum
 
 
@@ -24,9 +25,13 @@ class Plain:
     def __init__(self, benchmark, parameters=None):
         system = benchmark.problem._system
         weights = system.parameters.weights(system.parameters.resolve(parameters))
-        self.t_end, self.steps, self.dimension = benchmark.t_end, benchmark.steps, system.dimension
-        self.free, self.initial = ~system.fixed, system.initial
-        self.symmetric = system.symmetric
+        self.t_end, self.steps, self.dimension = (
+            benchmark.t_end,
+            benchmark.steps,
+            system.unknowns.dimension,
+        )
+        self.free, self.initial = ~system.unknowns.fixed, system.initial
+        self.symmetric = system.operators.symmetric
         self.mass = weighted_sum(system.free.mass, weights).rows
         self.stiffness = weighted_sum(system.free.stiffness, weights).rows
         self.constant = -self.stiffness @ system.initial[self.free]
@@ -75,11 +80,11 @@ class Reference:
         self.model = ltmor.reduce(
             benchmark.problem, benchmark.t_end, tol=1e-3 * tol, output_tol=np.inf
         )
-        terms = system.energy_terms(system.pencil, benchmark.t_end)
+        terms = energy_terms(system, system.pencil, benchmark.t_end)
         self.energy = weighted_sum(terms, system.reference)
 
     def gram(self, solution):
-        fields = self.system.space.owned(solution._basis.fields)
+        fields = self.system.origin.space.owned(solution._basis.fields)
         return self.system.layout.sum(fields @ self.energy(fields).T)
 
     def norms(self, solution, weights=1.0):

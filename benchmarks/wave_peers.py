@@ -18,7 +18,7 @@ class PlainWave:
 
     def __init__(self, benchmark):
         system = benchmark.problem._system
-        self.free, (self.source, *_) = ~system.fixed, system.inputs
+        self.free, (self.source, *_) = ~system.unknowns.fixed, system.inputs
         names = "mass", "damping", "stiffness"
         self.M, self.C, self.A = (system.free.operators[name][0].rows for name in names)
         self.lumped = system.pencil.mass[0].rows.sum(axis=1)[self.free]
@@ -26,7 +26,7 @@ class PlainWave:
         self.energy = self.A + self.M / self.t_end**2
         # The fastest of the orderings that these builds have, for thousands of solves.
         self.options = CHOLESKY | {"pc_factor_mat_ordering_type": "nd"}
-        if system.dimension == 3:
+        if system.unknowns.dimension == 3:
             self.options = MUMPS | {"mat_mumps_icntl_7": 4}
 
     def signal(self, times):

@@ -213,6 +213,8 @@ def load(path: str | os.PathLike[str], V: Any = None) -> ReducedModel:
     if V is None:
         with alone():
             return ReducedModel(*model_file.load(path, None))
-    space = import_with_dolfinx("fem.blocked_space", "load(path, V)", solvers=False).mesh_space(V)
+    space = import_with_dolfinx(
+        "fem.spaces.blocked_space", "load(path, V)", solvers=False
+    ).mesh_space(V)
     with space.reading():
         return ReducedModel(*model_file.load(path, space))

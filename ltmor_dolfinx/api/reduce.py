@@ -11,7 +11,7 @@ from ..common.checks import AccuracyWarning, known_names, positive_integer, posi
 from ..common.progress import Progress
 from ..common.threads import one_thread
 from ..fem.problem import Problem, system_of
-from ..full.system import FullSystem
+from ..full.system.full_system import FullSystem
 from ..linalg.petsc import petsc_scope
 from ..linalg.sparse import SparseMatrix
 from ..offline.formulation import with_formulation
@@ -78,7 +78,9 @@ def reduce(
         raise ValueError(
             "A MobiusRule serves neither any_input nor parameters. Leave out sampling=."
         )
-    if sampling is not None and (system.has_singular_mass or not system.has_symmetric_mass):
+    if sampling is not None and (
+        system.operators.has_singular_mass or not system.operators.has_symmetric_mass
+    ):
         raise ValueError("A MobiusRule needs a symmetric, definite mass. Leave out sampling=.")
     output_tolerances = _output_tolerances(system, float(tol), output_tol)
     if rank is not None or sampling is not None:
@@ -130,7 +132,7 @@ def _output_tolerances(system: FullSystem, tol: float, given: Any) -> OutputTole
 
 def _free_product(system: FullSystem, product: Any) -> SparseMatrix:
     with petsc_scope(system.layout.comm):
-        matrix = system.assemble(product)
+        matrix = system.origin.assemble(product)
         if not matrix.is_symmetric() or system.layout.any(matrix.diagonal < 0):
             raise ValueError("product is not an inner product: it must be symmetric and positive.")
-        return matrix.restricted(~system.fixed, system.free.layout)
+        return matrix.restricted(~system.unknowns.fixed, system.free.layout)

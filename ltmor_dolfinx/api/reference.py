@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,9 @@ from ..common.checks import AccuracyWarning, Array, output_times
 from ..common.progress import Progress
 from ..common.threads import one_thread
 from ..fem.problem import Problem, system_of
+from ..full.admission import require_schedules_allowed
 from ..full.stepping.time_loop import TimeLoop, distance
+from ..full.system.energy import energy_factors
 from ..linalg.petsc import petsc_scope
 from ..linalg.ranks import shared_errors
 from ..linalg.sparse import weighted_sum
@@ -56,21 +59,21 @@ def solve_full(
         steps = np.append(0.0, times[times > 0])
         with shared_errors(system.layout.comm):
             values, signals = resolve(system.parameters, parameters)
-            system.require_may_vary(signals)
+            require_schedules_allowed(system, signals)
             if signals:
                 values = values_at(system.parameters, values, signals, steps)
         values = system.layout.comm.bcast(values) if signals else values
         _warn_of_other_signs(system.parameters, np.atleast_2d(values))
         weights = system.parameters.weights(values)
         solution = TimeLoop(
-            system.with_inputs(with_signals(system.inputs, inputs)),
+            replace(system, inputs=tuple(with_signals(system.inputs, inputs))),
             np.broadcast_to(weights, (len(steps), weights.shape[-1])),
             steps,
             IMPLICIT_WEIGHT[scheme],
             petsc_options,
             Progress(system.layout.comm, progress),
         ).solution(times)
-        system.check_parameters(times[-1])  # Not before: its calls could trip a latch.
+        system.origin.check_parameters(times[-1])  # Not before: its calls could trip a latch.
     return solution
 
 
@@ -116,7 +119,7 @@ def relative_error(reference: Solution, solution: Solution, *, product: Any = No
         raise ValueError("The solutions are on different spaces. Solve the same problem for both.")
     with one_thread(), petsc_scope(system.layout.comm):
         if product is not None:
-            return distance(system, reference, solution, [system.assemble(product)])
-        factors, operators = system.energy(times[-1] or 1).items(), system.pencil.operators
+            return distance(system, reference, solution, [system.origin.assemble(product)])
+        factors, operators = energy_factors(system, times[-1] or 1).items(), system.pencil.operators
         products = [weighted_sum(operators[name], factor * weights) for name, factor in factors]
         return distance(system, reference, solution, products)

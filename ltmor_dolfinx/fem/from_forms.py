@@ -10,24 +10,26 @@ import ufl
 from dolfinx import fem
 
 from ..common.checks import Array, listing, real_number
-from ..full.equilibrium import offsets
-from ..full.pencil import Pencil
-from ..full.ports import Input, Output
+from ..full.inputs.equilibrium import offsets
 from ..full.statement import Boundary, Flux, Load, Parameter, Probe
-from ..full.system import FullSystem
+from ..full.system.full_system import FullSystem, Origin
+from ..full.system.operators import Operators
+from ..full.system.pencil import Pencil
+from ..full.system.ports import Input, Output
+from ..full.system.unknowns import Unknowns
 from ..linalg.nodes import Nodes
 from ..linalg.ranks import Layout
 from ..online.equation import Equation
 from ..signals.signal import Signal
-from . import frozen
-from .assembly import Assembler
-from .blocks import joined
-from .checks import check_names, input_label, parameter_ranges, vector_of
-from .field_space import MeshSpace
-from .form_checks import is_zero
+from .assembly.assembler import Assembler
+from .checks.arguments import check_names, input_label, parameter_ranges, vector_of
+from .checks.forms import is_zero
 from .initial import initial_state
-from .probes import Prober
-from .state import arrays_in, storage
+from .spaces.field_space import MeshSpace
+from .spaces.probes import Prober
+from .symbolic.blocks import joined
+from .symbolic.state import arrays_in, storage
+from .updates import frozen
 from .updates.running import Updates
 from .versions import unwrapped
 
@@ -142,20 +144,26 @@ def system_from_forms(
         message = f"the parameter {name!r}. To let it vary in time, give its Parameter a signal=."
         updates.forbid([parameter.constant.value], message)
     updates.seal()
+    unknowns = Unknowns(
+        assembler.layout,
+        fixed=dirichlet.owner >= 0,
+        components=space.components(),
+        dimension=max(mesh.topology.dim for mesh in meshes),
+        nodes=_nodes(space, assembler.layout),
+    )
+    origin = Origin(
+        space,
+        assemble=partial(assembler.whole_matrix, label="product"),
+        check_parameters=partial(frozen.refuse_in_time, parameters, inputs, updates),
+    )
     system = FullSystem(
-        pencil=Pencil(equation, assembler.layout, operators),
+        operators=Operators(Pencil(equation, assembler.layout, operators), unknowns),
         parameters=parameter_ranges(parameters, defaults, np.array(assembler.monomials)),
         initial=states["u0"],
         velocity=states.get("v0"),
-        fixed=dirichlet.owner >= 0,
-        components=space.components(),
         inputs=tuple(inputs),
         outputs=rows,
-        dimension=max(mesh.topology.dim for mesh in meshes),
-        space=space,
-        nodes=_nodes(space, assembler.layout),
-        assemble=partial(assembler.whole_matrix, label="product"),
-        check_parameters=partial(frozen.refuse_in_time, parameters, inputs, updates),
+        origin=origin,
     )
     if (offset := offsets(system)).any() and not is_zero(a):
         image = assembler.image_of_constant(a, offset, "a")

@@ -10,9 +10,9 @@ from dolfinx import fem
 
 from ..common.checks import Array, real_array
 from ..linalg.ranks import shared_errors
-from .checks import is_steady
-from .field_space import FemSpace, MeshSpace
-from .scalars import Arithmetic, Typed
+from .checks.arguments import is_steady
+from .spaces.field_space import FemSpace, MeshSpace
+from .symbolic.scalars import Arithmetic, Typed
 from .versions import interpolation_points
 
 

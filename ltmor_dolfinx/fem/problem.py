@@ -10,16 +10,15 @@ import ufl
 
 from ..common.checks import AccuracyWarning
 from ..common.threads import one_thread
-from ..full.admission import admitted, swapped_forms
+from ..full.admission import admitted, require_schedules_allowed, swapped_forms
 from ..full.statement import Load, Parameter
 from ..full.steady import from_steady_state
-from ..full.system import FullSystem
+from ..full.system.full_system import FullSystem
 from ..linalg.petsc import petsc_scope
 from ..online.equation import Equation
 from ..online.parabolic import Parabolic
 from ..online.waves.equation import Wave
-from .blocks import joined
-from .checks import (
+from .checks.arguments import (
     empty_inputs,
     is_steady,
     loads_of,
@@ -27,9 +26,10 @@ from .checks import (
     previous_solution,
     sequence_of,
 )
-from .form_checks import has_derivatives, space_of
+from .checks.forms import has_derivatives, space_of
 from .from_forms import system_from_forms
-from .from_matrices import system_from_matrices
+from .matrices.from_matrices import system_from_matrices
+from .symbolic.blocks import joined
 
 
 class Problem:
@@ -85,7 +85,7 @@ class Problem:
         return problem
 
     def _take(self, system: FullSystem, initial: dict[str, Any]) -> None:
-        system.require_may_vary(system.parameters.signals)
+        require_schedules_allowed(system, system.parameters.signals)
         self._system = from_steady_state(system) if is_steady("u0", initial["u0"]) else system
 
     def _warn(self, doubts: Iterable[str]) -> None:
@@ -176,7 +176,7 @@ class ParabolicProblem(Problem):
 
     def __repr__(self) -> str:
         system = self._system
-        kind = "symmetric" if system.symmetric else "non-symmetric"
+        kind = "symmetric" if system.operators.symmetric else "non-symmetric"
         return f"<ParabolicProblem, {kind}, with {system.free.layout.size:,} free unknowns>"
 
 

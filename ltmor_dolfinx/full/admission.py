@@ -1,6 +1,6 @@
 """What kind of operators a problem has, and the refusal of those that no end time would mend."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -9,8 +9,13 @@ from ..common.checks import Array
 from ..linalg.definiteness import SINGULAR_MASS, is_positive_definite
 from ..linalg.pool import SolverPool
 from ..linalg.sparse import SparseMatrix, diagonal_matrix, weighted_sum
-from .mass import MASS_ROUNDING
-from .system import FullSystem
+from ..online.inputs import Channel
+from ..online.varying.signals import require_may_vary
+from .scaling import scaled_system
+from .system.full_system import FullSystem
+from .system.mass import MASS_ROUNDING
+from .system.operators import Operators
+from .system.solvers import prefers_direct, solver_pool
 
 _NEGATIVE = 1e-12  # Of the largest: a diagonal entry that is negative by less is rounding.
 _LIKE_STIFFNESS, _LIKE_MASS = 0.1, 0.4  # The sum of the entries, over that of their sizes.
@@ -31,43 +36,50 @@ def admitted(system: FullSystem, only_mass_has_derivatives: bool = False) -> Ful
         return system
     system = _with_positive_signs(system)
     mass = weighted_sum(system.pencil.mass, system.reference)
-    system.symmetric  # noqa: B018  (found once, with the assembly)
-    if not system.layout.any(~system.massless & ~system.fixed):
+    system.operators.symmetric  # noqa: B018  (found once, with the assembly)
+    if not system.layout.any(~system.operators.massless & ~system.unknowns.fixed):
         raise ValueError(
             "The mass is zero, so nothing depends on time. Check its measure and tags."
         )
-    is_definite = system.has_symmetric_mass and _is_definite(system, mass, system.massless)
+    is_definite = system.operators.has_symmetric_mass and _is_definite(
+        system, mass, system.operators.massless
+    )
     if not is_definite:
         shares = [_uniform_share(system, t) for t in (system.pencil.mass, system.pencil.stiffness)]
         looks_swapped = only_mass_has_derivatives or _are_swapped(*shares)
         if looks_swapped and _swapping_would_work(system):
-            fault = "singular" if system.has_symmetric_mass else "not symmetric"
+            fault = "singular" if system.operators.has_symmetric_mass else "not symmetric"
             raise ValueError(f"The mass is {fault}, and is more like a stiffness. {_SWAPPED}")
     _check_massless_unknowns(system)
-    if is_definite or not system.has_symmetric_mass:
+    if is_definite or not system.operators.has_symmetric_mass:
         return system
-    off_walls, left_out = mass.among(~system.fixed), system.massless | system.fixed
-    if system.layout.any(system.fixed) and _is_definite(system, off_walls, left_out):
+    off_walls, left_out = (
+        mass.among(~system.unknowns.fixed),
+        system.operators.massless | system.unknowns.fixed,
+    )
+    if system.layout.any(system.unknowns.fixed) and _is_definite(system, off_walls, left_out):
         return system
     if not system.reference[list(system.pencil.mass)].all():
         raise ValueError("The mass is singular where a parameter is 0. Keep its range positive.")
-    if not _is_definite(system, mass + MASS_ROUNDING * mass.diagonal_part(), system.massless):
+    if not _is_definite(
+        system, mass + MASS_ROUNDING * mass.diagonal_part(), system.operators.massless
+    ):
         raise ValueError("The mass is negative for some field. Check the signs in it.")
-    return replace(system, has_hidden_null_space=True)
+    return replace(system, operators=replace(system.operators, has_hidden_null_space=True))
 
 
 def _with_positive_signs(system: FullSystem) -> FullSystem:
     """To make a mixed problem symmetric, users negate an equation."""
-    if system.component_count == 1:
+    if system.unknowns.component_count == 1:
         return system
 
     def signs(terms: dict[int, SparseMatrix]) -> Array:
         diagonal = weighted_sum({q: a.diagonal for q, a in terms.items()}, system.reference)
-        return np.sign(system.by_component(diagonal))
+        return np.sign(system.unknowns.by_component(diagonal))
 
     by_mass, by_stiffness = signs(system.pencil.mass), signs(system.pencil.stiffness)
     factors = np.where(np.where(by_mass == 0, by_stiffness, by_mass) < 0, -1.0, 1.0)
-    return system if (factors > 0).all() else system.scaled(factors, np.abs(factors))
+    return system if (factors > 0).all() else scaled_system(system, factors, np.abs(factors))
 
 
 def _is_definite(system: FullSystem, mass: SparseMatrix, left_out: Array | None = None) -> bool:
@@ -75,24 +87,26 @@ def _is_definite(system: FullSystem, mass: SparseMatrix, left_out: Array | None 
     total, size = system.layout.sum([mass.rows.sum(), mass.row_magnitudes().sum()])
     if left_out is not None and system.layout.any(left_out):
         mass = mass + diagonal_matrix(system.layout, 1.0 * left_out)
-    with SolverPool(True, system.dimension) as pool:
+    with SolverPool(True, system.unknowns.dimension) as pool:
         return total > SINGULAR_MASS * size and is_positive_definite(pool, mass, is_mass=True)
 
 
 def _swapping_would_work(system: FullSystem) -> bool:
     pencil = system.pencil
     operators = pencil.operators | {"mass": pencil.stiffness, "stiffness": pencil.mass}
-    swapped = replace(system, pencil=replace(pencil, operators=operators))
+    swapped = replace(
+        system, operators=Operators(replace(pencil, operators=operators), system.unknowns)
+    )
     mass, stiffness = (weighted_sum(t, system.reference) for t in (pencil.stiffness, pencil.mass))
-    if system.layout.sum(stiffness.diagonal.sum()) <= 0 or not swapped.has_symmetric_mass:
+    if system.layout.sum(stiffness.diagonal.sum()) <= 0 or not swapped.operators.has_symmetric_mass:
         return False
     if system.is_wave:
-        return swapped.symmetric and _is_definite(system, mass)
+        return swapped.operators.symmetric and _is_definite(system, mass)
     try:
         _check_massless_unknowns(swapped)
     except ValueError:
         return False
-    return _is_definite(system, mass, swapped.massless)
+    return _is_definite(system, mass, swapped.operators.massless)
 
 
 def _uniform_share(system: FullSystem, terms: dict[int, SparseMatrix]) -> float:
@@ -111,9 +125,13 @@ def _are_swapped(of_mass: float, of_stiffness: float) -> bool:
 
 def _check_massless_unknowns(system: FullSystem) -> None:
     """Their own block of `A` must determine them."""
-    if not system.layout.any(system.massless):
+    if not system.layout.any(system.operators.massless):
         return
-    free, layout, massless = system.free, system.free.layout, system.massless[~system.fixed]
+    free, layout, massless = (
+        system.free,
+        system.free.layout,
+        system.operators.massless[~system.unknowns.fixed],
+    )
     mass, stiffness = (weighted_sum(t, system.reference) for t in (free.mass, free.stiffness))
     if layout.any(massless * (mass.row_magnitudes() + mass.transposed.row_magnitudes())):
         raise ValueError(
@@ -131,10 +149,16 @@ def _check_massless_unknowns(system: FullSystem) -> None:
             "multiplier of a constraint. That is not supported; use a penalty, or a time loop."
         )
     if layout.any(massless & (stiffness.diagonal < 0)):
-        raise ValueError(f"The stiffness is negative where there is no mass. {system.sign_advice}")
-    own = system.symmetric_part(stiffness).among(massless).within(system.components[~system.fixed])
+        raise ValueError(
+            f"The stiffness is negative where there is no mass. {system.origin.sign_advice}"
+        )
+    own = (
+        system.operators.symmetric_part(stiffness)
+        .among(massless)
+        .within(system.unknowns.components[~system.unknowns.fixed])
+    )
     own += diagonal_matrix(layout, np.where(massless, -SINGULAR_MASS * own.diagonal, 1))
-    with system.solver_pool(system.prefers_direct(1)) as pool:
+    with solver_pool(system, prefers_direct(system, 1)) as pool:
         if not is_positive_definite(pool, own):
             raise ValueError(
                 "The stiffness is singular, or not positive, where there is no mass. For curl-curl "
@@ -145,9 +169,11 @@ def _check_massless_unknowns(system: FullSystem) -> None:
 def _check_wave(system: FullSystem) -> None:
     """What shows without a factorisation. `reduce` finds any other negative direction."""
     mass = weighted_sum(system.pencil.mass, system.reference)
-    if not (system.has_symmetric_mass and _is_definite(system, mass)):
+    if not (system.operators.has_symmetric_mass and _is_definite(system, mass)):
         fault = (
-            "singular or not positive definite" if system.has_symmetric_mass else "not symmetric"
+            "singular or not positive definite"
+            if system.operators.has_symmetric_mass
+            else "not symmetric"
         )
         remedy = "A wave needs a symmetric mass, and a positive density on every cell."
         would_work = _swapping_would_work(system)
@@ -155,7 +181,10 @@ def _check_wave(system: FullSystem) -> None:
         raise ValueError(
             f"The mass m is {fault}. {_SWAPPED if would_work and looks_swapped else remedy}"
         )
-    is_symmetric = system.symmetric, all(map(system.is_symmetric, system.pencil.damping.values()))
+    is_symmetric = (
+        system.operators.symmetric,
+        all(map(system.operators.is_symmetric, system.pencil.damping.values())),
+    )
     for name, passes in zip(("stiffness", "damping"), is_symmetric, strict=True):
         if not passes:
             raise ValueError(
@@ -179,3 +208,9 @@ def swapped_forms(system: FullSystem) -> Iterator[str]:
             "The mass hardly resists a uniform motion, while the stiffness does: are the two "
             "swapped? The mass comes first, as in (inner(u, v) * dx, a)."
         )
+
+
+def require_schedules_allowed(system: FullSystem, signals: Iterable[Channel]) -> None:
+    """Refuse signals for parameters that must not vary in time."""
+    names = [str(channel.name) for channel in signals]
+    require_may_vary(system.parameters, names, system.pencil.equation.order, system.pencil.mass)

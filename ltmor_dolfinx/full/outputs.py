@@ -12,11 +12,12 @@ from ..linalg.pool import SolverPool
 from ..linalg.sparse import SparseMatrix, weighted_sum
 from ..online.integrators.history import ROUNDING
 from ..online.massless import balancing
-from .lifting import parametric_liftings
-from .mass import norm_terms
-from .massless import massless_fields
-from .sources import Sources
-from .system import FullSystem
+from .liftings.dirichlet import parametric_liftings
+from .liftings.massless import massless_fields
+from .liftings.sources import Sources
+from .system.energy import energy_terms
+from .system.full_system import FullSystem
+from .system.mass import norm_terms
 
 _FEW_ENTRIES = 20_000  # In all rows together: then accurate mass solves cost nothing.
 _ACCURATE, _ROUGH = 1e-8, 2e-2  # Of those solves. Their error is added to the norms, squared.
@@ -55,13 +56,13 @@ def output_rows(system: FullSystem, pool: SolverPool, sources: Sources, t_end: f
     tested with a free field is zero, and added to any row it takes out the fields without mass.
     """
     layout, terms = system.layout, len(system.reference)
-    needs_adjoint = system.has_singular_mass or not system.has_symmetric_mass
-    adjoint = system.transposed if needs_adjoint else system
+    needs_adjoint = system.operators.has_singular_mass or not system.operators.has_symmetric_mass
+    adjoint = system.transposed() if needs_adjoint else system
     given, tests, is_flux, flux_residual = _stated_rows(adjoint, pool)
     fluxes = np.flatnonzero(np.append(is_flux, np.ones(len(tests) - len(is_flux))))
     lifted, start = tests[fluxes], layout.sum(given[:, : len(is_flux)] @ sources.fields[0])
     imbalance = np.zeros((terms, 0, 0))
-    if system.has_singular_mass and len(tests):
+    if system.operators.has_singular_mass and len(tests):
         read = given + _images(system, "stiffness", tests)
         tests, imbalance = _with_massless_tests(adjoint, pool, read, tests)
         given = padded(given, terms, len(tests))
@@ -79,7 +80,7 @@ def output_rows(system: FullSystem, pool: SolverPool, sources: Sources, t_end: f
         noise = np.abs(reaction) + columns.reaction.noise[term] / ROUNDING
         sizes[term, :, 0] += np.abs(tests) @ noise
 
-    functionals = [rows[..., ~system.fixed] for rows in (fields, damping)]
+    functionals = [rows[..., ~system.unknowns.fixed] for rows in (fields, damping)]
     functionals += [sources.loads] * system.is_wave
     norms, fastest_rate = _mass_norms(system, pool, np.hstack(functionals), t_end)
     norms, *wave_norms = np.hsplit(norms, [len(tests), len(tests) + damping.shape[1]])
@@ -128,8 +129,8 @@ def _with_massless_tests(
     adjoint: FullSystem, pool: SolverPool, rows: Array, tests: Array
 ) -> tuple[Array, Array]:
     """Added to `tests` or, with parameters, after them; and `MasslessArrays.outputs`."""
-    fields, imbalance = massless_fields(adjoint, pool, rows[..., ~adjoint.fixed])
-    fields = -adjoint.embedded(fields)
+    fields, imbalance = massless_fields(adjoint, pool, rows[..., ~adjoint.unknowns.fixed])
+    fields = -adjoint.unknowns.embedded(fields)
     if adjoint.parameters.names:
         return np.vstack([tests, fields]), imbalance
     return tests + balancing(imbalance[0], np.eye(len(tests)))[0].T @ fields, imbalance[:, :0, :0]
@@ -139,10 +140,12 @@ def _images(system: FullSystem, operator: str, tests: Array) -> Array:
     """By term, the rows that test an operator with each field."""
     images = np.zeros((len(system.reference), *tests.shape))
     used = system.layout.max(1.0 * tests.any(axis=1)) > 0
-    is_symmetric = system.has_symmetric_mass if operator == "mass" else system.symmetric
+    is_symmetric = (
+        system.operators.has_symmetric_mass if operator == "mass" else system.operators.symmetric
+    )
     for term, matrix in system.pencil.operators[operator].items() if used.any() else ():
         matrix = matrix if is_symmetric else matrix.transposed
-        images[term, used] = system.for_massless_fields(matrix)(tests[used])
+        images[term, used] = system.operators.for_massless_fields(matrix)(tests[used])
     return images
 
 
@@ -152,7 +155,7 @@ def _mass_norms(
     """Upper bounds on the norms of `rows` in the inverse mass, and on `E` over the mass."""
     if not rows.shape[1]:
         return np.zeros(rows.shape[:2]), 0.0
-    layout, has_mass = system.free.layout, ~system.massless[~system.fixed]
+    layout, has_mass = system.free.layout, ~system.operators.massless[~system.unknowns.fixed]
     mass = weighted_sum(norm_terms(system, system.free.mass), system.reference)
     used = layout.max(1.0 * rows.any(axis=2)) > 0
     rows = rows[used] * has_mass
@@ -165,7 +168,7 @@ def _mass_norms(
     norms = np.zeros(used.shape)
     norms[used] = np.sqrt(layout.sum(terms.sum(axis=1)))
 
-    energy = weighted_sum(system.energy_terms(system.free, t_end), system.reference)
+    energy = weighted_sum(energy_terms(system, system.free, t_end), system.reference)
     scale = has_mass / np.sqrt(mass.diagonal)
     gershgorin = layout.max((scale * energy.magnitude(scale)).max(initial=0))
     return norms, float(gershgorin / floor)

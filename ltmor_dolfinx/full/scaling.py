@@ -7,7 +7,7 @@ of the others follow their sizes, as far as that keeps the energy positive.
 
 from collections.abc import Iterator, Sequence
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations
 
 import numpy as np
@@ -16,7 +16,9 @@ from ..common.checks import Array
 from ..linalg.pool import CheckedSolver, ExhaustedError
 from ..linalg.sparse import weighted_sum
 from ..online.parameters import corners
-from .system import FullSystem
+from .system.energy import energy_diagonal, energy_terms
+from .system.full_system import FullSystem
+from .system.solvers import prefers_direct, solver_pool
 
 _STRONG = 0.01  # The product of a coupling and its reverse, each relative to the energies.
 _IMBALANCE = 100.0  # Between tied components. It costs two digits; beyond, weak ties are cut.
@@ -50,14 +52,14 @@ def balanced(
         t_end: The end time.
         keep_weights: Whether coupled equations keep the weights that the user gave them.
     """
-    count = system.component_count
+    count = system.unknowns.component_count
     if count == 1:
         return system
-    if system.is_wave and not system.clusters.any():
+    if system.is_wave and not system.operators.clusters.any():
         return _weighted(system, np.ones(count), t_end)
     mass, coupling = _peaks(system)
     if system.is_wave:  # Other weights within a cluster would spoil its symmetry.
-        mass, keep_weights = mass + system.couplings, True
+        mass, keep_weights = mass + system.operators.couplings, True
     mutual = (coupling > 0) & (coupling.T > 0)
     if keep_weights:
         ties = _tie(mass + coupling + coupling.T, coupling, np.zeros_like(mutual))
@@ -86,8 +88,8 @@ def in_equilibrium(system: FullSystem, t_end: float) -> Iterator[FullSystem]:
     On uniform fields its pencil at `s = 1 / T` is a small M-matrix `K`. For positive `K x` and
     `K^T y`, the weights `y / x` make the symmetric part definite.
     """
-    count, mass = system.component_count, _peaks(system)[0]
-    uniform = 1.0 * (system.components == np.arange(count)[:, None])
+    count, mass = system.unknowns.component_count, _peaks(system)[0]
+    uniform = 1.0 * (system.unknowns.components == np.arange(count)[:, None])
     images = system.pencil.shifted(system.reference, 1 / t_end)(uniform)
     network = system.layout.comm.bcast(system.layout.sum(uniform @ images.T))
     if np.count_nonzero(mass - np.diag(mass.diagonal())) or np.linalg.matrix_rank(network) < count:
@@ -106,7 +108,7 @@ def _peaks(system: FullSystem) -> tuple[Array, Array]:
     """The largest entry of each block of `M` and of `A`."""
     weights = np.abs(system.reference)
     weights = np.where(weights > 0, weights, _largest_weights(system))
-    labels, count = system.components, system.component_count
+    labels, count = system.unknowns.components, system.unknowns.component_count
     mass, stiffness = (
         weighted_sum({q: matrix.block_peaks(labels, count) for q, matrix in terms.items()}, weights)
         for terms in (system.pencil.mass, system.pencil.stiffness)
@@ -134,13 +136,36 @@ def _tie(kept: Array, coupling: Array, chosen: Array) -> _Ties:
 
 def _weighted(system: FullSystem, weights: Array, t_end: float) -> FullSystem:
     """With these weights, in units that make the diagonals alike. Powers of two round nothing."""
-    diagonal = system.energy_diagonal(t_end)
-    means = system.by_component(diagonal) / system.by_component(np.ones(len(diagonal)))
+    diagonal = energy_diagonal(system, t_end)
+    means = system.unknowns.by_component(diagonal) / system.unknowns.by_component(
+        np.ones(len(diagonal))
+    )
     means = means * weights / (means[0] * weights[0])
     units = 2.0 ** np.round(-np.log2(means) / 2)
     if (units == 1).all() and (weights == weights[0]).all():
         return system
-    return system.scaled(units * weights / weights[0], units)
+    return scaled_system(system, units * weights / weights[0], units)
+
+
+def scaled_system(system: FullSystem, equation_factors: Array, units: Array) -> FullSystem:
+    """Return the system with a factor on the equation of each component, and a unit for it."""
+    unknowns, image = system.unknowns, system.offset_image
+    factors, sizes = equation_factors[unknowns.components], units[unknowns.components]
+    operators = system.operators.mapped(
+        lambda matrix: matrix.times_entries(matrix.at_rows(factors) * matrix.at_columns(sizes))
+    )
+    unknowns = replace(unknowns, nodes=unknowns.nodes and unknowns.nodes.scaled(sizes))
+    return replace(
+        system,
+        operators=replace(operators, unknowns=unknowns),
+        initial=system.initial / sizes,
+        velocity=None if system.velocity is None else system.velocity / sizes,
+        inputs=tuple(i.times(1 / sizes if i.is_boundary else factors) for i in system.inputs),
+        outputs={name: output.scaled(factors, sizes) for name, output in system.outputs.items()},
+        offset_image=None if image is None else {q: factors * v for q, v in image.items()},
+        units=system.units * sizes,
+        equation_factors=system.equation_factors * factors,
+    )
 
 
 class _Pilot:
@@ -154,13 +179,16 @@ class _Pilot:
     def __init__(self, system: FullSystem, ties: _Ties, data: Array, t_end: float) -> None:
         self.ties, self._has_parameters = ties, bool(system.parameters.names)
         self._system = scaled = _weighted(system, ties.weights, t_end)
-        self._labels, self._count = ties.clusters[system.components], ties.clusters.max() + 1
-        reference, free = system.reference, ~system.fixed
-        self._energy = weighted_sum(scaled.energy_terms(scaled.pencil, t_end), reference)
-        blocks = weighted_sum(scaled.energy_terms(scaled.free, t_end), reference)
-        direct = system.prefers_direct(1, real_points=True)
+        self._labels, self._count = (
+            ties.clusters[system.unknowns.components],
+            ties.clusters.max() + 1,
+        )
+        reference, free = system.reference, ~system.unknowns.fixed
+        self._energy = weighted_sum(energy_terms(scaled, scaled.pencil, t_end), reference)
+        blocks = weighted_sum(energy_terms(scaled, scaled.free, t_end), reference)
+        direct = prefers_direct(system, 1, real_points=True)
         with (
-            system.solver_pool(direct) as pool,
+            solver_pool(system, direct) as pool,
             closing(pool.solver(blocks.within(self._labels[free]), True)) as solver,
         ):
             self.sizes = self._sizes(solver, data, t_end)
@@ -169,22 +197,24 @@ class _Pilot:
     def _solve(self, solver: CheckedSolver, rows: Array) -> Array:
         """Each cluster by itself, so that an iterative solver loses none beside a larger one."""
         masks = self._labels == np.arange(self._count)[:, None]
-        parts = (rows[:, None] * masks).reshape(-1, rows.shape[1])[:, ~self._system.fixed]
+        parts = (rows[:, None] * masks).reshape(-1, rows.shape[1])[:, ~self._system.unknowns.fixed]
         used = self._system.layout.max(1.0 * parts.any(axis=1)) > 0
         parts[used] = solver.solve(parts[used], _PILOT_ACCURACY)
-        return (self._system.embedded(parts).reshape(len(rows), *masks.shape) * masks).sum(axis=1)
+        return (self._system.unknowns.embedded(parts).reshape(len(rows), *masks.shape) * masks).sum(
+            axis=1
+        )
 
     def _norms(self, fields: Array) -> Array:
         """By field and component."""
         system = self._system
-        images = self._energy.within(system.components)(fields)
-        return np.sqrt(np.abs([system.by_component(row) for row in fields * images]))
+        images = self._energy.within(system.unknowns.components)(fields)
+        return np.sqrt(np.abs([system.unknowns.by_component(row) for row in fields * images]))
 
     def _sizes(self, solver: CheckedSolver, data: Array, t_end: float) -> Array:
         system, weights = self._system, self._system.reference
         operator = system.pencil.shifted(weights, 1 / t_end)
         walls, loads = data[:, 1] / system.units, data[:, 0] * system.equation_factors
-        walls[0] -= system.initial * system.fixed
+        walls[0] -= system.initial * system.unknowns.fixed
         loads[0] -= weighted_sum(system.pencil.stiffness, weights)(system.initial)
         loads -= operator(walls)
         if system.velocity is not None:
@@ -199,7 +229,7 @@ class _Pilot:
     def _strengths(self, solver: CheckedSolver) -> Array:
         system, clusters = self._system, self.ties.clusters
         strengths = np.zeros((self._count, self._count))
-        np.maximum.at(strengths, (clusters[:, None], clusters), 1.0 * system.couplings)
+        np.maximum.at(strengths, (clusters[:, None], clusters), 1.0 * system.operators.couplings)
         np.fill_diagonal(strengths, 0)
         into, source = np.nonzero(strengths)
         if not len(into):

@@ -11,9 +11,10 @@ from ..linalg.ranks import shared_errors
 from ..linalg.sparse import SparseMatrix, weighted_sum
 from ..online.parameters import corners, fresh_points
 from ..online.varying.signals import places, values_at
-from .equilibrium import extremes
-from .ports import Vectors
-from .system import FullSystem
+from .inputs.equilibrium import extremes
+from .system.full_system import FullSystem
+from .system.ports import Vectors
+from .system.solvers import prefers_direct, solver_pool
 
 _SOLVES = 3  # The later ones mend the rounding of the first, so that the body starts at rest.
 _UNDETERMINED = 1e-4  # Of a field: rounding moves that of a singular matrix by more.
@@ -60,24 +61,26 @@ def from_steady_state(system: FullSystem) -> FullSystem:
                 f'The steady state is another at {parameters.describe(values)}, but u0="steady" '
                 "would keep one. Give u0 itself, or hold the inputs until the body has settled."
             )
-    return system.with_inputs(inputs).with_initial(field)
+    return replace(system, inputs=tuple(inputs), initial=field)
 
 
 def _solved(system: FullSystem, weights: Array, loads: Vectors, field: Array) -> Array:
     """From the Dirichlet values in `field`."""
-    load, free = weighted_sum(loads, weights), ~system.fixed
+    load, free = weighted_sum(loads, weights), ~system.unknowns.fixed
     whole = weighted_sum(system.pencil.stiffness, weights).extended()
     matrix = weighted_sum(system.free.stiffness, weights)
     # An iterative solver would lose a small component beside a large one.
-    direct = system.prefers_direct(1) or (system.component_count > 1 and system.nodes is None)
+    direct = prefers_direct(system, 1) or (
+        system.unknowns.component_count > 1 and system.unknowns.nodes is None
+    )
     with (
-        system.solver_pool(direct) as pool,
-        closing(pool.solver(matrix, system.symmetric)) as solver,
+        solver_pool(system, direct) as pool,
+        closing(pool.solver(matrix, system.operators.symmetric)) as solver,
     ):
         try:
             for _ in range(_SOLVES):
                 residual = (load - whole(field))[None, free]
-                field = field + system.embedded(solver.solve(residual, BEST_RTOL)[0])
+                field = field + system.unknowns.embedded(solver.solve(residual, BEST_RTOL)[0])
             is_singular = _is_singular(system, matrix, solver, field)
         except ExhaustedError:
             is_singular = True
@@ -91,10 +94,12 @@ def _is_singular(
 ) -> bool:
     """Whether the rounding of the products moves any component by much, twice in a row."""
     peaks = [extremes(system, np.abs(field))[0]]
-    field = np.where(peaks[0] > 0, peaks[0], 1)[system.components]
+    field = np.where(peaks[0] > 0, peaks[0], 1)[system.unknowns.components]
     for _ in range(2):
-        noise = EPS * matrix.magnitude(field[~system.fixed]) * (1 + matrix.layout.random(1))
-        field = system.embedded(solver.solve(noise, _UNDETERMINED)[0])
+        noise = (
+            EPS * matrix.magnitude(field[~system.unknowns.fixed]) * (1 + matrix.layout.random(1))
+        )
+        field = system.unknowns.embedded(solver.solve(noise, _UNDETERMINED)[0])
         peaks.append(extremes(system, np.abs(field))[0])
     return not (peaks[2] <= _UNDETERMINED * peaks[1]).all()
 
@@ -109,6 +114,8 @@ def _first_unsteady(
     for values in sample:
         weights = parameters.weights(values)
         misfit = np.abs(weighted_sum(loads, weights) - weighted_sum(images, weights))
-        if system.layout.any(~system.fixed & (misfit > _SAME * weighted_sum(sizes, abs(weights)))):
+        if system.layout.any(
+            ~system.unknowns.fixed & (misfit > _SAME * weighted_sum(sizes, abs(weights)))
+        ):
             return values
     return None

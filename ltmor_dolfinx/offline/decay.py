@@ -10,13 +10,14 @@ import scipy.linalg
 
 from ..common.checks import Array
 from ..common.dense import combine
+from ..full.system.energy import energy_terms
 from ..linalg.definiteness import is_dominant
 from ..linalg.ranks import on_first_rank
 from ..linalg.sparse import SparseMatrix, weighted_sum
 from ..online.bounds.outputs import ratios
 from ..online.growth import Growth
 from ..online.parameters import stability
-from .trial_space import TrialSpace
+from .space.trial_space import TrialSpace
 
 # Rates, as multiples of `1 / T`.
 _ENOUGH = 1.0  # A higher one would sharpen a bound by under a third, and cost more solves.
@@ -82,7 +83,7 @@ def _weakest_operators(space: TrialSpace, rate: float) -> tuple[SparseMatrix, Sp
     system, energy = space.system, space.basis.energy
     of_energy, of_mass = _weakest_weights(space, rate)
     if system.parameters.names:
-        energy = weighted_sum(system.energy_terms(system.free, space.t_end), of_energy)
+        energy = weighted_sum(energy_terms(system, system.free, space.t_end), of_energy)
     mass = weighted_sum(system.free.mass, (rate + 1 / space.t_end) * of_mass)
     return energy, mass, stability(space.project().energy_limits, of_energy)
 

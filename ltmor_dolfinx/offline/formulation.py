@@ -8,15 +8,15 @@ import numpy as np
 
 from ..common.checks import Array
 from ..common.progress import Progress
-from ..full.columns import Columns, gather_columns, with_pieces
-from ..full.replay import survey
+from ..full.inputs.columns import Columns, gather_columns, with_pieces
+from ..full.inputs.replay import survey
+from ..full.inputs.supports import on_its_supports
 from ..full.scaling import balanced, in_equilibrium, typical_data
-from ..full.supports import on_its_supports
-from ..full.system import FullSystem
+from ..full.system.full_system import FullSystem
 from ..linalg.definiteness import IndefiniteError
-from .adaptive.greedy import IllConditionedError
-from .growth import with_growth
+from .greedy import IllConditionedError
 from .settings import Settings
+from .stability.growth import with_growth
 
 Result = TypeVar("Result")
 
@@ -49,7 +49,7 @@ def with_formulation(
             stated = on_its_supports(stated, settings.t_end)
         data = _typical_data(stated, settings.t_end)
         system = balanced(stated, data, settings.t_end)
-    if system.has_symmetric_mass:
+    if system.operators.has_symmetric_mass:
         try:
             return _in_enough_precision(work, _formulate(system, settings, progress), progress)
         except IndefiniteError:
@@ -66,11 +66,12 @@ def _weightings(
 ) -> Iterator[FullSystem]:
     """The balanced system, and then others that may have a positive energy."""
     yield first
-    if not stated.symmetric and (finer := stated.finer_components()) is not None:
-        stated = replace(stated, components=finer)
+    if not stated.operators.symmetric and (finer := stated.origin.finer_components()) is not None:
+        unknowns = replace(stated.unknowns, components=finer)
+        stated = replace(stated, operators=replace(stated.operators, unknowns=unknowns))
         data = _typical_data(stated, t_end)
         yield (first := balanced(stated, data, t_end))
-    if stated.is_coupled:
+    if stated.operators.is_coupled:
         yield balanced(stated, data, t_end, keep_weights=True)
         yield from in_equilibrium(first, t_end)
 
@@ -86,7 +87,7 @@ def _in_enough_precision(
 
 
 def _typical_data(system: FullSystem, t_end: float) -> Array:
-    if system.component_count == 1:
+    if system.unknowns.component_count == 1:
         return np.zeros(0)
     values = [source.signal.approximation(t_end, 0).outline(t_end) for source in system.inputs]
     samples = [survey(source, system.reference, t_end, system.layout) for source in system.inputs]
@@ -100,8 +101,8 @@ def _formulate(system: FullSystem, settings: Settings, progress: Progress) -> Fo
     tol = outputs.values[~outputs.absolute].min(initial=settings.tol)
     with progress.stage("inputs", "samples"):
         columns = gather_columns(system, settings.t_end, max(share * tol, _BEST_DATA), progress)
-        system.check_parameters(settings.t_end)  # Not before: its calls could trip a latch.
+        system.origin.check_parameters(settings.t_end)  # Not before: its calls could trip a latch.
     if settings.product is not None and np.ndim(system.units):
-        units = np.asarray(system.units)[~system.fixed]
+        units = np.asarray(system.units)[~system.unknowns.fixed]
         settings = replace(settings, product=settings.product.scaled(units))
     return Formulation(system, columns, settings)

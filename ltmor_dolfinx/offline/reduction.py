@@ -7,23 +7,24 @@ import numpy as np
 
 from ..common.checks import listing
 from ..common.progress import Progress
+from ..full.liftings.sources import Sources
 from ..full.outputs import output_rows
-from ..full.sources import Sources
+from ..full.system.solvers import prefers_direct, solver_pool
 from ..online.contents import LOOSEST_TOL, Contents, Report, describe_excesses
 from ..online.fields import FieldBasis
 from ..online.inputs import ROUGH_DATA, why_inexact
 from ..online.varying.schedule import beyond_ranges, own_setting
-from .adaptive.estimator import ROUNDING, WAVE_ROUNDING
-from .adaptive.greedy import Greedy, solve_accuracy
-from .adaptive.schedule import TOO_MANY_MODES, TOO_SLOW
-from .compression import ReducedBasis, compress_space
+from .advice.advisor import ROUNDING, WAVE_ROUNDING
+from .compress.compression import ReducedBasis, compress_space
 from .decay import decay_rate
+from .enrich.effort import TOO_MANY_MODES, TOO_SLOW
+from .enrich.mobius import basis_by_rule
+from .enrich.shifted_solves import ShiftedSolves
 from .formulation import Formulation
-from .mobius import basis_by_rule
+from .greedy import Greedy, solve_accuracy
 from .settings import SPACE_SHARE, Settings
-from .shifted_solves import ShiftedSolves
-from .training import TrainingSet
-from .trial_space import TrialSpace
+from .space.trial_space import TrialSpace
+from .training.training_set import TrainingSet
 
 _MANY_COLUMNS = 10  # From so many, the residual has enough directions to fill blocks of solves.
 _ESTIMATED = (
@@ -48,9 +49,9 @@ class Reduction:
 def build_model(problem: Formulation, progress: Progress) -> Reduction:
     """The steps of the method, numbered as in the manual."""
     system, columns, settings = problem.system, problem.columns, problem.settings
-    real_points = system.symmetric and settings.rule is None
-    direct = system.prefers_direct(len(columns.vectors), real_points)
-    with system.solver_pool(direct, settings.petsc_options, settings.prefix) as pool:
+    real_points = system.operators.symmetric and settings.rule is None
+    direct = prefers_direct(system, len(columns.vectors), real_points)
+    with solver_pool(system, direct, settings.petsc_options, settings.prefix) as pool:
         pool.in_blocks = len(columns.vectors) > _MANY_COLUMNS
         pool.one_by_one = system.is_wave and not pool.in_blocks
         # 1. Inputs: liftings, right-hand sides, and the signals to train on.
@@ -65,7 +66,7 @@ def build_model(problem: Formulation, progress: Progress) -> Reduction:
             space = TrialSpace(system, pool, sources, outputs, settings, accuracy)
             system = space.system
         if space.basis.is_direct:  # If multigrid has failed on E, do not try it again.
-            pool.direct = system.prefers_direct(len(columns.vectors))
+            pool.direct = prefers_direct(system, len(columns.vectors))
 
         with ShiftedSolves.of(system, pool, settings, direct) as solves:
             solves.takes_steps = space.waves is not None and space.waves.rayleigh is None

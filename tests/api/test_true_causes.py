@@ -15,7 +15,7 @@ from ufl import dot, dx, grad
 
 import ltmor_dolfinx as ltmor
 from ltmor_dolfinx import AccuracyWarning, Load
-from ltmor_dolfinx.offline.adaptive import estimator
+from ltmor_dolfinx.offline.advice import advisor as estimator
 from ltmor_dolfinx.signals import signal
 
 

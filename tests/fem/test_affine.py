@@ -8,7 +8,7 @@ from support.reference import whole_matrix
 from ufl import dx, grad, inner
 
 import ltmor_dolfinx as ltmor
-from ltmor_dolfinx.fem.affine import split
+from ltmor_dolfinx.fem.symbolic.affine import split
 from ltmor_dolfinx.linalg.sparse import weighted_sum
 
 pytestmark = pytest.mark.parallel
@@ -40,7 +40,7 @@ def test_a_wrong_split_is_caught_at_the_end_of_a_range(monkeypatch):
     def unguarded(form, constants, selector, may_be_negative):
         return split(form, constants, selector, may_be_negative & False)
 
-    monkeypatch.setattr("ltmor_dolfinx.fem.assembly.split", unguarded)
+    monkeypatch.setattr("ltmor_dolfinx.fem.assembly.assembler.split", unguarded)
     V = cases.space(8, 1)
     m, a = cases.heat_forms(V)
     U = cases.number(V, 0.5)

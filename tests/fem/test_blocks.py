@@ -17,7 +17,7 @@ from support.reference import WORLD, whole_matrix, whole_vector
 from ufl import ds, dx, grad, inner
 
 import ltmor_dolfinx as ltmor
-from ltmor_dolfinx.fem.blocks import pieces
+from ltmor_dolfinx.fem.symbolic.blocks import pieces
 
 pytestmark = pytest.mark.parallel
 VERSION = tuple(map(int, dolfinx.__version__.split(".")[:2]))

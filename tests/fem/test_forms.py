@@ -13,8 +13,8 @@ from support.reference import fields_of, gathered, whole_matrix, whole_vector
 from ufl import avg, conditional, div, dot, dS, ds, dx, grad, inner, jump, sym
 
 import ltmor_dolfinx as ltmor
-from ltmor_dolfinx.fem.assembly import Assembler
-from ltmor_dolfinx.fem.blocked_space import mesh_space
+from ltmor_dolfinx.fem.assembly.assembler import Assembler
+from ltmor_dolfinx.fem.spaces.blocked_space import mesh_space
 from ltmor_dolfinx.linalg.petsc import petsc_scope
 
 pytestmark = [pytest.mark.parallel, pytest.mark.by_build]

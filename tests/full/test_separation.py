@@ -6,7 +6,7 @@ from support.event_cases import bar, setting
 from support.reference import true_error
 
 import ltmor_dolfinx as ltmor
-from ltmor_dolfinx.full import separation
+from ltmor_dolfinx.full.inputs import separation
 
 
 @pytest.mark.parallel

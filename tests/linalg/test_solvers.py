@@ -14,10 +14,10 @@ from support.reference import WORLD, Case, true_error, whole_matrix
 from ufl import dx, inner
 
 import ltmor_dolfinx as ltmor
-from ltmor_dolfinx.full import system
+from ltmor_dolfinx.full.system import solvers
 from ltmor_dolfinx.linalg import choices, ksp, multigrid, petsc, pool
 from ltmor_dolfinx.linalg.solver import SolveError
-from ltmor_dolfinx.offline.adaptive import greedy
+from ltmor_dolfinx.offline import greedy
 
 pytestmark = [pytest.mark.parallel, pytest.mark.by_build]
 HAS_HYPRE = PETSc.Sys.hasExternalPackage("hypre") and np.isrealobj(PETSc.ScalarType())
@@ -174,7 +174,7 @@ def test_the_choice_follows_dimension_and_size():
 
 
 def test_a_factorisation_takes_over_where_multigrid_is_slow(monkeypatch):
-    for module in (choices, system):
+    for module in (choices, solvers):
         monkeypatch.setattr(module, "CHEAP_3D", 0)
     monkeypatch.setattr(multigrid, "COARSEST", 8)
     V = cases.space(8, 3, cell=mesh.CellType.hexahedron)

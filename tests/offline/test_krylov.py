@@ -12,9 +12,9 @@ from ufl import dx, grad, inner
 
 import ltmor_dolfinx as ltmor
 from ltmor_dolfinx.offline import decay
-from ltmor_dolfinx.offline.adaptive import schedule
-from ltmor_dolfinx.offline.adaptive.krylov import STRIDE
-from ltmor_dolfinx.offline.shifted_solves import ShiftedSolves
+from ltmor_dolfinx.offline.enrich import effort as schedule
+from ltmor_dolfinx.offline.enrich.krylov import STRIDE
+from ltmor_dolfinx.offline.enrich.shifted_solves import ShiftedSolves
 
 
 def estimates(caplog):

@@ -32,7 +32,8 @@ class Cautious(Parabolic):
 def problem_under(equation):
     problem = cases.heated_plate(outputs={"sensor": ltmor.Probe((0.5, 0.5))}).problem
     system = problem._system
-    problem._system = replace(system, pencil=replace(system.pencil, equation=equation))
+    operators = replace(system.operators, pencil=replace(system.pencil, equation=equation))
+    problem._system = replace(system, operators=operators)
     return problem
 
 

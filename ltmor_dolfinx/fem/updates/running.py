@@ -11,10 +11,10 @@ import numpy as np
 import ufl
 
 from ...common.checks import Array
-from ...full.ports import Updater, Vectors
+from ...full.system.ports import Updater, Vectors
 from ...linalg.ranks import shared_errors
-from ..state import Snapshot, arrays_in_reach, preserved, storage
-from .pace import FormPace
+from ..symbolic.state import Snapshot, arrays_in_reach, preserved, storage
+from .rate_of_change import FormPace
 
 
 class Updates:

@@ -8,9 +8,9 @@ import numpy as np
 from ...common.checks import Array
 from ...linalg.pool import BEST_RTOL, SolverPool
 from ...linalg.sparse import weighted_sum
-from ..mass import mass_solver
-from ..massless import MasslessSolver
-from ..system import FullSystem
+from ..liftings.massless import MasslessSolver
+from ..system.full_system import FullSystem
+from ..system.mass import mass_solver
 
 Solve = Callable[[Array], Array]
 """From a load on all unknowns to the free field that the pencil of a step gives for it."""
@@ -41,16 +41,18 @@ class ThetaScheme:
     def _mass_solve(self, pool: SolverPool, load: Array) -> Array:
         system = self._system
         with closing(mass_solver(system, pool, self._weights)) as solver:
-            return system.embedded(solver.solve(load[None, ~system.fixed], BEST_RTOL)[0])
+            return system.unknowns.embedded(
+                solver.solve(load[None, ~system.unknowns.fixed], BEST_RTOL)[0]
+            )
 
     def start(self, pool: SolverPool, load: Array) -> None:
         """At t = 0, the free unknowns change as they would under fixed walls."""
         self.reaction = self._operators["stiffness"](self.states[0]) - load
         system = self._system
-        if self._with_reaction and system.has_singular_mass:
+        if self._with_reaction and system.operators.has_singular_mass:
             with closing(MasslessSolver(system, pool, self._weights)) as solver:
-                change = solver.solve(self.reaction[None, ~system.fixed])[0]
-            self.reaction -= self._operators["stiffness"](system.embedded(change))
+                change = solver.solve(self.reaction[None, ~system.unknowns.fixed])[0]
+            self.reaction -= self._operators["stiffness"](system.unknowns.embedded(change))
         if self._with_reaction:
             self.reaction -= self._operators["mass"](self._mass_solve(pool, self.reaction))
 

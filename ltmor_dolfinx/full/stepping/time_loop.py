@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -19,11 +19,13 @@ from ...linalg.sparse import SparseMatrix, weighted_sum
 from ...online.fields import FieldBasis
 from ...online.solution import Solution, solution_of
 from ...online.trace import Differences, Trace, check_newmark_order, step_quotients
-from ..columns import with_pieces
-from ..ports import Vectors
+from ..inputs.columns import with_pieces
+from ..inputs.supports import on_its_supports
 from ..scaling import balanced, typical_data
-from ..supports import on_its_supports
-from ..system import FullSystem
+from ..system.energy import energy_diagonal
+from ..system.full_system import FullSystem
+from ..system.ports import Vectors
+from ..system.solvers import prefers_direct, solver_pool
 from .schemes import NewmarkScheme, ThetaScheme
 
 _ACCURACY = 1e-11  # Of the stored fields: far below any tolerance that they check.
@@ -54,8 +56,8 @@ class _Recorder:
         """Each component keeps its own digits."""
         if self._waiting:
             system, fields, parts = self._system, np.array(self._waiting), []
-            for component in range(system.component_count):
-                scale = self._scale * (system.components == component)
+            for component in range(system.unknowns.component_count):
+                scale = self._scale * (system.unknowns.components == component)
                 changes, sizes = (
                     (fields - system.initial) * scale,
                     system.layout.norms(fields * scale),
@@ -76,7 +78,7 @@ class _Recorder:
         system = self._system
         changes = np.hstack([padded(part, self._basis.size) for part in self._parts]).T
         fields = np.vstack([system.initial, self._basis.rows / self._scale]) * system.units
-        basis = FieldBasis(system.space, system.space.from_owned(fields))
+        basis = FieldBasis(system.origin.space, system.origin.space.from_owned(fields))
         return np.column_stack([np.ones(len(changes)), changes]), basis
 
 
@@ -164,10 +166,10 @@ class TimeLoop:
         with shared_errors(system.layout.comm):
             signals = [source.signal.values(steps)[:, 0] for source in system.inputs]
         if system.is_wave and steps[-1]:
-            supports = system.with_inputs(source for source in system.inputs if source.is_boundary)
+            supports = replace(system, inputs=tuple(i for i in system.inputs if i.is_boundary))
             supports = on_its_supports(with_pieces(supports, steps[-1], _FIT_TOL), steps[-1])
-            system = system.with_initial(supports.initial)
-        if system.component_count > 1:
+            system = replace(system, initial=supports.initial)
+        if system.unknowns.component_count > 1:
             vectors = [weighted_sum(source.vectors, self._middle)[None] for source in system.inputs]
             system = balanced(system, typical_data(system, signals, vectors), steps[-1] or 1)
         return system, signals
@@ -183,8 +185,8 @@ class TimeLoop:
         outputs = np.zeros((len(steps), len(readout)))
         kind = NewmarkScheme if system.is_wave else ThetaScheme
         scheme = kind(system, self.weights[0], self.theta, any(is_flux))
-        scale = np.sqrt(system.energy_diagonal(steps[-1] or 1))
-        recorder = _Recorder(system.with_initial(system.initial * (order == 0)), scale)
+        scale = np.sqrt(energy_diagonal(system, steps[-1] or 1))
+        recorder = _Recorder(replace(system, initial=system.initial * (order == 0)), scale)
         with ExitStack() as stack:
             stack.enter_context(self.progress.stage("time loop", "steps", len(steps) - 1))
             for n in self._steps(system, scheme, signals, stack):
@@ -203,12 +205,12 @@ class TimeLoop:
     ) -> Iterator[int]:
         """The number of each time, once `scheme` has reached it."""
         # Updates are not called ahead, so the fields that they drive may be of any size.
-        direct = system.prefers_direct(len(self.steps)) or (
-            system.component_count > 1
+        direct = prefers_direct(system, len(self.steps)) or (
+            system.unknowns.component_count > 1
             and any(source.has_update for source in system.inputs)
-            and not system.couplings.all()
+            and not system.operators.couplings.all()
         )
-        pool = stack.enter_context(system.solver_pool(direct, self.petsc_options, "ltmor_full_"))
+        pool = stack.enter_context(solver_pool(system, direct, self.petsc_options, "ltmor_full_"))
         data = _data(system, signals, self.steps, stack)
         solvers: dict[tuple[float, bytes], CheckedSolver] = {}
         load = data(0)[0]
@@ -223,9 +225,9 @@ class TimeLoop:
                 if len(solvers) == _KEPT_SOLVERS:
                     solvers.pop(next(iter(solvers))).close()
                 matrix = system.free.shifted(weights, 1 / (self.theta * length))
-                solvers[key] = pool.solver(matrix, system.symmetric, mass_dominates=True)
+                solvers[key] = pool.solver(matrix, system.operators.symmetric, mass_dominates=True)
             previous, (load, boundary) = load, data(n)
-            change = np.where(system.fixed, boundary - scheme.states[0], 0)
+            change = np.where(system.unknowns.fixed, boundary - scheme.states[0], 0)
             loads = weighted_sum(previous, weights), weighted_sum(load, weights)
             scheme.weigh(weights)
             scheme.step(partial(_solve, system, solvers[key]), length, loads, change)
@@ -243,7 +245,9 @@ def _readout(system: FullSystem, weights: Array) -> Array:
 
 
 def _solve(system: FullSystem, solver: CheckedSolver, load: Array) -> Array:
-    return system.embedded(solver.solve(load[None, ~system.fixed], _STEP_ACCURACY)[0])
+    return system.unknowns.embedded(
+        solver.solve(load[None, ~system.unknowns.fixed], _STEP_ACCURACY)[0]
+    )
 
 
 def distance(
@@ -258,7 +262,8 @@ def distance(
     # In one orthonormal basis the two cancel as coefficients, not inside a Gram matrix.
     basis = OrthonormalBasis(layout, layout.local_size)
     mixings = [
-        basis.extend(system.space.owned(s._basis.fields) * scale, 0)[0] for s in (reference, other)
+        basis.extend(system.origin.space.owned(s._basis.fields) * scale, 0)[0]
+        for s in (reference, other)
     ]
     exact, approximate = (
         s._coefficients @ padded(mixing, basis.size).T

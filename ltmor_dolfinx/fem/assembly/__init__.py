@@ -1,0 +1,1 @@
+"""Compiling forms, and assembling them into real matrices and vectors."""

@@ -1,0 +1,1 @@
+"""Checks of the arguments and the forms of a problem."""

@@ -1,0 +1,1 @@
+"""Problems that are given as SciPy matrices, with no mesh."""

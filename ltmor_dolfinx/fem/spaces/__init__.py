@@ -1,0 +1,1 @@
+"""Function spaces: the order of their unknowns, their fields and point values."""

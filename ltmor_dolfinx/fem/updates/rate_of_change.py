@@ -1,0 +1,178 @@
+"""How fast a load can change with its Constants, by interval arithmetic on its form.
+
+A smooth function of smooth Constants hides no pulse between two samples as long as the argument
+of each `exp`, `sin` and the like changes little between them, anywhere in the mesh.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from ufl import classes
+from ufl.algorithms import expand_indices
+from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
+from ufl.algorithms.apply_derivatives import apply_derivatives
+from ufl.corealg.traversal import unique_post_traversal
+
+from ...common.checks import Array
+from ..symbolic.blocks import ordered_arguments
+
+_MAX_DEGREE = 8  # A product of more moving factors may itself be a narrow peak.
+_TRANSPARENT = (classes.Conj, classes.Real, classes.Variable, classes.Restricted)
+_BOUNDED = (classes.Sin, classes.Cos, classes.Tanh, classes.Erf, classes.Atan)
+
+
+@dataclass(frozen=True)
+class _Range:
+    """Of a scalar over the mesh, for each piece of time.
+
+    Attributes:
+        speed: A bound on its rate of change.
+        degree: How many moving factors it has.
+    """
+
+    low: Any = -np.inf
+    high: Any = np.inf
+    speed: Any = 0.0
+    degree: int = 0
+
+    @property
+    def most(self) -> Any:
+        return np.maximum(-self.low, self.high)
+
+    @property
+    def least(self) -> Any:
+        return np.maximum(np.maximum(self.low, -self.high), 0)
+
+
+class FormPace:
+    """The pace of one linear form."""
+
+    def __init__(self, form: ufl.Form) -> None:
+        self._form = form
+
+    def constants(self) -> Array:
+        """The entries of its Constants as they are now."""
+        return np.concatenate([[], *(np.ravel(c.value) for c in self._form.constants())])
+
+    def __call__(self, lows: Array, highs: Array, speeds: Array) -> Array:
+        """By piece of time, the summed rates of all arguments; infinite if one may jump.
+
+        Args:
+            lows: Lower bounds on `constants`, by entry and piece.
+            highs: Upper bounds.
+            speeds: Bounds on their rates of change.
+        """
+        entries = iter(zip(lows, highs, speeds, strict=True))
+        known = {
+            constant: {
+                index: _Range(low, high, speed, int(speed.any()))
+                for index, (low, high, speed) in zip(
+                    np.ndindex(constant.ufl_shape), entries, strict=False
+                )
+            }
+            for constant in self._form.constants()
+        }
+        if self._integrands is None:
+            return np.full(lows.shape[1], np.inf)
+        pace, ranges = np.zeros(lows.shape[1]), dict[Any, _Range]()
+        nodes = (node for scalar in self._integrands for node in unique_post_traversal(scalar))
+        with np.errstate(all="ignore"):
+            for node in nodes:
+                if node not in ranges:
+                    operands = [ranges[operand] for operand in node.ufl_operands]
+                    leaf = self._leaf(node, known)
+                    ranges[node], own = (leaf, 0.0) if leaf else _operate(node, operands)
+                    pace = pace + (own if ranges[node].degree <= _MAX_DEGREE else np.inf)
+        return np.where(np.isnan(pace), np.inf, pace)
+
+    @cached_property
+    def _integrands(self) -> list[Any] | None:
+        """In scalars; None if UFL cannot write them so."""
+        try:
+            lowered = apply_derivatives(apply_algebra_lowering(self._form))
+            return [expand_indices(integral.integrand()) for integral in lowered.integrals()]
+        except (ValueError, NotImplementedError):
+            return None
+
+    @cached_property
+    def _box(self) -> Array:
+        """The lowest and the highest corner of its meshes."""
+        meshes = [each.ufl_function_space().mesh for each in ordered_arguments(self._form)]
+        points = np.vstack([mesh.geometry.x for mesh in meshes])
+        box = np.array([(-points).max(0, initial=-np.inf), points.max(0, initial=-np.inf)], float)
+        meshes[0].comm.Allreduce(MPI.IN_PLACE, box, MPI.MAX)
+        return box * [[-1], [1]]
+
+    def _leaf(self, node: Any, known: dict[Any, dict[tuple[int, ...], _Range]]) -> _Range | None:
+        """That of a number, or of an entry of a Constant or of the position."""
+        holder, index = node, tuple[int, ...]()
+        if isinstance(node, classes.Indexed):
+            holder, index = node.ufl_operands[0], tuple(map(int, node.ufl_operands[1]))
+        if isinstance(holder, classes.Constant):
+            entries = known[holder]
+            whole = _Range(speed=sum(entry.speed for entry in entries.values()), degree=1)
+            return entries.get(index, whole)
+        if isinstance(holder, classes.SpatialCoordinate) and index:
+            return _Range(*self._box[:, index[0]])
+        if isinstance(node, classes.RealValue | classes.Zero) and not node.ufl_shape:
+            return _Range(np.float64(node), np.float64(node))
+        return None
+
+
+def _operate(node: Any, operands: list[_Range]) -> tuple[_Range, Any]:
+    """The range of an operation, and the pace of its argument."""
+    if isinstance(node, _TRANSPARENT):
+        return operands[0], 0.0
+    if isinstance(node, classes.Sum):
+        a, b = operands
+        return _Range(a.low + b.low, a.high + b.high, a.speed + b.speed, max(a.degree, b.degree)), 0
+    if isinstance(node, classes.Product):
+        is_square = node.ufl_operands[0] == node.ufl_operands[1]
+        return _power(operands[0], 2.0) if is_square else (_product(*operands), 0.0)
+    if isinstance(node, classes.Division):
+        inverse, pace = _power(operands[1], -1.0)
+        return _product(operands[0], inverse), pace
+    if isinstance(node, classes.Power) and isinstance(node.ufl_operands[1], classes.RealValue):
+        return _power(operands[0], float(node.ufl_operands[1]))
+    if isinstance(node, classes.Sqrt):
+        return _power(operands[0], 0.5)
+    if isinstance(node, classes.Exp):
+        (a,) = operands
+        return _Range(np.exp(a.low), np.exp(a.high), _times(np.exp(a.high), a.speed)), a.speed
+    if isinstance(node, _BOUNDED):  # Each is below 2, and so is its slope.
+        return _Range(-2.0, 2.0, 2 * operands[0].speed), operands[0].speed
+    if isinstance(node, classes.Conditional):
+        condition, a, b = operands
+        speed = condition.speed + np.maximum(a.speed, b.speed)
+        hull = np.minimum(a.low, b.low), np.maximum(a.high, b.high)
+        return _Range(*hull, speed, max(a.degree, b.degree)), 0.0
+    speed = np.where(sum(operand.speed for operand in operands) == 0, 0, np.inf)
+    return _Range(speed=speed), speed
+
+
+def _product(a: _Range, b: _Range) -> _Range:
+    ends = np.broadcast_arrays(*(_times(x, y) for x in (a.low, a.high) for y in (b.low, b.high)))
+    speed = _times(a.most, b.speed) + _times(b.most, a.speed)
+    return _Range(np.min(ends, axis=0), np.max(ends, axis=0), speed, a.degree + b.degree)
+
+
+def _power(a: _Range, exponent: float) -> tuple[_Range, Any]:
+    sizes = a.least**exponent, a.most**exponent
+    low, high = np.minimum(*sizes), np.maximum(*sizes)
+    if exponent % 2:
+        low = np.where(a.low < 0, -high, low)
+    slope = abs(exponent) * np.maximum(a.least ** (exponent - 1), a.most ** (exponent - 1))
+    if exponent in range(_MAX_DEGREE + 1):
+        return _Range(low, high, _times(slope, a.speed), int(exponent) * a.degree), 0.0
+    pace = max(abs(exponent), 1) * _times(1 / a.least, a.speed)
+    return _Range(low, high, _times(slope, a.speed)), pace
+
+
+def _times(a: Any, b: Any) -> Any:
+    """With zero for zero times infinity."""
+    return np.where((a == 0) | (b == 0), 0, a * b)

@@ -1,0 +1,1 @@
+"""The inputs as a few vectors, each multiplied by a signal."""

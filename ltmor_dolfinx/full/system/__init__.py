@@ -1,0 +1,1 @@
+"""The assembled equation: its unknowns, operators, inputs and outputs."""

@@ -1,0 +1,1 @@
+"""From the error bounds of a trial space to advice on how to extend it."""

@@ -1,0 +1,1 @@
+"""Ways to extend the trial space, by solves at Laplace points."""

@@ -1,0 +1,101 @@
+"""How many vectors to add between two estimates, and when more of them would not repay."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ...full.system.full_system import FullSystem
+from ..space.trial_space import TrialSpace
+from .krylov import STRIDE
+
+Convergence = Sequence[tuple[int, float]]
+"""The size of the space, and the ratio of its bound to the target, at each estimate."""
+
+_RATE_WINDOW = 3  # Vectors, and estimates, over which a rate of convergence is measured.
+_LEAST_RATE = 1e-9  # In place of none, so that the forecast stays finite.
+
+_MAX_BLOCK = 2 * STRIDE  # With more, the derivatives of a wide block overshoot the target.
+_TRUSTED_FORECAST = 0.9  # A little short of what the recent rate asks for, so as not to overshoot.
+_GROWTH = 0.6  # Of the space. All earlier estimates together then cost a third of the last.
+_ITERATIVE_GROWTH = 0.12  # Less, since a needless iterative solve costs more than an estimate.
+_ESTIMATE_COST = 0.04  # In vectors, over the size of the space: so many may be needless.
+
+# Work, in the time that a step of a plain loop spends on one unknown in 2D.
+_LOOP_STEPS = 10_000  # The loop that `reduce` sets out to beat.
+_STEP_IN_1D, _STEP_IN_3D = 0.4, 4.0
+_BANDED = 4  # Entries in a row. With fewer, a factor has no more fill than in 1D.
+_ORTHOGONALISATION = 0.04  # For each unknown, and square of the size of the space.
+_DIAGONALISATION = 1.0  # For each cube of that size.
+_SMALL = 5_000  # Unknowns. Up to here even a long `reduce` is over in a minute or so.
+_LEAST_EFFORT, _MOST_EFFORT = 0.3, 2.0  # In loops: before a forecast counts, and that it may ask.
+_SHORTEST_LOOP = 2e8  # A few seconds, which any wave may take.
+_MANY_RUNS = 4  # The loops that a model with parameters or `any_input` stands for, at least.
+_UNRESOLVED = 0.01  # A bound below this has begun its fall, and ends sooner than forecast.
+
+TOO_SLOW = (
+    "the solution has too many independent shapes, as with lightly damped oscillations or a sharp "
+    "front that travels far, and time stepping would be faster. Use solve_full or your own loop; "
+    "any_input=True builds the model however long that takes"
+)
+
+
+TOO_MANY_MODES = (
+    "the solution holds too many modes of vibration. A sudden load or start excites them all, "
+    "unless they are damped; so do waves that are very short beside the body. Smooth the data, add "
+    "damping, ask for a larger tol, or step with solve_full or your own loop"
+)
+
+
+def oscillates(system: FullSystem) -> bool:
+    """Whether the poles may lie along the imaginary axis, so that `W` needs many vectors."""
+    return system.is_wave or not system.operators.symmetric
+
+
+def vectors_to_go(convergence: Convergence) -> float:
+    """How many more vectors the recent rate asks for; 0 while there is no rate yet."""
+    sizes, excesses = np.array(convergence).T
+    earlier = np.flatnonzero(sizes <= sizes[-1] - _RATE_WINDOW)
+    if len(convergence) < _RATE_WINDOW or not len(earlier):
+        return 0.0
+    best = np.minimum.accumulate(excesses)  # A Galerkin residual does not fall steadily.
+    gained = np.log(best[earlier[-1]] / best[-1])
+    return float((sizes[-1] - sizes[earlier[-1]]) * np.log(best[-1]) / max(gained, _LEAST_RATE))
+
+
+def krylov_depth(space: TrialSpace, excess: float, to_go: float, width: int) -> int:
+    """How many blocks of `width` vectors to take from each Laplace point."""
+    is_direct = space.basis.is_direct
+    most = min(_MAX_BLOCK / width, STRIDE) if is_direct else 1
+    wanted = max(np.log10(excess) + 0.5, _TRUSTED_FORECAST * to_go / width)
+    if oscillates(space.system):  # Diffusion gains more from a new point than from going deep.
+        most = max(most, (_GROWTH if is_direct else _ITERATIVE_GROWTH) * space.size / width)
+        wanted += _ESTIMATE_COST * space.size / width * is_direct
+    return max(int(min(wanted, most)), 1)
+
+
+def loses_to_stepping(space: TrialSpace, error: float, to_go: float) -> bool:
+    """Whether the bound is still large, and to bring it down would take longer than a time loop."""
+    unknowns = space.system.free.layout.size
+    if space.system.operators.symmetric or unknowns <= _SMALL or error < _UNRESOLVED:
+        return False
+    return _takes_too_long(space, to_go, 0.0, 1)
+
+
+def wave_is_out_of_reach(space: TrialSpace, to_go: float, is_for_one_run: bool) -> bool:
+    """Likewise at any bound and size, since that of a wave may fall ever more slowly."""
+    to_go = min(to_go, space.system.free.layout.size - space.size)  # The whole space is exact.
+    return _takes_too_long(space, to_go, _SHORTEST_LOOP, 1 if is_for_one_run else _MANY_RUNS)
+
+
+def _takes_too_long(space: TrialSpace, to_go: float, shortest: float, runs: int) -> bool:
+    system = space.system
+    unknowns = system.free.layout.size
+    entries = system.layout.sum(system.free.stiffness[0].rows.nnz)
+    step = _STEP_IN_1D if entries < _BANDED * unknowns else 1.0
+    loop = _LOOP_STEPS * unknowns * (_STEP_IN_3D if system.unknowns.dimension == 3 else step)
+    loop = runs * max(loop, shortest)
+
+    def loops(size: float) -> float:
+        return (_ORTHOGONALISATION * unknowns * size**2 + _DIAGONALISATION * size**3) / loop
+
+    return loops(space.size) > _LEAST_EFFORT and loops(space.size + to_go) > _MOST_EFFORT

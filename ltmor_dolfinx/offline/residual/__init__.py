@@ -1,0 +1,1 @@
+"""The Riesz representatives from which dual norms of the residual are computed."""

@@ -1,0 +1,1 @@
+"""The trial space, and the problem projected on it."""

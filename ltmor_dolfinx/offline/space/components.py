@@ -1,0 +1,173 @@
+"""The components of a system, each measured by itself on the fields of the trial space."""
+
+import numpy as np
+
+from ...common.checks import Array
+from ...full.liftings.sources import Sources
+from ...full.system.energy import energy_diagonal, energy_factors, energy_terms
+from ...full.system.full_system import FullSystem
+from ...full.system.mass import norm_terms
+from ...linalg.definiteness import is_positive_definite
+from ...linalg.orthonormal import VectorArray, padded
+from ...linalg.pool import SolverPool
+from ...linalg.sparse import SparseMatrix, weighted_sum
+
+_SKETCH_ROWS = 8  # Random sums. So many do not all miss a component that moves.
+_SHARES = (0.3, 0.03, 1e-3, 1e-5, 1e-8, 1e-14)  # Each trial costs a factorisation.
+_WIDEST_GAP = 31.0  # Between a share that holds and one that fails. The bound loses its root.
+_STATED_SHARES = _SHARES[:3]  # Beyond, that norm is ruled by the cross terms of a fast reaction.
+_SAME_WEIGHT = 1e-3  # The margin on coupled components covers such a difference.
+_LIKE_UNITS = 1e8  # Under weights that are further apart, that norm sees one component alone.
+
+
+class ComponentForms:
+    """The arrays of a `ProjectedSystem` on components. A single field has none.
+
+    The stiffness of a wave's coupled components is no energy of theirs: a rigid rotation would
+    have some. So each of those has only its mass, and each cluster of them counts as one more.
+
+    Attributes:
+        is_cluster: As in `WaveArrays`.
+    """
+
+    def __init__(
+        self, system: FullSystem, pool: SolverPool, sources: Sources, t_end: float
+    ) -> None:
+        self._system, self._known = system, sources.fields
+        labels, layout = system.unknowns.components, system.layout
+        moving = (
+            _moving(system, sources) if system.unknowns.component_count > 1 else np.zeros(0, int)
+        )
+        self._masks, self.is_cluster = labels == moving[:, None], np.ones(len(moving), bool)
+        if system.is_wave and len(moving):
+            clusters = system.operators.clusters
+            coupled = moving[np.bincount(clusters)[clusters[moving]] > 1]
+            several = np.unique(clusters[moving] if clusters.any() else clusters[:0])
+            self._masks = np.vstack(
+                [labels == coupled[:, None], clusters[labels] == several[:, None]]
+            )
+            self.is_cluster = np.arange(len(self._masks)) >= len(coupled)
+        size, terms = len(self._known), len(system.reference)
+        self._grams = np.zeros((2, terms, len(self._masks), size, size))
+        self._sketch = np.zeros((len(self._masks), _SKETCH_ROWS, size))
+        self._independence = 1.0
+        if not len(moving):
+            return
+        # Each entry is an operator, its terms, and the masks that take it.
+        mass, stiffness, whole = system.pencil.mass, system.pencil.stiffness, self.is_cluster
+        if not system.operators.has_symmetric_mass:
+            mass = {term: matrix.symmetric_part() for term, matrix in mass.items()}
+        own_mass = {term: matrix.within(labels) for term, matrix in mass.items()}
+        self._blocks = [(0, own_mass, ~whole), (0, mass, whole), (1, stiffness, whole)]
+        definite = [(norm_terms(system, system.free.mass), True)]
+        if not system.is_wave:
+            stiffness = {
+                q: system.operators.symmetric_part(a).within(labels) for q, a in stiffness.items()
+            }
+            self._blocks = [(0, own_mass, whole), (1, stiffness, whole)]
+            definite.insert(0, (energy_terms(system, system.free, t_end), False))
+        diagonal = weighted_sum(system.pencil.mass, system.reference).diagonal
+        diagonal = np.where(diagonal > 0, diagonal, t_end * energy_diagonal(system, t_end))
+        self._probes = layout.random(_SKETCH_ROWS) * np.sqrt(diagonal / _SKETCH_ROWS)
+        self._independence = min(_independence(system, pool, *each) for each in definite)
+        if 0 < self._independence < 1 and not system.is_wave:
+            self._add_stated_norm(pool, t_end)
+        self._store(self._known, None)
+
+    def _add_stated_norm(self, pool: SolverPool, t_end: float) -> None:
+        """The whole field under the user's weights, as one more component, if they mean anything.
+
+        Fast reactions cancel in it, so that it can be smaller than the components suggest.
+        """
+        system, layout = self._system, self._system.layout
+        weights = np.abs(system.units / system.equation_factors) * np.ones(layout.local_size)
+        weights /= layout.max(weights.max(initial=0))
+        spread = float(layout.max((1 / weights).max(initial=0)))
+        if system.parameters.names or not 1 + _SAME_WEIGHT < spread < _LIKE_UNITS:
+            return
+        mass, stiffness = (
+            terms[0].times_entries(terms[0].at_rows(weights)).symmetric_part()
+            for terms in (system.pencil.mass, system.pencil.stiffness)
+        )
+        stated = stiffness + energy_factors(system, t_end)["mass"] * mass
+        stated = stated.restricted(~system.unknowns.fixed, system.free.layout)
+        energy = energy_terms(system, system.free, t_end)[0]
+        for share in _STATED_SHARES:
+            if is_positive_definite(pool, energy + -share * stated):
+                share /= self._independence  # Its error is then as large as a component's can be.
+                self._masks = np.vstack([self._masks, np.ones(layout.local_size, bool)])
+                last = np.arange(len(self._masks)) == len(self._masks) - 1
+                self._blocks = [(i, terms, ~last) for i, terms, _ in self._blocks]
+                self._blocks += [(0, {0: share * mass}, last), (1, {0: share * stiffness}, last)]
+                self._grams = padded(self._grams, *self._grams.shape[:2], len(last))
+                self._sketch = padded(self._sketch, len(last))
+                return
+
+    def extend(self, fields: Array, space: VectorArray) -> None:
+        """Take in `fields`, which are the last vectors of `space` on all unknowns."""
+        size = len(self._known) + space.size
+        self._grams = padded(self._grams, *self._grams.shape[:3], size, size)
+        self._sketch = padded(self._sketch, *self._sketch.shape[:2], size)
+        if len(self._masks):
+            self._store(fields, space)
+
+    def _store(self, fields: Array, space: VectorArray | None) -> None:
+        layout, new = self._system.layout, slice(-len(fields), None)
+        for operator, blocks, chosen in self._blocks:
+            for term, matrix in blocks.items() if chosen.any() else ():
+                images = matrix(fields)
+                for number in np.flatnonzero(chosen).tolist():
+                    gram, own = self._grams[operator, term, number], images * self._masks[number]
+                    columns = layout.sum(self._known @ own.T)
+                    if space is not None:
+                        columns = np.vstack(
+                            [columns, space.test(own[:, ~self._system.unknowns.fixed])]
+                        )
+                    gram[:, new], gram[new] = columns, columns.T
+        for sketch, mask in zip(self._sketch, self._masks, strict=True):
+            sketch[:, new] = layout.sum(self._probes[:, mask] @ fields[:, mask].T)
+
+    @property
+    def arrays(self) -> dict[str, Array]:
+        """By their names in a `ProjectedSystem`."""
+        return {
+            "component_mass": self._grams[0],
+            "component_stiffness": self._grams[1],
+            "component_sketch": self._sketch,
+            "independence": np.array(self._independence),
+        }
+
+
+def _moving(system: FullSystem, sources: Sources) -> Array:
+    """The components with data, or coupled to one that has. The others stay exactly at rest."""
+    touched = system.unknowns.embedded(sources.loads.any(axis=(0, 1))) + sources.fields[1:].any(
+        axis=0
+    )
+    touched = touched + system.unknowns.embedded(sources.velocities.any(axis=0))
+    clusters = system.operators.clusters
+    return np.flatnonzero(np.isin(clusters, clusters[system.unknowns.by_component(touched) > 0]))
+
+
+def _independence(
+    system: FullSystem, pool: SolverPool, terms: dict[int, SparseMatrix], is_mass: bool
+) -> float:
+    """A lower bound on a matrix as a multiple of its part within the components."""
+    labels, count = (
+        system.unknowns.components[~system.unknowns.fixed],
+        system.unknowns.component_count,
+    )
+    between = ~np.eye(count, dtype=bool)
+    if not any(matrix.block_peaks(labels, count)[between].any() for matrix in terms.values()):
+        return 1.0
+    whole = weighted_sum(terms, system.reference)
+    own = whole.within(labels)
+
+    def holds(share: float) -> bool:
+        return is_positive_definite(pool, whole + -share * own, is_mass=is_mass)
+
+    low = next(filter(holds, _SHARES), 0.0)
+    high = min((share for share in _SHARES if share > low), default=low)
+    while high > _WIDEST_GAP * low > 0:  # As for a fast reaction.
+        middle = float(np.sqrt(low * high))
+        low, high = (middle, high) if holds(middle) else (low, middle)
+    return low

@@ -1,0 +1,1 @@
+"""Stability constants of the full problem: coercivity, and rates of growth."""

@@ -1,0 +1,1 @@
+"""The signals and the parameter values on which a model is trained."""

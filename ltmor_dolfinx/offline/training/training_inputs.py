@@ -1,0 +1,80 @@
+"""The signals that a model is trained on."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ...common.checks import Array
+from ...full.inputs.columns import Columns
+from ...online.equation import Equation
+from ...online.inputs import approximations
+from ...signals.piecewise import Piecewise, Stacked, stack
+from ...signals.signal import Signal
+from ..settings import Settings
+
+_STEP_MARGIN = 0.03  # Of the tolerance: room for a signal that goes up and down some 15 times.
+_STEP_FLOOR = 1e-10  # The margin does not push a bound below this, towards rounding.
+
+
+@dataclass(frozen=True, eq=False)
+class TrainingInput:
+    """Signals up to `end`, in groups of columns, and their share of the tolerance."""
+
+    parts: Sequence[Piecewise]
+    end: float
+    share: float = 1.0
+    is_unit_step: bool = False
+
+    @cached_property
+    def signal(self) -> Stacked:
+        """All columns on common pieces."""
+        return stack(self.parts, self.end)
+
+
+def training_inputs(
+    equation: Equation, columns: Columns, settings: Settings
+) -> list[TrainingInput]:
+    """The problem's own signals and, for `any_input`, the parts of every other response.
+
+    Those are the response with the named inputs at their offsets, and a unit step on each. The
+    error for a signal is at most its total variation times that of the step, hence the margin.
+    A wave's support cannot jump, and takes a step in its velocity.
+    """
+    channels, t_end, tol = columns.channels, settings.t_end, settings.tol
+    any_input, with_outputs = settings.any_input, settings.output_tolerances.wanted.any()
+    supports = np.array(columns.is_boundary)
+
+    def driven(parts: Sequence[Piecewise], share: float, is_step: bool = False) -> TrainingInput:
+        return TrainingInput(equation.driving(parts, supports), t_end, share, is_step)
+
+    def step(values: Array) -> list[Piecewise]:
+        if equation.order == 1 or not (halves := values * supports / 2).any():
+            return [Piecewise.constant(values)]
+        return [
+            Piecewise(np.array([0, t_end]), np.array([[values - halves, halves]]), 0 * halves[None])
+        ]
+
+    own = approximations(channels, t_end, tol)
+    result, share = [driven(own, 1.0)], 1.0
+    if any_input:
+        share = min(1, max(_STEP_MARGIN, _STEP_FLOOR / tol))
+        idle = [
+            replace(c, signal=Signal.of(c.offset, "")) if c.replaceable else c for c in channels
+        ]
+        result.append(driven(approximations(idle, t_end, tol), share))
+    # Crank-Nicolson's first step parts the jump of the Dirichlet data from the rest.
+    jump = result[-1].signal(np.zeros(1))[0, : len(supports)] * supports
+    if equation.order == 1 and jump.any() and (any_input or with_outputs):
+        result.append(driven(step(jump), share))
+    # An input that first moves at the very end does so for the whole last step of a scheme.
+    last = np.hstack([part(np.array([t_end]))[0] for part in own])
+    last *= ~result[0].signal.coefficients.any(axis=(0, 1))[: len(last)]
+    if last.any():
+        result.append(driven(step(last), share))
+    firsts = np.cumsum([0, *(channel.columns for channel in channels)])
+    for channel, first in zip(channels, firsts, strict=False):
+        if any_input and channel.replaceable:
+            result.append(driven(step(1.0 * (np.arange(firsts[-1]) == first)), share, True))
+    return result
