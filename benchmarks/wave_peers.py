@@ -119,11 +119,11 @@ def superposed(plain, modes, count, times, rayleigh):
     forces = shapes @ plain.load
     static = modes[2] - forces / squares @ shapes
     step, signal = times[1], plain.signal(times)
-    generators = np.zeros((count, 4, 4))
-    generators[:, [0, 1, 2], [1, 2, 3]] = 1
-    generators[:, 1, 0], generators[:, 1, 1] = -squares, -rayleigh[0] - rayleigh[1] * squares
+    functionals = np.zeros((count, 4, 4))
+    functionals[:, [0, 1, 2], [1, 2, 3]] = 1
+    functionals[:, 1, 0], functionals[:, 1, 1] = -squares, -rayleigh[0] - rayleigh[1] * squares
     propagators, states = (
-        scipy.linalg.expm(step * generators)[:, :2],
+        scipy.linalg.expm(step * functionals)[:, :2],
         np.zeros((len(times), count, 2)),
     )
     data = np.c_[signal[:-1], np.diff(signal) / step]

@@ -11,10 +11,10 @@ from .api.model import ReducedModel, load
 from .common.checks import AccuracyWarning
 from .full.statement import Boundary, Flux, Load, Parameter, Probe
 from .offline.rule import MobiusRule
-from .online.loop.simulation import Simulation
-from .online.solution import Solution
 from .signals.signal import Analytic
 from .signals.table import Table
+from .simulate.loop.simulation import Simulation
+from .simulate.solution import Solution
 
 if TYPE_CHECKING:
     from .api.reduce import reduce

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import ltmor_dolfinx as ltmor
-from ltmor_dolfinx.online.contents import Report
+from ltmor_dolfinx.rom.contents import Report
 
 _MADE_BY_THE_LIBRARY = (
     ltmor.ReducedModel,

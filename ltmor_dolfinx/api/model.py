@@ -13,15 +13,16 @@ from ..common.abort import alone
 from ..common.checks import Array, listing, output_times, positive_integer
 from ..formats import model_file
 from ..formats.stored_basis import StoredBasis
-from ..online.contents import Contents, Report
-from ..online.fields import FieldBasis
-from ..online.inputs import input_names, unchanged, with_signals
-from ..online.integrators.stepping import check_scheme
-from ..online.loop.simulation import Simulation
-from ..online.run import Run
-from ..online.solution import Solution, solution_of
-from ..online.solver import Case, Solver
-from ..online.varying.signals import resolve
+from ..integrate.choice import check_scheme
+from ..rom.contents import Contents, Report
+from ..rom.fields import FieldBasis
+from ..rom.inputs.channels import input_names, unchanged, with_signals
+from ..rom.parameters.signals import resolve
+from ..simulate.diagnosis import Case
+from ..simulate.loop.simulation import Simulation
+from ..simulate.solution import Solution, solution_of
+from ..simulate.solver import Solver, truncated
+from ..simulate.trace import RunTrace
 from .lazy import import_with_dolfinx
 
 
@@ -79,8 +80,8 @@ class ReducedModel:
             check_scheme(scheme, contents.system.equation.order, allow_exact=True)
             channels = with_signals(contents.channels, inputs)
             case = Case(channels, *resolve(parameter_space, parameters), bool(inputs))
-            run = self._solver.run(np.append(0.0, times[times > 0]), case, scheme)
-        return self._solution(run, times)
+            trace = self._solver.run(np.append(0.0, times[times > 0]), case, scheme)
+        return self._solution(trace, times)
 
     def start(self) -> Simulation:
         """A run at t = 0, to be stepped from a controller or another simulation."""
@@ -96,7 +97,7 @@ class ReducedModel:
                     f"The model has rank {self.rank}, so it cannot be truncated to {rank}. "
                     f"Build a larger one with reduce(..., rank={rank})."
                 )
-            return ReducedModel(self._contents.truncated(rank), self._fields(rank) or self._stored)
+            return ReducedModel(truncated(self._contents, rank), self._fields(rank) or self._stored)
 
     def save(self, path: str | os.PathLike[str], *, basis: bool = True) -> None:
         """Write the model to one `.npz` file, atomically. Call it on all ranks.
@@ -157,9 +158,12 @@ class ReducedModel:
         with alone(), nullcontext() if self._basis is None else self._basis.space.local_work():
             yield
 
-    def _solution(self, run: Run, times: Array) -> Solution:
-        fields, certified = self._fields(run.rank), self._contents.system.growth.is_proved
-        return solution_of(run, times, self._contents.outputs, fields, certified=certified)
+    def _solution(self, trace: RunTrace, times: Array) -> Solution:
+        fields, certified = (
+            self._fields(trace.run.model.rank),
+            trace.errors.is_proved,
+        )
+        return solution_of(trace, times, self._contents.outputs, fields, certified=certified)
 
     def _fields(self, rank: int) -> FieldBasis | None:
         """The known fields and the first `rank` modes."""
@@ -180,8 +184,8 @@ class ReducedModel:
             f"{_count(report.factorisations, 'factorisation')} and "
             f"{_count(report.solves, 'solve')} in {sum(report.seconds.values()):.2f} s",
         }
-        if doubt := contents.system.growth.doubt:
-            lines["certified"] = f"False. The bounds are estimates, because {doubt}"
+        if reason := contents.system.stability.growth.why_estimated:
+            lines["certified"] = f"False. The bounds are estimates, because {reason}"
         if space.names:
             lines["error bound"] += f", the worst on a sample of {report.parameter_samples} points"
             own = {

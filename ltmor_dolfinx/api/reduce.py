@@ -18,7 +18,7 @@ from ..offline.formulation import with_formulation
 from ..offline.reduction import build_model
 from ..offline.rule import MobiusRule
 from ..offline.settings import Settings
-from ..online.bounds.outputs import OutputTolerances
+from ..rom.outputs import OutputTolerances
 from .model import ReducedModel
 
 
@@ -60,7 +60,7 @@ def reduce(
         groups: Into how many groups to split the ranks, each solving its own Laplace points.
             More than there are ranks means one for each.
         petsc_options: Options for the solves at the Laplace points, on top of the chosen ones.
-        petsc_options_prefix: Their prefix, by which PETSc's own database reaches them too.
+        petsc_options_prefix: The prefix by which PETSc's database reaches those solves too.
         progress: Whether to show a progress bar. By default: on a terminal.
 
     Warns:
@@ -102,8 +102,8 @@ def reduce(
         reduction = with_formulation(build_model, system, settings, reporter)
     model = ReducedModel(reduction.contents, reduction.basis)
     reporter.log("%s", model)
-    for doubt in reduction.warnings:
-        warnings.warn(doubt, AccuracyWarning, stacklevel=2)
+    for message in reduction.warnings:
+        warnings.warn(message, AccuracyWarning, stacklevel=2)
     return model
 
 

@@ -14,14 +14,14 @@ from ..fem.problem import Problem, system_of
 from ..full.admission import require_schedules_allowed
 from ..full.stepping.time_loop import TimeLoop, distance
 from ..full.system.energy import energy_factors
+from ..integrate.choice import check_scheme, schemes_of
 from ..linalg.petsc import petsc_scope
 from ..linalg.ranks import shared_errors
 from ..linalg.sparse import weighted_sum
-from ..online.inputs import with_signals
-from ..online.integrators.stepping import IMPLICIT_WEIGHT, SCHEMES, check_scheme
-from ..online.parameters import Parameters
-from ..online.solution import Solution
-from ..online.varying.signals import resolve, values_at
+from ..rom.inputs.channels import with_signals
+from ..rom.parameters.ranges import Parameters
+from ..rom.parameters.signals import parameter_values, resolve
+from ..simulate.solution import Solution
 
 _SAME_TIMES = 1e-12  # Two ways to compute the same times differ by rounding.
 
@@ -43,16 +43,17 @@ def solve_full(
     Args:
         problem: The problem.
         times: The steps, from t = 0; they need not hold 0.
-        inputs: As for `ReducedModel.solve`.
-        parameters: As for `ReducedModel.solve`.
+        inputs: Other signals for named loads and boundaries.
+        parameters: Values by name or, for heat, signals. Those left out keep the problem's own.
         scheme: For heat `"backward-euler"`, the default, or `"crank-nicolson"`; for waves
             `"newmark"`. Each `derivative()` of a wave then runs the loop again, on all ranks.
         petsc_options: Options for the solve of each step.
-        progress: As for `reduce`.
+        progress: Whether to show a progress bar. By default: on a terminal.
     """
     system = system_of(problem)
     order = system.pencil.equation.order
-    scheme = SCHEMES[order][0] if scheme is None else scheme
+    thetas = {name: theta for name, theta in schemes_of(order).items() if theta is not None}
+    scheme = next(iter(thetas)) if scheme is None else scheme
     check_scheme(scheme, order, allow_exact=False)
     with one_thread(), petsc_scope(system.layout.comm):
         times = output_times(times)
@@ -61,7 +62,7 @@ def solve_full(
             values, signals = resolve(system.parameters, parameters)
             require_schedules_allowed(system, signals)
             if signals:
-                values = values_at(system.parameters, values, signals, steps)
+                values = parameter_values(system.parameters, values, signals, steps)
         values = system.layout.comm.bcast(values) if signals else values
         _warn_of_other_signs(system.parameters, np.atleast_2d(values))
         weights = system.parameters.weights(values)
@@ -69,7 +70,7 @@ def solve_full(
             replace(system, inputs=tuple(with_signals(system.inputs, inputs))),
             np.broadcast_to(weights, (len(steps), weights.shape[-1])),
             steps,
-            IMPLICIT_WEIGHT[scheme],
+            thetas[scheme],
             petsc_options,
             Progress(system.layout.comm, progress),
         ).solution(times)

@@ -42,7 +42,7 @@ def _assignment(text: str) -> tuple[str, str]:
 
 
 def parser() -> argparse.ArgumentParser:
-    """The command line."""
+    """Return the parser of the command line."""
     style: dict[str, Any] = {
         "allow_abbrev": False,
         "epilog": _EXAMPLES,
@@ -140,7 +140,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _complain(level: str, cause: object) -> None:
-    """One line, which names the options as the command line spells them."""
+    """Print an error or a warning as one line, with options spelled as on the command line."""
     text = " ".join(str(cause).split()) or type(cause).__name__
     print(f"ltmor: {level}: {_READER_OPTION.sub(_as_flags, text)}", file=sys.stderr)
 

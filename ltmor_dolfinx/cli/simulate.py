@@ -24,8 +24,8 @@ from ..common.checks import (
     positive_number,
 )
 from ..common.files import is_standard_output, replacing
-from ..online.contents import row_names
-from ..online.inputs import input_names
+from ..rom.contents import row_names
+from ..rom.inputs.channels import input_names
 from ..signals.csv.opening import open_table
 from ..signals.table import Table
 
@@ -98,7 +98,8 @@ def simulate(model: ReducedModel, options: Namespace) -> None:
         with replacing(options.plot) as stream:
             figure.savefig(stream, format=Path(options.plot).suffix[1:] or "png", dpi=150)
     if not solution.certified:
-        say(f"not certified: these bounds are estimates, because {contents.system.growth.doubt}")
+        reason = contents.system.stability.growth.why_estimated
+        say(f"not certified: these bounds are estimates, because {reason}")
     say(f"error bound {solution.error_bound:.2e} (tol {contents.tol:.2e}) for the field")
     bounds = np.column_stack(list(solution.output_bounds.values())).max(axis=0)
     for name, bound in zip(row_names(contents.outputs), bounds, strict=True):

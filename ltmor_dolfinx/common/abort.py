@@ -12,7 +12,7 @@ _MARK = "_ltmor_ends_the_job"
 
 @contextmanager
 def alone() -> Iterator[None]:
-    """For work with no communication: an error that is never caught ends the whole job.
+    """Mark work with no communication, in which an uncaught error ends the whole MPI job.
 
     The rank would otherwise wait in MPI's finalisation, and the others for that rank.
     """
@@ -36,7 +36,7 @@ def abort_job() -> None:
 
 
 def _world() -> Any:
-    """All ranks, if there are several. A saved model never imports MPI itself."""
+    """MPI's communicator of all ranks, if there are several. A saved model never imports MPI."""
     mpi = sys.modules.get("mpi4py.MPI")
     is_running = mpi is not None and mpi.Is_initialized() and not mpi.Is_finalized()
     return mpi.COMM_WORLD if mpi and is_running and mpi.COMM_WORLD.size > 1 else None

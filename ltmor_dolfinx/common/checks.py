@@ -10,12 +10,14 @@ import numpy.typing as npt
 Array = npt.NDArray[Any]
 EPS = float(np.finfo(float).eps)
 HAS_EXTENDED_FLOATS = bool(np.finfo(np.longdouble).eps < EPS)
+ROUNDING = 8 * EPS
+"""The allowance for a short sum of products, relative to its terms."""
 ASSEMBLY_ROUNDING = 64 * EPS
-"""Relative, of an assembled entry or row, which is a sum over cells and quadrature points."""
+"""The relative rounding of an assembled entry or row, a sum over cells and quadrature points."""
 TIME_ROUNDING = 4 * EPS
-"""Relative, of a difference of two times."""
+"""The relative rounding of a difference of two times."""
 TINY = 1e-300
-"""In place of a divisor of zero."""
+"""A number to take in place of a divisor of zero."""
 _IMAGINARY_ROUNDING = 8 * EPS  # What complex arithmetic leaves on a real result.
 
 

@@ -13,7 +13,7 @@ _lock = threading.Lock()
 
 @contextmanager
 def one_thread() -> Iterator[None]:
-    """One BLAS thread, unless the user has chosen a number.
+    """Hold BLAS to one thread within the context, unless the user has chosen a number.
 
     NumPy, SciPy and PETSc may each bring a pool as large as the machine. Those fight each other
     even on one rank, and the dense matrices here are too small to gain from them.

@@ -19,7 +19,7 @@ from ..full.system.ports import Input, Output
 from ..full.system.unknowns import Unknowns
 from ..linalg.nodes import Nodes
 from ..linalg.ranks import Layout
-from ..online.equation import Equation
+from ..rom.equation import Equation
 from ..signals.signal import Signal
 from .assembly.assembler import Assembler
 from .checks.arguments import check_names, input_label, parameter_ranges, vector_of
@@ -73,7 +73,7 @@ class Dirichlet:
         self.owner = space.owned(owner)
 
     def _block_of(self, bc: fem.DirichletBC, label: str) -> slice:
-        """Where the entries of its block stand in a field."""
+        """Where the entries of a condition's block stand in a field."""
         blocks, own = self._space.blocks, unwrapped(bc.function_space)
         found = [i for i, block in enumerate(blocks) if unwrapped(block.whole).contains(own)]
         if not found:
@@ -98,7 +98,7 @@ class Dirichlet:
         }
 
     def indicator(self, bc: Any, label: str) -> Array:
-        """One on the unknowns of a condition."""
+        """Return a vector that is 1 on the unknowns of a condition, and 0 elsewhere."""
         for position, boundary in enumerate(self.boundaries):
             if bc is boundary or bc is boundary.bc:
                 return 1.0 * (self.owner == position)
@@ -172,7 +172,7 @@ def system_from_forms(
 
 
 def _nodes(space: MeshSpace, layout: Layout) -> Nodes | None:
-    """Those of a vector or tensor space. Only a vector of point values in space can turn."""
+    """The nodes of a vector or tensor space. Only a vector of point values in space can turn."""
     whole = space.blocks[0].whole
     block_size = whole.dofmap.bs
     if space.is_blocked or block_size == 1 or whole.ufl_element().is_mixed:

@@ -15,9 +15,7 @@ from ..full.statement import Load, Parameter
 from ..full.steady import from_steady_state
 from ..full.system.full_system import FullSystem
 from ..linalg.petsc import petsc_scope
-from ..online.equation import Equation
-from ..online.parabolic import Parabolic
-from ..online.waves.equation import Wave
+from ..rom.equation import HEAT, WAVE, Equation
 from .checks.arguments import (
     empty_inputs,
     is_steady,
@@ -33,7 +31,7 @@ from .symbolic.blocks import joined
 
 
 class Problem:
-    """What problems of first and of second order share."""
+    """The base of `ParabolicProblem` and `WaveProblem`, which assembles and checks them."""
 
     _system: FullSystem
 
@@ -77,24 +75,24 @@ class Problem:
         problem = cls.__new__(cls)
         comm = MPI.COMM_SELF if comm is None else comm
         with one_thread(), petsc_scope(comm):
-            system, doubts = system_from_matrices(
+            system, caveats = system_from_matrices(
                 equation, matrices, initial=initial, comm=comm, **parts
             )
             problem._take(admitted(system), initial)
-        problem._warn(doubts)
+        problem._warn(caveats)
         return problem
 
     def _take(self, system: FullSystem, initial: dict[str, Any]) -> None:
         require_schedules_allowed(system, system.parameters.signals)
         self._system = from_steady_state(system) if is_steady("u0", initial["u0"]) else system
 
-    def _warn(self, doubts: Iterable[str]) -> None:
-        for message in [*doubts, *empty_inputs(self._system), *swapped_forms(self._system)]:
+    def _warn(self, caveats: Iterable[str]) -> None:
+        for message in [*caveats, *empty_inputs(self._system), *swapped_forms(self._system)]:
             warnings.warn(message, AccuracyWarning, stacklevel=4)
 
 
 class ParabolicProblem(Problem):
-    """`m(u', v) + a(u, v) = sum of the loads`, with `u(0) = u0` and Dirichlet data.
+    """A heat problem: `m(u', v) + a(u, v) = sum of the loads`, from `u0`, with Dirichlet data.
 
     It compiles and assembles at once, on the mesh's communicator. Later changes to the Constants
     and Functions in the forms do not reach it.
@@ -109,9 +107,9 @@ class ParabolicProblem(Problem):
             those. `"steady"` is the steady state of the data at t = 0.
         outputs: By name: a linear form, a `Probe` or a `Flux`.
         parameters: By name: the `Parameter` of a Constant in the forms.
-        form_compiler_options: As for `dolfinx.fem.form`.
-        jit_options: As for `dolfinx.fem.form`.
-        entity_maps: As for `dolfinx.fem.form`.
+        form_compiler_options: Passed on to `dolfinx.fem.form`.
+        jit_options: Passed on to `dolfinx.fem.form`.
+        entity_maps: For sub-meshes. They are passed on to `dolfinx.fem.form`.
 
     Warns:
         AccuracyWarning: If the `Function` given as `u0` stands in a form too, or an input with a
@@ -134,7 +132,7 @@ class ParabolicProblem(Problem):
     ) -> None:
         options = _options(form_compiler_options, jit_options, entity_maps)
         self._assemble(
-            Parabolic(),
+            HEAT,
             {"m": m, "a": a},
             {"u0": u0},
             options,
@@ -172,7 +170,7 @@ class ParabolicProblem(Problem):
             AccuracyWarning: If a matrix looks like one triangle of a symmetric one.
         """
         parts = _parts(loads, outputs, parameters)
-        return cls._of_matrices(Parabolic(), {"mass": M, "stiffness": A}, {"u0": u0}, comm, **parts)
+        return cls._of_matrices(HEAT, {"mass": M, "stiffness": A}, {"u0": u0}, comm, **parts)
 
     def __repr__(self) -> str:
         system = self._system
@@ -181,7 +179,7 @@ class ParabolicProblem(Problem):
 
 
 class WaveProblem(Problem):
-    """`m(u'', v) + damping(u', v) + a(u, v) = sum of the loads`, from `u0` and `v0`.
+    """A wave: `m(u'', v) + damping(u', v) + a(u, v) = sum of the loads`, from `u0` and `v0`.
 
     It compiles and assembles at once, and takes its other arguments, as a `ParabolicProblem` does.
 
@@ -197,12 +195,13 @@ class WaveProblem(Problem):
         v0: The initial velocity, likewise but for `"steady"`.
         outputs: By name: a linear form, a `Probe`, or a `Flux` for the reaction of a support.
         parameters: By name: the `Parameter` of a Constant in the forms.
-        form_compiler_options: As for `dolfinx.fem.form`.
-        jit_options: As for `dolfinx.fem.form`.
-        entity_maps: As for `dolfinx.fem.form`.
+        form_compiler_options: Passed on to `dolfinx.fem.form`.
+        jit_options: Passed on to `dolfinx.fem.form`.
+        entity_maps: For sub-meshes. They are passed on to `dolfinx.fem.form`.
 
     Warns:
-        AccuracyWarning: As a `ParabolicProblem` does, and if `m` and `a` seem to be swapped.
+        AccuracyWarning: If an input has no effect, `u0` stands in a form, or `m` and `a` seem
+            to be swapped.
     """
 
     def __init__(
@@ -224,7 +223,7 @@ class WaveProblem(Problem):
         options = _options(form_compiler_options, jit_options, entity_maps)
         forms = {"m": m, "a": a, "damping": ufl.Form([]) if damping is None else damping}
         parts = _parts(loads, outputs, parameters)
-        self._assemble(Wave(), forms, {"u0": u0, "v0": v0}, options, bcs, **parts)
+        self._assemble(WAVE, forms, {"u0": u0, "v0": v0}, options, bcs, **parts)
 
     @classmethod
     def from_matrices(
@@ -244,8 +243,8 @@ class WaveProblem(Problem):
 
         Args:
             M: A SciPy sparse matrix or a 2D array, symmetric and positive definite; or None.
-            A: Likewise, but it may be semi-definite.
-            damping: As `A`.
+            A: The stiffness, which is symmetric and may be semi-definite.
+            damping: The damping, which is symmetric and may be semi-definite.
             loads: As for `ParabolicProblem.from_matrices`.
             u0: Likewise.
             v0: A number or a vector.
@@ -255,7 +254,7 @@ class WaveProblem(Problem):
         """
         matrices = {"mass": M, "stiffness": A, "damping": damping}
         parts = _parts(loads, outputs, parameters)
-        return cls._of_matrices(Wave(), matrices, {"u0": u0, "v0": v0}, comm, **parts)
+        return cls._of_matrices(WAVE, matrices, {"u0": u0, "v0": v0}, comm, **parts)
 
     def __repr__(self) -> str:
         return f"<WaveProblem with {self._system.free.layout.size:,} free unknowns>"

@@ -48,7 +48,7 @@ def coordinate_element(mesh: Any) -> Any:
 
 
 def cell_nodes(mesh: Any) -> Array:
-    """For each cell, its rows of `mesh.geometry.x`."""
+    """Return for each cell its rows of `mesh.geometry.x`."""
     return mesh.geometry.dofmaps[0] if hasattr(mesh.geometry, "cmaps") else mesh.geometry.dofmap
 
 
@@ -69,13 +69,13 @@ def collapse(view: fem.FunctionSpace) -> tuple[fem.FunctionSpace, Array]:
 
 
 def interpolation_points(space: fem.FunctionSpace) -> Array:
-    """In the reference cell. In 0.9 they come from a method."""
+    """Return the interpolation points of a space in the reference cell."""
     points = space.element.interpolation_points
     return points() if callable(points) else points
 
 
 def unwrapped(item: Any) -> Any:
-    """The C++ object. A `DirichletBC` gives those up to 0.11, and Python's wrappers later."""
+    """Return the C++ object. A `DirichletBC` gives those up to 0.11, and wrappers later."""
     return getattr(item, "_cpp_object", item)
 
 

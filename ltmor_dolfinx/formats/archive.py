@@ -14,7 +14,7 @@ from ..common.checks import Array
 MAX_ARRAYS = 100_000
 MAX_BYTES = {"header": 2**24, "basis": 2**36, "places": 2**36}
 MAX_OTHER_BYTES = 2**32
-"""For all other arrays together."""
+"""The limit on the size of all arrays together that `MAX_BYTES` does not name."""
 _MAX_RATIO, _ALWAYS_ALLOWED = 100, 2**20  # `save` packs nothing, but a user may have.
 
 
@@ -43,14 +43,14 @@ class Archive:
             )
 
     def fingerprints(self, names: Iterable[str]) -> dict[str, tuple[int, int]]:
-        """The size and the checksum of those arrays that it has."""
+        """Return the size and the checksum of each named array that the file has."""
         members = {name: self._members[name] for name in names if name in self._members}
         return {name: (member.file_size, member.CRC) for name, member in members.items()}
 
     def read(
         self, name: str, shape: tuple[int | None, ...] | None = None, kind: str = "f"
     ) -> Array:
-        """One array of a dtype kind and a shape, in which None stands for any length."""
+        """Return one array, which must have a dtype `kind` and a `shape`. None is any length."""
         if name not in self._members:
             raise DamagedError(f"it has no array {name!r}")
         member = self._members[name]

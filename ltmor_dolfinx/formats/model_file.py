@@ -3,29 +3,28 @@
 import json
 import math
 import os
-from dataclasses import asdict, fields, replace
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
 
-from ..common.checks import Array, ascending, positive_number, real_number
+from ..common.checks import ascending, positive_number, real_number
 from ..common.files import replacing
-from ..online.bounds.outputs import OutputTolerances
-from ..online.contents import LOOSEST_TOL, Contents, Report
-from ..online.fields import FieldBasis, FieldSpace
-from ..online.growth import Growth
-from ..online.inputs import Channel
-from ..online.system import ProjectedSystem
-from ..online.varying.signals import require_may_vary
+from ..rom.contents import LOOSEST_TOL, Contents, Report
+from ..rom.fields import FieldBasis, FieldSpace
+from ..rom.inputs.channels import Channel
+from ..rom.outputs import OutputTolerances
+from ..rom.parameters.signals import require_may_vary
+from ..rom.stability import Growth
+from ..rom.system import ReducedSystem
 from ..signals.piecewise import Piecewise
 from ..signals.signal import Signal
 from .archive import Archive, DamagedError, open_archive
 from .stored_basis import StoredBasis
-from .system_arrays import read_system
+from .system_arrays import arrays_of, growth_entry, read_system, system_arrays
 
 _FORMAT = "ltmor_dolfinx model"
 _VERSION = 5
-_NAMES_IN_FILE = {"has_boundary_values": "traced", "projected_initial": "shed"}
 
 
 def save(
@@ -38,12 +37,10 @@ def save(
     """Write a model, and return a warning if its basis is lost."""
     system, tolerances, space = contents.system, contents.output_tolerances, None
     arrays = {"modes": contents.modes, "singular_values": contents.singular_values}
-    arrays |= _arrays(system, "") | _arrays(system.parameters, "parameter_")
-    arrays |= {} if system.waves is None else _arrays(system.waves, "wave_")
-    arrays |= {} if system.massless is None else _arrays(system.massless, "massless_")
+    arrays |= system_arrays(system)
     for prefix, channels in ("signal", contents.channels), ("schedule", system.parameters.signals):
         for number, channel in enumerate(channels):
-            arrays |= _arrays(channel.signal.pieces, f"{prefix}{number}_")
+            arrays |= arrays_of(channel.signal.pieces, f"{prefix}{number}_")
     loss = None
     if isinstance(basis, FieldBasis) and keep_basis:
         space, exported = basis.space.export(basis.fields)
@@ -68,10 +65,12 @@ def save(
         "unknowns": contents.unknowns,
         "symmetric": system.symmetric,
         "symmetric_mass": system.symmetric_mass,
-        "singular_mass": system.massless is not None,
-        "certified": system.growth.is_proved,
-        "growth": asdict(system.growth),
-        "decay_rate": system.decay_rate if math.isfinite(system.decay_rate) else None,
+        "singular_mass": system.has_singular_mass,
+        "certified": system.stability.growth.is_proved,
+        "growth": growth_entry(system.stability.growth),
+        "decay_rate": system.stability.decay_rate
+        if math.isfinite(system.stability.decay_rate)
+        else None,
         "parameters": system.parameters.names,
         "inputs": list(map(_entry, contents.channels)),
         "schedules": list(map(_entry, system.parameters.signals)),
@@ -111,27 +110,18 @@ def _entry(channel: Channel) -> dict[str, Any]:
 
 
 def _oldest_version(contents: Contents) -> int:
-    """The first that can hold the model, so that older releases read all that they can."""
+    """The first format version that can hold the model, which the most releases can read."""
     system = contents.system
     if system.parameters.signals:
         return 5
     is_steady = any(c.replaceable and c.steady_at is not None for c in contents.channels)
-    if system.growth != Growth() or system.massless is not None or is_steady:
+    if system.stability.growth != Growth() or system.has_singular_mass or is_steady:
         return 4
     return 2 if system.waves is None else 3
 
 
 def _field_count(contents: Contents) -> int:
-    return len(contents.system.has_boundary_values) + 1 + contents.modes.shape[1]
-
-
-def _arrays(record: Any, prefix: str) -> dict[str, Array]:
-    members = {field.name: getattr(record, field.name) for field in fields(record)}
-    return {
-        prefix + _NAMES_IN_FILE.get(name, name): member
-        for name, member in members.items()
-        if isinstance(member, np.ndarray)
-    }
+    return contents.system.known.count + 1 + contents.modes.shape[1]
 
 
 def load(
@@ -196,8 +186,8 @@ def _channels(archive: Archive, entries: list[dict[str, Any]], prefix: str) -> t
 
 
 def _with_schedules(
-    archive: Archive, header: dict[str, Any], system: ProjectedSystem
-) -> ProjectedSystem:
+    archive: Archive, header: dict[str, Any], system: ReducedSystem
+) -> ReducedSystem:
     if header["version"] < 5:
         return system
     signals, parameters = _channels(archive, header["schedules"], "schedule"), system.parameters

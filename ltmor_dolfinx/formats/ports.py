@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..common.checks import Array
-from ..online.contents import Contents
-from ..online.inputs import Channel
+from ..rom.contents import Contents
+from ..rom.inputs.channels import Channel
 from ..signals.piecewise import Piecewise
 
 

@@ -6,19 +6,25 @@ from typing import Any
 import numpy as np
 import scipy.signal
 
-from ..common.checks import Array
-from ..online.contents import Contents, row_names
-from ..online.small_model import SmallModel
-from .first_order import SLOWEST_RATE, first_order
+from ..common.checks import TINY, Array
+from ..integrate.small_model import SmallModel
+from ..integrate.state_space import SLOWEST_RATE, state_space_of
+from ..rom.contents import Contents, row_names
 from .ports import Port, ports_of
 
 _NAMES = ("{}", "d({})/dt", "d2({})/dt2")
 
 
 def state_space(small: SmallModel, contents: Contents) -> Any:
-    """See `ReducedModel.to_state_space`."""
-    (ports, to_columns), form = ports_of(contents), first_order(small)
-    a, b, c, d, start = form.a, form.b @ to_columns, form.c, form.d @ to_columns, form.start
+    """Return a small model as a `scipy.signal.StateSpace`, with the names of its signals."""
+    (ports, to_columns), form = ports_of(contents), state_space_of(small)
+    a, b, c, d, start = (
+        form.a[0],
+        form.b[0] @ to_columns,
+        form.c[0],
+        form.d[0] @ to_columns,
+        form.start,
+    )
     forcing, offset = b[0, :, 0], d[0, :, 0]
     entries = [
         (order, column, port)
@@ -36,6 +42,8 @@ def state_space(small: SmallModel, contents: Contents) -> Any:
         a = np.pad(np.column_stack([a, forcing]), [(0, 1), (0, 0)])
         b, c = np.pad(b, [(0, 1), (0, 0)]), np.pad(c, [(0, 0), (0, 1)])
         start = np.append(start, 1.0)
+        # In a triangular matrix, SciPy's `expm` loses the load on a state whose rate is nearly 0.
+        a[-1, :-1] = TINY
 
     result = scipy.signal.StateSpace(a, b, c, d)
     result.initial_state, result.output_offset = start, offset
@@ -51,8 +59,7 @@ def _signal(port: Port, order: int) -> Callable[[Any], Array]:
         if not order:
             return port.channel.signal.values(times)[:, port.column]
         pieces = port.channel.signal.approximation(times.max(), 0)
-        for _ in range(order):
-            pieces = pieces.derivative()
+        pieces = pieces.derivative(order)
         return pieces(times)[:, port.column]
 
     return values

@@ -8,14 +8,14 @@ from ..common.checks import Array
 from .archive import Archive, DamagedError, open_archive
 
 HELD_BYTES = 2**26
-"""A larger basis stays in its file until it is needed, so that such a load stays light."""
+"""The largest basis that is read at once. A larger one stays in its file until it is needed."""
 
 
 class StoredBasis:
     """The arrays of a basis, as its file has them.
 
     Attributes:
-        description: Of the space.
+        description: The description of the function space.
         path: The file.
     """
 
@@ -35,7 +35,7 @@ class StoredBasis:
                 self._read(archive)
 
     def arrays(self, count: int) -> dict[str, Array] | None:
-        """With the first `count` fields; None if the file no longer holds them."""
+        """Return the arrays of the first `count` fields; None if the file no longer has them."""
         if self._arrays is None:
             with suppress(OSError, ValueError), open_archive(self.path) as archive:
                 if archive.fingerprints(self._shapes) == self._fingerprints:

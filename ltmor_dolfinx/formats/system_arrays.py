@@ -1,24 +1,65 @@
-"""Reading the small matrices of a model file of any version."""
+"""The small matrices of a model file: writing them, and reading those of any version."""
 
+from dataclasses import fields
 from typing import Any
 
 import numpy as np
 
 from ..common.checks import Array, positive_number, real_number
-from ..online.growth import Growth
-from ..online.massless import MasslessArrays
-from ..online.parabolic import Parabolic
-from ..online.parameters import Parameters
-from ..online.system import ProjectedSystem, WaveArrays
-from ..online.waves.equation import Wave
+from ..rom.equation import HEAT, WAVE
+from ..rom.liftings import KnownFields
+from ..rom.outputs import OutputMatrices
+from ..rom.parameters.ranges import Parameters
+from ..rom.residual import Functionals, join_parts, split_parts
+from ..rom.stability import Growth, Stability
+from ..rom.system import ComponentMatrices, ReducedSystem, WaveArrays
 from .archive import Archive, DamagedError
 
 
-def read_system(
-    archive: Archive, header: dict[str, Any], columns: int, rows: int
-) -> ProjectedSystem:
-    """That of a model with so many columns of signals and rows of outputs."""
-    names = tuple(header["parameters"])
+def system_arrays(system: ReducedSystem) -> dict[str, Array]:
+    """Return the arrays of a reduced system, by their names in a model file."""
+    known, outputs, parts = system.known, system.outputs, system.components
+    joined = join_parts(system.residual)
+    arrays = {
+        "boundary_columns": system.boundary_columns,
+        "traced": known.has_boundary_values,
+        "lifting_residual": known.lifting_residual,
+        "mass": system.mass,
+        "stiffness": system.stiffness,
+        "loads": system.loads,
+        "flushed": system.dropped_load,
+        "shed": system.projected_initial,
+        "precise_modes": system.precise_modes,
+        "residual": joined.coordinates,
+        "defects": joined.solver_errors,
+        "independence": parts.independence,
+    }
+    arrays |= arrays_of(system.parameters, "parameter_") | arrays_of(system.stability, "")
+    arrays |= {name: getattr(outputs, name) for name in ("is_flux", "flux_mass", "flux_residual")}
+    for name in "fields", "rates", "loads", "norms", "sizes":
+        arrays[f"output_{name}"] = getattr(outputs, name)
+    arrays |= {f"component_{n}": getattr(parts, n) for n in ("mass", "stiffness", "sketch")}
+    if system.has_singular_mass:
+        arrays |= {"massless_fields": known.is_massless, "massless_sources": known.massless_loads}
+        arrays |= {"massless_outputs": outputs.massless, "massless_start": outputs.start}
+    return arrays if system.waves is None else arrays | arrays_of(system.waves, "wave_")
+
+
+def arrays_of(record: Any, prefix: str) -> dict[str, Array]:
+    """Return the fields of a dataclass that are arrays, each under its name after a prefix."""
+    members = {prefix + field.name: getattr(record, field.name) for field in fields(record)}
+    return {name: member for name, member in members.items() if isinstance(member, np.ndarray)}
+
+
+def growth_entry(growth: Growth) -> dict[str, Any]:
+    """Return the growth of errors as the header of a model file holds it."""
+    numbers = {"shift": growth.shift, "rate": growth.rate, "gain": growth.gain}
+    return numbers | {"doubt": growth.why_estimated}
+
+
+def read_system(archive: Archive, header: dict[str, Any], columns: int, rows: int) -> ReducedSystem:
+    """Read the reduced system of a model with so many columns of signals and rows of outputs."""
+    names, version = tuple(header["parameters"]), header["version"]
     parameters = Parameters(
         names,
         low=archive.read("parameter_low", (len(names),)),
@@ -26,44 +67,38 @@ def read_system(
         default=archive.read("parameter_default", (len(names),)),
         exponents=archive.read("parameter_exponents", (None, len(names))),
     )
-    has_boundary_values, projected_initial = (
+    has_boundary_values, initial = (
         archive.read("traced", (None,), "b"),
         archive.read("shed", (None,)),
     )
-    terms, known, size = len(parameters.exponents), len(has_boundary_values), len(projected_initial)
-    order = header["order"] if header["version"] > 2 else 1
+    terms, known, size = len(parameters.exponents), len(has_boundary_values), len(initial)
+    order = header["order"] if version > 2 else 1
     if order not in (1, 2):
         raise ValueError(f"the order of its equation is {order!r}")
-    sources = columns + order * (known - 1)
-    symmetric = bool(header["symmetric"])
-    symmetric_mass = header["version"] < 4 or bool(header["symmetric_mass"])
-    added = _arrays_of_version_2(archive, header["version"], terms, rows, known, size)
-    bounded, massless = added["output_norms"].shape[1], None
-    if header["version"] > 3 and header["singular_mass"]:
-        massless = MasslessArrays(
-            archive.read("massless_fields", (known,), "b"),
-            archive.read("massless_sources", (terms, None, sources)),
-            archive.read("massless_outputs", (terms, None, bounded if names else 0)),
-            archive.read("massless_start", (terms, rows)),
-        )
-    liftings = known - 1 - (0 if massless is None else int(massless.fields.sum()))
-    rows = bounded or rows
-    transposed = (not symmetric) + (not symmetric_mass) if bounded else 0
-    generators = sources + known + (1 + order + transposed) * size + bounded
-    shapes = {
-        "mass": (terms, known + size, known + size),
-        "stiffness": (terms, known + size, known + size),
-        "loads": (terms, size, sources),
-        "residual": (terms, None, generators),
-        "defects": (terms, generators),
-        "lifting_residual": (terms, None, liftings),
-        "energy_limits": (3, terms),
-        "mass_limits": (3, terms),
-        "output_fields": (terms, rows, known + size),
-        "output_rates": (terms, rows, known + size),
-        "output_loads": (terms, rows, columns),
-    }
-    components = len(added["component_sketch"])
+    sources, width = columns + order * (known - 1), known + size
+    symmetric, symmetric_mass = (
+        bool(header["symmetric"]),
+        version < 4 or bool(header["symmetric_mass"]),
+    )
+    is_singular = version > 3 and bool(header["singular_mass"])
+    added = _arrays_of_version_2(archive, version, terms, rows, known, size)
+    bounded = added["output_norms"].shape[1]
+    all_rows = bounded or rows
+
+    def of_massless(name: str, *shape: int | None, kind: str = "f") -> Array:
+        if is_singular:
+            return archive.read(f"massless_{name}", shape, kind)
+        return np.zeros([n or 0 for n in shape], bool if kind == "b" else float)
+
+    is_massless = of_massless("fields", known, kind="b")
+    counts = {"sources": sources, "couplings": known, "outputs": bounded}
+    counts |= dict.fromkeys((WAVE if order == 2 else HEAT).derivatives, size)
+    counts |= {"stiffness_transposed": size} if bounded and not symmetric else {}
+    counts |= {"mass_transposed": size} if bounded and not symmetric_mass else {}
+    joined = Functionals(
+        archive.read("residual", (terms, None, sum(counts.values()))),
+        archive.read("defects", (terms, sum(counts.values()))),
+    )
     wave_shapes = {
         "damping": (terms, size, size),
         "momentum": (terms, size),
@@ -72,30 +107,62 @@ def read_system(
         "damping_limits": (3, terms),
         "dissipation": (),
         "lowest_frequency": (),
-        "output_damping": (terms, rows, known + size),
-        "output_damping_norms": (2, terms, rows),
+        "output_damping": (terms, all_rows, width),
+        "output_damping_norms": (2, terms, all_rows),
     }
     waves = None
     if order == 2:
         waves = WaveArrays(
-            is_cluster=archive.read("wave_is_cluster", (components,), "b"),
+            is_cluster=archive.read("wave_is_cluster", (len(added["component_sketch"]),), "b"),
             **{name: archive.read(f"wave_{name}", shape) for name, shape in wave_shapes.items()},
         )
-    return ProjectedSystem(
-        equation=Parabolic() if waves is None else Wave(),
-        waves=waves,
-        massless=massless,
+    return ReducedSystem(
+        equation=WAVE if order == 2 else HEAT,
         t_end=positive_number(header["t_end"], "t_end"),
         parameters=parameters,
         symmetric=symmetric,
         symmetric_mass=symmetric_mass,
-        growth=_growth(header),
-        decay_rate=_decay_rate(header),
+        has_singular_mass=is_singular,
         boundary_columns=archive.read("boundary_columns", (columns,), "b"),
-        has_boundary_values=has_boundary_values,
-        projected_initial=projected_initial,
-        **added,
-        **{name: archive.read(name, shape) for name, shape in shapes.items()},
+        known=KnownFields(
+            has_boundary_values,
+            is_massless,
+            archive.read("lifting_residual", (terms, None, known - 1 - int(is_massless.sum()))),
+            of_massless("sources", terms, None, sources),
+        ),
+        mass=archive.read("mass", (terms, width, width)),
+        stiffness=archive.read("stiffness", (terms, width, width)),
+        loads=archive.read("loads", (terms, size, sources)),
+        dropped_load=added["flushed"],
+        projected_initial=initial,
+        residual=split_parts(joined, counts),
+        stability=Stability(
+            _growth(header),
+            archive.read("energy_limits", (3, terms)),
+            archive.read("mass_limits", (3, terms)),
+            added["fastest_rate"],
+            _decay_rate(header),
+        ),
+        outputs=OutputMatrices(
+            is_flux=added["is_flux"],
+            fields=archive.read("output_fields", (terms, all_rows, width)),
+            rates=archive.read("output_rates", (terms, all_rows, width)),
+            loads=archive.read("output_loads", (terms, all_rows, columns)),
+            norms=added["output_norms"],
+            sizes=added["output_sizes"],
+            flux_mass=added["flux_mass"],
+            flux_residual=added["flux_residual"],
+            massless=of_massless("outputs", terms, None, bounded if names else 0),
+            start=of_massless("start", terms, rows),
+        ),
+        components=ComponentMatrices(
+            added["component_mass"],
+            added["component_stiffness"],
+            added["component_sketch"],
+            added["independence"],
+        ),
+        precise_modes=added["precise_modes"],
+        waves=waves,
     )
 
 

@@ -9,8 +9,8 @@ from ..common.checks import Array
 from ..linalg.definiteness import SINGULAR_MASS, is_positive_definite
 from ..linalg.pool import SolverPool
 from ..linalg.sparse import SparseMatrix, diagonal_matrix, weighted_sum
-from ..online.inputs import Channel
-from ..online.varying.signals import require_may_vary
+from ..rom.inputs.channels import Channel
+from ..rom.parameters.signals import require_may_vary
 from .scaling import scaled_system
 from .system.full_system import FullSystem
 from .system.mass import MASS_ROUNDING
@@ -24,7 +24,7 @@ _SWAPPED = "The mass comes first, as in (inner(u, v) * dx, a): are the two swapp
 
 
 def admitted(system: FullSystem, only_mass_has_derivatives: bool = False) -> FullSystem:
-    """With positive signs on its equations, and what is known of its mass.
+    """Return the system with positive signs on its equations, and with its mass checked.
 
     Raises:
         ValueError: If the operators are of a kind that the method cannot take.
@@ -69,7 +69,7 @@ def admitted(system: FullSystem, only_mass_has_derivatives: bool = False) -> Ful
 
 
 def _with_positive_signs(system: FullSystem) -> FullSystem:
-    """To make a mixed problem symmetric, users negate an equation."""
+    """The system with each negated equation turned back. Users negate one to get symmetry."""
     if system.unknowns.component_count == 1:
         return system
 
@@ -124,7 +124,7 @@ def _are_swapped(of_mass: float, of_stiffness: float) -> bool:
 
 
 def _check_massless_unknowns(system: FullSystem) -> None:
-    """Their own block of `A` must determine them."""
+    """Refuse unknowns without mass that their own block of `A` does not determine."""
     if not system.layout.any(system.operators.massless):
         return
     free, layout, massless = (
@@ -167,7 +167,7 @@ def _check_massless_unknowns(system: FullSystem) -> None:
 
 
 def _check_wave(system: FullSystem) -> None:
-    """What shows without a factorisation. `reduce` finds any other negative direction."""
+    """Refuse the faults of a wave that show without a factorisation. `reduce` finds the rest."""
     mass = weighted_sum(system.pencil.mass, system.reference)
     if not (system.operators.has_symmetric_mass and _is_definite(system, mass)):
         fault = (

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..common.checks import Array
+from ..common.checks import ROUNDING, Array
 from ..linalg.definiteness import SINGULAR_MASS, is_positive_definite, spectral_floor
 from ..linalg.orthonormal import padded
 from ..linalg.pool import SolverPool
 from ..linalg.sparse import SparseMatrix, weighted_sum
-from ..online.integrators.history import ROUNDING
-from ..online.massless import balancing
+from ..rom.liftings import balancing
+from ..rom.outputs import OutputMatrices
 from .liftings.dirichlet import parametric_liftings
 from .liftings.massless import massless_fields
 from .liftings.sources import Sources
@@ -26,26 +26,27 @@ _FLOORS = (1e-4, 1e-7, 1e-10)  # Each trial costs a factorisation.
 
 @dataclass(frozen=True, eq=False)
 class OutputRows:
-    """By term and row, what multiplies the field and its rate of change.
+    """The outputs as rows on all unknowns. The arrays go by affine term, row and unknown.
 
     Attributes:
-        of_initial: The outputs of `u0`.
-        arrays: Those of a `ProjectedSystem` that do not depend on the trial space.
-        damping: For a wave, what multiplies the velocity; `rates` then take the acceleration.
-        damping_norms: Their norms in the inverse mass.
-        source_norms: For a wave, those of the sources.
-        imbalance, start: As `outputs` and `start` of the `MasslessArrays`.
+        fields: What multiplies the field.
+        rates: What multiplies its highest derivative in time.
+        damping: For a wave, what multiplies the velocity.
+        of_initial: The outputs of `u0`, by affine term and row.
+        matrices: The outputs of a reduced system, with no fields in them yet.
+        fastest_rate: An upper bound on the reference `E` as a multiple of the reference `M`.
+        damping_norms: The norms of the rows `damping` in the inverse mass.
+        source_norms: For a wave, the norms of the sources in the inverse mass.
     """
 
     fields: Array
     rates: Array
-    of_initial: Array
-    arrays: dict[str, Array]
     damping: Array
+    of_initial: Array
+    matrices: OutputMatrices
+    fastest_rate: float
     damping_norms: Array
     source_norms: Array
-    imbalance: Array
-    start: Array
 
 
 def output_rows(system: FullSystem, pool: SolverPool, sources: Sources, t_end: float) -> OutputRows:
@@ -61,10 +62,10 @@ def output_rows(system: FullSystem, pool: SolverPool, sources: Sources, t_end: f
     given, tests, is_flux, flux_residual = _stated_rows(adjoint, pool)
     fluxes = np.flatnonzero(np.append(is_flux, np.ones(len(tests) - len(is_flux))))
     lifted, start = tests[fluxes], layout.sum(given[:, : len(is_flux)] @ sources.fields[0])
-    imbalance = np.zeros((terms, 0, 0))
+    massless = np.zeros((terms, 0, 0))
     if system.operators.has_singular_mass and len(tests):
         read = given + _images(system, "stiffness", tests)
-        tests, imbalance = _with_massless_tests(adjoint, pool, read, tests)
+        tests, massless = _with_massless_tests(adjoint, pool, read, tests)
         given = padded(given, terms, len(tests))
 
     fields, rates = given + _images(system, "stiffness", tests), _images(system, "mass", tests)
@@ -84,26 +85,20 @@ def output_rows(system: FullSystem, pool: SolverPool, sources: Sources, t_end: f
     functionals += [sources.loads] * system.is_wave
     norms, fastest_rate = _mass_norms(system, pool, np.hstack(functionals), t_end)
     norms, *wave_norms = np.hsplit(norms, [len(tests), len(tests) + damping.shape[1]])
-    arrays = {
-        "output_loads": layout.sum(loads),
-        "output_norms": norms,
-        "output_sizes": layout.sum(sizes),
-        "is_flux": is_flux,
-        "flux_mass": layout.sum(lifted @ rates[:, fluxes].transpose(0, 2, 1)),
-        "flux_residual": flux_residual,
-        "fastest_rate": np.array(fastest_rate),
-    }
-    damping_norms, source_norms = wave_norms
+    matrices = OutputMatrices(
+        is_flux=is_flux,
+        fields=np.zeros((terms, len(tests), 0)),
+        rates=np.zeros((terms, len(tests), 0)),
+        loads=layout.sum(loads),
+        norms=norms,
+        sizes=layout.sum(sizes),
+        flux_mass=layout.sum(lifted @ rates[:, fluxes].transpose(0, 2, 1)),
+        flux_residual=flux_residual,
+        massless=massless,
+        start=start,
+    )
     return OutputRows(
-        fields,
-        rates,
-        layout.sum(of_initial),
-        arrays,
-        damping,
-        damping_norms,
-        source_norms,
-        imbalance,
-        start,
+        fields, rates, damping, layout.sum(of_initial), matrices, fastest_rate, *wave_norms
     )
 
 
@@ -128,16 +123,16 @@ def _stated_rows(adjoint: FullSystem, pool: SolverPool) -> tuple[Array, Array, A
 def _with_massless_tests(
     adjoint: FullSystem, pool: SolverPool, rows: Array, tests: Array
 ) -> tuple[Array, Array]:
-    """Added to `tests` or, with parameters, after them; and `MasslessArrays.outputs`."""
-    fields, imbalance = massless_fields(adjoint, pool, rows[..., ~adjoint.unknowns.fixed])
+    """The test fields with those without mass added or appended, and `OutputMatrices.massless`."""
+    fields, massless = massless_fields(adjoint, pool, rows[..., ~adjoint.unknowns.fixed])
     fields = -adjoint.unknowns.embedded(fields)
     if adjoint.parameters.names:
-        return np.vstack([tests, fields]), imbalance
-    return tests + balancing(imbalance[0], np.eye(len(tests)))[0].T @ fields, imbalance[:, :0, :0]
+        return np.vstack([tests, fields]), massless
+    return tests + balancing(massless[0], np.eye(len(tests)))[0].T @ fields, massless[:, :0, :0]
 
 
 def _images(system: FullSystem, operator: str, tests: Array) -> Array:
-    """By term, the rows that test an operator with each field."""
+    """The rows that test an operator with each field, by term, field and unknown."""
     images = np.zeros((len(system.reference), *tests.shape))
     used = system.layout.max(1.0 * tests.any(axis=1)) > 0
     is_symmetric = (

@@ -15,7 +15,7 @@ import numpy as np
 from ..common.checks import Array
 from ..linalg.pool import CheckedSolver, ExhaustedError
 from ..linalg.sparse import weighted_sum
-from ..online.parameters import corners
+from ..rom.parameters.ranges import corners
 from .system.energy import energy_diagonal, energy_terms
 from .system.full_system import FullSystem
 from .system.solvers import prefers_direct, solver_pool
@@ -34,7 +34,7 @@ _SHORT_CHAIN = 3  # A longer one gives up that margin, since each link costs the
 
 @dataclass(frozen=True, eq=False)
 class _Ties:
-    """For each component: its cluster, and its weight within that."""
+    """The cluster of each component, and its weight within that cluster."""
 
     clusters: Array
     weights: Array
@@ -46,7 +46,7 @@ def balanced(
     """The system in balanced units.
 
     Args:
-        system: As the user stated it.
+        system: The system as the user stated it.
         data: Typical loads and Dirichlet values: by case, kind and unknown. The first case is the
             whole of the data; the second counts only for components that the first leaves at rest.
         t_end: The end time.
@@ -83,7 +83,7 @@ def balanced(
 
 
 def in_equilibrium(system: FullSystem, t_end: float) -> Iterator[FullSystem]:
-    """With the weights that give a network of reactions a positive energy, if it is one.
+    """Yield the system with weights that make its energy positive, if it is a reaction network.
 
     On uniform fields its pencil at `s = 1 / T` is a small M-matrix `K`. For positive `K x` and
     `K^T y`, the weights `y / x` make the symmetric part definite.
@@ -135,7 +135,7 @@ def _tie(kept: Array, coupling: Array, chosen: Array) -> _Ties:
 
 
 def _weighted(system: FullSystem, weights: Array, t_end: float) -> FullSystem:
-    """With these weights, in units that make the diagonals alike. Powers of two round nothing."""
+    """The system with these weights, in powers of two that make the diagonals alike."""
     diagonal = energy_diagonal(system, t_end)
     means = system.unknowns.by_component(diagonal) / system.unknowns.by_component(
         np.ones(len(diagonal))
@@ -195,7 +195,7 @@ class _Pilot:
             self.strengths = self._strengths(solver)
 
     def _solve(self, solver: CheckedSolver, rows: Array) -> Array:
-        """Each cluster by itself, so that an iterative solver loses none beside a larger one."""
+        """Solve for each cluster by itself, so that an iterative solver loses no small one."""
         masks = self._labels == np.arange(self._count)[:, None]
         parts = (rows[:, None] * masks).reshape(-1, rows.shape[1])[:, ~self._system.unknowns.fixed]
         used = self._system.layout.max(1.0 * parts.any(axis=1)) > 0
@@ -205,7 +205,7 @@ class _Pilot:
         )
 
     def _norms(self, fields: Array) -> Array:
-        """By field and component."""
+        """The energy norm of each field, by field and component."""
         system = self._system
         images = self._energy.within(system.unknowns.components)(fields)
         return np.sqrt(np.abs([system.unknowns.by_component(row) for row in fields * images]))
@@ -255,7 +255,7 @@ class _Pilot:
         )
 
     def weights(self) -> Array:
-        """For each component: as near to equal sizes as the couplings allow."""
+        """Return a weight for each component, to make the sizes as equal as couplings allow."""
         sizes = np.sqrt(np.bincount(self.ties.clusters, self.sizes**2))
         roots = np.divide(1, sizes, out=np.full(len(sizes), np.inf), where=sizes > 0)
         total = _PARAMETRIC_COUPLING_SUM if self._has_parameters else _COUPLING_SUM

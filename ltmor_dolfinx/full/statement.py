@@ -53,8 +53,8 @@ class Boundary:
 
     Args:
         bc: A `dolfinx.fem.DirichletBC`.
-        signal: As for `Load`.
-        name: As for `Load`.
+        signal: A number, a function of `t`, an `Analytic` or a `Table`.
+        name: By this, `solve(inputs=...)` can give it another signal.
         update: In place of a signal, a function of `t` that sets the values of `bc`.
     """
 
@@ -113,8 +113,8 @@ class Parameter:
         high: The highest value.
         constant: The scalar `dolfinx.fem.Constant` that stands for it in the forms.
         stiffness: For `from_matrices`: `A` is the given `A` plus the parameter times this.
-        mass: For `from_matrices`: the same for `M`.
-        damping: For `WaveProblem.from_matrices`: the same for the damping.
+        mass: For `from_matrices`: `M` is the given `M` plus the parameter times this.
+        damping: For `WaveProblem.from_matrices`: the damping gains the parameter times this.
         signal: What it follows in time: a function of `t`, a `Table` or a number. With
             `any_input`, the model is built for any signal in its range. It must be a parameter of
             a heat problem, and not stand in the mass.

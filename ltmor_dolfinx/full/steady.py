@@ -9,8 +9,8 @@ from ..common.checks import EPS, Array
 from ..linalg.pool import BEST_RTOL, CheckedSolver, ExhaustedError
 from ..linalg.ranks import shared_errors
 from ..linalg.sparse import SparseMatrix, weighted_sum
-from ..online.parameters import corners, fresh_points
-from ..online.varying.signals import places, values_at
+from ..rom.parameters.ranges import corners, fresh_points
+from ..rom.parameters.signals import parameter_values, places
 from .inputs.equilibrium import extremes
 from .system.full_system import FullSystem
 from .system.ports import Vectors
@@ -28,7 +28,7 @@ _NO_STEADY_STATE = (
 
 
 def from_steady_state(system: FullSystem) -> FullSystem:
-    """With that state as `u0`, and each input marked with the value that it is for."""
+    """Return the system with its steady state as `u0`, and each input marked with its value."""
     loads: Vectors = {0: np.zeros(system.layout.local_size)}
     field, inputs = np.zeros(system.layout.local_size), []
     for source in system.inputs:
@@ -47,7 +47,7 @@ def from_steady_state(system: FullSystem) -> FullSystem:
 
     parameters, signals = system.parameters, system.parameters.signals
     with shared_errors(system.layout.comm):
-        start = values_at(parameters, system.reference_values, signals, np.zeros(1))[0]
+        start = parameter_values(parameters, system.reference_values, signals, np.zeros(1))[0]
     start, varying = system.layout.comm.bcast(start), places(parameters, signals)
     field = _solved(system, parameters.weights(start), loads, field)
     if parameters.names:
@@ -65,7 +65,7 @@ def from_steady_state(system: FullSystem) -> FullSystem:
 
 
 def _solved(system: FullSystem, weights: Array, loads: Vectors, field: Array) -> Array:
-    """From the Dirichlet values in `field`."""
+    """The steady state, from the Dirichlet values in `field`."""
     load, free = weighted_sum(loads, weights), ~system.unknowns.fixed
     whole = weighted_sum(system.pencil.stiffness, weights).extended()
     matrix = weighted_sum(system.free.stiffness, weights)

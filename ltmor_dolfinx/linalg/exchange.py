@@ -13,7 +13,7 @@ from .ranks import Layout
 
 
 class Exchange:
-    """Each rank names the entries that it wants, by their global numbers. All is collective.
+    """Moves entries of vectors between ranks, by their global numbers. Its methods are collective.
 
     Entries travel as doubles in both builds, and along the last axis of an array.
     """
@@ -28,11 +28,11 @@ class Exchange:
         self._forest.setGraph(layout.local_size, None, remote.ravel())
 
     def fetch(self, owned: Array) -> Array:
-        """The wanted entries, from those that each rank owns."""
+        """Return the entries that this rank wants, given those that it owns."""
         return self._move(owned, self._sizes[1], self._forest.bcastBegin, self._forest.bcastEnd)
 
     def send_back(self, wanted: Array) -> Array:
-        """The reverse of `fetch`, where each entry is wanted exactly once."""
+        """Return entries to the ranks that own them. Each must have been wanted exactly once."""
         return self._move(wanted, self._sizes[0], self._forest.reduceBegin, self._forest.reduceEnd)
 
     def _move(self, source: Array, size: int, *steps: Callable[..., None]) -> Array:

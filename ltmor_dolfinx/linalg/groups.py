@@ -18,7 +18,7 @@ class RankGroup:
     """This rank's group, among two or more of nearly equal size. Its methods are collective.
 
     Attributes:
-        number: That of the group.
+        number: The number of the group, from 0.
         layout: The unknowns, spread over the ranks of the group alone.
     """
 
@@ -36,13 +36,13 @@ class RankGroup:
         ]
 
     def copy(self, matrix: SparseMatrix) -> SparseMatrix:
-        """Each group's own copy of a matrix."""
+        """Return each group's own copy of a matrix."""
         comm = self.layout.comm
         rows = matrix.redistributed(lambda mat: mat.getRedundantMatrix(self.count, comm))
         return SparseMatrix(self.layout, rows)
 
     def copy_rows(self, rows: Array) -> Array:
-        """Each group's own copy of some vectors."""
+        """Return each group's own copy of some vectors."""
         return [self.send(rows, group) for group in range(self.count)][self.number]
 
     def send(self, rows: Array, group: int) -> Array:
@@ -50,12 +50,12 @@ class RankGroup:
         return self._exchanges[group].fetch(rows)
 
     def receive(self, rows: Array, group: int) -> Array:
-        """The reverse of `send`. The other groups give empty rows of the same number and type."""
+        """Return a group's rows on all ranks. The other groups give as many empty rows."""
         return self._exchanges[group].send_back(rows)
 
 
 @contextmanager
 def split_ranks(whole: Layout, count: int) -> Iterator[RankGroup]:
-    """This rank's group, for as long as the context lasts. Collective."""
+    """Split the ranks into groups, and give this rank's for as long as the context lasts."""
     with ExitStack() as stack:
         yield RankGroup(whole, count, whole.comm.rank * count // whole.comm.size, stack)

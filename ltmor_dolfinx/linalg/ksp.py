@@ -166,7 +166,7 @@ class Ksp:
         return self._through(row_by_row(self._pc.apply, *self._vectors), rows)
 
     def ritz_values(self, load: Array, residual_norm: float) -> Array:
-        """Those of the preconditioned matrix, once CG's residual of `load` is that small."""
+        """Return the preconditioned Ritz values, once CG's residual of `load` is that small."""
         if self._pc.getType() in ("mg", "gamg"):
             with _failures():
                 self._check_levels()
@@ -246,7 +246,7 @@ class Ksp:
 
 
 class JacobiKsp(Ksp):
-    """For a real matrix. The diagonal does the scaling, so PETSc needs no second copy of it."""
+    """CG with Jacobi's scaling for a real matrix, of which PETSc then needs no second copy."""
 
     def _set_operators(self, matrix: SparseMatrix) -> None:
         require_positive_diagonal(matrix, "CG")

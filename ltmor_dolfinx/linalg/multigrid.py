@@ -68,7 +68,10 @@ def _prolongation(matrix: SparseMatrix) -> SparseMatrix:
 
 
 def require_positive_definite(coarsest: Array) -> None:
-    """Only then is a cycle positive definite. CG would not notice a mode that both get wrong."""
+    """Refuse a coarsest level that is not positive definite, since the cycle would not be.
+
+    CG would not notice a mode that both the matrix and the cycle get wrong.
+    """
     try:
         np.linalg.cholesky(coarsest)
     except np.linalg.LinAlgError as error:

@@ -40,11 +40,11 @@ class Nodes:
         return cls(block_size, numbers, rotations.reshape(len(planes), layout.local_size))
 
     def selected(self, select: Callable[[Array], Array]) -> "Nodes":
-        """For other unknowns, which `select` takes from the last axis of an array."""
+        """Return the nodes of the unknowns that `select` takes from the last axis of an array."""
         return Nodes(self.block_size, select(self.numbers), select(self.rotations))
 
     def scaled(self, units: Array) -> "Nodes":
-        """For unknowns that are counted in these units."""
+        """Return the nodes for unknowns that are counted in these units."""
         return replace(self, rotations=self.rotations / units)
 
     @property

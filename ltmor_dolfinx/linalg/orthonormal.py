@@ -35,7 +35,7 @@ class VectorArray:
 
     @property
     def rows(self) -> Array:
-        """The vectors."""
+        """The vectors, one in each row."""
         return self._storage[: self.size]
 
     def test(self, functionals: Array) -> Array:
@@ -62,7 +62,7 @@ class OrthonormalBasis(VectorArray):
         self._metric = metric or (lambda rows: rows)
 
     def without_last(self, block: Array, count: int) -> tuple[Array, Array]:
-        """Rows less their parts along the last `count` of the basis, and those coordinates."""
+        """Return rows less their parts along the last `count` basis vectors, and those parts."""
         last, coordinates = (
             self.rows[max(self.size - count, 0) :],
             np.zeros((self.size, len(block))),

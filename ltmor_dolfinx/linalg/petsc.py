@@ -56,7 +56,7 @@ def petsc_scope(comm: MPI.Intracomm) -> Iterator[None]:
 
 
 def to_mat(rows: Any, layout: Layout, columns: Layout, block_size: int = 1) -> PETSc.Mat:
-    """This rank's CSR rows as a matrix. On one rank it may share their arrays. Collective."""
+    """Return CSR rows as a PETSc matrix, which on one rank may share their arrays. Collective."""
     if max(layout.size, columns.size) > np.iinfo(PETSc.IntType).max:
         raise ValueError("There are too many unknowns for this PETSc. Use one with 64-bit indices.")
     if not rows.has_sorted_indices:
@@ -84,7 +84,7 @@ def _split(owned: slice, starts: Array, columns: Array, values: Array) -> list[l
 
 
 def to_rows(mat: PETSc.Mat) -> Any:
-    """This rank's CSR rows of a real matrix, which is then freed. Collective."""
+    """Return this rank's CSR rows of a real PETSc matrix, which is then freed. Collective."""
     (height, _), (_, width) = mat.getSizes()
     starts, columns, values = mat.getValuesCSR()
     mat.destroy()
@@ -163,7 +163,7 @@ def real_product(mat: PETSc.Mat) -> Product:
 
 
 def extended_product(rows: Any, layout: Layout, columns: Layout) -> Product:
-    """The same for CSR rows in extended precision, which PETSc has only in a build of its own.
+    """Return the product with CSR rows in extended precision, which a usual PETSc build lacks.
 
     This is the error-free splitting of Ozaki and others. The leading bits of each row and of each
     vector are so few that their product is exact in doubles. Only the small remainders round.
@@ -196,5 +196,5 @@ def _leading_bits(values: Array, peaks: Array, bits: int) -> Array:
 
 
 def with_data(rows: Any, data: Array) -> Any:
-    """Other values on the same CSR pattern, which is shared."""
+    """Return a CSR matrix with other values on the same pattern, which it shares."""
     return scipy.sparse.csr_array((data, rows.indices, rows.indptr), shape=rows.shape)

@@ -45,9 +45,9 @@ class SolverPool:
 
     Attributes:
         direct: Whether factorisations come first.
-        dimension: That of the mesh.
+        dimension: The dimension of the mesh.
         options: The user's PETSc options, with those in PETSc's database under the prefix.
-        nodes: Those of the unknowns, if they are a vector field.
+        nodes: The nodes of the unknowns, if they are a vector field.
         in_blocks: Whether most solves will have many right-hand sides.
         one_by_one: Whether they will be many, and have one each. MUMPS is slow at those.
         used: The names of the options that PETSc has read. The pools of groups share it.

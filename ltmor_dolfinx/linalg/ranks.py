@@ -26,7 +26,7 @@ class Layout:
 
     @classmethod
     def even(cls, comm: MPI.Intracomm, size: int) -> "Layout":
-        """`size` rows in nearly equal ranges, as PETSc splits them."""
+        """Return the layout of `size` rows in nearly equal ranges, as PETSc splits them."""
         return cls(comm, size // comm.size + (comm.rank < size % comm.size))
 
     def sum(self, values: Any) -> Array:

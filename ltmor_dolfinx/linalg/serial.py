@@ -130,10 +130,10 @@ class ScipyCg:
         return solution, squares, curvatures
 
     def negative_pivots(self) -> None:
-        """It has no pivots."""
+        """Return None, since an iterative solver has no pivots."""
 
     def close(self) -> None:
-        """Nothing outlives the object."""
+        """Do nothing, since SciPy frees all with the object."""
 
 
 def _v_cycle(matrix: SparseMatrix) -> Callable[[Array], Array]:

@@ -9,7 +9,7 @@ from .nodes import Nodes
 from .sparse import SparseMatrix
 
 PRIVATE_PREFIX = "ltmorprivate_"
-"""For the solves that the user's options must not reach."""
+"""The options prefix of the solves that the user's options must not reach."""
 
 
 class SolveError(Exception):
@@ -49,26 +49,26 @@ class LinearSolver(Protocol):
         """The preconditioner applied to each row."""
 
     def ritz_values(self, load: Array, residual_norm: float) -> Array:
-        """Those of the preconditioned matrix, once CG's residual of `load` is that small."""
+        """Return the preconditioned Ritz values, once CG's residual of `load` is that small."""
 
     def negative_pivots(self) -> int | None:
         """The number of eigenvalues that are not positive, where a factorisation tells it."""
 
     def close(self) -> None:
-        """Free what it holds."""
+        """Free the memory of the solver."""
 
 
 @dataclass(frozen=True)
 class Method:
-    """One way to solve.
+    """One way to solve a linear system.
 
     Attributes:
         make: The solver's class.
         options: In PETSc's words, whichever library runs it.
         takes_options: Whether the user's options may go on top.
-        prefix: That of the options in PETSc's database.
+        prefix: The prefix of the options in PETSc's database.
         symmetric: Whether the matrix is.
-        nodes: Those of a vector field.
+        nodes: The nodes of the unknowns, if they are a vector field.
         used: Gathers the names of the options that PETSc has read.
     """
 

@@ -89,20 +89,20 @@ class SparseMatrix:
 
     @property
     def is_complex(self) -> bool:
-        """Whether its entries are."""
+        """Whether the entries are complex."""
         return bool(np.iscomplexobj(self.rows.data))
 
     @property
     def is_extended(self) -> bool:
-        """Whether its products are summed in more than double precision."""
+        """Whether products with the matrix are summed in more than double precision."""
         return bool(np.finfo(self.rows.dtype).eps < EPS)
 
     def extended(self) -> "SparseMatrix":
-        """The same matrix in the widest floats of this machine. Vectors stay doubles."""
+        """Return the matrix in the widest floats of this machine. Vectors stay doubles."""
         return SparseMatrix(self.layout, self.rows.astype(np.longdouble))
 
     def in_doubles(self) -> "SparseMatrix":
-        """The same matrix, without the cost of `extended`."""
+        """Return the matrix in doubles, without the cost of `extended`."""
         return self._like(_double(self.rows.data)) if self.is_extended else self
 
     @cached_property
@@ -124,18 +124,18 @@ class SparseMatrix:
         return _double(scipy.sparse.csr_array(parts, (self.layout.local_size, 1)) @ np.ones(1))
 
     def at_rows(self, values: Array) -> Array:
-        """For each entry, the value of a distributed vector in its row."""
+        """Return for each stored entry the value that a distributed vector has in its row."""
         return np.repeat(values, np.diff(self.rows.indptr))
 
     def at_columns(self, values: Array) -> Array:
-        """For each entry, the value of a distributed vector in its column."""
+        """Return for each stored entry the value that a distributed vector has in its column."""
         if self._is_serial:
             return values.take(self.rows.indices)
         exchange, places = held(self, "ghosts", self._find_ghosts)
         return np.concatenate([values, exchange.fetch(values)]).take(places)
 
     def _find_ghosts(self) -> tuple[Exchange, Array]:
-        """What fetches the columns of other ranks, and each entry's place when they come last."""
+        """The exchange for other ranks' columns, and each entry's place when those come last."""
         columns, owned = self.rows.indices, self.columns.owned
         remote = np.flatnonzero((columns < owned.start) | (columns >= owned.stop))
         ghosts, positions = np.unique(columns[remote], return_inverse=True)
@@ -144,13 +144,13 @@ class SparseMatrix:
         return Exchange(self.columns, ghosts), places
 
     def scaled(self, scale: Array) -> "SparseMatrix":
-        """`diag(scale) @ self @ diag(scale)`, in doubles."""
+        """Return `diag(scale) @ self @ diag(scale)`, in doubles."""
         data = _double(self.rows.data) * self.at_columns(scale)
         data *= self.at_rows(scale)
         return self._like(data)
 
     def thinned(self) -> "SparseMatrix":
-        """With its small positive entries moved to the diagonal, if they are many.
+        """Return the matrix with its small positive entries moved to the diagonal, if many.
 
         They are the mass where the stiffness has no entry, and a preconditioner needs none.
         """
@@ -160,14 +160,14 @@ class SparseMatrix:
         return self.lumped(small) if many else self
 
     def beside_diagonal(self, share: float) -> Array:
-        """For each entry, a share of the geometric mean of its two diagonal entries."""
+        """Return for each entry a share of the geometric mean of its two diagonal entries."""
         roots = np.sqrt(np.abs(self.diagonal))
         sizes = self.at_rows(share * roots)
         sizes *= self.at_columns(roots)
         return sizes
 
     def lumped(self, chosen: Array) -> "SparseMatrix":
-        """With the entries of a mask moved to the diagonal, so that the row sums stay."""
+        """Return the matrix with some entries moved to the diagonal, so that the row sums stay."""
         rows, first = self.rows, self.layout.owned.start
         moved = rows.data * chosen
         sums = self._row_sums(moved)
@@ -179,7 +179,7 @@ class SparseMatrix:
         return SparseMatrix(self.layout, result)
 
     def times_entries(self, factors: Array) -> "SparseMatrix":
-        """With a factor on each entry."""
+        """Return the matrix with a factor on each stored entry."""
         rows = with_data(self.rows, self.rows.data * factors).copy()
         rows.eliminate_zeros()
         return SparseMatrix(self.layout, rows)
@@ -214,7 +214,7 @@ class SparseMatrix:
         return SparseMatrix(self.layout, rows, other.columns)
 
     def galerkin(self, basis: "SparseMatrix") -> "SparseMatrix":
-        """`basis^T @ self @ basis`, for real matrices."""
+        """Return `basis^T @ self @ basis`, for real matrices."""
         if self._is_serial:
             return SparseMatrix(basis.columns, basis.transposed.rows @ (self.rows @ basis.rows))
         return SparseMatrix(basis.columns, to_rows(self.mat.ptap(basis.mat)))
@@ -232,14 +232,14 @@ class SparseMatrix:
 
     @cached_property
     def transposed(self) -> "SparseMatrix":
-        """The transpose."""
+        """The transposed matrix."""
         if self._is_serial:
             return SparseMatrix(self.columns, self.rows.T.tocsr(), self.layout)
         rows = self.redistributed(lambda mat: mat.transpose(PETSc.Mat()))
         return SparseMatrix(self.columns, rows, self.layout)
 
     def redistributed(self, move: Callable[[PETSc.Mat], PETSc.Mat]) -> Any:
-        """This rank's rows once PETSc has moved the entries. No digit of them is lost."""
+        """Return this rank's rows once PETSc has moved the entries, with no digit lost."""
         parts = []
         for factor, data in self._real_doubles():
             mat = to_mat(with_data(self.rows, data), self.layout, self.columns)
@@ -261,7 +261,7 @@ class SparseMatrix:
         return SparseMatrix(self.layout, self.rows - transposed.rows)
 
     def is_symmetric(self) -> bool:
-        """Whether it is symmetric to the rounding of each row."""
+        """Return whether the matrix is symmetric to the rounding of each row."""
         skew = self.skew_part().row_magnitudes()
         return not self.layout.any(skew > ASSEMBLY_ROUNDING * self.row_magnitudes())
 

@@ -96,7 +96,7 @@ class _Shell:
 def _eigensolver(
     layout: Layout, *actions: Product
 ) -> Iterator[tuple[SLEPc.EPS, list[tuple[Array, Array]]]]:
-    """On one map or a pencil of two, with the Ritz values and residuals of each restart."""
+    """SLEPc's solver for a map or a pencil, with the Ritz values and residuals of each restart."""
     restarts: list[tuple[Array, Array]] = []
 
     def monitor(*arguments: Any) -> None:
@@ -117,7 +117,7 @@ def _eigensolver(
 
 
 def largest_eigenvalue(matrix: SparseMatrix, solver: CheckedSolver) -> float:
-    """That of a symmetric `matrix` over the solver's, which reuses a factorisation at hand."""
+    """Return the largest eigenvalue of a symmetric `matrix` over the matrix of `solver`."""
     layout = matrix.layout
     with _eigensolver(layout, matrix, solver.matrix) as (eps, restarts), ExitStack() as stack:
         transform = eps.getST()
@@ -138,7 +138,7 @@ def largest_eigenvalue(matrix: SparseMatrix, solver: CheckedSolver) -> float:
 def ritz_values(
     matrix: SparseMatrix, solver: CheckedSolver, steps: int, rtol: float
 ) -> tuple[Array, Array]:
-    """Those of any `matrix` over the solver's after Arnoldi's `steps`, and their residuals."""
+    """Return the Ritz values of `matrix` over that of `solver` after `steps`, with residuals."""
     layout = matrix.layout
     with _eigensolver(layout, lambda rows: solver.solve(matrix(rows), rtol)) as (eps, restarts):
         eps.setProblemType(SLEPc.EPS.ProblemType.NHEP)

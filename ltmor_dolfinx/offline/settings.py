@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..linalg.sparse import SparseMatrix
-from ..online.bounds.outputs import OutputTolerances
+from ..rom.outputs import OutputTolerances
 from .rule import MobiusRule
 
 # Shares of the tolerance. What the model leaves over is for stepping schemes and unseen parameters.

@@ -15,7 +15,7 @@ except ImportError as error:
 
 from ..api.model import ReducedModel
 from ..common.checks import known_names, positive_integer
-from ..online.solution import Solution, require_basis
+from ..simulate.solution import Solution, require_basis
 from ._canvas import Canvas
 
 __all__ = ["field", "laplace_points", "modes", "outputs", "singular_values"]
@@ -26,7 +26,7 @@ def _axes(ax: Any, projection: str | None = None) -> Any:
 
 
 def outputs(solution: Solution, names: Sequence[str] | None = None, *, ax: Any = None) -> Any:
-    """The outputs against time, each in the band of its bound: all of them, or those in `names`."""
+    """Draw all outputs, or those in `names`, against time, each in the band of its bound."""
     wanted = [names] if isinstance(names, str) else solution.outputs if names is None else names
     if not known_names(dict.fromkeys(wanted), solution.outputs, "output"):
         raise ValueError("There are no outputs to draw. Give the problem outputs={name: ...}.")
@@ -74,7 +74,7 @@ def laplace_points(model: ReducedModel, *, ax: Any = None) -> Any:
 
 
 def field(solution: Solution, i: int = -1, *, component: int = 0, ax: Any = None) -> Any:
-    """One component of the field at `times[i]`. A solid is cut open, and needs 3D axes."""
+    """Draw one component of the field at `times[i]`. A solid is cut open, and needs 3D axes."""
     numbers, points, values = solution._basis.space.at_corners(solution.array(i)[None], component)
     canvas = Canvas(numbers, points)
     ax = _axes(ax, canvas.projection)

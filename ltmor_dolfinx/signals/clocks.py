@@ -58,7 +58,7 @@ def _refuse_unknown(unknown: Array) -> None:
 
 
 def usual_step(steps: Array) -> float:
-    """Their median, and always one of them: a mean of two would hide a gap."""
+    """Return the median of the steps, which is one of them: a mean of two would hide a gap."""
     return float(np.quantile(steps, 0.5, method="lower"))
 
 

@@ -173,7 +173,7 @@ def _search(
 
 
 def _cut(sample: Sampler, breaks: Array, brackets: Array) -> Array:
-    """With breaks at both edges of each missed event, and at a sample in it."""
+    """The pieces with breaks at both edges of each missed event, and at a sample in it."""
     left, right = np.concatenate(brackets[[0, 2]]), np.concatenate(brackets[[1, 3]])
     wide = left < right
     cuts = brackets[1]
@@ -213,7 +213,7 @@ def _narrowest_event(pieces: Piecewise, threshold: float, spacing: float) -> flo
 
 
 def _admit(pieces: Piecewise, taken: list[tuple[Array, Array]]) -> Piecewise:
-    """With every sample within the errors."""
+    """The pieces with their errors raised so that every sample lies within them."""
     errors = pieces.errors.copy()
     for times, values in taken:
         gaps = np.abs(pieces(times) - widen(values, pieces.columns)[:, : pieces.columns])
@@ -222,7 +222,7 @@ def _admit(pieces: Piecewise, taken: list[tuple[Array, Array]]) -> Piecewise:
 
 
 def _with_end(pieces: Piecewise, value: Array, threshold: float) -> Piecewise:
-    """With one more piece for the value at the very end, if the signal switches there."""
+    """The pieces with one more for the value at the very end, if the signal switches there."""
     end = pieces.breaks[-1:]
     if not _misfits(pieces, threshold, end, value).any():
         return pieces

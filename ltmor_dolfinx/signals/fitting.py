@@ -27,7 +27,7 @@ _FLOAT_BITS = 64  # Halvings that reach two neighbouring floats.
 
 @dataclass(frozen=True)
 class Effort:
-    """How far a fit goes.
+    """The limits on the accuracy and on the work of a fit.
 
     Attributes:
         first_pieces: The number of equal pieces to start from.
@@ -135,7 +135,7 @@ def fit(
 
 
 def _offsets(pieces: Piecewise) -> Array:
-    """By column, a level such as 300 K, whose rounding would keep short pieces from joining.
+    """The level of each column, such as 300 K, whose rounding would keep short pieces apart.
 
     It is zero unless the means are within a factor of two, so that subtracting it is exact.
     """
@@ -145,7 +145,7 @@ def _offsets(pieces: Piecewise) -> Array:
 
 
 def widen(array: Array, columns: int) -> Array:
-    """With zeros for the columns that it lacks."""
+    """Return an array padded with zeros to so many columns."""
     if array.shape[-1] >= columns:
         return array
     return np.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, columns - array.shape[-1])])
@@ -162,7 +162,7 @@ def _fit_nodes(values: Array, shifted_pieces: int = 0) -> tuple[Array, Array]:
 
 
 def locate_edges(sample: Sampler, left: Array, right: Array) -> Array:
-    """The first float past the jump or kink in each interval, by following second differences."""
+    """Return the first float past the jump or kink in each interval, from second differences."""
     rows = np.arange(len(left))[:, None]
     times = np.linspace(left, np.nextafter(right, left), 3, axis=1)
     values = sample(times.ravel()).reshape(*times.shape, -1)

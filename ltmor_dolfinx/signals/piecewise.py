@@ -59,19 +59,19 @@ class Piecewise:
 
     @cached_property
     def jumps(self) -> Array:
-        """By piece and column, the jump at its start. The first is from 0."""
+        """The jump at the start of each piece, by piece and column. The first is from 0."""
         starts = (-1.0) ** np.arange(self.degree + 1) @ self.coefficients
         starts[1:] -= self.coefficients[:-1].sum(axis=1)
         return starts
 
     @property
     def is_constant(self) -> Array:
-        """By piece, whether no signal changes within it by more than its own rounding."""
+        """For each piece, whether no signal changes within it by more than its own rounding."""
         changes = np.abs(self.coefficients[:, 1:]).sum(axis=1) + self.errors
         return (changes <= _ROUNDING * np.abs(self.coefficients[:, 0])).all(axis=1)
 
     def extremes(self) -> tuple[Array, Array]:
-        """By column: the least and the largest sampled value, and how far it can go beyond."""
+        """Return each column's least and largest sampled value, and how far it can go beyond."""
         intervals = _EXTREME_INTERVALS if self.degree > 1 else 1
         basis = legendre.values(np.linspace(0, 1, intervals + 1), self.degree)
         parts = np.array_split(self.coefficients, 1 + self.errors.size * intervals // _CHUNK)
@@ -83,21 +83,21 @@ class Piecewise:
 
     @property
     def is_endless(self) -> bool:
-        """Whether it holds for all time."""
+        """Whether the pieces hold for all time."""
         return bool(self.breaks[-1] == _FOREVER)
 
     def from_zero(self) -> "Piecewise":
-        """With the time counted from its start."""
+        """Return the signals with the time counted from their start."""
         return Piecewise(self.breaks - self.breaks[0], self.coefficients, self.errors)
 
     def trimmed(self, noise: float = 0.0) -> "Piecewise":
-        """Without the degrees in which no piece has more than a share `noise` of its signal."""
+        """Return the signals without the degrees that are under a share `noise` on all pieces."""
         sizes = np.abs(self.coefficients).max(axis=0)
         degree = np.flatnonzero((sizes > noise * sizes.max(axis=0)).any(axis=1)).max(initial=0)
         return Piecewise(self.breaks, self.coefficients[:, : degree + 1], self.errors)
 
     def joined(self, pieces: Array) -> "Piecewise":
-        """Some of the pieces, one after the other from 0."""
+        """Return some of the pieces, one after the other from t = 0."""
         breaks = np.append(0, np.cumsum(self.breaks[pieces + 1] - self.breaks[pieces]))
         return Piecewise(breaks, self.coefficients[pieces], self.errors[pieces])
 
@@ -108,7 +108,7 @@ class Piecewise:
         return self.on(np.union1d([start, stop], inner))
 
     def selected(self, columns: Array) -> "Piecewise":
-        """Some of the signals."""
+        """Return some of the columns."""
         return Piecewise(self.breaks, self.coefficients[..., columns], self.errors[:, columns])
 
     def covers(self, end: float) -> bool:
@@ -146,14 +146,18 @@ class Piecewise:
         coefficients[:, 0] -= offset
         return replace(self, coefficients=coefficients)
 
-    def derivative(self) -> "Piecewise":
-        """Inside the pieces. Its error is by Markov's inequality, for the degree of a fit."""
+    def derivative(self, order: int = 1) -> "Piecewise":
+        """Return a derivative in time, with the errors of its pieces."""
+        return self._slope().derivative(order - 1) if order else self
+
+    def _slope(self) -> "Piecewise":
+        """The derivative inside the pieces. Its error is Markov's bound for the degree of a fit."""
         lengths = np.diff(self.breaks)[:, None]
         slopes = legendre.derivative(self.degree) @ self.coefficients / lengths[..., None]
         return Piecewise(self.breaks, slopes, 2 * FIT_DEGREE**2 * self.errors / lengths)
 
     def on(self, breaks: Array) -> "Piecewise":
-        """The same signals on pieces that each lie within one of the present ones."""
+        """Return the signals on pieces between `breaks`, each within one of the present pieces."""
         piece = self.locate(breaks[:-1])
         coefficients = self.coefficients[piece]
         left, right = self.breaks[piece], self.breaks[piece + 1]
@@ -181,7 +185,7 @@ class Stacked(Piecewise):
 
 
 def stack(parts: Sequence[Piecewise], end: float, start: float = 0.0) -> Stacked:
-    """All columns of `parts` on common pieces from `start` to `end`."""
+    """Return all columns of `parts` on common pieces from `start` to `end`."""
     breaks = np.unique(np.concatenate([part.breaks for part in parts]))
     breaks = np.concatenate([[start], breaks[(breaks > start) & (breaks < end)], [end]])
     columns = sum(part.columns for part in parts)

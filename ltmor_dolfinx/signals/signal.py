@@ -42,7 +42,7 @@ class Analytic:
             raise TypeError("Analytic takes two functions: f(t) and its transform laplace(s).")
 
     def __call__(self, t: Any) -> Any:
-        """The signal at `t`."""
+        """Return the signal at the time `t`."""
         return self.f(t)
 
 
@@ -68,7 +68,7 @@ class Signal:
 
     @classmethod
     def of(cls, given: Any, label: str) -> "Signal":
-        """From a number, a callable, an `Analytic` or a `Table`."""
+        """Return the signal of a number, a callable, an `Analytic` or a `Table`."""
         if isinstance(given, Table):
             if given.times[0] > 0:
                 raise ValueError(
@@ -107,7 +107,7 @@ class Signal:
         return real_array(values, f"The signal of {self.label}")[:, None]
 
     def prepared(self, end: float, tol: float, seen: tuple[Array, Array] | None = None) -> "Signal":
-        """With pieces that cover (0, end), and that agree with the (times, values) in `seen`."""
+        """Return the signal with pieces on (0, end), which meet the (times, values) `seen`."""
         if self.function is None:
             self._stored(end)
             return self
@@ -130,7 +130,7 @@ class Signal:
         return self.prepared(end, tol)._stored(end)
 
     def remembered(self) -> "Signal":
-        """With a record by which to tell, later, whether the function is still the same."""
+        """Return the signal with a record that tells later whether its function has changed."""
         if self.function is None or self.pieces is None:
             return self
         breaks = self.pieces.breaks
@@ -146,7 +146,7 @@ class Signal:
         return bool(np.abs(self.values(times) - values).max() > _SAME_CALL * np.abs(values).max())
 
     def frozen(self) -> "Signal":
-        """The pieces alone."""
+        """Return the signal as its pieces alone, without its function."""
         return replace(self, function=None, record=None)
 
     def _stored(self, end: float) -> Piecewise:

@@ -29,7 +29,7 @@ class Table:
     Attributes:
         times: The times, read-only.
         values: The values, read-only.
-        interpolation: As given.
+        interpolation: `"linear"` or `"previous"`.
 
     Warns:
         AccuracyWarning: If timestamps without a time zone seem to pass a change of the clocks.
@@ -92,7 +92,7 @@ class Table:
                 month, day and so on. The default is the first column, unless the file shows
                 another. Numbers are taken as they are; timestamps become seconds from the first.
             step: Equal spacing of the rows from time 0, in place of `time`.
-            interpolation: As for `Table`.
+            interpolation: `"linear"`, or `"previous"` to hold each value until the next.
             encoding: The text encoding, such as `"cp1251"`.
             delimiter: The separator; `" "` stands for any run of blanks.
             decimal: The decimal mark, `"."` or `","`. The other one may then group thousands.

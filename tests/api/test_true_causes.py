@@ -189,7 +189,7 @@ def test_an_output_has_no_finite_estimate_if_the_field_has_none():
 
 def test_a_shortfall_without_parameters(monkeypatch):
     """As when a component is found to be lost in rounding only after the space is complete."""
-    monkeypatch.setattr(estimator, "_component_excess", lambda *_: 0.0)
+    monkeypatch.setattr(estimator, "_component_bound_ratio", lambda *_: 0.0)
     A = scipy.linalg.block_diag(rod(30), 100 * rod(30))
     loads = [Load(np.eye(60)[3] + 1e-6 * np.eye(60)[40], name="q"), np.eye(60)[50]]
     problem = ltmor.ParabolicProblem.from_matrices(None, A, loads=loads)

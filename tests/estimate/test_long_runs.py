@@ -92,7 +92,7 @@ def test_parameters_and_schemes(seed):
     model = ltmor.reduce(problem, 1.0, tol=1e-2)
     M = np.eye(len(A)) + 3 * extra
     slowest = scipy.linalg.eigvalsh((A + A.T) / 2 + least * film, M)[0]
-    assert -0.1 < model._contents.system.decay_rate <= slowest
+    assert -0.1 < model._contents.system.stability.decay_rate <= slowest
 
     values = {"h": random.choice([least, 20]), "c": 3.0}
     exact = Exact(
@@ -121,13 +121,13 @@ def test_a_slow_mode_that_the_load_does_not_excite(slow):
     problem = ltmor.ParabolicProblem.from_matrices(
         None, (A + A.T) / 2, loads=[shapes[:, 5:9].sum(axis=1)], comm=WORLD
     )
-    rate = ltmor.reduce(problem, 1.0, tol=1e-3)._contents.system.decay_rate
+    rate = ltmor.reduce(problem, 1.0, tol=1e-3)._contents.system.stability.decay_rate
     assert min(slow, 0) - 0.11 < rate <= slow
 
 
 def test_with_iterative_solvers(iterative):
     model = ltmor.reduce(cases.heated_plate().problem, 0.1)
-    assert 0.5 < model._contents.system.decay_rate < np.pi**2 / 4
+    assert 0.5 < model._contents.system.stability.decay_rate < np.pi**2 / 4
 
 
 def test_outside_the_ranges_nothing_is_known_of_the_decay():

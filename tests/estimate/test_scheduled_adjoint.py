@@ -6,8 +6,10 @@ import scipy.linalg
 from support.varying_cases import steps
 
 import ltmor_dolfinx as ltmor
-from ltmor_dolfinx.online.varying.adjoint import ScheduledAdjoint
-from ltmor_dolfinx.online.varying.schedule import own_setting
+from ltmor_dolfinx.estimate.choice import theorem_for
+from ltmor_dolfinx.estimate.heat.scheduled_adjoint import ScheduledAdjoint
+from ltmor_dolfinx.integrate.choice import states_at
+from ltmor_dolfinx.rom.parameters.setting import own_setting
 
 SIZE, COUNT = 40, 2000
 SIGNALS = {
@@ -35,9 +37,9 @@ def test_no_residual_does_more_to_an_output(signal, drift, theta):
     model = ltmor.reduce(problem, 1.0, tol=1e-2, output_tol=1e-3)
     system, W = model._contents.system, model._basis.fields[-model.rank :].T
     schedule = own_setting(system.parameters, system.parameters.default, 1.0)
-    run = system.equation.dynamics(system, schedule, 1e-6)
+    run = theorem_for(states_at(system, schedule, 1e-6), 1e-6).residual
     times = np.linspace(0, 1, (COUNT if theta is None else 50) + 1)
-    adjoint, dt = ScheduledAdjoint(run, theta and (times, theta)), times[1]
+    adjoint, dt = ScheduledAdjoint(run, 1e-6, None, theta and (times, theta)), times[1]
 
     energy = (A + A.T) / 2 + problem._system.reference_values[0] * K + identity
     assert model.rank < SIZE and np.allclose(W.T @ energy @ W, np.eye(model.rank))
@@ -56,7 +58,10 @@ def test_no_residual_does_more_to_an_output(signal, drift, theta):
             z = half @ (mean := half @ z)
         rest = mean - W @ (W.T @ energy @ mean)
         squares += dt * np.sum(rest * (energy @ rest), axis=0)
-    worst, gain = np.sqrt(squares.max()), np.e * adjoint.gains[0] / np.sqrt(run.coercivity)
+    worst, gain = (
+        np.sqrt(squares.max()),
+        np.e * adjoint.gains[0] / np.sqrt(run.constants.coercivity),
+    )
     assert worst <= gain
     if isinstance(signal, ltmor.Table):
         assert gain < 20 * worst

@@ -77,3 +77,17 @@ def test_an_update_becomes_its_terms():
     np.testing.assert_allclose(
         simulated(model.to_state_space())[1:, 0], model.solve(TIMES).outputs["p"][1:], atol=1e-4
     )
+
+
+@pytest.mark.parametrize(("size", "first_mass"), [(8, 0.0), (8, 1.0), (1, 1.0)])
+def test_an_insulated_body_keeps_its_constant_load_under_lsim(size, first_mass):
+    differences = np.diff(np.eye(size), axis=0)
+    masses, load = np.append(first_mass, np.ones(size - 1)), 1e4 * (1 + np.arange(size))
+    problem = ltmor.ParabolicProblem.from_matrices(
+        np.diag(masses),
+        50 * differences.T @ differences + 1e-18 * np.eye(size),
+        loads=[load, ltmor.Load(np.ones(size), 0.0, name="heater")],
+        outputs={"heat": masses},
+    )
+    heat = simulated(ltmor.reduce(problem, 1.0).to_state_space())[:, 0]
+    np.testing.assert_allclose(heat, load.sum() * TIMES, rtol=1e-6, atol=1e-6)

@@ -137,7 +137,7 @@ def test_a_signal_that_touches_an_end_of_zero():
 
 def test_the_error_of_the_integrator_is_in_the_bound(monkeypatch):
     model = ltmor.reduce(decay(SIGNALS["sine"]), 1.0, tol=1e-9)
-    monkeypatch.setattr("ltmor_dolfinx.online.varying.dynamics._BEST_ACCURACY", 1e-2)
+    monkeypatch.setattr("ltmor_dolfinx.integrate.scheduled.spans._BEST_ACCURACY", 1e-2)
     with pytest.warns(ltmor.AccuracyWarning, match="above tol"):
         solution = model.solve(TIMES)
     mean = np.exp(-integral_of(SIGNALS["sine"], TIMES))
@@ -146,7 +146,7 @@ def test_the_error_of_the_integrator_is_in_the_bound(monkeypatch):
 
 
 def test_more_values_than_are_kept(monkeypatch):
-    monkeypatch.setattr("ltmor_dolfinx.online.varying.history._KEPT", 0)
+    monkeypatch.setattr("ltmor_dolfinx.integrate.scheduled.spans._KEPT", 0)
     times, values = np.linspace(0, 1, 101), np.random.default_rng(0).uniform(0.5, 4, 101)
     solution = ltmor.reduce(decay(steps(times, values)), 1.0).solve(times)
     assert_within_bounds(solution, {"mean": np.exp(-np.cumsum([0, *values[:-1]]) / 100)}, 1e-14)

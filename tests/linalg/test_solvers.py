@@ -17,7 +17,7 @@ import ltmor_dolfinx as ltmor
 from ltmor_dolfinx.full.system import solvers
 from ltmor_dolfinx.linalg import choices, ksp, multigrid, petsc, pool
 from ltmor_dolfinx.linalg.solver import SolveError
-from ltmor_dolfinx.offline import greedy
+from ltmor_dolfinx.offline.enrich import enrichments
 
 pytestmark = [pytest.mark.parallel, pytest.mark.by_build]
 HAS_HYPRE = PETSc.Sys.hasExternalPackage("hypre") and np.isrealobj(PETSc.ScalarType())
@@ -37,7 +37,7 @@ def test_the_promise_holds_with_iterative_solves(iterative, make):
 
 
 def test_sloppy_solves_are_counted_and_then_mended(iterative, monkeypatch):
-    monkeypatch.setattr(greedy, "solve_accuracy", lambda *_: 0.3)
+    monkeypatch.setattr(enrichments, "solve_accuracy", lambda *_: 0.3)
     case = cases.heated_plate()
     error, bound = true_error(ltmor.reduce(case.problem, 1.0), case.exact, case.V)
     assert error <= bound <= 1e-6

@@ -13,7 +13,7 @@ from ufl import dx, grad, inner
 import ltmor_dolfinx as ltmor
 from ltmor_dolfinx.offline import decay
 from ltmor_dolfinx.offline.enrich import effort as schedule
-from ltmor_dolfinx.offline.enrich.krylov import STRIDE
+from ltmor_dolfinx.offline.enrich.krylov import BLOCK_LENGTH
 from ltmor_dolfinx.offline.enrich.shifted_solves import ShiftedSolves
 
 
@@ -52,14 +52,16 @@ def test_a_turning_gaussian_takes_real_points_and_few_estimates(caplog, monkeypa
     assert estimates(caplog) < 14
 
 
-def test_long_strides_serve_undamped_oscillators(monkeypatch):
-    strides, solve = [], ShiftedSolves.solve
+def test_long_block_lengths_serve_undamped_oscillators(monkeypatch):
+    block_lengths, solve = [], ShiftedSolves.solve
     monkeypatch.setattr(
-        ShiftedSolves, "solve", lambda *arguments: strides.append(arguments[3]) or solve(*arguments)
+        ShiftedSolves,
+        "solve",
+        lambda *arguments: block_lengths.append(arguments[3]) or solve(*arguments),
     )
     frequencies = np.linspace(1, 250, 1000)
     model = ltmor.reduce(oscillators(frequencies, 0, u0=np.tile([1.0, 0], 1000)), 1.0, tol=1e-6)
-    assert max(strides) > STRIDE
+    assert max(block_lengths) > BLOCK_LENGTH
     solution = model.solve(np.linspace(0.001, 0.999, 500))
     exact = np.exp(1j * np.outer(solution.times, frequencies))
     errors = np.array([solution.array(i).view(complex) for i in range(500)]) - exact

@@ -1,11 +1,13 @@
 """The model in a loop."""
 
 import copy
+import pickle
 
 import numpy as np
 import pytest
 import scipy.linalg
 from support import cases
+from support.model_files import VERSION_5
 from support.reference import fields_of
 from support.varying_cases import cooled, piped, steps
 from ufl import dx, inner
@@ -243,3 +245,12 @@ def test_an_update_follows_itself():
     with pytest.raises(ValueError, match="'source' is set by an update function"):
         simulation.step(0.5, inputs={"source": 1.0})
     assert simulation.step(0.5)["centre"] == pytest.approx(np.sin(0.5), abs=1e-6)
+
+
+def test_a_model_and_a_simulation_that_have_run_can_be_pickled():
+    model = ltmor.load(VERSION_5)
+    simulation, outputs = model.start(), model.solve([0.5, 1.0]).outputs
+    simulation.step(0.1)
+    other_model, other = pickle.loads(pickle.dumps((model, simulation)))
+    np.testing.assert_equal(other_model.solve([0.5, 1.0]).outputs, outputs)
+    np.testing.assert_equal(other.step(0.1), simulation.step(0.1))

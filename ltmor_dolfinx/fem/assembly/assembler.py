@@ -32,7 +32,7 @@ class Assembler:
     """Assembles forms on one space, term by term. Each rank numbers its blocks in turn.
 
     Attributes:
-        monomials: Those of the terms met so far, in order.
+        monomials: The monomial of each of the terms met so far, in order.
     """
 
     def __init__(
@@ -69,7 +69,7 @@ class Assembler:
         return self._by_term(form, label, self._vector)
 
     def real(self, values: Any, label: str) -> Array:
-        """`values` as finite doubles, or the same error on all ranks."""
+        """Return `values` as finite doubles, or raise the same error on all ranks."""
         with shared_errors(self.layout.comm):
             return real_array(values, label)
 

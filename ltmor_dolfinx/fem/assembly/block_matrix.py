@@ -36,7 +36,7 @@ class BlockMatrix:
         self._form = compile_form(form)
 
     def assemble(self) -> tuple[Any, Array]:
-        """This rank's rows, and the global number of each of their columns. Collective."""
+        """Return this rank's rows, and the global number of each of their columns. Collective."""
         if self._is_whole:
             return self._assemble()
         parts = []

@@ -16,8 +16,8 @@ from ...full.statement import Load, Parameter
 from ...full.system.full_system import FullSystem
 from ...full.system.ports import Input
 from ...linalg.ranks import shared_errors
-from ...online.inputs import Channel
-from ...online.parameters import Parameters
+from ...rom.inputs.channels import Channel
+from ...rom.parameters.ranges import Parameters
 from ...signals.signal import Signal
 from ..symbolic.blocks import joined
 from ..symbolic.state import storage
@@ -51,7 +51,7 @@ def mapping_of(given: Any, what: str, kind: type = object) -> dict[str, Any]:
 
 
 def input_label(name: str | None, position: str) -> str:
-    """What messages call an input."""
+    """Return what messages call an input."""
     return position if name is None else repr(name)
 
 

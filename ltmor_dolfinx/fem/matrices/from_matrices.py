@@ -18,7 +18,7 @@ from ...full.system.ports import Input, Output
 from ...full.system.unknowns import Unknowns
 from ...linalg.ranks import Layout, shared_errors
 from ...linalg.sparse import SparseMatrix
-from ...online.equation import Equation
+from ...rom.equation import Equation
 from ...signals.signal import Signal
 from ..checks.arguments import (
     check_names,
@@ -31,7 +31,7 @@ from ..checks.arguments import (
 from ..spaces.vector_space import VectorSpace
 from . import matrix_graph
 from .lone_rows import Equations, MatricesByName, without_lone_rows
-from .triangles import triangle_doubts
+from .triangles import triangle_caveats
 
 _LABELS = {"mass": "M", "stiffness": "A", "damping": "damping"}
 _SIGN_ADVICE = (
@@ -70,7 +70,7 @@ def system_from_matrices(
     )
     stated, solved = (_by_label(each, list(parameters)) for each in (operators, whole.operators))
     with shared_errors(comm):
-        doubts = list(triangle_doubts(stated, solved, equation.order == 2))
+        caveats = list(triangle_caveats(stated, solved, equation.order == 2))
 
     def spread(matrix: Any) -> SparseMatrix:
         return SparseMatrix(layout, matrix_graph.with_narrow_indices(matrix)[layout.owned])
@@ -107,7 +107,7 @@ def system_from_matrices(
             VectorSpace(layout), product, finer_components=species, sign_advice=_SIGN_ADVICE
         ),
     )
-    return system, doubts
+    return system, caveats
 
 
 def _label(kind: str, parameter: str | None) -> str:
@@ -157,7 +157,7 @@ def _checked(given: Any, label: str, size: int | None) -> Any:
 
 
 def _inputs(load: Load, position: int, size: int, comm: MPI.Intracomm) -> Iterator[Input]:
-    """One for a vector, and one for each column of a matrix."""
+    """The inputs of a load: one for a vector, and one for each column of a matrix."""
     names = load.name if isinstance(load.name, tuple) else None
     label = input_label(None if names else load.name, f"loads[{position}]")
     if load.update is not None:

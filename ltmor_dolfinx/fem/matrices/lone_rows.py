@@ -30,7 +30,7 @@ class Equations:
 
 
 def without_lone_rows(given: Equations, u0: Array | None, v0: Array | None) -> Equations:
-    """The same problem in a form that has an energy. `u0` is None for the steady state."""
+    """Return the problem in a form that has an energy. `u0` is None for the steady state."""
     lone = _lone_rows([a for terms in given.operators.values() for a in terms.values()])
     if not lone.any():
         return given
@@ -59,7 +59,7 @@ def without_lone_rows(given: Equations, u0: Array | None, v0: Array | None) -> E
 
 
 def _lone_rows(matrices: Sequence[Any]) -> Array:
-    """Those that hold no other unknown, while other rows hold theirs."""
+    """The rows that hold no other unknown, while other rows hold theirs."""
     pattern = scipy.sparse.coo_array(sum(abs(matrix) for matrix in matrices))
     beside = (pattern.row != pattern.col) & (pattern.data != 0)
     rows, columns = (
@@ -87,7 +87,7 @@ def _with_walls(given: Equations, held: Array, gains: Array, fixed: Array) -> Eq
     free, walls = (scipy.sparse.diags_array(1.0 * mask) for mask in (~fixed, fixed))
 
     def mirrored(matrix: Any, share: float) -> Any:
-        """Those rows now count only in the norm, so they get back about what they held."""
+        """The matrix with the fixed rows mirrored from their columns. Only norms read them."""
         columns = free @ matrix @ walls
         own = scipy.sparse.diags_array(share * np.abs(columns.sum(axis=0)))
         return free @ matrix + columns.T + own
@@ -100,7 +100,7 @@ def _with_walls(given: Equations, held: Array, gains: Array, fixed: Array) -> Eq
 
 
 def _with_symmetric_mass(given: Equations, lone: Array) -> Equations:
-    """With multiples of those rows taken from the others, so that these hold no rate of theirs."""
+    """The problem with multiples of the lone rows taken from the others, to remove their rates."""
     mass = given.operators["mass"][0]
     others = scipy.sparse.diags_array(1.0 * ~lone)
     columns = others @ mass @ scipy.sparse.diags_array(1.0 * lone)

@@ -15,7 +15,7 @@ _SOLID_GROWTH = 2.3  # Nearer to 2 than to 3, since the boundary of a solid slow
 
 
 def with_narrow_indices(matrix: Any) -> Any:
-    """As CSR. SciPy's graphs take 64-bit indices only from 1.15 on."""
+    """Return a matrix as CSR with 32-bit indices. SciPy's graphs take wider ones only from 1.15."""
     rows = scipy.sparse.csr_array(matrix)
     if max(rows.shape[0], rows.nnz) < 2**31:
         rows.indices, rows.indptr = rows.indices.astype(np.int32), rows.indptr.astype(np.int32)
@@ -30,7 +30,7 @@ def _connected(matrices: Sequence[Any]) -> Array:
 
 
 def blocks(matrices: Sequence[Any]) -> Array:
-    """A few uncoupled blocks count as components, since they may be fields in different units."""
+    """Return a component for each unknown. A few uncoupled blocks may be fields in other units."""
     labels = _connected(matrices)
     found = np.flatnonzero(np.bincount(labels) > 1)  # Lone unknowns join a block.
     if not 1 < len(found) <= _MAX_BLOCKS:
@@ -39,7 +39,7 @@ def blocks(matrices: Sequence[Any]) -> Array:
 
 
 def species(mass: Sequence[Any], stiffness: Sequence[Any], fixed: Array) -> Array | None:
-    """A few blocks that only unsymmetric entries couple, as reactions do; or None."""
+    """Return components from a few blocks that only unsymmetric entries couple; or None."""
     mutual = [(abs(a) * ASSEMBLY_ROUNDING - abs(a - a.T)).maximum(0) for a in stiffness]
     labels = _connected([*mass, *mutual])
     for is_lone in (fixed, np.bincount(labels)[labels] == 1):
@@ -50,7 +50,7 @@ def species(mass: Sequence[Any], stiffness: Sequence[Any], fixed: Array) -> Arra
 
 
 def dimension(pencil: Pencil) -> int:
-    """3 if neighbourhoods in the graph grow faster than those of a surface mesh, else 2."""
+    """Return 3 if neighbourhoods in the graph grow faster than in a surface mesh, and else 2."""
     from scipy.sparse.csgraph import dijkstra
 
     ones = np.ones(1 + max(*pencil.mass, *pencil.stiffness))

@@ -10,14 +10,14 @@ _PRINTED = 1e-5  # Of a row's entries: the rounding of a file with six digits.
 _MOST = 0.5  # Of the rows. The others may touch a wall or a film.
 
 
-def triangle_doubts(
+def triangle_caveats(
     given: Mapping[str, Any], solved: Mapping[str, Any], is_wave: bool
 ) -> Iterator[str]:
     """Yield a warning for each triangular matrix of a heat problem that is no one-way chain.
 
     Args:
         given: The user's matrices, by what messages call them.
-        solved: The same without their Dirichlet rows, which may be all that was unsymmetric.
+        solved: The matrices without their Dirichlet rows, which may be all that was unsymmetric.
         is_wave: Whether they must be symmetric.
 
     Raises:

@@ -39,7 +39,7 @@ class BlockedSpace(MeshSpace):
 
     @property
     def blocks(self) -> Sequence[FemSpace]:
-        """Those spaces."""
+        """The function space of each block."""
         return self._blocks
 
     def owned(self, fields: Array) -> Array:
@@ -58,7 +58,7 @@ class BlockedSpace(MeshSpace):
 
 
 def mesh_space(given: Any) -> MeshSpace:
-    """From a function space, a `ufl.MixedFunctionSpace` or a list of its spaces."""
+    """Return the `MeshSpace` of a function space, a `ufl.MixedFunctionSpace` or a list."""
     spaces = given.ufl_sub_spaces() if isinstance(given, ufl.MixedFunctionSpace) else given
     is_list = isinstance(spaces, list | tuple) and len(spaces) > 0
     return BlockedSpace(spaces) if is_list else FemSpace(given)

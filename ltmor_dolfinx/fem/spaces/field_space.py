@@ -16,14 +16,14 @@ from ...common.checks import Array
 from ...common.threads import one_thread
 from ...linalg.exchange import gather
 from ...linalg.ranks import on_first_rank, shared_errors
-from ...online.fields import Frames
+from ...rom.fields import Frames
+from ..parts import Part, parts_of
 from ..versions import cell_nodes
 from . import places
-from .parts import Part, parts_of
 
 
 class OnRanks:
-    """What every space does alike on its ranks."""
+    """The methods that all kinds of space share, for work on one rank or on all."""
 
     comm: MPI.Intracomm
 
@@ -42,7 +42,7 @@ class MeshSpace(OnRanks, ABC):
     Attributes:
         is_blocked: Whether the user has stated it in blocks.
         local_size: The number of entries on this rank, ghosts included.
-        owned_size: The same without them.
+        owned_size: The number of entries without the ghosts.
     """
 
     is_blocked: bool
@@ -54,7 +54,7 @@ class MeshSpace(OnRanks, ABC):
     @property
     @abstractmethod
     def blocks(self) -> Sequence["FemSpace"]:
-        """Those spaces."""
+        """The function space of each block."""
 
     @abstractmethod
     def owned(self, fields: Array) -> Array:
@@ -75,11 +75,11 @@ class MeshSpace(OnRanks, ABC):
 
     @cached_property
     def places(self) -> Array:
-        """See `places.places`. The first use is collective."""
+        """A name for each unknown that holds on any partition. Its first use is collective."""
         return places.places(self.parts, self.local_size)
 
     def components(self) -> Array:
-        """For each owned unknown, its component. An element like Nédélec's counts as one."""
+        """Return the component of each owned unknown. An element like Nédélec's has only one."""
         labels, first = np.zeros(self.local_size, int), 0
         for part in self.parts:
             count = part.space.dofmap.bs
@@ -88,7 +88,7 @@ class MeshSpace(OnRanks, ABC):
         return self.owned(labels)
 
     def constant_values(self, by_component: Array) -> list[Array]:
-        """By block, the value of a field whose unknowns hold these; 0 where they are no values."""
+        """Return by block the value of a field with these unknowns; 0 where they are no values."""
         value, first = np.zeros(self.value_size), 0
         for part in self.parts:
             count = part.space.dofmap.bs
@@ -104,13 +104,13 @@ class MeshSpace(OnRanks, ABC):
         return shared_errors(self.comm)
 
     def write(self, path: str | os.PathLike[str], frames: Frames, name: str) -> None:
-        """Write a time series."""
+        """Write fields at their times for ParaView."""
         from ..writers.series import write_series
 
         write_series(self.parts, path, frames, name)
 
     def at_corners(self, fields: Array, component: int) -> tuple[Array, Array, Array]:
-        """For all cells, on every rank: the numbers and points of the corners, and values there."""
+        """Return the numbers and points of all cells' corners, and values there, on every rank."""
         part = next(
             (p for p in self.parts if p.components.start <= component < p.components.stop), None
         )
@@ -153,7 +153,7 @@ class MeshSpace(OnRanks, ABC):
         return self._description(), arrays
 
     def adopt(self, description: Mapping[str, Any], read: Callable[[str], Array]) -> Array:
-        """Saved fields on this space."""
+        """Return saved fields on this space, whatever its partition."""
         mine = self._description()
         remedy = "Load it with the space it was built on, or without V for outputs alone."
         if description.get("element") != mine["element"]:
@@ -198,7 +198,7 @@ class FemSpace(MeshSpace):
 
     @property
     def blocks(self) -> Sequence["FemSpace"]:
-        """Itself."""
+        """This space alone, as its only block."""
         return [self]
 
     def from_owned(self, rows: Array) -> Array:

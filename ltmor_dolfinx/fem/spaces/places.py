@@ -6,8 +6,8 @@ import numpy as np
 from dolfinx import la
 
 from ...common.checks import Array
+from ..parts import Part
 from ..versions import cell_nodes
-from .parts import Part
 
 _PULL, _NUMBER_STRIDE = 0.1234567, 1000  # Part of the file format.
 _SAME_PLACE = 1e-9  # Of the extent of the mesh: far below any cell, and above rounding.

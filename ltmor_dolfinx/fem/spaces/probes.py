@@ -26,7 +26,7 @@ class Prober:
         self._space, self._blocks = space, [_BlockProber(block) for block in space.blocks]
 
     def rows(self, probe: Probe, label: str) -> Array:
-        """One row on the owned unknowns for each component that the probe reads. Collective."""
+        """Return a row on the owned unknowns for each component that a probe reads. Collective."""
         space, count = self._space, self._space.value_size
         if probe.component is not None and not 0 <= probe.component < count:
             raise ValueError(f"{label} asks for component {probe.component} of {count}, from 0.")
@@ -89,7 +89,7 @@ class _BlockProber:
         )
 
     def _find(self, point: Array) -> tuple[float, tuple[float, ...], int]:
-        """How far outside the best cell here the point is, with its centre and its number.
+        """How far a point is outside this rank's best cell, and its centre and number.
 
         DOLFINx's own collision test has an absolute tolerance, which fails on a tiny mesh.
         """

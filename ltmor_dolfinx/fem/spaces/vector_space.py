@@ -15,11 +15,11 @@ class VectorSpace(OnRanks):
         self._layout, self.comm = layout, layout.comm
 
     def from_owned(self, rows: Array) -> Array:
-        """Whole vectors."""
+        """Return whole vectors, given the entries that this rank owns."""
         return gather(self.comm, rows, everywhere=True)
 
     def owned(self, fields: Array) -> Array:
-        """This rank's range of them."""
+        """Return the entries of some fields that this rank owns."""
         return fields[..., self._layout.owned]
 
     def export(self, fields: Array) -> tuple[dict[str, Any], dict[str, Array]]:

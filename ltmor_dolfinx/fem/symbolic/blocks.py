@@ -10,12 +10,12 @@ from ufl.algorithms.formsplitter import FormSplitter
 
 
 def is_blocked(form: Any) -> bool:
-    """Whether its arguments are parts of a mixed function space."""
+    """Return whether the arguments of a form are parts of a mixed function space."""
     return isinstance(form, ufl.Form) and any(a.part() is not None for a in form.arguments())
 
 
 def ordered_arguments(form: ufl.Form) -> list[Any]:
-    """By number and part. UFL orders the parts by their hashes, which differ between ranks."""
+    """Return a form's arguments by number and part. UFL's order of parts differs between ranks."""
     return sorted(form.arguments(), key=lambda argument: (argument.number(), argument.part() or 0))
 
 
@@ -43,7 +43,7 @@ def _numbered(given: Any, index: tuple[int, ...] = ()) -> Iterator[tuple[tuple[i
 
 
 def with_parts(form: ufl.Form, parts: dict[Any, int]) -> ufl.Form:
-    """With those of its arguments that are not parts yet made so."""
+    """Return the form with each argument that is not yet a part of a mixed space made one."""
     plain = {a: part for a, part in parts.items() if a.part() is None}
     changes = {a: ufl.Argument(a.ufl_function_space(), a.number(), p) for a, p in plain.items()}
     return ufl.replace(form, changes) if changes else form
@@ -67,7 +67,10 @@ def pieces(form: ufl.Form) -> Iterator[tuple[tuple[int, ...], ufl.Form]]:
 
 
 def with_one_part(form: ufl.Form) -> ufl.Form:
-    """A form that is linear if this one is. UFL checks no other, and drops what is not linear."""
+    """Return a form in one part that is linear if the given one is.
+
+    UFL checks no other kind of form, and drops what is not linear.
+    """
     if not is_blocked(form):
         return form
     changes = {}

@@ -29,7 +29,7 @@ def arrays_in(form: Any) -> list[Array]:
 
 
 def arrays_in_reach(function: Any) -> list[Array]:
-    """Those that a function can get at through its closure, its globals or its object."""
+    """Find the arrays that a function can reach through its closure, its globals or its object."""
     found, seen, layer = [], set(), [function]
     for _ in range(_DEPTH):
         following: list[Any] = []

@@ -34,7 +34,7 @@ def refuse_in_data(
     forms: Sequence[Any],
     initial: Mapping[str, Any],
 ) -> None:
-    """In boundary or initial values, or in a Function that an `Expression` of it has filled."""
+    """Refuse a parameter in boundary or initial values, or in a Function that it has filled."""
     constant = parameter.constant
     if any(unwrapped(boundary.bc.g) is unwrapped(constant) for boundary in boundaries):
         raise _refusal(name, "a DirichletBC")
@@ -91,7 +91,7 @@ def _fills(expression: fem.Expression, function: Any) -> int:
 def refuse_in_time(
     parameters: Mapping[str, Parameter], inputs: Sequence[Input], updates: Updates, t_end: float
 ) -> None:
-    """In what an `update` sets, or in a function of time."""
+    """Refuse a parameter in what an `update` sets, or in a function of time."""
     times = t_end * np.sort(golden_fractions(_TIMES))
     signals = [source.signal for source in inputs]
     signals += [

@@ -28,7 +28,7 @@ _BOUNDED = (classes.Sin, classes.Cos, classes.Tanh, classes.Erf, classes.Atan)
 
 @dataclass(frozen=True)
 class _Range:
-    """Of a scalar over the mesh, for each piece of time.
+    """The range of a scalar over the mesh, for each piece of time.
 
     Attributes:
         speed: A bound on its rate of change.
@@ -49,8 +49,8 @@ class _Range:
         return np.maximum(np.maximum(self.low, -self.high), 0)
 
 
-class FormPace:
-    """The pace of one linear form."""
+class FormRate:
+    """The rate of change of one linear form."""
 
     def __init__(self, form: ufl.Form) -> None:
         self._form = form
@@ -60,7 +60,7 @@ class FormPace:
         return np.concatenate([[], *(np.ravel(c.value) for c in self._form.constants())])
 
     def __call__(self, lows: Array, highs: Array, speeds: Array) -> Array:
-        """By piece of time, the summed rates of all arguments; infinite if one may jump.
+        """Return the summed rates of all arguments by piece of time; infinite if one may jump.
 
         Args:
             lows: Lower bounds on `constants`, by entry and piece.
@@ -79,7 +79,7 @@ class FormPace:
         }
         if self._integrands is None:
             return np.full(lows.shape[1], np.inf)
-        pace, ranges = np.zeros(lows.shape[1]), dict[Any, _Range]()
+        rate_of_change, ranges = np.zeros(lows.shape[1]), dict[Any, _Range]()
         nodes = (node for scalar in self._integrands for node in unique_post_traversal(scalar))
         with np.errstate(all="ignore"):
             for node in nodes:
@@ -87,12 +87,14 @@ class FormPace:
                     operands = [ranges[operand] for operand in node.ufl_operands]
                     leaf = self._leaf(node, known)
                     ranges[node], own = (leaf, 0.0) if leaf else _operate(node, operands)
-                    pace = pace + (own if ranges[node].degree <= _MAX_DEGREE else np.inf)
-        return np.where(np.isnan(pace), np.inf, pace)
+                    rate_of_change = rate_of_change + (
+                        own if ranges[node].degree <= _MAX_DEGREE else np.inf
+                    )
+        return np.where(np.isnan(rate_of_change), np.inf, rate_of_change)
 
     @cached_property
     def _integrands(self) -> list[Any] | None:
-        """In scalars; None if UFL cannot write them so."""
+        """The integrands written in scalars; None if UFL cannot write them so."""
         try:
             lowered = apply_derivatives(apply_algebra_lowering(self._form))
             return [expand_indices(integral.integrand()) for integral in lowered.integrals()]
@@ -109,7 +111,7 @@ class FormPace:
         return box * [[-1], [1]]
 
     def _leaf(self, node: Any, known: dict[Any, dict[tuple[int, ...], _Range]]) -> _Range | None:
-        """That of a number, or of an entry of a Constant or of the position."""
+        """The range of a number, or of an entry of a Constant or of the position."""
         holder, index = node, tuple[int, ...]()
         if isinstance(node, classes.Indexed):
             holder, index = node.ufl_operands[0], tuple(map(int, node.ufl_operands[1]))
@@ -125,7 +127,7 @@ class FormPace:
 
 
 def _operate(node: Any, operands: list[_Range]) -> tuple[_Range, Any]:
-    """The range of an operation, and the pace of its argument."""
+    """The range of an operation, and the rate of change of its argument."""
     if isinstance(node, _TRANSPARENT):
         return operands[0], 0.0
     if isinstance(node, classes.Sum):
@@ -135,8 +137,8 @@ def _operate(node: Any, operands: list[_Range]) -> tuple[_Range, Any]:
         is_square = node.ufl_operands[0] == node.ufl_operands[1]
         return _power(operands[0], 2.0) if is_square else (_product(*operands), 0.0)
     if isinstance(node, classes.Division):
-        inverse, pace = _power(operands[1], -1.0)
-        return _product(operands[0], inverse), pace
+        inverse, rate_of_change = _power(operands[1], -1.0)
+        return _product(operands[0], inverse), rate_of_change
     if isinstance(node, classes.Power) and isinstance(node.ufl_operands[1], classes.RealValue):
         return _power(operands[0], float(node.ufl_operands[1]))
     if isinstance(node, classes.Sqrt):
@@ -169,10 +171,10 @@ def _power(a: _Range, exponent: float) -> tuple[_Range, Any]:
     slope = abs(exponent) * np.maximum(a.least ** (exponent - 1), a.most ** (exponent - 1))
     if exponent in range(_MAX_DEGREE + 1):
         return _Range(low, high, _times(slope, a.speed), int(exponent) * a.degree), 0.0
-    pace = max(abs(exponent), 1) * _times(1 / a.least, a.speed)
-    return _Range(low, high, _times(slope, a.speed)), pace
+    rate_of_change = max(abs(exponent), 1) * _times(1 / a.least, a.speed)
+    return _Range(low, high, _times(slope, a.speed)), rate_of_change
 
 
 def _times(a: Any, b: Any) -> Any:
-    """With zero for zero times infinity."""
+    """The product of two arrays, with zero for zero times infinity."""
     return np.where((a == 0) | (b == 0), 0, a * b)

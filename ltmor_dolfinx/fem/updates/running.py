@@ -14,7 +14,7 @@ from ...common.checks import Array
 from ...full.system.ports import Updater, Vectors
 from ...linalg.ranks import shared_errors
 from ..symbolic.state import Snapshot, arrays_in_reach, preserved, storage
-from .rate_of_change import FormPace
+from .rate_of_change import FormRate
 
 
 class Updates:
@@ -29,7 +29,7 @@ class Updates:
         self._guards: list[tuple[Snapshot, str]] = []
 
     def forbid(self, arrays: list[Array], message: str) -> None:
-        """No update may change `arrays`."""
+        """From now on, refuse an update that changes `arrays`, with this message."""
         self._fixed.append((arrays, message))
 
     def add(
@@ -68,7 +68,7 @@ class Updates:
             yield Snapshot(self._moving + reach)
 
     def run(self, t: float) -> None:
-        """Call them all."""
+        """Call all `update` functions of the problem for one time."""
         with shared_errors(self.comm):
             for function in self._functions:
                 function(t)
@@ -77,7 +77,7 @@ class Updates:
                     raise ValueError(f"update({t:g}) changed {message}")
 
     def depend_on(self, parameter: Array, other_value: Callable[[], float], times: Array) -> bool:
-        """Whether they set other data when the array of a parameter holds another value."""
+        """Return whether the updates set other data when a parameter holds another value."""
         if not self._functions:
             return False
         data = [array for array in self._moving if not np.may_share_memory(array, parameter)]
@@ -110,7 +110,7 @@ class _InputUpdater:
     ) -> None:
         self._updates, self._arrays, self._vectors = updates, arrays, vectors
         self._start, self._time = start, 0.0
-        self._pace = None if form is None else FormPace(form)
+        self._rate_of_change = None if form is None else FormRate(form)
         self._fields = Snapshot(map(storage, () if form is None else form.coefficients()))
 
     def run(self, t: float, afresh: bool = False) -> Hashable:
@@ -125,11 +125,15 @@ class _InputUpdater:
         return digest.digest() if comm.size == 1 else tuple(comm.allgather(digest.digest()))
 
     def constants(self) -> Array | None:
-        return None if self._pace is None or self._fields.has_changed() else self._pace.constants()
+        return (
+            None
+            if self._rate_of_change is None or self._fields.has_changed()
+            else self._rate_of_change.constants()
+        )
 
-    def pace(self, lows: Array, highs: Array, speeds: Array) -> Array:
-        assert self._pace is not None
-        return self._pace(lows, highs, speeds)
+    def rate_of_change(self, lows: Array, highs: Array, speeds: Array) -> Array:
+        assert self._rate_of_change is not None
+        return self._rate_of_change(lows, highs, speeds)
 
     def vectors(self) -> Vectors:
         try:

@@ -16,8 +16,8 @@ from dolfinx import fem, io
 from ...common.checks import Array
 from ...common.files import refuse_read_only
 from ...linalg.ranks import shared_errors
-from ...online.fields import Frames
-from ..spaces.parts import Part
+from ...rom.fields import Frames
+from ..parts import Part
 from ..versions import coordinate_element, has_adios2
 from .views import View, on_quadratic_cells, without_ghost_cells
 from .xdmf import heavy_file, write_xdmf

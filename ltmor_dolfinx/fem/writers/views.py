@@ -25,7 +25,7 @@ class View:
 
 
 def without_ghost_cells(fields: Sequence[fem.Function]) -> View:
-    """On the cells that each rank owns. DOLFINx writes ghost cells to `.bp` too, so twice."""
+    """Return the fields on the cells that each rank owns. DOLFINx would write ghost cells twice."""
     mesh = fields[0].function_space.mesh
     cells = mesh.topology.index_map(mesh.topology.dim)
     if not any(mesh.comm.allgather(cells.num_ghosts)):

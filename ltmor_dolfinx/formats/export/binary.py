@@ -8,7 +8,7 @@ import tempfile
 from pathlib import Path
 
 FLAGS = ("-O3", "-shared", "-fPIC", "-fvisibility=hidden", "-DFMI2_OVERRIDE_FUNCTION_PREFIX")
-"""For a shared library, whose functions must have the plain names of the standard."""
+"""The compiler's flags for a shared library, whose functions have the standard's plain names."""
 
 COMPILERS = ("cc", "gcc", "clang")
 SUFFIXES = {"windows": ".dll", "linux": ".so", "darwin": ".dylib"}

@@ -8,18 +8,14 @@ import numpy as np
 
 from ...common.checks import EPS, TINY, Array, listing
 from ...common.dense import combine
-from ...online.contents import Contents, row_names
-from ...online.small_model import SmallModel
-from ...online.varying.dynamics import VaryingModel
-from ...online.varying.outputs import VaryingReadout
+from ...integrate.small_model import SmallModel
+from ...integrate.state_space import grows_within_ranges, state_space_of
+from ...rom.contents import Contents, row_names
+from ...rom.inputs.channels import input_names
+from ...rom.parameters.signals import places
 from ...signals import legendre
 from ...signals.piecewise import Piecewise
-from ..first_order import first_order
 from ..ports import Port, ports_of
-
-ORDERS = 3
-"""An output may read a signal, its rate and its acceleration."""
-_LEAST_MASS = 16 * EPS  # Of the largest. A field without mass then settles in no time that counts.
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,15 +23,15 @@ class Block:
     """`x' = a x + b u` and `y = c x + sum of d[k] u^(k)`, where `u` is 1 and then the ports.
 
     The first axis of each matrix runs over terms. The first counts as it is, and each other one
-    with the departure of its weight from that at `values`.
+    with the deviation of its weight from that at `values`.
 
     Attributes:
         pins: The ports that have names. They come first.
-        stored: The others, which keep the model's own signals.
-        first: In place of `d` at t = 0, where the field is `u0` whatever the Dirichlet data.
+        stored: The ports without names, which keep the model's own signals.
+        first: What replaces `d` at t = 0, where the field is `u0` whatever the Dirichlet data.
         start: `x(0)`.
-        values: Those of all parameters.
-        varying: The places of those that are inputs.
+        values: The values of all parameters.
+        varying: The indices of the parameters that are inputs.
         exponents: By further term and parameter.
         to_columns: From `u` to the columns of the model's own signals.
     """
@@ -56,7 +52,7 @@ class Block:
 
     @property
     def outputs(self) -> list[str]:
-        """A name for each row."""
+        """A name for each row of the outputs."""
         return row_names(self.contents.outputs)
 
     def orders(self, port: int) -> int:
@@ -65,7 +61,7 @@ class Block:
 
     @property
     def steady_at(self) -> list[float | None]:
-        """By pin and then varying parameter, the value for which `start` is steady, or None."""
+        """The value for which `start` is steady, or None; for each pin and varying parameter."""
         parameters = self.contents.system.parameters
         own = {channel.name: channel.steady_at for channel in parameters.signals}
         of_parameters = [own.get(parameters.names[place]) for place in self.varying]
@@ -74,7 +70,7 @@ class Block:
     def description(self) -> list[str]:
         """Sentences on what it was built for. Names stand as Python's literals, in ASCII."""
         contents, system = self.contents, self.contents.system
-        bound = "bound" if system.growth.is_proved else "estimate"
+        bound = "bound" if system.stability.growth.is_proved else "estimate"
         lines = [
             f"A reduced model by ltmor_dolfinx, built for the tolerance tol = {contents.tol:g} and "
             f"for times from 0 to {system.t_end:g}. It carries no error bound of its own.",
@@ -113,93 +109,52 @@ class Block:
         return list(dict.fromkeys(lines))
 
 
-def block_of(small: SmallModel, contents: Contents) -> Block:
-    """With the parameters of a schedule as inputs, and with its middle as their start."""
+def block_of(model: SmallModel, contents: Contents) -> Block:
+    """Return a model as a block. Parameters that vary become inputs, which start at the middle."""
     ports, to_columns = ports_of(contents)
     order = sorted(range(len(ports)), key=lambda i: not ports[i].channel.replaceable)
-    to_columns, system = to_columns[:, [0, *(1 + i for i in order)]], small.dynamics.system
-    a, b, c, d, start = _of_terms(small) if isinstance(small, VaryingModel) else _of_fixed(small)
-    first = d[:, 0] * ~system.boundary_columns
-    terms = small.dynamics.schedule.terms.tolist() if isinstance(small, VaryingModel) else []
-    if system.massless is not None:
-        starts = [
-            combine(small.dynamics.weights, system.massless.start),
-            *system.massless.start[terms],
-        ]
-        first[:, ~system.is_flux] = 0
-        first[:, ~system.is_flux, 0] = np.array(starts)[:, ~system.is_flux]
-    varying = []
-    if isinstance(small, VaryingModel):
-        varying = [
-            system.parameters.names.index(str(c.name)) for c in small.dynamics.schedule.channels
-        ]
+    to_columns, form = to_columns[:, [0, *(1 + i for i in order)]], state_space_of(model)
+    galerkin, system, setting = model.galerkin, model.galerkin.system, model.galerkin.setting
+    # Outside the theorem a projection may grow, which `solve` mends for each value by itself.
+    if (
+        setting.varies
+        and not system.stability.growth.is_proved
+        and grows_within_ranges(model, form)
+    ):
+        raise ValueError(
+            f"With {listing(input_names(setting.channels))} as an input, this model would be "
+            "unstable: it is "
+            "outside the theorem. Fix that with parameters=."
+        )
+    # What the rate of a support drives is taken out of the states, so that they need no rates.
+    b, d = form.b[:, 0] + form.a @ form.b[:, 1], form.d.copy()
+    d[:, 0] += form.c @ form.b[:, 1]
+    first, outputs = d[:, 0] * ~system.boundary_columns, system.outputs
+    if system.has_singular_mass:
+        starts = np.vstack([combine(galerkin.weights, outputs.start), outputs.start[setting.terms]])
+        first[:, ~outputs.is_flux] = 0
+        first[:, ~outputs.is_flux, 0] = starts[:, ~outputs.is_flux]
     return Block(
         contents,
         [port for port in ports if port.channel.replaceable],
         [port for port in ports if not port.channel.replaceable],
-        a,
+        form.a,
         b @ to_columns,
-        c,
-        np.pad(d, [(0, 0), (0, ORDERS - d.shape[1]), (0, 0), (0, 0)]) @ to_columns,
+        form.c,
+        d @ to_columns,
         first @ to_columns,
-        start,
-        small.dynamics.values,
-        varying,
-        system.parameters.exponents[terms],
+        form.start,
+        setting.middle,
+        places(system.parameters, setting.channels),
+        system.parameters.exponents[setting.terms],
         to_columns,
     )
 
 
-def _of_fixed(small: SmallModel) -> tuple[Array, Array, Array, Array, Array]:
-    """What the rate of a support drives is taken out of the states, so that they need no rates."""
-    form = first_order(small, prefer_modes=True)
-    d = form.d.copy()
-    d[0] += form.c @ form.b[1]
-    return form.a[None], (form.b[0] + form.a @ form.b[1])[None], form.c[None], d[None], form.start
-
-
-def _of_terms(small: VaryingModel) -> tuple[Array, Array, Array, Array, Array]:
-    """In coordinates that make the mass diagonal, so that fast states do not blur slow ones."""
-    dynamics, readout = small.dynamics, VaryingReadout.of(small.dynamics)
-    affine, system = dynamics.affine, dynamics.system
-    if system.symmetric_mass:
-        masses, right = np.linalg.eigh(affine.mass)
-        left = right
-    else:
-        left, masses, right = np.linalg.svd(affine.mass)
-        right = right.T
-    masses = masses.clip(_LEAST_MASS * masses.max(initial=0))
-    forcing = left.T @ np.array([affine.forcing, *affine.terms]) / masses[:, None]
-    b, a = forcing[..., : affine.columns], forcing[..., affine.columns :] @ right
-    rows = np.array([np.hstack([readout.signals, readout.states]), *readout.terms])
-    d, c = rows[..., : affine.columns], rows[..., affine.columns :] @ right
-    if not system.bounds_outputs:  # Otherwise a flux reads no rate of the states.
-        c, d = c + readout.state_rates @ right @ a, d + readout.state_rates @ right @ b
-    rates = np.zeros(d.shape)
-    rates[0] = readout.signal_rates
-    if not system.growth.is_proved:
-        _require_stable(small, a)
-    return a, b, c, np.stack([d, rates], axis=1), np.zeros(len(masses))
-
-
-def _require_stable(small: VaryingModel, a: Array) -> None:
-    """Outside the theorem a projection may grow, which `solve` mends for each value by itself."""
-    dynamics, schedule = small.dynamics, small.dynamics.schedule
-    for weights in dynamics.extremes - dynamics.weights:
-        rates = np.linalg.eigvals(combine(np.append(1, weights[schedule.terms]), a))
-        if (rates.real > dynamics.abscissa + _LEAST_MASS * np.abs(rates)).any():
-            names = listing(str(channel.name) for channel in schedule.channels)
-            raise ValueError(
-                f"With {names} as an input, this model would be unstable: it is outside the "
-                "theorem. Fix that with parameters=."
-            )
-
-
 def resampled(port: Port, degree: int, accuracy: float, order: int = 0) -> Piecewise:
-    """A derivative of its own signal, on pieces so short that this degree is enough for each."""
+    """Return a derivative of a port's signal, on pieces so short that `degree` is enough."""
     pieces = port.pieces.trimmed()
-    for _ in range(order):
-        pieces = pieces.derivative()
+    pieces = pieces.derivative(order)
     rest = (
         np.linalg.matrix_power(legendre.derivative(pieces.degree), degree + 1) @ pieces.coefficients
     )

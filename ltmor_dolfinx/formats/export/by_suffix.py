@@ -8,7 +8,7 @@ from typing import Any
 
 from ...common.checks import AccuracyWarning
 from ...common.files import replacing
-from ...online.solver import Solver
+from ...simulate.solver import Solver
 from .block import block_of
 from .fmu import unit
 from .polylines import polylines
@@ -21,7 +21,7 @@ _SIMULATOR_ERROR = 1e-4  # Of an output's range. SPICE's own steps hide a smalle
 def export(
     path: str | os.PathLike[str], solver: Solver, parameters: Mapping[str, Any] | None
 ) -> None:
-    """See `ReducedModel.export`."""
+    """Write a model as an FMU or as a SPICE subcircuit, with some `parameters` fixed."""
     suffix, title = Path(path).suffix.lower(), identifier(Path(path).stem)
     if not title[:1].isalpha() or (suffix == ".cir" and title.lower() in _RESERVED):
         title = f"model_{title}".rstrip("_")

@@ -111,7 +111,7 @@ def _stored(block: Block) -> tuple[Array, Array]:
 
 
 def _numbers(block: Block, starts: Array) -> str:
-    """C's text of them. No name of the user's is in it."""
+    """The text in C of all numbers of a block. No name of the user's is in it."""
     parameters, varying = block.contents.system.parameters, list(block.varying)
     (breaks, taylor), (terms, orders, outputs, columns) = _stored(block), block.d.shape
     sizes = {

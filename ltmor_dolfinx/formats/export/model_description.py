@@ -22,7 +22,7 @@ _CAPABILITIES = (
 
 
 def model_description(block: Block, title: str, guid: str, starts: Array) -> bytes:
-    """For a unit whose inputs have these `starts`."""
+    """Return the file `modelDescription.xml` of an FMU whose inputs start at `starts`."""
     system = block.contents.system
     root = Element("fmiModelDescription", fmiVersion="2.0", modelName=title, guid=guid)
     root.attrib |= {

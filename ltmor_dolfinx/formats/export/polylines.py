@@ -5,11 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...common.checks import TINY, Array
-from ...online.excitation import EVEN_TIMES, Excitation, even_times
-from ...online.small_model import SmallModel
+from ...integrate.choice import integrator_for
+from ...integrate.small_model import SmallModel
+from ...integrate.state_space import ORDERS
+from ...rom.inputs.excitation import EVEN_TIMES, Excitation, even_times
 from ...signals import legendre
 from ...signals.piecewise import Piecewise, stack
-from .block import ORDERS, Block, resampled
+from .block import Block, resampled
 
 _ACCURACIES = np.geomspace(1e-2, 1e-6, 8)  # Of a signal's range. Each nearly doubles the points.
 _SHARE = 0.25  # Of an output's tolerance. The model itself and the simulator need the rest.
@@ -79,18 +81,19 @@ def _inner_times(line: Piecewise, end: float) -> Array:
 
 
 def _outputs(small: SmallModel, block: Block, stored: list[Piecewise], times: Array) -> Array:
-    """By time and row, with these built-in signals and with the model's own on the pins."""
+    """The outputs by time and row, under these built-in signals and the pins' own signals."""
     system, end = block.contents.system, block.contents.system.t_end
     ports = stack([Piecewise.constant(np.ones(1)), *(p.pieces for p in block.pins), *stored], end)
     columns = ports.coefficients @ block.to_columns.T
     signal = Piecewise(ports.breaks, columns, np.zeros(columns.shape[::2]))
     parts = system.equation.driving([signal], system.boundary_columns)
     excitation = Excitation.throughout(parts, times, system.boundary_columns)
-    return system.equation.readout(small)(small.history(stack(parts, end)), excitation)
+    integrator = integrator_for(system, small.galerkin.setting)
+    return small.readout(integrator(small.own, excitation), excitation)
 
 
 def _rate_corrections(block: Block, lines: list[list[Piecewise]], times: Array) -> Array:
-    """By time and row: an output reads the line of a signal's rate, not the slope of its line."""
+    """What the outputs gain by reading a line for a signal's rate, not the slope of its line."""
     corrections = np.zeros((len(times), block.d.shape[2]))
     before = np.minimum(times, np.nextafter(times[-1], 0))
     for column, (slopes, *of_rates) in enumerate(lines, 1 + len(block.pins)):

@@ -8,8 +8,9 @@ from itertools import chain, pairwise
 import numpy as np
 
 from ...common.checks import EPS, TINY, Array
+from ...integrate.state_space import ORDERS
 from ...signals.piecewise import Piecewise
-from .block import ORDERS, Block
+from .block import Block
 from .polylines import Polylines
 
 _LEAK = 1e12  # Ohms, which give a node a path to ground and change nothing.
@@ -23,12 +24,15 @@ _WIDTH = 80  # Of a line. SPICE 2 and some of its heirs cut longer ones.
 
 
 def identifier(name: str) -> str:
-    """What is safe of a name in a netlist, in C and in a file name."""
+    """Return the part of a name that is safe in a netlist, in C and in a file name."""
     return re.sub(r"[^A-Za-z0-9]+", "_", name).strip("_")[:40]
 
 
 def subcircuit(block: Block, stored: Polylines, title: str) -> str:
-    """Each state is a node of about one volt, with its time constant in farads on one ohm."""
+    """Return the netlist of a block.
+
+    Each state is a node of about one volt, with its time constant in farads on one ohm.
+    """
     pins = [f"u{j}_{identifier(port.name)}" for j, port in enumerate(block.pins, 1)]
     outputs = [f"y{i}_{identifier(name)}" for i, name in enumerate(block.outputs, 1)]
     names = [port.name for port in block.pins] + block.outputs
@@ -99,7 +103,7 @@ def _states(block: Block, sizes: Array, signals: list[str]) -> Iterator[str]:
 def _outputs(
     block: Block, pins: list[str], signals: list[str], peaks: Array, sizes: Array
 ) -> Iterator[str]:
-    """Each is summed on a node of about one volt, and then scaled."""
+    """The lines for the outputs. Each is summed on a node of about one volt, and then scaled."""
     time, states = _RATE_TIME * block.contents.system.t_end, [f"x{i}" for i in range(len(sizes))]
     volts = np.concatenate([peaks, *[peaks[1:]] * (ORDERS - 1), np.ones(len(sizes))])
     for i, pin in enumerate(pins):
@@ -117,7 +121,10 @@ def _number(value: float) -> str:
 
 def _sizes(block: Block, peaks: Array) -> Array:
     """About how large each state gets under inputs like the model's own."""
-    a, lowest = block.a[0], 1 / block.contents.system.t_end + block.contents.system.growth.rate
+    a, lowest = (
+        block.a[0],
+        1 / block.contents.system.t_end + block.contents.system.stability.growth.rate,
+    )
     sizes, identity = np.abs(block.start), np.eye(len(a))
     for s in np.geomspace(2 * lowest, max(np.abs(a).max(initial=0), 4 * lowest), _PROBES):
         loads = np.column_stack([block.b[0] * peaks, s * block.start])

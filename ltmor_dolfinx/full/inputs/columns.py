@@ -8,8 +8,8 @@ import numpy as np
 from ...common.checks import Array
 from ...common.progress import Progress
 from ...linalg.ranks import shared_errors
-from ...online.inputs import Channel
-from ...online.waves.supports import refuse_jumps
+from ...rom.inputs.channels import Channel
+from ...rom.inputs.supports import refuse_jumps
 from ...signals.signal import Signal
 from ..system.energy import energy_diagonal
 from ..system.full_system import FullSystem
@@ -34,7 +34,7 @@ class Columns:
         net_load: The constant loads less `A u0`, by term: the true load of column 0.
         is_balanced: Whether each entry of that may be rounding alone.
         vectors: For each column, its load by term, or its Dirichlet values as term 0.
-        doubts: Warnings about the inputs.
+        caveats: Warnings about the inputs.
         of_velocity: The column with the Dirichlet values of `v0`, if it has any. Its signal is 0.
     """
 
@@ -45,7 +45,7 @@ class Columns:
     channels: list[Channel] = field(default_factory=list)
     vectors: list[dict[int, Array]] = field(default_factory=list)
     is_boundary: list[bool] = field(default_factory=list)
-    doubts: list[str] = field(default_factory=list)
+    caveats: list[str] = field(default_factory=list)
     of_velocity: int | None = None
 
     def append(self, channel: Channel, vectors: list[dict[int, Array]], is_boundary: bool) -> None:
@@ -56,7 +56,7 @@ class Columns:
 
 
 def with_pieces(system: FullSystem, t_end: float, tol: float) -> FullSystem:
-    """With each signal approximated, the same on all ranks."""
+    """Return the system with each signal approximated by polynomials, alike on all ranks."""
     comm, owners = system.layout.comm, list[Any]((*system.inputs, *system.parameters.signals))
     with shared_errors(comm):
         signals = [owner.signal.prepared(t_end, tol) for owner in owners]
@@ -75,7 +75,7 @@ def gather_columns(
     system: FullSystem, t_end: float, accuracy: float, progress: Progress
 ) -> Columns:
     """Sample the `update` functions to a relative `accuracy`, and merge all that is constant."""
-    layout, doubts = system.layout, []
+    layout, caveats = system.layout, []
     initial = initial_with_exact_zeros(system)
     reaction = initial_reaction(system, initial)
     load = Balance(
@@ -94,7 +94,7 @@ def gather_columns(
             columns = [dict(zip(source.vectors, column, strict=True)) for column in vectors]
             varying.append((source, signal, columns))
             if not layout.any(vectors):
-                doubts.append(_IDLE_UPDATE.format(signal.label))
+                caveats.append(_IDLE_UPDATE.format(signal.label))
         elif (value := source.constant_value) is not None:
             balance.add(source.vectors, value)
         else:
@@ -119,7 +119,7 @@ def gather_columns(
     is_balanced = is_steady or not layout.any(np.array(list(net.values())))
     result = Columns(initial, reaction, exact, is_balanced)
     signals = [signal for _, signal, _ in varying] + [c.signal for c in system.parameters.signals]
-    result.doubts = doubts + [signal.caveat for signal in signals if signal.caveat]
+    result.caveats = caveats + [signal.caveat for signal in signals if signal.caveat]
     one = Channel(None, Signal.of(1.0, "the constant data"))
     result.append(one, [load.added], False)
     if layout.any(boundary.net()[0]):

@@ -13,11 +13,11 @@ from ..system.ports import Vectors
 _BESIDE_NEIGHBOURS = 1e-12  # A boundary value this small beside those around it may be a zero.
 _PRODUCT_ROUNDING = 16  # Units of rounding in the product of a row with a vector that varies.
 _SUM_ROUNDING = 8 * EPS  # Of a sum of a few loads.
-_MOST_FLUSHED = 1e-3  # Of a load: however noisy `A u0` is, more than this does not cancel.
+_MOST_DROPPED = 1e-3  # Of a load: however noisy `A u0` is, more than this does not cancel.
 
 
 def initial_with_exact_zeros(system: FullSystem) -> Array:
-    """`u0`, without the likes of `sin(pi)` on the Dirichlet boundary."""
+    """Return `u0` with exact zeros for the likes of `sin(pi)` on the Dirichlet boundary."""
     mass, size = weighted_sum(system.pencil.mass, system.reference), np.abs(system.initial)
     nearby = mass.magnitude(system.initial) / np.where(mass.diagonal > 0, mass.diagonal, np.inf)
     peaks = np.abs(extremes(system, system.initial)).max(axis=0)[system.unknowns.components]
@@ -33,18 +33,18 @@ def extremes(system: FullSystem, field: Array) -> Array:
 
 
 def offsets(system: FullSystem) -> Array:
-    """For each component, the middle of `u0` if that keeps one sign, such as 300 K; else 0."""
+    """Return for each component the middle of `u0` if that keeps one sign, as 300 K does; or 0."""
     high, low = extremes(system, system.initial)
     return np.where(np.sign(high) * np.sign(low) > 0, (high + low) / 2, 0.0)
 
 
 @dataclass(frozen=True, eq=False)
 class Reaction:
-    """`A u0` by term.
+    """The product `A u0` by affine term, with its rounding error.
 
     Attributes:
-        exact: As computed.
-        clean: With zeros for the entries that may be rounding alone.
+        exact: The product as it was computed.
+        clean: The product with zeros for the entries that may be rounding alone.
         noise: The size of that rounding.
     """
 
@@ -54,7 +54,7 @@ class Reaction:
 
 
 def initial_reaction(system: FullSystem, initial: Array) -> Reaction:
-    """`A u0`, with the offset apart, so that 300 K leave no more noise than they must."""
+    """Return `A u0`, with the offset taken apart so that 300 K leave the least rounding."""
     levels = offsets(system)
     offset = levels[system.unknowns.components]
     variation, ones = (
@@ -63,28 +63,28 @@ def initial_reaction(system: FullSystem, initial: Array) -> Reaction:
     )
     reaction = Reaction({}, {}, {})
     for term, matrix in system.pencil.stiffness.items():
-        sums = doubt = np.zeros(len(initial))
+        sums = rounding = np.zeros(len(initial))
         if levels.any():
             precise = matrix.extended() if system.offset_image is None else matrix
             sums = levels[levels != 0] @ precise(ones)
-            doubt = ASSEMBLY_ROUNDING * matrix.magnitude(offset)
+            rounding = ASSEMBLY_ROUNDING * matrix.magnitude(offset)
         if system.offset_image is not None:
             # The form knows that a constant has no gradient, which the rounded matrix does not.
             # With another rule of quadrature it may differ by more; then the matrix decides.
             by_form = system.offset_image.get(term, 0 * sums)
-            agrees = np.abs(by_form - sums) <= doubt
+            agrees = np.abs(by_form - sums) <= rounding
             sums = np.where(agrees, by_form, sums)
-            doubt = np.where(agrees, ASSEMBLY_ROUNDING * np.abs(by_form), doubt)
+            rounding = np.where(agrees, ASSEMBLY_ROUNDING * np.abs(by_form), rounding)
         change = matrix(variation)
         noise = EPS * matrix.magnitude(
             _PRODUCT_ROUNDING * np.abs(variation) + np.abs(offset) * (variation != 0)
         )
-        reaction.exact[term], reaction.noise[term] = sums + change, doubt + noise
-        reaction.clean[term] = _flushed(sums, doubt) + _flushed(change, noise)
+        reaction.exact[term], reaction.noise[term] = sums + change, rounding + noise
+        reaction.clean[term] = _without_noise(sums, rounding) + _without_noise(change, noise)
     return reaction
 
 
-def _flushed(values: Array, noise: Array) -> Array:
+def _without_noise(values: Array, noise: Array) -> Array:
     return np.where(np.abs(values) <= noise, 0, values)
 
 
@@ -129,7 +129,7 @@ class Balance:
         net = {}
         for term in sorted({*self.start, *self.added}):
             size = self.sizes.get(term, np.zeros(len(self.rows)))
-            noise = np.minimum(self.noise.get(term, 0) + _SUM_ROUNDING * size, _MOST_FLUSHED * size)
+            noise = np.minimum(self.noise.get(term, 0) + _SUM_ROUNDING * size, _MOST_DROPPED * size)
             total = self.start.get(term, 0 * size) + self.added.get(term, 0 * size)
-            net[term] = self.rows * _flushed(total, noise)
+            net[term] = self.rows * _without_noise(total, noise)
         return net

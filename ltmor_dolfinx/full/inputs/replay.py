@@ -59,7 +59,7 @@ class Replay:
         return not suspects or self._agree_closely(times, suspects)
 
     def _agree_closely(self, times: Array, suspects: list[int]) -> bool:
-        """The same on the data, not on their bits. A few random sums stand for each sample."""
+        """Whether the data agree to rounding at the `suspects`. Random sums stand for samples."""
         probes = np.random.default_rng(0).random((2, len(self.first)))
         chosen, sums, sizes = set(suspects), {}, np.zeros(1)
         for i, t in enumerate(times.tolist()):

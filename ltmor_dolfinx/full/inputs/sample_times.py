@@ -21,7 +21,7 @@ class _NotConstants(Exception):
     """The update sets more than real Constants that all ranks agree on."""
 
 
-def paced_breaks(
+def sample_breaks(
     replay: Replay, updater: Updater, layout: Layout, t_end: float, effort: Effort
 ) -> Array | None:
     """Pieces whose samples can miss no event that `effort` would find; None if no fewer serve.
@@ -48,7 +48,7 @@ def paced_breaks(
         return constants(times) / units
 
     def ranges() -> Array:
-        """Of each entry so far; its size, or 1, if it has not moved."""
+        """The range of each Constant so far; its size, or 1, if it has not moved."""
         spans = np.where(np.ptp(seen, axis=0) > 0, np.ptp(seen, axis=0), np.abs(seen[0]))
         return np.where(spans > 0, spans, 1)
 
@@ -69,11 +69,13 @@ def paced_breaks(
     middles, spreads = pieces.coefficients[:, 0], np.abs(pieces.coefficients[:, 1:]).sum(axis=1)
     speeds = np.abs(pieces.derivative().coefficients).sum(axis=1)
     spreads = spreads + pieces.errors
-    pace = updater.pace(*((a * units).T for a in (middles - spreads, middles + spreads, speeds)))
+    rate_of_change = updater.rate_of_change(
+        *((a * units).T for a in (middles - spreads, middles + spreads, speeds))
+    )
 
     ends = np.minimum(pieces.breaks, t_end)
     widest_gap = effort.first_spacing * effort.first_pieces  # Between samples, over their piece.
-    density = np.maximum(pace * widest_gap / _MAX_CHANGE, _FEWEST_PIECES / t_end)
+    density = np.maximum(rate_of_change * widest_gap / _MAX_CHANGE, _FEWEST_PIECES / t_end)
     counts = np.ceil(density[ends[:-1] < t_end] * np.diff(ends)[ends[:-1] < t_end])
     if layout.any(~(counts.sum() < effort.first_pieces)):
         return None

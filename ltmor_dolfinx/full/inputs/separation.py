@@ -15,7 +15,7 @@ from ...signals.piecewise import Piecewise
 from ...signals.signal import Signal
 from ..system.ports import Input
 from .replay import Replay, refusal
-from .sample_times import paced_breaks
+from .sample_times import sample_breaks
 
 MAX_TERMS = 600  # Each is a solve. Beyond, a time loop is faster.
 _FIRST_PIECES = 64  # Fewer than for a signal, since each sample is an assembly.
@@ -114,7 +114,7 @@ def separate(
 
     Args:
         source: An input with `updater`.
-        layout: That of its vectors.
+        layout: The layout of the input's vectors.
         scale: By term of the input and unknown: what makes its entries comparable.
         t_end: The end time.
         accuracy: The aim, relative to the variation of the data.
@@ -135,7 +135,7 @@ def separate(
             if not replay.follows_a_loop(np.linspace(0, t_end, _FIRST_PIECES + 1)):
                 continue  # A fit would chase noise.
             samples = _Coordinates(replay, layout, accuracy, progress)
-            first = paced_breaks(replay, updater, layout, t_end, _FOR_CONSTANTS)
+            first = sample_breaks(replay, updater, layout, t_end, _FOR_CONSTANTS)
             approximation = approximate(samples, t_end, samples.effort, breaks=first)
             breaks = approximation.pieces.breaks
             if replay.follows_a_loop((breaks[1:] + breaks[:-1]) / 2):

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...common.checks import Array
 from ...linalg.sparse import weighted_sum
-from ...online.waves.supports import START_MISFIT, jump_refusal, refuse_jumps
+from ...rom.inputs.supports import START_MISFIT, jump_refusal, refuse_jumps
 from ..system.full_system import FullSystem
 from .equilibrium import extremes
 from .replay import survey
@@ -15,13 +15,13 @@ _ROUNDING = 1e-12  # Of the largest value: what an interpolation leaves of a zer
 
 
 def on_its_supports(system: FullSystem, t_end: float) -> FullSystem:
-    """With the Dirichlet values of `u0` taken from the data. Their signals must have pieces.
+    """Return a wave whose `u0` has the Dirichlet values of the data, which need their pieces.
 
     Raises:
         ValueError: If that, or a signal, would make the displacement jump.
     """
     supports = [source for source in system.inputs if source.is_boundary]
-    start, swing = np.zeros((2, system.layout.local_size))
+    start, span = np.zeros((2, system.layout.local_size))
     for source in supports:
         pieces, vector = source.signal.approximation(t_end, 0), source.vectors[0]
         refuse_jumps(source.signal.label, pieces, t_end)
@@ -30,12 +30,12 @@ def on_its_supports(system: FullSystem, t_end: float) -> FullSystem:
                 updater.run(0.0)
                 vector = weighted_sum(source.assembled(updater), system.reference)
         start += source.signal.values(np.zeros(1)).item() * vector
-        swing += np.ptp(pieces.outline(t_end)) * np.abs(vector)
-    misfit = _largest_misfit(system, start, swing)
+        span += np.ptp(pieces.outline(t_end)) * np.abs(vector)
+    misfit = _largest_misfit(system, start, span)
     if misfit:  # Only then are updates called ahead, for the range of their data.
         for source in (source for source in supports if source.has_update):
-            swing += np.ptp(survey(source, system.reference, t_end, system.layout), axis=0)
-        misfit = _largest_misfit(system, start, swing)
+            span += np.ptp(survey(source, system.reference, t_end, system.layout), axis=0)
+        misfit = _largest_misfit(system, start, span)
     if misfit:
         raise jump_refusal(
             f"At t = 0 the Dirichlet data differ from u0, by up to {misfit:.3g}",
@@ -44,10 +44,10 @@ def on_its_supports(system: FullSystem, t_end: float) -> FullSystem:
     return replace(system, initial=np.where(system.unknowns.fixed, start, system.initial))
 
 
-def _largest_misfit(system: FullSystem, start: Array, swing: Array) -> float:
-    """Among the components in which it is more than the tail of a pulse."""
+def _largest_misfit(system: FullSystem, start: Array, span: Array) -> float:
+    """The largest jump at t = 0, among components in which it is more than a pulse's tail."""
     misfits = extremes(system, np.abs(start - system.initial) * system.unknowns.fixed)[0]
     initial = extremes(system, system.initial)
-    ranges = np.maximum(initial[0] - initial[1], extremes(system, swing)[0])
+    ranges = np.maximum(initial[0] - initial[1], extremes(system, span)[0])
     allowed = START_MISFIT * ranges + _ROUNDING * np.abs(initial).max()
     return float(misfits[misfits > allowed].max(initial=0))

@@ -14,8 +14,8 @@ from ...linalg.orthonormal import OrthonormalBasis, padded
 from ...linalg.pool import BEST_RTOL, SolverPool
 from ...linalg.ranks import on_first_rank
 from ...linalg.sparse import weighted_sum
-from ...online.liftings import lifting_misfit
-from ...online.parameters import corners, fresh_points
+from ...rom.liftings import lifting_misfit
+from ...rom.parameters.ranges import corners, fresh_points
 from ..system.full_system import FullSystem
 from ..system.mass import mass_solver, norm_terms
 
@@ -35,10 +35,10 @@ def lift(system: FullSystem, pool: SolverPool, values: Array, weights: Array) ->
 
 
 def parametric_liftings(system: FullSystem, pool: SolverPool, values: Array) -> tuple[Array, Array]:
-    """Liftings, then free fields that correct them to rounding for any mass in the ranges.
+    """Return liftings, and free fields that correct them for any mass in the ranges.
 
     Returns:
-        Those fields, and `ProjectedSystem.lifting_residual`.
+        Those fields, and `ReducedSystem.lifting_residual`.
     """
     parameters, terms, layout = system.parameters, system.pencil.mass, system.layout
     liftings, count = lift(system, pool, values, system.reference), len(values)

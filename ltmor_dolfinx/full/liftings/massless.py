@@ -14,8 +14,8 @@ from ...linalg.orthonormal import OrthonormalBasis, padded
 from ...linalg.pool import BEST_RTOL, SolverPool
 from ...linalg.ranks import on_first_rank
 from ...linalg.sparse import diagonal_matrix, weighted_sum
-from ...online.massless import balancing
-from ...online.parameters import corners, fresh_points
+from ...rom.liftings import balancing
+from ...rom.parameters.ranges import corners, fresh_points
 from ..system.energy import energy_diagonal
 from ..system.full_system import FullSystem
 
@@ -72,11 +72,11 @@ class MasslessSolver:
             basis.extend(fields, _DEPENDENT)
 
     def balanced(self, fields: Array) -> Array:
-        """With the part without mass that the rest drives."""
+        """Return the fields with the part without mass that their other part drives."""
         return fields - self.solve(self._stiffness(fields))
 
-    def imbalance(self, loads: Array) -> Array:
-        """Loads that give the same to those fields, and are zero if that is nothing."""
+    def massless_part(self, loads: Array) -> Array:
+        """Return loads that act alike on the fields without mass, and are zero if nothing does."""
         if self._system.operators.has_hidden_null_space:
             return self._stiffness(self.solve(loads))
         return self._mask * loads
@@ -95,12 +95,13 @@ def massless_fields(system: FullSystem, pool: SolverPool, loads: Array) -> tuple
         loads: By term, load and free unknown.
 
     Returns:
-        The fields; and by term, coordinates of the imbalance of `loads` and of `-A` times them.
+        The fields; and by term, coordinates of what `loads` and `-A` times the fields give
+        to the unknowns without mass.
     """
     parameters, layout, identity = system.parameters, system.free.layout, np.eye(loads.shape[1])
     roots = np.sqrt(energy_diagonal(system, np.inf)[~system.unknowns.fixed])
     fields = OrthonormalBasis(layout, layout.local_size, lambda rows: roots**2 * rows)
-    imbalances = OrthonormalBasis(layout, layout.local_size)
+    parts = OrthonormalBasis(layout, layout.local_size)
     points = corners(parameters) + fresh_points(parameters, 0, _SAMPLE_SIZE) * bool(
         parameters.names
     )
@@ -111,13 +112,13 @@ def massless_fields(system: FullSystem, pool: SolverPool, loads: Array) -> tuple
         def coordinates(rows: Array) -> Array:
             flat = rows.reshape(len(rows) * rows.shape[1], layout.local_size)
             used = layout.max(1.0 * flat.any(axis=1)) > 0
-            found = imbalances.extend(reference.imbalance(flat[used]) / roots, 0)[0]
+            found = parts.extend(reference.massless_part(flat[used]) / roots, 0)[0]
             result = np.zeros((len(found), len(flat)))
             result[:, used] = found
             return result.reshape(len(found), *rows.shape[:2]).transpose(1, 0, 2)
 
         known, solver, weights = coordinates(loads), reference, system.reference
-        for _ in range(_MAX_ROUNDS if imbalances.size else 0):
+        for _ in range(_MAX_ROUNDS if parts.size else 0):
             before = fields.size
             solver.extend(fields, combine(weights, loads))
             if solver is not reference:

@@ -7,6 +7,7 @@ import numpy as np
 from ...common.checks import EPS, Array
 from ...linalg.pool import SolverPool
 from ...linalg.sparse import weighted_sum
+from ...rom.liftings import KnownFields
 from ..inputs.columns import Columns
 from ..system.energy import energy_factors
 from ..system.full_system import FullSystem
@@ -22,11 +23,11 @@ class Sources:
 
     Attributes:
         fields: The known fields, on all unknowns. Those without mass count as further liftings.
-        is_massless, imbalance: As `fields` and `sources` of the `MasslessArrays`.
+        known: What a reduced system keeps of those fields.
         loads: By term: the right-hand side of each column and each lifting; for a wave, then
             that of each lifting's velocity.
         mass_images: By term: the symmetric part of `M` times the known fields, on all unknowns.
-        stiffness_images: The same for `A`.
+        stiffness_images: By term: the symmetric part of `A` times the known fields.
         momentum: For a wave, by term: `M v0`.
         velocities: Free fields that span its part of `v0`, for every mass in the ranges.
     """
@@ -36,21 +37,22 @@ class Sources:
         self._system = system
         pairs = list(zip(columns.vectors, columns.is_boundary, strict=True))
         values = [vectors[0] for vectors, is_boundary in pairs if is_boundary]
-        liftings, self.lifting_residual = parametric_liftings(
+        liftings, lifting_residual = parametric_liftings(
             system, pool, np.reshape(values, (len(values), layout.local_size))
         )
         self.fields = np.vstack([columns.initial, liftings])
-        self.has_boundary_values = np.append(
+        has_boundary_values = np.append(
             layout.any(columns.initial[system.unknowns.fixed]), np.ones(len(liftings), bool)
         )
-        self.is_massless, self.imbalance = np.zeros(len(self.fields), bool), np.zeros(0)
+        massless_loads = np.zeros(0)
         self._find_loads()
         if system.operators.has_singular_mass:
-            massless, self.imbalance = massless_fields(system, pool, self.loads)
+            massless, massless_loads = massless_fields(system, pool, self.loads)
             self.fields = np.vstack([self.fields, system.unknowns.embedded(massless)])
-            self.is_massless = np.append(self.is_massless, np.ones(len(massless), bool))
-            self.has_boundary_values = np.pad(self.has_boundary_values, (0, len(massless)))
+            has_boundary_values = np.pad(has_boundary_values, (0, len(massless)))
             self._find_loads()
+        is_massless = np.arange(len(self.fields)) > len(liftings)
+        self.known = KnownFields(has_boundary_values, is_massless, lifting_residual, massless_loads)
         self.mass_images = {q: matrix(self.fields) for q, matrix in system.pencil.mass.items()}
         for term, matrix in (
             () if system.operators.has_symmetric_mass else system.pencil.mass.items()
@@ -90,12 +92,14 @@ class Sources:
         elif system.layout.any(velocity):
             self.velocities = velocity[None, free]
 
-    def flush(self, dual_norms: Callable[[Array], Array], diagonal: Array, t_end: float) -> Array:
+    def drop_rounding(
+        self, dual_norms: Callable[[Array], Array], diagonal: Array, t_end: float
+    ) -> Array:
         """Drop a constant load that is rounding, entry by entry and in its effect on `u0`.
 
         Args:
-            dual_norms: Those of rows, in the energy.
-            diagonal: That of the energy.
+            dual_norms: Gives the dual norms of rows, in the energy.
+            diagonal: The diagonal of the energy.
             t_end: The end time.
 
         Returns:
@@ -112,5 +116,5 @@ class Sources:
         size, roughness = np.sqrt(system.layout.sum(squares).clip(0))
         if np.abs(system.reference) @ norms > max(_AT_REST * size, _LOAD_ROUNDING * roughness):
             return 0 * norms
-        loads[:] = self.imbalance[..., :1] = 0
+        loads[:] = self.known.massless_loads[..., :1] = 0
         return norms

@@ -1,5 +1,6 @@
 """One step of the full problem, under each scheme."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import closing
 
@@ -16,11 +17,11 @@ Solve = Callable[[Array], Array]
 """From a load on all unknowns to the free field that the pencil of a step gives for it."""
 
 
-class ThetaScheme:
-    """Backward Euler or Crank-Nicolson.
+class Scheme(ABC):
+    """The state of a time loop on the full problem, and the step that advances it.
 
     Attributes:
-        states: The field. Other schemes add its derivatives.
+        states: The field and, for a wave, its velocity and its acceleration.
         reaction: The residual on all unknowns, if `with_reaction`.
     """
 
@@ -45,8 +46,20 @@ class ThetaScheme:
                 solver.solve(load[None, ~system.unknowns.fixed], BEST_RTOL)[0]
             )
 
+    @abstractmethod
     def start(self, pool: SolverPool, load: Array) -> None:
-        """At t = 0, the free unknowns change as they would under fixed walls."""
+        """Complete the state at t = 0, given the load then."""
+
+    @abstractmethod
+    def step(self, solve: Solve, length: float, loads: tuple[Array, Array], change: Array) -> None:
+        """Take one step, given the loads at both ends and the `change` of the Dirichlet values."""
+
+
+class ThetaScheme(Scheme):
+    """Backward Euler or Crank-Nicolson."""
+
+    def start(self, pool: SolverPool, load: Array) -> None:
+        """Find the reaction at t = 0, when the free unknowns change as under fixed walls."""
         self.reaction = self._operators["stiffness"](self.states[0]) - load
         system = self._system
         if self._with_reaction and system.operators.has_singular_mass:
@@ -57,7 +70,7 @@ class ThetaScheme:
             self.reaction -= self._operators["mass"](self._mass_solve(pool, self.reaction))
 
     def step(self, solve: Solve, length: float, loads: tuple[Array, Array], change: Array) -> None:
-        """With the loads at both ends, and the `change` of the Dirichlet values."""
+        """Take one step, given the loads at both ends and the `change` of the Dirichlet values."""
         theta, (field,) = self._theta, self.states
         mass, stiffness = self._operators["mass"], self._operators["stiffness"]
         forcing = theta * loads[1] + (1 - theta) * loads[0]
@@ -70,22 +83,22 @@ class ThetaScheme:
         self.states = [field + change + update]
 
 
-class NewmarkScheme(ThetaScheme):
+class NewmarkScheme(Scheme):
     """Average acceleration, on all unknowns. Its states are `u`, `u'` and `u''`."""
 
-    def _imbalance(self, load: Array) -> Array:
+    def _residual(self, load: Array) -> Array:
         pairs = zip(("stiffness", "damping", "mass"), self.states, strict=False)
         return sum((self._operators[name](state) for name, state in pairs), -load)
 
     def start(self, pool: SolverPool, load: Array) -> None:
-        """The first acceleration is that of the equation, with none on the supports."""
+        """Set the first velocity, and the acceleration of the equation off the supports."""
         assert self._system.velocity is not None
         self.states.append(self._system.velocity)
-        self.states.append(self._mass_solve(pool, -self._imbalance(load)))
-        self.reaction = self._imbalance(load)
+        self.states.append(self._mass_solve(pool, -self._residual(load)))
+        self.reaction = self._residual(load)
 
     def step(self, solve: Solve, length: float, loads: tuple[Array, Array], change: Array) -> None:
-        """With the loads at both ends, and the `change` of the Dirichlet values."""
+        """Take one step, given the loads at both ends and the `change` of the Dirichlet values."""
         (field, velocity, acceleration), rate, operators = self.states, 2 / length, self._operators
         forcing = loads[0] + loads[1] - operators["stiffness"](2 * field + change)
         forcing += rate * operators["mass"](2 * velocity - rate * change)
@@ -95,4 +108,4 @@ class NewmarkScheme(ThetaScheme):
         gain = rate * change - 2 * velocity
         self.states = [field + change, velocity + gain, rate * gain - acceleration]
         if self._with_reaction:
-            self.reaction = self._imbalance(loads[1])
+            self.reaction = self._residual(loads[1])

@@ -16,9 +16,9 @@ from ...linalg.petsc import petsc_scope
 from ...linalg.pool import CheckedSolver
 from ...linalg.ranks import shared_errors
 from ...linalg.sparse import SparseMatrix, weighted_sum
-from ...online.fields import FieldBasis
-from ...online.solution import Solution, solution_of
-from ...online.trace import Differences, Trace, check_newmark_order, step_quotients
+from ...rom.fields import FieldBasis
+from ...simulate.solution import Solution, solution_of
+from ...simulate.trace import Differences, Trace, check_newmark_order, step_quotients
 from ..inputs.columns import with_pieces
 from ..inputs.supports import on_its_supports
 from ..scaling import balanced, typical_data
@@ -26,7 +26,7 @@ from ..system.energy import energy_diagonal
 from ..system.full_system import FullSystem
 from ..system.ports import Vectors
 from ..system.solvers import prefers_direct, solver_pool
-from .schemes import NewmarkScheme, ThetaScheme
+from .schemes import NewmarkScheme, Scheme, ThetaScheme
 
 _ACCURACY = 1e-11  # Of the stored fields: far below any tolerance that they check.
 _BLOCK = 32  # Fields that are orthogonalised together.
@@ -53,7 +53,7 @@ class _Recorder:
             self._flush()
 
     def _flush(self) -> None:
-        """Each component keeps its own digits."""
+        """Compress the waiting fields, so that each component keeps its own digits."""
         if self._waiting:
             system, fields, parts = self._system, np.array(self._waiting), []
             for component in range(system.unknowns.component_count):
@@ -105,7 +105,7 @@ class _Record:
 def _data(
     system: FullSystem, signals: Sequence[Array], times: Array, stack: ExitStack
 ) -> Callable[[int], tuple[Vectors, Array]]:
-    """At each step: the load by term, and the Dirichlet values."""
+    """A function from the number of a step to its load by term, and its Dirichlet values."""
     inputs, size = system.inputs, system.layout.local_size
     updaters = [source.updater and stack.enter_context(source.updater()) for source in inputs]
 
@@ -130,7 +130,7 @@ class TimeLoop:
 
     Attributes:
         stated: The problem.
-        weights: Those of its terms, by time.
+        weights: The weights of the affine terms, by time and term.
         steps: The times, from 0.
         theta: The scheme's implicit weight.
     """
@@ -143,7 +143,7 @@ class TimeLoop:
     progress: Progress
 
     def solution(self, times: Array, order: int = 0) -> Solution:
-        """At the last few steps. A wave's derivative of an `order` takes a run of its own."""
+        """Return the solution at the last steps, or a wave's derivative of some `order`."""
         record, basis = self._march(order)
         shapes = {name: output.shape for name, output in self.stated.outputs.items()}
         solution = solution_of(record, times, shapes, basis, (self.stated, self._middle))
@@ -201,7 +201,7 @@ class TimeLoop:
         return _Record(steps, system.layout.sum(outputs), coefficients), basis
 
     def _steps(
-        self, system: FullSystem, scheme: ThetaScheme, signals: list[Array], stack: ExitStack
+        self, system: FullSystem, scheme: Scheme, signals: list[Array], stack: ExitStack
     ) -> Iterator[int]:
         """The number of each time, once `scheme` has reached it."""
         # Updates are not called ahead, so the fields that they drive may be of any size.
@@ -253,7 +253,7 @@ def _solve(system: FullSystem, solver: CheckedSolver, load: Array) -> Array:
 def distance(
     system: FullSystem, reference: Solution, other: Solution, products: Sequence[SparseMatrix]
 ) -> float:
-    """The root of the summed squared differences, over that of the summed squares.
+    """Return the relative distance of two solutions, from sums of squares over their times.
 
     A square is the sum of those in `products`, of which a negative one counts as zero.
     """

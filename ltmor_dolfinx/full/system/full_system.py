@@ -14,10 +14,10 @@ import numpy as np
 from ...common.checks import Array
 from ...linalg.ranks import Layout
 from ...linalg.sparse import SparseMatrix
-from ...online.fields import FieldSpace
-from ...online.growth import Growth
-from ...online.inputs import Channel
-from ...online.parameters import Parameters
+from ...rom.fields import FieldSpace
+from ...rom.inputs.channels import Channel
+from ...rom.parameters.ranges import Parameters
+from ...rom.stability import Growth
 from .operators import Operators
 from .pencil import Pencil
 from .ports import Input, Output, Vectors

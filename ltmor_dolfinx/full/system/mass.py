@@ -7,7 +7,7 @@ from ...linalg.sparse import SparseMatrix, diagonal_matrix, weighted_sum
 from .full_system import FullSystem
 
 MASS_ROUNDING = 20 * SINGULAR_MASS
-"""Of the diagonal: with so much more, a semi-definite mass passes for definite."""
+"""The share of its diagonal that, added to a semi-definite mass, makes it pass for definite."""
 
 
 def invertible(system: FullSystem, terms: dict[int, SparseMatrix]) -> dict[int, SparseMatrix]:
@@ -25,7 +25,7 @@ def invertible(system: FullSystem, terms: dict[int, SparseMatrix]) -> dict[int, 
 
 
 def norm_terms(system: FullSystem, terms: dict[int, SparseMatrix]) -> dict[int, SparseMatrix]:
-    """Those of a symmetric positive definite matrix that stands for the mass in norms."""
+    """Return by term a symmetric positive definite matrix that stands for the mass in norms."""
     if not system.operators.has_symmetric_mass:  # Its symmetric part need not be definite.
         terms = {q: diagonal_matrix(a.layout, a.row_magnitudes()) for q, a in terms.items()}
         terms = {q: (-1 if system.reference[q] < 0 else 1) * a for q, a in terms.items()}
@@ -33,6 +33,6 @@ def norm_terms(system: FullSystem, terms: dict[int, SparseMatrix]) -> dict[int, 
 
 
 def mass_solver(system: FullSystem, pool: SolverPool, weights: Array) -> CheckedSolver:
-    """For the mass on the free unknowns, and loads that do no work on a field without mass."""
+    """Return a solver for the free mass. Its loads must do no work on fields without mass."""
     matrix = weighted_sum(invertible(system, system.free.mass), weights)
     return pool.mass_solver(matrix, system.operators.has_symmetric_mass)

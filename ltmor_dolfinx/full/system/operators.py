@@ -35,7 +35,7 @@ class Operators:
 
     @cached_property
     def couplings(self) -> Array:
-        """For two components, whether the equation of the first holds the second."""
+        """A square table of whether the equation of one component holds another."""
         matrices = [a for terms in self.pencil.operators.values() for a in terms.values()]
         return np.any(
             [
@@ -52,7 +52,7 @@ class Operators:
 
     @cached_property
     def clusters(self) -> Array:
-        """For each component, the first of those that a chain of couplings ties it to."""
+        """For each component, the lowest component that a chain of couplings ties it to."""
         linked = (
             self.couplings | self.couplings.T | np.eye(self.unknowns.component_count, dtype=bool)
         )
@@ -66,12 +66,12 @@ class Operators:
 
     @cached_property
     def has_symmetric_mass(self) -> bool:
-        """Whether every term of `M` is."""
+        """Whether every term of `M` is symmetric."""
         return all(map(self.is_symmetric, self.pencil.mass.values()))
 
     @cached_property
     def massless(self) -> Array:
-        """Which unknowns have no mass of their own."""
+        """For each unknown, whether it has no mass of its own."""
         return ~np.any([matrix.diagonal for matrix in self.pencil.mass.values()], axis=0)
 
     @cached_property
@@ -81,8 +81,13 @@ class Operators:
             self.massless & ~self.unknowns.fixed
         )
 
+    @property
+    def has_one_term(self) -> bool:
+        """Whether neither the mass nor the stiffness has a parameter."""
+        return {*self.pencil.mass, *self.pencil.stiffness} == {0}
+
     def is_symmetric(self, matrix: SparseMatrix) -> bool:
-        """To the rounding of each row, and of each block between components, however small."""
+        """Return whether a matrix is symmetric to the rounding of each row and of each block."""
         if not matrix.is_symmetric():
             return False
         if self.unknowns.component_count == 1:
@@ -95,11 +100,14 @@ class Operators:
         return bool((gaps <= _BLOCK_ROUNDING * peaks).all())
 
     def symmetric_part(self, matrix: SparseMatrix) -> SparseMatrix:
-        """That of a term of an operator."""
+        """Return the symmetric part of one term of an operator."""
         return matrix if self.symmetric else matrix.symmetric_part()
 
     def for_massless_fields(self, matrix: SparseMatrix) -> SparseMatrix:
-        """In extended precision, if there are any: beside a weak gauge, their products cancel."""
+        """Return a matrix in extended precision if some fields have no mass, and else as it is.
+
+        Beside a weak gauge, the products of such fields cancel.
+        """
         return matrix.extended() if self.has_singular_mass else matrix
 
     def mapped(self, change: Callable[[SparseMatrix], SparseMatrix]) -> "Operators":

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from ...common.checks import Array
 from ...linalg.ranks import Layout
 from ...linalg.sparse import SparseMatrix, weighted_sum
-from ...online.equation import Equation
+from ...rom.equation import Equation
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,17 +19,17 @@ class Pencil:
 
     @property
     def mass(self) -> dict[int, SparseMatrix]:
-        """`M`."""
+        """The mass matrix `M`, by affine term."""
         return self.operators["mass"]
 
     @property
     def stiffness(self) -> dict[int, SparseMatrix]:
-        """`A`."""
+        """The stiffness matrix `A`, by affine term."""
         return self.operators["stiffness"]
 
     @property
     def damping(self) -> dict[int, SparseMatrix]:
-        """`C`, which only an equation of second order has."""
+        """The damping matrix `C` by affine term, which only an equation of second order has."""
         return self.operators.get("damping", {})
 
     def combined(self, factors: Mapping[str, float]) -> dict[int, SparseMatrix]:
@@ -43,7 +43,7 @@ class Pencil:
     def mapped(
         self, change: Callable[[SparseMatrix], SparseMatrix], layout: Layout | None = None
     ) -> "Pencil":
-        """With each matrix changed, and perhaps moved to another layout."""
+        """Return the pencil with each matrix changed, and perhaps moved to another layout."""
         operators = {
             name: {term: change(matrix) for term, matrix in terms.items()}
             for name, terms in self.operators.items()

@@ -16,16 +16,16 @@ class Updater(Protocol):
     """The `update` functions of a problem while they may be run, as one input sees them."""
 
     def run(self, t: float, afresh: bool = False) -> Hashable:
-        """Run them, if `afresh` on the objects as they were made. Equal results mean equal data."""
+        """Run the updates, from the objects as made if `afresh`. Equal results mean equal data."""
 
     def vectors(self) -> Vectors:
         """Assemble the input as it is now."""
 
     def constants(self) -> Array | None:
-        """Those of its form, in one row; None if it has no form, or a Function has moved."""
+        """Return the form's Constants in one row; None with no form, or if a Function has moved."""
 
-    def pace(self, lows: Array, highs: Array, speeds: Array) -> Array:
-        """How fast its form can change, from bounds on those entries by piece of time."""
+    def rate_of_change(self, lows: Array, highs: Array, speeds: Array) -> Array:
+        """Return how fast the form can change by piece of time, from bounds on its Constants."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +49,7 @@ class Input:
 
     @property
     def constant_value(self) -> float | None:
-        """That of a signal which neither varies nor can be replaced."""
+        """The value of a signal that neither varies nor can be replaced; None for any other."""
         pieces = self.signal.pieces
         if self.name is not None or self.has_update or self.signal.function or pieces is None:
             return None
@@ -57,16 +57,16 @@ class Input:
 
     @property
     def has_update(self) -> bool:
-        """Whether an `update` function sets it."""
+        """Whether an `update` function sets the input."""
         return self.updater is not None
 
     def times(self, factors: Array) -> "Input":
-        """With a factor on each entry."""
+        """Return the input with a factor on each entry of its vectors."""
         vectors = {term: factors * vector for term, vector in self.vectors.items()}
         return replace(self, vectors=vectors, factors=factors * self.factors)
 
     def assembled(self, updater: Updater) -> Vectors:
-        """Its vectors after the last update."""
+        """Return the vectors of the input after the last update, by term."""
         return {term: self.factors * vector for term, vector in updater.vectors().items()}
 
 
@@ -79,6 +79,6 @@ class Output:
     indicator: Array | None = None
 
     def scaled(self, equation_factors: Array, units: Array) -> "Output":
-        """The same output of a system in other units."""
+        """Return the output for a system whose equations and unknowns have been scaled."""
         indicator = None if self.indicator is None else self.indicator / equation_factors
         return Output(self.shape, {q: rows * units for q, rows in self.rows.items()}, indicator)

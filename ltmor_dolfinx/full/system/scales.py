@@ -4,8 +4,8 @@ import numpy as np
 
 from ...common.checks import Array
 from ...linalg.sparse import SparseMatrix, weighted_sum
-from ...online.parameters import Parameters
-from ...online.varying.signals import places
+from ...rom.parameters.ranges import Parameters
+from ...rom.parameters.signals import places
 from .pencil import Pencil
 
 _WIDE_RANGE = 2e3  # From this ratio, a reference in the middle costs a bound more than a digit.

@@ -1,15 +1,18 @@
 """At which frequencies a residual lies, and on which the signals dwell."""
 
+from functools import partial
+
 import numpy as np
 
 from ...common.checks import Array
+from ...common.dense import times_complex
+from ...common.memo import Memo
+from ...estimate.heat.adjoint import Adjoint
 from ...full.system.full_system import FullSystem
-from ...online.bounds.adjoint import Adjoint
-from ...online.dynamics import Dynamics
-from ...online.excitation import EVEN_TIMES, survey_times
-from ...online.integrators.transform import laplace_transform
-from ...online.varying.history import VaryingHistory
-from ..training.runs import Trajectory
+from ...integrate.modal.transform import laplace_transform
+from ...integrate.scheduled.spans import ScheduledTrajectory
+from ...rom.inputs.excitation import EVEN_TIMES, survey_times
+from ..training.runs import TrainingRun
 from ..training.training_inputs import TrainingInput
 
 _POINTS_PER_DECADE = 6  # A few within the reach of each Laplace point.
@@ -31,14 +34,7 @@ class Spectra:
         steps = np.ceil(_POINTS_PER_DECADE * np.log10(band))
         self.frequencies = 10 ** (np.arange(steps + 1) / _POINTS_PER_DECADE) / t_end
         self._line = 1 / t_end + 1j * self.frequencies
-        self._transforms: dict[TrainingInput, Array] = {}
-
-    def _transform(self, training_input: TrainingInput) -> Array:
-        """By column and frequency."""
-        if training_input not in self._transforms:
-            transform = laplace_transform(training_input.signal, self._line)
-            self._transforms[training_input] = transform.T
-        return self._transforms[training_input]
+        self._transform = Memo(partial(_transform, self._line), None)
 
     def tones(self, training_input: TrainingInput) -> list[float]:
         """The frequencies on which its signals dwell."""
@@ -46,30 +42,31 @@ class Spectra:
         peaks = self.frequencies[weights.argmax(axis=1)]
         return np.unique(peaks[peaks > _LONG_TONE * self.frequencies[0]]).tolist()
 
-    def of_residual(self, dynamics: Dynamics, trajectory: Trajectory) -> Array:
-        """That of the residual under one input, up to the cutoff of its certificate."""
-        if isinstance(trajectory.history, VaryingHistory):
-            return self._of_samples(dynamics, trajectory.history)
-        signals, modes = self._transform(trajectory.training_input), dynamics.modes
+    def of_residual(self, run: TrainingRun) -> Array:
+        """Return the spectrum of the residual of one run, up to the cutoff of its certificate."""
+        dual = run.theorem.residual
+        if isinstance(run.trajectory, ScheduledTrajectory):
+            return self._of_samples(dual.operator, run.trajectory)
+        signals, modes = self._transform(run.training_input), dual.states.modes
         states = np.vstack([signals, modes.gains @ signals / (self._line + modes.rates[:, None])])
-        residual = _product(dynamics.residual, states)
-        if dynamics.system.waves is not None:  # Its real part counts: add the conjugate modes.
+        residual = times_complex(dual.operator, states)
+        if dual.system.equation.order == 2:  # Its real part counts: add the conjugate modes.
             mirrored = modes.gains.conj() @ signals / (self._line + modes.rates.conj()[:, None])
-            residual += _product(dynamics.residual.conj(), np.vstack([signals, mirrored]))
-        return self._weights(residual * (self.frequencies <= trajectory.certificate.cutoff))
+            residual += times_complex(dual.operator.conj(), np.vstack([signals, mirrored]))
+        return self._weights(residual * (self.frequencies <= run.certificate.cutoff))
 
-    def _of_samples(self, dynamics: Dynamics, history: VaryingHistory) -> Array:
-        """A varying system has no transform, so that of its residual is taken from samples."""
-        times = survey_times(history.data, self.frequencies[-1], EVEN_TIMES[1])
-        residual = dynamics.residual @ history.at((times[1:] + times[:-1]) / 2)
+    def _of_samples(self, operator: Array, trajectory: ScheduledTrajectory) -> Array:
+        """The spectrum of the residual under a schedule, from samples, as it has no transform."""
+        times = survey_times(trajectory.data, self.frequencies[-1], EVEN_TIMES[1])
+        residual = operator @ trajectory.at((times[1:] + times[:-1]) / 2)
         lengths, line = np.diff(times)[:, None], self._line
         integrals = -np.exp(-times[:-1, None] * line) * np.expm1(-lengths * line) / line
-        return self._weights(_product(residual, integrals))
+        return self._weights(times_complex(residual, integrals))
 
     def of_adjoint(self, adjoint: Adjoint, output: int) -> Array:
-        """That of the residual of one output's adjoint."""
+        """Return the spectrum of the residual of one output's adjoint."""
         states = adjoint.modes.gains[:, output, None] / (self._line + adjoint.modes.rates[:, None])
-        residual = _product(adjoint.residual.operator, states)
+        residual = times_complex(adjoint.residual.operator, states)
         # What `z(0)` lacks dies at its own rate, and so has no higher frequencies.
         rate = adjoint.start_weights[output] ** 2
         fading = 1 / (1 + (self.frequencies / rate) ** 2)
@@ -81,8 +78,6 @@ class Spectra:
         return np.convolve(weights, _SMOOTHING, "same")
 
 
-def _product(operator: Array, states: Array) -> Array:
-    """In real arithmetic where the operator is real."""
-    if np.isrealobj(operator):
-        return (operator @ np.ascontiguousarray(states).view(float)).view(complex)
-    return operator @ states
+def _transform(line: Array, training_input: TrainingInput) -> Array:
+    """The Laplace transform of the signals, by column and point of the line."""
+    return laplace_transform(training_input.signal, line).T

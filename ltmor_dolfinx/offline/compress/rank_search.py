@@ -10,11 +10,11 @@ import numpy as np
 
 from ...common.checks import Array
 from ...linalg.ranks import parallel_map
-from ...online.varying.schedule import Setting
+from ...rom.parameters.setting import Setting
 
 Result = TypeVar("Result")
 Attempt = Callable[[int], tuple[float, Result]]
-"""From a size to its error over what is allowed, and a result."""
+"""A function from a size to its error over what is allowed, and to a result."""
 
 _STEP = 32  # The size over the shortest step of a search: 3%.
 _OVER_TAIL = 1.6  # The error of a Galerkin model over the tail of its POD is seldom more.
@@ -60,21 +60,21 @@ def least_size(
 def _search(
     attempt: Attempt[Result], size: int, most: int, tails: Array | None
 ) -> tuple[int, Result]:
-    def forecast(size: int, excess: float) -> int:
+    def forecast(size: int, bound_ratio: float) -> int:
         """The size at which an error that falls as the tail does is allowed; 0 if unknown."""
-        if tails is None or not 0 < excess < np.inf:
+        if tails is None or not 0 < bound_ratio < np.inf:
             return 0
-        return int(np.count_nonzero(tails > tails[size] / excess))
+        return int(np.count_nonzero(tails > tails[size] / bound_ratio))
 
     failed, step = size - 1, 1 + size // _STEP
-    excess, best = attempt(size)
-    while not excess <= 1 and size < most:
-        likely = min(forecast(size, _CAUTION * excess), 2 * size)
+    bound_ratio, best = attempt(size)
+    while not bound_ratio <= 1 and size < most:
+        likely = min(forecast(size, _CAUTION * bound_ratio), 2 * size)
         failed, size = size, min(max(size + step, likely), most)
-        step, (excess, best) = 2 * step, attempt(size)
+        step, (bound_ratio, best) = 2 * step, attempt(size)
     if size >= _STEP:  # Each attempt is costly, and a mode more or less is not.
-        failed = max(failed, forecast(size, excess) - 1)
-    while excess <= 1 and size - failed > 1 + size // _STEP:
+        failed = max(failed, forecast(size, bound_ratio) - 1)
+    while bound_ratio <= 1 and size - failed > 1 + size // _STEP:
         middle = (size + failed) // 2
         there, result = attempt(middle)
         failed, size, best = (failed, middle, result) if there <= 1 else (middle, size, best)

@@ -1,20 +1,12 @@
 """How many vectors to add between two estimates, and when more of them would not repay."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from ...full.system.full_system import FullSystem
-from ..space.trial_space import TrialSpace
-from .krylov import STRIDE
+from ..space.reductor import Reductor
+from .krylov import BLOCK_LENGTH
 
-Convergence = Sequence[tuple[int, float]]
-"""The size of the space, and the ratio of its bound to the target, at each estimate."""
-
-_RATE_WINDOW = 3  # Vectors, and estimates, over which a rate of convergence is measured.
-_LEAST_RATE = 1e-9  # In place of none, so that the forecast stays finite.
-
-_MAX_BLOCK = 2 * STRIDE  # With more, the derivatives of a wide block overshoot the target.
+_MAX_BLOCK = 2 * BLOCK_LENGTH  # With more, the derivatives of a wide block overshoot the target.
 _TRUSTED_FORECAST = 0.9  # A little short of what the recent rate asks for, so as not to overshoot.
 _GROWTH = 0.6  # Of the space. All earlier estimates together then cost a third of the last.
 _ITERATIVE_GROWTH = 0.12  # Less, since a needless iterative solve costs more than an estimate.
@@ -47,48 +39,41 @@ TOO_MANY_MODES = (
 
 
 def oscillates(system: FullSystem) -> bool:
-    """Whether the poles may lie along the imaginary axis, so that `W` needs many vectors."""
+    """Return whether poles may lie along the imaginary axis, so that `W` needs many vectors."""
     return system.is_wave or not system.operators.symmetric
 
 
-def vectors_to_go(convergence: Convergence) -> float:
-    """How many more vectors the recent rate asks for; 0 while there is no rate yet."""
-    sizes, excesses = np.array(convergence).T
-    earlier = np.flatnonzero(sizes <= sizes[-1] - _RATE_WINDOW)
-    if len(convergence) < _RATE_WINDOW or not len(earlier):
-        return 0.0
-    best = np.minimum.accumulate(excesses)  # A Galerkin residual does not fall steadily.
-    gained = np.log(best[earlier[-1]] / best[-1])
-    return float((sizes[-1] - sizes[earlier[-1]]) * np.log(best[-1]) / max(gained, _LEAST_RATE))
-
-
-def krylov_depth(space: TrialSpace, excess: float, to_go: float, width: int) -> int:
-    """How many blocks of `width` vectors to take from each Laplace point."""
-    is_direct = space.basis.is_direct
-    most = min(_MAX_BLOCK / width, STRIDE) if is_direct else 1
-    wanted = max(np.log10(excess) + 0.5, _TRUSTED_FORECAST * to_go / width)
-    if oscillates(space.system):  # Diffusion gains more from a new point than from going deep.
-        most = max(most, (_GROWTH if is_direct else _ITERATIVE_GROWTH) * space.size / width)
-        wanted += _ESTIMATE_COST * space.size / width * is_direct
+def krylov_depth(reductor: Reductor, bound_ratio: float, to_go: float, width: int) -> int:
+    """Return how many blocks of `width` vectors to take from each Laplace point."""
+    is_direct = reductor.space.basis.is_direct
+    most = min(_MAX_BLOCK / width, BLOCK_LENGTH) if is_direct else 1
+    wanted = max(np.log10(bound_ratio) + 0.5, _TRUSTED_FORECAST * to_go / width)
+    if oscillates(reductor.system):  # Diffusion gains more from a new point than from going deep.
+        most = max(
+            most, (_GROWTH if is_direct else _ITERATIVE_GROWTH) * reductor.space.size / width
+        )
+        wanted += _ESTIMATE_COST * reductor.space.size / width * is_direct
     return max(int(min(wanted, most)), 1)
 
 
-def loses_to_stepping(space: TrialSpace, error: float, to_go: float) -> bool:
-    """Whether the bound is still large, and to bring it down would take longer than a time loop."""
-    unknowns = space.system.free.layout.size
-    if space.system.operators.symmetric or unknowns <= _SMALL or error < _UNRESOLVED:
+def loses_to_stepping(reductor: Reductor, error: float, to_go: float) -> bool:
+    """Return whether the bound is still large, and would take longer to mend than a time loop."""
+    unknowns = reductor.system.free.layout.size
+    if reductor.system.operators.symmetric or unknowns <= _SMALL or error < _UNRESOLVED:
         return False
-    return _takes_too_long(space, to_go, 0.0, 1)
+    return _takes_too_long(reductor, to_go, 0.0, 1)
 
 
-def wave_is_out_of_reach(space: TrialSpace, to_go: float, is_for_one_run: bool) -> bool:
-    """Likewise at any bound and size, since that of a wave may fall ever more slowly."""
-    to_go = min(to_go, space.system.free.layout.size - space.size)  # The whole space is exact.
-    return _takes_too_long(space, to_go, _SHORTEST_LOOP, 1 if is_for_one_run else _MANY_RUNS)
+def wave_is_out_of_reach(reductor: Reductor, to_go: float, is_for_one_run: bool) -> bool:
+    """Return whether a wave's tolerance would take longer than stepping, at any bound or size."""
+    to_go = min(
+        to_go, reductor.system.free.layout.size - reductor.space.size
+    )  # The whole space is exact.
+    return _takes_too_long(reductor, to_go, _SHORTEST_LOOP, 1 if is_for_one_run else _MANY_RUNS)
 
 
-def _takes_too_long(space: TrialSpace, to_go: float, shortest: float, runs: int) -> bool:
-    system = space.system
+def _takes_too_long(reductor: Reductor, to_go: float, shortest: float, runs: int) -> bool:
+    system = reductor.system
     unknowns = system.free.layout.size
     entries = system.layout.sum(system.free.stiffness[0].rows.nnz)
     step = _STEP_IN_1D if entries < _BANDED * unknowns else 1.0
@@ -98,4 +83,7 @@ def _takes_too_long(space: TrialSpace, to_go: float, shortest: float, runs: int)
     def loops(size: float) -> float:
         return (_ORTHOGONALISATION * unknowns * size**2 + _DIAGONALISATION * size**3) / loop
 
-    return loops(space.size) > _LEAST_EFFORT and loops(space.size + to_go) > _MOST_EFFORT
+    return (
+        loops(reductor.space.size) > _LEAST_EFFORT
+        and loops(reductor.space.size + to_go) > _MOST_EFFORT
+    )

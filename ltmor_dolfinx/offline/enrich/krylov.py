@@ -8,34 +8,39 @@ import numpy as np
 from ...common.checks import TINY, Array
 from ...linalg.orthonormal import complement, padded
 from ...linalg.ranks import on_first_rank
+from ..space.reductor import Reductor
 from ..space.trial_space import TrialSpace
 from .shifted_solves import Job, LaplacePoint, ShiftedSolves
 
-STRIDE = 5
+BLOCK_LENGTH = 5
 """Derivatives in `s` between two orthogonalisations, unless more have proved independent."""
 
-_LONGEST_STRIDE = 6 * STRIDE  # A wider block is orthogonalised no faster.
-_LEAST_NOVELTY = 1e-3  # The share of its last vector that a stride should add to the space.
+_LONGEST_BLOCK_LENGTH = 6 * BLOCK_LENGTH  # A wider block is orthogonalised no faster.
+_LEAST_NOVELTY = 1e-3  # The share of its last vector that a block length should add to the space.
 
 
 def add_krylov_vectors(
-    space: TrialSpace, solves: ShiftedSolves, jobs: Sequence[Job], rtol: float, depth: int
+    reductor: Reductor, solves: ShiftedSolves, jobs: Sequence[Job], rtol: float, depth: int
 ) -> None:
     """Add to `W` the solutions of `jobs`, and `depth - 1` derivatives of each in `s`."""
-    # The bound of a wave magnifies the digits that a stride loses, and more vectors mend them.
-    is_strict = space.waves is not None and not solves.takes_steps
-    pencil, stride = space.system.free, 1 if is_strict else STRIDE
-    while jobs and depth > stride:
+    # The bound of a wave magnifies the digits that a long block loses, and more vectors mend them.
+    space, is_strict = reductor.space, reductor.rayleigh is not None
+    pencil, block_length = reductor.system.free, 1 if is_strict else BLOCK_LENGTH
+    while jobs and depth > block_length:
         following, novelties = [], []
-        for (point, loads), solution in zip(jobs, solves.solve(jobs, rtol, stride), strict=True):
+        for (point, loads), solution in zip(
+            jobs, solves.solve(jobs, rtol, block_length), strict=True
+        ):
             rows = _real_rows(solution)
             newest = space.add(rows)[-len(loads) :]
             if len(newest):
                 weights = np.array(point.weights)
                 following.append((point, pencil.derivative_times(weights, point.shift, newest)))
                 novelties.append(_cosine(space, rows[-1], newest[-1]))
-        jobs, depth = following, depth - stride
-        stride = 1 if is_strict else _next_stride(stride, min(novelties, default=0))
+        jobs, depth = following, depth - block_length
+        block_length = (
+            1 if is_strict else _next_block_length(block_length, min(novelties, default=0))
+        )
     if jobs:
         space.add(np.vstack([_real_rows(each) for each in solves.solve(jobs, rtol, depth)]))
 
@@ -48,21 +53,22 @@ class SecondOrderArnoldi:
     vectors in `W`, and is held as their coordinates.
     """
 
-    def __init__(self, space: TrialSpace, solves: ShiftedSolves, point: LaplacePoint) -> None:
-        self._space, self._solves, self._point = space, solves, point
+    def __init__(self, reductor: Reductor, solves: ShiftedSolves, point: LaplacePoint) -> None:
+        self._space, self._pencil = reductor.space, reductor.system.free
+        self._solves, self._point = solves, point
         self._pairs, self._newest = np.zeros((2, 0, 0)), 0
-        self._loads = self.sources(space)
+        self._loads = self.sources(reductor)
 
     @staticmethod
-    def sources(space: TrialSpace) -> Array:
+    def sources(reductor: Reductor) -> Array:
         """The right-hand sides that are not zero, each of norm 1."""
-        rows = np.vstack([space.sources.loads[0], space.sources.momentum[:1]])
-        norms = space.system.layout.norms(rows)
+        rows = np.vstack([reductor.sources.loads[0], reductor.sources.momentum[:1]])
+        norms = reductor.system.layout.norms(rows)
         return rows[norms > 0] / norms[norms > 0, None]
 
     def extend(self, depth: int, rtol: float) -> None:
         """Add so many blocks to `W`."""
-        space, point, pencil = self._space, self._point, self._space.system.free
+        space, point, pencil = self._space, self._point, self._pencil
         weights, shift = np.array(point.weights), point.shift.real
         for _ in range(depth):
             if not len(self._loads):
@@ -81,19 +87,19 @@ class SecondOrderArnoldi:
             new = on_first_rank(pencil.layout.comm, partial(complement, flat, columns))
             new = new.reshape(2, space.size, new.shape[1])
             self._pairs = np.concatenate([before, new], axis=2)
-            self._loads = pencil.derivative_times(shift * weights, shift, space.vectors(new[0]))
-            self._loads -= pencil.times({"mass": shift**2}, weights, space.vectors(new[1]))
+            self._loads = pencil.derivative_times(shift * weights, shift, space.combined(new[0]))
+            self._loads -= pencil.times({"mass": shift**2}, weights, space.combined(new[1]))
 
 
-def _next_stride(stride: int, novelty: float) -> int:
-    """Twice as long if, at the same loss for each vector, that leaves enough of the last."""
+def _next_block_length(block_length: int, novelty: float) -> int:
+    """The next block length: twice this one, if that leaves enough of its last vector new."""
     if novelty**2 > _LEAST_NOVELTY:
-        return min(2 * stride, _LONGEST_STRIDE)
-    return stride if novelty > _LEAST_NOVELTY else STRIDE
+        return min(2 * block_length, _LONGEST_BLOCK_LENGTH)
+    return block_length if novelty > _LEAST_NOVELTY else BLOCK_LENGTH
 
 
 def _cosine(space: TrialSpace, row: Array, unit: Array) -> float:
-    along, square = space.system.layout.sum(np.array([unit, row]) @ space.basis.energy(row))
+    along, square = space.basis.energy.layout.sum(np.array([unit, row]) @ space.basis.energy(row))
     return float(abs(along) / np.sqrt(max(square, TINY)))
 
 

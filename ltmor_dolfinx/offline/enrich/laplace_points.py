@@ -4,10 +4,10 @@ import numpy as np
 
 from ...common.checks import Array
 from ...full.system.full_system import FullSystem
-from ..advice.advisor import Estimate
+from ..advice.advice import Advice
+from ..advice.convergence import Convergence, vectors_to_go
 from ..settings import Settings
-from ..space.trial_space import TrialSpace
-from .effort import Convergence, vectors_to_go
+from ..space.reductor import Reductor
 from .shifted_solves import LaplacePoint, ShiftedSolves
 
 # Ratios of frequencies.
@@ -33,21 +33,21 @@ class PointChooser:
     be told apart. Only where a signal dwells on one frequency is the point `1 / T + i omega`.
 
     Args:
-        space: The trial space.
+        reductor: The trial space, with its problem.
         solves: The solvers.
-        frequencies: Those of the spectra; the first is `1 / T`.
-        settings: Those of `reduce`.
+        frequencies: The frequencies of the spectra; the first is `1 / T`.
+        settings: The arguments of `reduce`.
     """
 
     def __init__(
-        self, space: TrialSpace, solves: ShiftedSolves, frequencies: Array, settings: Settings
+        self, reductor: Reductor, solves: ShiftedSolves, frequencies: Array, settings: Settings
     ) -> None:
-        system, self._solves, self._frequencies = space.system, solves, frequencies
-        self._set_up_cost = _set_up_cost(system, space.basis.is_direct)
+        system, self._solves, self._frequencies = reductor.system, solves, frequencies
+        self._set_up_cost = _set_up_cost(system, reductor.space.basis.is_direct)
         if settings.output_tolerances.wanted.any():
             self._set_up_cost /= 2  # They ask for digits that the first estimates do not foresee.
-        rayleigh = space.waves and space.waves.rayleigh
-        if rayleigh and not rayleigh[1]:
+        self._has_own_damping = reductor.has_own_damping
+        if reductor.rayleigh and not reductor.rayleigh[1]:
             self._set_up_cost = np.inf  # Lanczos finds its modes in order, as fast from any point.
         self._symmetric = system.operators.symmetric
         self._operators = {term for terms in system.free.operators.values() for term in terms}
@@ -61,28 +61,28 @@ class PointChooser:
     def choose(
         self,
         weights: Array,
-        estimate: Estimate,
+        advice: Advice,
         convergence: Convergence,
         count: int,
     ) -> list[LaplacePoint | None]:
-        """Up to `count` points; None stands for the matrix `E`, which needs no further solve."""
-        assert estimate.spectrum is not None
-        key, frequencies, is_adjoint = self._key(weights), self._frequencies, estimate.is_adjoint
+        """Return up to `count` points. None stands for the first, whose solves are done already."""
+        assert advice.spectrum is not None
+        key, frequencies, is_adjoint = self._key(weights), self._frequencies, advice.is_adjoint
         flipped = is_adjoint and not self._symmetric
         held: list[LaplacePoint | None] = [
             p for ps in self._solves.held for p in ps if (p.weights, p.transposed) == (key, flipped)
         ]
         is_first = convergence[-1][0] == 0
         # `E` lacks the damping, which only Rayleigh's leaves with the same Krylov space.
-        serves = is_first or not self._solves.takes_steps
+        serves = is_first or not self._has_own_damping
         if self._symmetric and key == self._reference and serves:
             held.append(None)
         chosen: list[LaplacePoint | None] = []
-        spectrum = estimate.spectrum.copy()
+        spectrum = advice.spectrum.copy()
         while len(chosen) < count and spectrum.max() > 0:
             frequency = frequencies[spectrum.argmax()]
             spectrum[np.abs(np.log(frequencies / frequency)) < np.log(2 * self._reach)] = 0
-            shift = self._shift(frequency, estimate, convergence)
+            shift = self._shift(frequency, advice, convergence)
             if not chosen and is_first:
                 shift = complex(frequencies[0])
             shifts = [p.shift if p else frequencies[0] for p in held]
@@ -98,15 +98,15 @@ class PointChooser:
                 chosen.append(point)
         return chosen or [LaplacePoint(key, complex(frequencies[0]), flipped)]
 
-    def _shift(self, frequency: float, estimate: Estimate, convergence: Convergence) -> complex:
+    def _shift(self, frequency: float, advice: Advice, convergence: Convergence) -> complex:
         """The point that best serves the frequency at which the residual peaks."""
-        assert estimate.directions is not None
+        assert advice.directions is not None
         lowest = self._frequencies[0]
         if self._symmetric:
             return complex(frequency)
-        if any(abs(np.log(tone / frequency)) < np.log(self._reach) for tone in estimate.tones):
+        if any(abs(np.log(tone / frequency)) < np.log(self._reach) for tone in advice.tones):
             return complex(lowest, frequency)
-        depth = (convergence[-1][0] - convergence[0][0]) / estimate.directions.shape[1]
+        depth = (convergence[-1][0] - convergence[0][0]) / advice.directions.shape[1]
         return complex(max(_ABOVE_PEAK * frequency, _POINT_PER_STEP * depth * lowest))
 
     def _pays(self, convergence: Convergence) -> bool:

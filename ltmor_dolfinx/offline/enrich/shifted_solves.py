@@ -1,7 +1,7 @@
 """Solving the pencil at Laplace points, each in one group of ranks."""
 
-from collections.abc import Sequence
-from contextlib import ExitStack
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,11 +9,13 @@ import numpy as np
 from ...common.checks import Array
 from ...full.system.full_system import FullSystem
 from ...full.system.pencil import Pencil
+from ...full.system.solvers import prefers_direct
 from ...linalg.groups import split_ranks
 from ...linalg.pool import CheckedSolver, SolverPool
 from ...linalg.ranks import shared_errors
 from ...linalg.sparse import weighted_sum
 from ..settings import Settings
+from ..space.reductor import Reductor
 
 _MASS_DOMINATES = 300  # Up to this ratio of the diagonals, CG needs no more than Jacobi.
 _FEW_STIFF_ROWS = 0.1  # The share of the rows that may exceed that ratio.
@@ -37,20 +39,36 @@ Job = tuple[LaplacePoint, Array]
 
 
 class ShiftedSolves:
-    """Each group holds a copy of the pencil, and the solvers of a few points. A context manager.
+    """Solves at Laplace points, in groups of ranks that each hold a copy of the pencil.
+
+    It is a context manager.
+
+    Args:
+        pool: The solvers.
+        pencil: The operators on the free unknowns.
+        symmetric: Whether they are symmetric.
+        groups: The number of groups of ranks.
+        keep: For how many points each group keeps its solver.
+        has_own_damping: Whether there is a damping that is not Rayleigh's. The derivatives in `s`
+            then need a recurrence of second order.
 
     Attributes:
         count: The number of groups.
         held: The points whose solvers each group keeps, the oldest first. All ranks know all.
         points: Every shift solved so far.
-        takes_steps: Whether the derivatives in `s` need the recurrence of second order, as they
-            do for a damping that is not Rayleigh's.
     """
 
     def __init__(
-        self, pool: SolverPool, pencil: Pencil, symmetric: bool, *, groups: int, keep: int
+        self,
+        pool: SolverPool,
+        pencil: Pencil,
+        symmetric: bool,
+        *,
+        groups: int,
+        keep: int,
+        has_own_damping: bool,
     ) -> None:
-        self.count, self.points, self.takes_steps = groups, list[complex](), False
+        self.count, self.points, self._has_own_damping = groups, list[complex](), has_own_damping
         self.held: list[list[LaplacePoint]] = [[] for _ in range(groups)]
         self._symmetric, self._keep = symmetric, keep
         self._solvers: dict[LaplacePoint, CheckedSolver] = {}
@@ -60,16 +78,6 @@ class ShiftedSolves:
             self._group = group = self._stack.enter_context(split_ranks(pencil.layout, groups))
             self._pencil, self._number = pencil.mapped(group.copy, group.layout), group.number
             self._pool = replace(pool, nodes=pool.nodes and pool.nodes.selected(group.copy_rows))
-
-    @classmethod
-    def of(
-        cls, system: FullSystem, pool: SolverPool, settings: Settings, direct: bool
-    ) -> "ShiftedSolves":
-        """With as many groups and solvers as suit the problem."""
-        keep = _MANY_SOLVERS if system.free.layout.size < _LARGE else _FEW_SOLVERS
-        groups = _group_count(system, settings, direct)
-        keep = keep if settings.rule is None else 1
-        return cls(pool, system.free, system.operators.symmetric, groups=groups, keep=keep)
 
     def __enter__(self) -> "ShiftedSolves":
         return self
@@ -94,7 +102,9 @@ class ShiftedSolves:
             solutions = self.solve(jobs[:-1], rtol, depth)
             self.points.append(jobs[-1][0].shift)
             arguments = self._whole_pool, self._whole_pencil, self._symmetric
-            with ShiftedSolves(*arguments, groups=1, keep=1) as everyone:
+            with ShiftedSolves(
+                *arguments, groups=1, keep=1, has_own_damping=self._has_own_damping
+            ) as everyone:
                 return solutions + everyone.solve(jobs[-1:], rtol, depth)
         waves = [jobs[first : first + self.count] for first in range(0, len(jobs), self.count)]
         owners = [owner for wave in waves for owner in self._assign([point for point, _ in wave])]
@@ -117,7 +127,7 @@ class ShiftedSolves:
         for _ in range(1, depth):
             weights = abs(point.shift) * np.array(point.weights)  # So that the blocks are alike.
             loads = self._pencil.derivative_times(weights, point.shift, blocks[-1])
-            if self.takes_steps and not point.shift.imag:
+            if self._has_own_damping and not point.shift.imag:
                 # Newmark's steps of length `2 / s` span the same, and stay independent.
                 before = blocks[-2] if len(blocks) > 1 else 0 * rows
                 loads += self._pencil.times({"damping": 1}, weights, before)
@@ -166,8 +176,29 @@ class ShiftedSolves:
         return self._solvers[point]
 
 
+@contextmanager
+def shifted_solves(reductor: Reductor, settings: Settings) -> Iterator[ShiftedSolves]:
+    """Open as many groups and solvers as suit the problem. Their work counts in its pool."""
+    system, pool, direct = reductor.system, reductor.pool, reductor.pool.direct
+    keep = _MANY_SOLVERS if system.free.layout.size < _LARGE else _FEW_SOLVERS
+    if reductor.space.basis.is_direct:  # If multigrid has failed on E, do not try it again.
+        direct = prefers_direct(system, len(reductor.sources.columns.vectors))
+    with replace(pool, direct=direct) as own:
+        with ShiftedSolves(
+            own,
+            system.free,
+            system.operators.symmetric,
+            groups=_group_count(system, settings, pool.direct),
+            keep=keep if settings.rule is None else 1,
+            has_own_damping=reductor.has_own_damping,
+        ) as solves:
+            yield solves
+        pool.factorisations += own.factorisations
+        pool.solves += own.solves
+
+
 def _group_count(system: FullSystem, settings: Settings, direct: bool) -> int:
-    """At most one for each rank, and for each point of a rule."""
+    """The number of groups: at most one for each rank, and for each point of a rule."""
     ranks = system.layout.comm.size
     if settings.groups is not None:
         return min(settings.groups, ranks)

@@ -1,60 +1,79 @@
-"""The generators of the residual of a growing space, and those that follow from the others."""
+"""The parts of the residual of a growing space, of which some follow from others with no solve."""
 
-from collections.abc import Callable
-from typing import TypeVar
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from ...common.checks import Array
 from ...common.dense import combine
+from ...full.liftings.massless import MasslessSolver
 from ...full.liftings.sources import Sources
 from ...full.system.full_system import FullSystem
 from ...full.system.ports import Vectors
-from ...linalg.orthonormal import OrthonormalBasis
-from ...linalg.sparse import SparseMatrix
-from ...online.system import ProjectedSystem
-from ..space.wave_terms import WaveTerms
-from .adjoint_terms import OutputTerms
-from .riesz import Generators, RieszBasis
-
-Term = TypeVar("Term")
+from ...rom.residual import Residual, transposed_part
+from .representatives import Representatives
+from .riesz import RieszBasis
 
 _COUPLING_ACCURACY = 1e-4  # The couplings enter the bound at second order.
+_UNSOLVED = 1e100  # An accuracy that any solver error meets.
+_NORM_ACCURACY = 0.1  # For the rows of a wave's outputs, whose dual norms alone count.
 
 
 class ResidualTerms:
-    """The sources, their couplings, `A W` and `M W`.
+    """The Riesz representatives of all parts that `rom.residual` names.
 
     Args:
         system: The problem.
         basis: The Riesz basis.
-        sources: Its known fields and right-hand sides.
+        sources: The known fields and the right-hand sides.
+        outputs: The rows of the outputs, by affine term, row and unknown.
         shift: The factor on `M` in `E`.
-        accuracy: That of the sources, relative.
+        accuracy: The relative accuracy of the sources.
+        rayleigh: The factors on `M` and `A`, if there is a damping and it is their sum.
+        balancer: If the adjoints may take their own part without mass, the solver for that part.
 
     Attributes:
-        has_one_term: Whether the operators have no parameter.
-        mass_images: `M W`.
+        transpose_follows: Whether `A^T W` follows from `E W` and the other parts.
     """
 
     def __init__(
-        self, system: FullSystem, basis: RieszBasis, sources: Sources, shift: float, accuracy: float
+        self,
+        system: FullSystem,
+        basis: RieszBasis,
+        sources: Sources,
+        outputs: Array,
+        shift: float,
+        accuracy: float,
+        rayleigh: tuple[float, float] | None,
+        balancer: MasslessSolver | None,
     ) -> None:
         self._system, self._sources, self._shift = system, sources, shift
-        self.has_one_term = {*system.free.mass, *system.free.stiffness} == {0}
+        self._rows, operators = outputs[..., ~system.unknowns.fixed], system.operators
+        self._rayleigh, self._balancer, count = rayleigh, balancer, outputs.shape[1]
         # Then `A w = E w - shift M w`, and `w` represents `E w`: term 0 of `A` needs no solves.
         has_signals = bool(system.parameters.signals) and 0 in system.free.stiffness
-        self._energy_is_operator = system.operators.symmetric and (self.has_one_term or has_signals)
-        self._loads, self._couplings, self._stiffness_images, self.mass_images = (
-            Generators(basis, len(system.reference)) for _ in range(4)
-        )
-        self._loads.append(sources.loads.shape[1], dict(enumerate(sources.loads)), accuracy)
-        self._couplings.append(len(sources.fields), self._coupling_terms(), _COUPLING_ACCURACY)
+        self._stiffness_follows = operators.symmetric and (operators.has_one_term or has_signals)
+        has_adjoints = count > 0 and not operators.symmetric
+        self.transpose_follows = has_adjoints and operators.has_one_term and balancer is None
 
-    def _coupling_terms(self) -> Vectors:
+        names = ["sources", "couplings", "stiffness", "mass", "outputs"]
+        names += ["stiffness_transposed"] * has_adjoints
+        names += ["mass_transposed"] * (has_adjoints and not operators.has_symmetric_mass)
+        names += ["damping"] * system.is_wave
+        self._parts = parts = {
+            name: Representatives(basis, len(system.reference)) for name in names
+        }
+        parts["sources"].append(sources.loads.shape[1], dict(enumerate(sources.loads)), accuracy)
+        parts["couplings"].append(len(sources.fields), self._couplings(), _COUPLING_ACCURACY)
+        # An output costs a solve only once its adjoint is wanted. Until then it is mostly error.
+        goal = _NORM_ACCURACY if system.is_wave else _UNSOLVED
+        parts["outputs"].append(count, dict(enumerate(self._rows)), goal, not system.is_wave)
+
+    def _couplings(self) -> Vectors:
         """`E` times the known fields with Dirichlet values, unless they are loads already."""
         system, sources = self._system, self._sources
-        wanted = sources.has_boundary_values.copy()
+        wanted = sources.known.has_boundary_values.copy()
         wanted[1:] &= not system.operators.symmetric
         terms = {q: image * wanted[:, None] for q, image in sources.stiffness_images.items()}
         wanted[
@@ -64,93 +83,108 @@ class ResidualTerms:
             terms[term] = terms.get(term, 0) + wanted[:, None] * image * self._shift
         return {term: image[:, ~system.unknowns.fixed] for term, image in terms.items()}
 
-    def _solved_for(self, terms: dict[int, Term]) -> dict[int, Term]:
-        """Those of `A` whose images need solves of their own."""
-        return {q: term for q, term in terms.items() if q or not self._energy_is_operator}
+    def _solved_for(self, name: str, terms: dict[int, Any]) -> dict[int, Any]:
+        """The affine terms of a part that need solves of their own."""
+        if name == "stiffness" and self._stiffness_follows:
+            return {term: value for term, value in terms.items() if term}
+        follows = {"stiffness_transposed": self.transpose_follows, "damping": self._rayleigh}
+        return {} if follows.get(name) else terms
+
+    def _images(self, name: str, vectors: Array) -> Vectors:
+        """The functionals of a part that is an operator, or its transpose, times some vectors."""
+        operator, _, is_transposed = name.partition("_")
+        if name == "stiffness_transposed" and self._balancer is not None:
+            vectors = self._balancer.balanced(vectors)
+        terms = self._solved_for(name, self._system.free.operators[operator])
+        return {q: (a.transposed if is_transposed else a)(vectors) for q, a in terms.items()}
 
     def extend(
         self,
-        space: OrthonormalBasis,
-        images: tuple[Vectors, Vectors],
-        waves: WaveTerms | None,
+        vectors: Array,
+        size: int,
+        images: dict[str, Vectors],
         accuracy: float,
         from_residual: bool,
     ) -> None:
-        """Add `A` and `M` times the new vectors of `space`. See `TrialSpace.take_in`."""
-        (stiffness, mass), count = images, space.size - self._stiffness_images.defects.shape[1]
-        # With a damping of its own, it is `C x` that is a mix of the others.
-        is_mix = from_residual and self._energy_is_operator
-        has_damping = waves is not None and waves.rayleigh is None
-        if self.mass_images.defects.shape[1] < space.size:  # Or Lanczos has them already.
-            self.mass_images.append(count, mass, accuracy, is_mix and not has_damping)
-        if waves is not None:
-            waves.extend(space, count, accuracy, is_mix)
-        is_mix = from_residual and self.has_one_term and waves is None
-        self._stiffness_images.append(count, self._solved_for(stiffness), accuracy, is_mix)
+        """Add the functionals of the last vectors of the trial space.
 
-    def tighten(
-        self,
-        factors: Array,
-        projected: ProjectedSystem,
-        space: Array,
-        outputs: OutputTerms,
-        waves: WaveTerms | None,
-    ) -> bool:
-        """See `TrialSpace.tighten`. `space` is `W`."""
-        loads, _, stiffness, mass = (factors[part] for part in projected.generators)
-        rows, transposed, inertia = (factors[part] for part in projected.adjoint_generators)
-        if outputs.by_energy:
-            stiffness, mass, inertia = np.minimum([stiffness, mass, inertia], transposed)
-        damping = factors[projected.damping_generators]
-        if waves is not None and waves.rayleigh is not None:
-            stiffness, mass = np.minimum(stiffness, damping), np.minimum(mass, damping)
-        if self._energy_is_operator:
-            mass = np.minimum(mass, stiffness)
+        Args:
+            vectors: Those vectors.
+            size: The size of the space with them.
+            images: The operators and their transposes times the vectors, by the names of the parts.
+            accuracy: The relative accuracy of the representatives.
+            from_residual: Whether the vectors are solutions for residuals as right-hand sides.
+        """
+        system = self._system
+        if self._balancer is not None and "stiffness_transposed" in self._parts:
+            images = images | {
+                "stiffness_transposed": self._images("stiffness_transposed", vectors)
+            }
+        is_mix = from_residual and self._stiffness_follows
+        likely_known = {
+            "stiffness_transposed": False,
+            "mass_transposed": False,
+            # With a damping of its own, it is `C x` that is a mix of the others.
+            "mass": is_mix and (self._rayleigh is not None or not system.is_wave),
+            "damping": is_mix,
+            "stiffness": from_residual and system.operators.has_one_term and not system.is_wave,
+        }
+        for name, is_known in likely_known.items():
+            part = self._parts.get(name)
+            if part is not None and part.solver_errors.shape[1] < size:  # Lanczos may be ahead.
+                part.append(len(vectors), self._solved_for(name, images[name]), accuracy, is_known)
 
-        def images(terms: dict[int, SparseMatrix]) -> Callable[[Array], Vectors]:
-            def of(indices: Array) -> Vectors:
-                vectors = space[indices]
-                return {term: matrix(vectors) for term, matrix in terms.items()}
+    def extend_mass(self, vectors: Array, accuracy: float, recurrence: int) -> None:
+        """Add `M` times new vectors ahead of the other parts, for a step of Lanczos's method."""
+        images = self._images("mass", vectors)
+        self._parts["mass"].append(len(vectors), images, accuracy, recurrence=recurrence)
 
-            return of
+    def next_krylov_vectors(self, first: int) -> Array:
+        """Return `E^-1 M` times the vectors of `W` from `first` on, in the Riesz basis."""
+        return combine(self._system.reference, self._parts["mass"].coordinates[:, :, first:])
 
-        free, shrunk = self._system.free, False
-        groups: list[tuple[Generators, Array, Callable[[Array], Vectors]]] = [
-            (self._loads, loads, lambda i: dict(enumerate(self._sources.loads[:, i]))),
-            (self._stiffness_images, stiffness, images(self._solved_for(free.stiffness))),
-            (self.mass_images, mass, images(free.mass)),
-        ]
-        functionals = outputs.functionals(space)
-        groups += zip(outputs.generators, (rows, transposed, inertia), functionals, strict=True)
-        if waves is not None:
-            groups.append((waves.images, damping, images(free.damping)))
-        for generators, wanted, of_indices in groups:
-            shrunk |= generators.tighten(wanted, of_indices)
-        return shrunk
+    def tighten(self, factors: dict[str, Array], space: Array) -> bool:
+        """Shrink each solver error by its factor, given `W`. Return whether any could shrink."""
+        factors = dict(factors)
 
-    def arrays(self, in_basis: Array, outputs: OutputTerms) -> tuple[Array, Array]:
-        """`residual` and `defects` of a `ProjectedSystem`, given `W` in the Riesz basis."""
-        system, sources, shift = self._system, self._sources, self._shift
-        parts = [self._loads, self._couplings, self._stiffness_images, self.mass_images]
-        parts += outputs.generators
-        residual = np.concatenate([part.coordinates for part in parts], axis=2)
-        defects = np.concatenate([part.defects for part in parts], axis=1)
-        ends = np.cumsum([part.defects.shape[1] for part in parts])
-        loads, couplings, stiffness, mass, rows, transposed, _ = ends
-        if system.operators.symmetric:
-            liftings = len(sources.columns.vectors) + np.arange(len(sources.fields) - 1)
-            residual[..., loads + 1 : couplings] = -residual[..., liftings]
-            defects[:, loads + 1 : couplings] = defects[:, liftings]
-        images, inertia = slice(couplings, stiffness), slice(stiffness, mass)
-        if self._energy_is_operator:
-            others = residual[..., images] + shift * residual[..., inertia]
-            residual[0, :, images] = in_basis - combine(system.reference, others)
-            others = defects[:, images] + shift * defects[:, inertia]
-            defects[0, images] = np.abs(system.reference) @ others
-        if outputs.by_energy:  # `A^T = 2 E - shift (M + M^T) - A`.
-            flipped = inertia if system.operators.has_symmetric_mass else slice(transposed, None)
-            both = shift * (residual[0, :, inertia] + residual[0, :, flipped])
-            residual[0, :, rows:transposed] = 2 * in_basis - both - residual[0, :, images]
-            both = shift * (defects[:, inertia] + defects[:, flipped])
-            defects[:, rows:transposed] = both + defects[:, images]
-        return residual, defects
+        def pass_on(name: str, *sources: str) -> None:
+            factors.update({each: np.minimum(factors[each], factors[name]) for each in sources})
+
+        if self.transpose_follows:
+            inertia = "mass_transposed" if "mass_transposed" in factors else "mass"
+            pass_on("stiffness_transposed", "stiffness", "mass", inertia)
+        if self._rayleigh is not None:
+            pass_on("damping", "stiffness", "mass")
+        if self._stiffness_follows:
+            pass_on("stiffness", "mass")
+        known = {"sources": self._sources.loads, "outputs": self._rows}
+
+        def functionals(name: str, indices: Array) -> Vectors:
+            if name in known:
+                return dict(enumerate(known[name][:, indices]))
+            return self._images(name, space[indices])
+
+        parts = ((name, part) for name, part in self._parts.items() if name != "couplings")
+        shrunk = [part.tighten(factors[name], partial(functionals, name)) for name, part in parts]
+        return any(shrunk)
+
+    def residual(self, in_basis: Array) -> Residual:
+        """Return all parts, given the coordinates of `W` in the Riesz basis."""
+        parts = {name: part.functionals() for name, part in self._parts.items()}
+        sources, couplings, stiffness = (parts[n] for n in ("sources", "couplings", "stiffness"))
+        if self._system.operators.symmetric:  # `E` times a lifting is then minus its source.
+            liftings = len(self._sources.columns.vectors) + np.arange(len(self._sources.fields) - 1)
+            couplings.coordinates[..., 1:] = -sources.coordinates[..., liftings]
+            couplings.solver_errors[:, 1:] = sources.solver_errors[:, liftings]
+        if self._stiffness_follows:
+            others, reference = stiffness + parts["mass"] * self._shift, self._system.reference
+            stiffness.coordinates[0] = in_basis - combine(reference, others.coordinates)
+            stiffness.solver_errors[0] = np.abs(reference) @ others.solver_errors
+        if self.transpose_follows:  # `A^T = 2 E - shift (M + M^T) - A`.
+            masses = (parts["mass"] + parts[transposed_part(parts, "mass")]) * self._shift
+            transposed = parts["stiffness_transposed"]
+            transposed.coordinates[0] = (
+                2 * in_basis - masses.coordinates[0] - stiffness.coordinates[0]
+            )
+            transposed.solver_errors[:] = masses.solver_errors + stiffness.solver_errors
+        return parts

@@ -11,6 +11,7 @@ from ...linalg.definiteness import is_positive_definite
 from ...linalg.orthonormal import VectorArray, padded
 from ...linalg.pool import SolverPool
 from ...linalg.sparse import SparseMatrix, weighted_sum
+from ...rom.system import ComponentMatrices
 
 _SKETCH_ROWS = 8  # Random sums. So many do not all miss a component that moves.
 _SHARES = (0.3, 0.03, 1e-3, 1e-5, 1e-8, 1e-14)  # Each trial costs a factorisation.
@@ -21,13 +22,13 @@ _LIKE_UNITS = 1e8  # Under weights that are further apart, that norm sees one co
 
 
 class ComponentForms:
-    """The arrays of a `ProjectedSystem` on components. A single field has none.
+    """The arrays of a `ReducedSystem` on components. A single field has none.
 
     The stiffness of a wave's coupled components is no energy of theirs: a rigid rotation would
     have some. So each of those has only its mass, and each cluster of them counts as one more.
 
     Attributes:
-        is_cluster: As in `WaveArrays`.
+        is_cluster: For each component, whether it is measured with its stiffness.
     """
 
     def __init__(
@@ -128,14 +129,10 @@ class ComponentForms:
             sketch[:, new] = layout.sum(self._probes[:, mask] @ fields[:, mask].T)
 
     @property
-    def arrays(self) -> dict[str, Array]:
-        """By their names in a `ProjectedSystem`."""
-        return {
-            "component_mass": self._grams[0],
-            "component_stiffness": self._grams[1],
-            "component_sketch": self._sketch,
-            "independence": np.array(self._independence),
-        }
+    def matrices(self) -> ComponentMatrices:
+        """The matrices as a reduced system holds them."""
+        mass, stiffness = self._grams
+        return ComponentMatrices(mass, stiffness, self._sketch, np.array(self._independence))
 
 
 def _moving(system: FullSystem, sources: Sources) -> Array:

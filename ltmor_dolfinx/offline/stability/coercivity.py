@@ -11,7 +11,8 @@ from ...linalg.definiteness import IndefiniteError, is_positive_definite, spectr
 from ...linalg.pool import SolverPool
 from ...linalg.ranks import Layout
 from ...linalg.sparse import SparseMatrix, weighted_sum
-from ...online.parameters import Parameters, corners, stability
+from ...rom.parameters.ranges import Parameters, corners
+from ...rom.stability import coercivity_at
 
 _NEGLIGIBLE = 1e-7  # Of the whole: a term that is negative by less counts as semi-definite.
 _LARGEST = 1e4  # Of the whole: a bound beyond this would be of no use.
@@ -35,7 +36,7 @@ def term_limits(
     *,
     is_mass: bool = False,
 ) -> Array:
-    """The rows that `stability` takes. The operator, or `form`, is definite at the reference.
+    """The rows that `coercivity_at` takes. The operator, or `form`, is definite at the reference.
 
     Raises:
         ValueError: If they do not show it positive definite at every corner of the ranges.
@@ -49,7 +50,7 @@ def term_limits(
     else:
         limits[1:, present] = _limits(pool, terms, parameters, reference, is_mass)
     for values in corners(parameters):
-        if stability(limits, parameters.weights(values)) <= 0:
+        if coercivity_at(limits, parameters.weights(values)) <= 0:
             raise IndefiniteError(
                 f"{form} cannot be shown to be positive at {parameters.describe(values)}, so no "
                 "bound would hold there. Narrow the ranges of the parameters."
@@ -58,7 +59,7 @@ def term_limits(
 
 
 def _is_mass_like(pool: SolverPool, term: SparseMatrix) -> bool:
-    """Whether it is a film or the like: on few rows, and shown to be definite on those by CG."""
+    """Whether a term is like a film: on few rows, and shown by CG to be definite on them."""
     used, layout = term.row_magnitudes() > 0, term.layout
     if not 0 < layout.sum(used.sum()) < _FEW_ROWS * layout.size or layout.any(
         term.diagonal[used] <= 0

@@ -15,16 +15,16 @@ from ...linalg.definiteness import IndefiniteError, is_positive_definite
 from ...linalg.pool import SolverPool
 from ...linalg.sparse import SparseMatrix, weighted_sum
 from ...linalg.spectral import largest_eigenvalue
-from ...online.growth import Growth
-from ...online.parameters import corners
+from ...rom.parameters.ranges import corners
+from ...rom.stability import Growth
 from .coercivity import energy_limits
 from .resolvent import Poles, find_poles, largest_gain
 
 MOST_GROWTH = 12.0
-"""A rate times `T`. The bound pays its exponential, which leaves few digits beyond."""
+"""The largest rate of growth times `T`. The bound pays its exponential, in digits."""
 
 LEAST_MARGIN = 0.02
-"""Of `m / T`. An energy that is positive by less gives dual norms of little use."""
+"""The share of `m / T` by which the energy must be positive, for its dual norms to be of use."""
 
 _MOST_UNREAL_GROWTH = 10.5  # The same for growth that does not happen, and so hides no rounding.
 _SEARCH_STEP = 8.0  # Between trial shifts. Lanczos finds the least from any that is this near.
@@ -59,11 +59,11 @@ def with_growth(weightings: Iterable[FullSystem], t_end: float) -> FullSystem:
         advice = _LOCAL_SIGNS if system.layout.any(diagonal > 0) else system.origin.sign_advice
         raise ValueError(f"{_NO_ENERGY} {advice}")
     with _pool(system) as pool:
-        doubt = _doubt(system, pool, least, t_end)
-        shift = np.inf if doubt else next(_raised(system, pool, least, t_end), np.inf)
+        reason = _why_estimated(system, pool, least, t_end)
+        shift = np.inf if reason else next(_raised(system, pool, least, t_end), np.inf)
         if shift * t_end <= MOST_GROWTH:
             return replace(system, growth=Growth(shift, shift))
-        return _estimated(system, pool, least, t_end, doubt or _WIDE_RANGES)
+        return _estimated(system, pool, least, t_end, reason or _WIDE_RANGES)
 
 
 def _pool(system: FullSystem) -> SolverPool:
@@ -71,7 +71,7 @@ def _pool(system: FullSystem) -> SolverPool:
 
 
 def _sample(system: FullSystem) -> list[Array]:
-    """For terms that are linear in the parameters, the least energy is at a corner."""
+    """The reference and the corners. For terms linear in the parameters, a corner is the worst."""
     parameters = system.parameters
     return [system.reference_values, *(corners(parameters) if parameters.names else [])]
 
@@ -85,7 +85,7 @@ def _energy(system: FullSystem, values: Array, shift: float, t_end: float) -> Sp
 
 
 def _least_shift(system: FullSystem, pool: SolverPool, values: Array, t_end: float) -> float:
-    """That which makes `a_sym` semi-definite; 0 if `1 / T` does, and infinite if none does."""
+    """The shift that makes `a_sym` semi-definite; 0 if `1 / T` does, and infinite if none does."""
     shift, most = -LEAST_MARGIN / t_end, _MOST_SHIFT * system.fastest_rate
     while not is_positive_definite(pool, energy := _energy(system, values, shift, t_end)):
         if shift > most:
@@ -111,7 +111,7 @@ def _raised(system: FullSystem, pool: SolverPool, least: float, t_end: float) ->
                 yield shift
 
 
-def _doubt(system: FullSystem, pool: SolverPool, least: float, t_end: float) -> str | None:
+def _why_estimated(system: FullSystem, pool: SolverPool, least: float, t_end: float) -> str | None:
     """Why the theorem would not serve with this shift, if so."""
     if not system.operators.has_symmetric_mass:
         return "the mass is not symmetric"
@@ -127,9 +127,9 @@ def _doubt(system: FullSystem, pool: SolverPool, least: float, t_end: float) -> 
 
 
 def _estimated(
-    system: FullSystem, pool: SolverPool, least: float, t_end: float, doubt: str
+    system: FullSystem, pool: SolverPool, least: float, t_end: float, reason: str
 ) -> FullSystem:
-    """With the rate of the rightmost pole, and the norm of the resolvent to the right of that."""
+    """The system with an estimated growth: the rightmost pole, and the resolvent beyond it."""
     sample = _sample(system)
     sample = sample[:: -(-len(sample) // (1 + _MOST_CORNERS))]
     reach = (
@@ -143,7 +143,7 @@ def _estimated(
         energy_limits(pool, _energy_terms(system, 2 * least, t_end), system)  # It names the corner.
         raise ValueError(f"{_NO_ENERGY} {_LOCAL_SIGNS}")
     rate = max(each.rate for each in poles)
-    growth = Growth(max(shift, rate), rate, doubt=doubt)
+    growth = Growth(max(shift, rate), rate, why_estimated=reason)
     gain = max(
         largest_gain(
             pool,
@@ -160,7 +160,7 @@ def _estimated(
 def _poles(
     system: FullSystem, pool: SolverPool, values: Array, reach: float, t_end: float
 ) -> Poles:
-    """They refuse a solution that grows too fast."""
+    """The poles at some values of the parameters. A solution that grows too fast is refused."""
     weights, limit = system.parameters.weights(values), MOST_GROWTH / t_end
     if system.operators.symmetric:  # The least shift is then the rate itself.
         poles = Poles(_least_shift(system, pool, values, t_end), np.zeros(0))

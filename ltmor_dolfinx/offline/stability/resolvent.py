@@ -52,7 +52,7 @@ class Poles:
 def find_poles(
     pool: SolverPool, pencil: Pencil, weights: Array, limit: float, reach: float
 ) -> Poles:
-    """From real points between `limit` and `reach`. It stops at a rate above `limit`."""
+    """Return the poles seen from real points from `limit` to `reach`. It stops beyond `limit`."""
     mass, rate, places = weighted_sum(pencil.mass, weights), 0.0, [np.zeros(0)]
     count = int(np.ceil(np.log(max(reach / limit, 1)) / np.log(_POINT_RATIO)))
     for point in _ODD * limit * _POINT_RATIO ** np.arange(count + 1):

@@ -5,18 +5,18 @@ from dataclasses import replace
 import numpy as np
 
 from ...common.checks import Array
-from ...online.parameters import Parameters, corners, fresh_points
-from ...online.varying.schedule import Setting, own_setting, setting
-from ...online.varying.signals import places
+from ...rom.parameters.ranges import Parameters, corners, fresh_points
+from ...rom.parameters.setting import Setting, own_setting, setting_of
+from ...rom.parameters.signals import places
 from ...signals.signal import Signal
 from ...signals.table import Table
 from ..settings import Settings
 
 _POINTS = 6  # For each parameter that varies; half of them in schedules, which show several values.
 _LEVELS = 3  # In a schedule: both ends of the range, and one value between.
-_VISITS = 12  # In a schedule. Each level then follows each other one.
-_BRIEFEST = 1e-3  # Of the longest visit. Brief ones show the layers that a switch starts.
-_SQUARE_WAVES = (2, 16)  # Visits of equal length: the body follows, or it feels their mean.
+_INTERVALS = 12  # In a schedule. Each level then follows each other one.
+_BRIEFEST = 1e-3  # Of the longest interval. Brief ones show the layers that a switch starts.
+_SQUARE_WAVES = (2, 16)  # Intervals of equal length: the body follows, or it feels their mean.
 
 
 class ParameterSample:
@@ -25,7 +25,7 @@ class ParameterSample:
     Args:
         parameters: The parameters.
         reference: Their values where the norms are taken.
-        settings: Those of `reduce`.
+        settings: The arguments of `reduce`.
     """
 
     def __init__(self, parameters: Parameters, reference: Array, settings: Settings) -> None:
@@ -40,7 +40,7 @@ class ParameterSample:
         return not (self._has_fixed or self._switches)
 
     def first_batches(self) -> list[list[Setting]]:
-        """In the order in which to serve them."""
+        """Return the first settings to train on, in batches that are served in this order."""
         parameters = self._parameters
         batches = [[self._own(self._reference)]]
         if self.is_single:
@@ -58,10 +58,10 @@ class ParameterSample:
             self._steps(self._reference, ranges[(np.arange(count) + first) % 2], np.ones(count))
             for first, count in enumerate(_SQUARE_WAVES)
         ]
-        return [*batches, [*waves, *corners(parameters)], last]
+        return [*batches, [*waves, *map(self._fixed, corners(parameters))], last]
 
     def fresh(self, seed: int) -> list[Setting]:
-        """Some that no other seed gives."""
+        """Return random settings, which no other seed gives."""
         parameters = self._parameters
         if self.is_single:
             return []
@@ -70,19 +70,25 @@ class ParameterSample:
         count = _POINTS * len(self._varying)
         points = fresh_points(parameters, seed, *[] if self._has_fixed else [count])
         random = np.random.default_rng(seed)
-        return [*points[::2], *(self._random_steps(values, random) for values in points[1::2])]
+        return [
+            *map(self._fixed, points[::2]),
+            *(self._random_steps(values, random) for values in points[1::2]),
+        ]
+
+    def _fixed(self, values: Array) -> Setting:
+        return Setting.fixed(self._parameters, values)
 
     def _own(self, values: Array) -> Setting:
         return own_setting(self._parameters, values, self._t_end)
 
     def _random_steps(self, values: Array, random: np.random.Generator) -> Setting:
-        """Among a few corners and `values`, since each level costs a diagonalisation."""
+        """A random schedule of two corners and `values`. Each level costs a diagonalisation."""
         parameters = self._parameters
         is_high = random.random(len(values)) < 0.5
         levels = np.where([is_high, ~is_high], parameters.high, parameters.low)
-        visits = np.cumsum(random.integers(1, _LEVELS, _VISITS)) % _LEVELS
-        lengths = _BRIEFEST ** random.random(_VISITS)
-        return self._steps(values, np.vstack([levels, values])[visits], lengths)
+        intervals = np.cumsum(random.integers(1, _LEVELS, _INTERVALS)) % _LEVELS
+        lengths = _BRIEFEST ** random.random(_INTERVALS)
+        return self._steps(values, np.vstack([levels, values])[intervals], lengths)
 
     def _steps(self, values: Array, levels: Array, lengths: Array) -> Setting:
         times = self._t_end * (np.append(0, np.cumsum(lengths)) / np.cumsum(lengths)[-1])
@@ -92,4 +98,4 @@ class ParameterSample:
         )
         pairs = zip(self._parameters.signals, tables, strict=True)
         channels = [replace(c, signal=Signal.of(table, c.signal.label)) for c, table in pairs]
-        return setting(self._parameters, values, channels, times[[0, -1]])
+        return setting_of(self._parameters, values, channels, times[[0, -1]])

@@ -2,15 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from ...common.checks import Array
 from ...full.inputs.columns import Columns
-from ...online.equation import Equation
-from ...online.inputs import approximations
-from ...signals.piecewise import Piecewise, Stacked, stack
+from ...rom.equation import Equation
+from ...rom.inputs.channels import approximations
+from ...rom.inputs.excitation import Excitation
+from ...signals.piecewise import Piecewise, Stacked
 from ...signals.signal import Signal
 from ..settings import Settings
 
@@ -20,17 +20,20 @@ _STEP_FLOOR = 1e-10  # The margin does not push a bound below this, towards roun
 
 @dataclass(frozen=True, eq=False)
 class TrainingInput:
-    """Signals up to `end`, in groups of columns, and their share of the tolerance."""
+    """Signals that a model must serve.
 
-    parts: Sequence[Piecewise]
-    end: float
+    Attributes:
+        share: The share of the tolerance that their error may take.
+    """
+
+    excitation: Excitation
     share: float = 1.0
     is_unit_step: bool = False
 
-    @cached_property
+    @property
     def signal(self) -> Stacked:
         """All columns on common pieces."""
-        return stack(self.parts, self.end)
+        return self.excitation.signal
 
 
 def training_inputs(
@@ -47,7 +50,8 @@ def training_inputs(
     supports = np.array(columns.is_boundary)
 
     def driven(parts: Sequence[Piecewise], share: float, is_step: bool = False) -> TrainingInput:
-        return TrainingInput(equation.driving(parts, supports), t_end, share, is_step)
+        parts, ends = equation.driving(parts, supports), np.array([0, t_end])
+        return TrainingInput(Excitation.throughout(parts, ends, supports), share, is_step)
 
     def step(values: Array) -> list[Piecewise]:
         if equation.order == 1 or not (halves := values * supports / 2).any():

@@ -59,7 +59,7 @@ class BlockReader:
         self._last = max(positions)
 
     def read(self) -> Block:
-        """The block."""
+        """Return the block of data."""
         layout, first, key = self._layout, self._first_row(), self._layout.positions[0]
         aside: list[Row] = []  # A footer, unless more data follow.
         for row in layout.source.rows(layout.delimiter):
@@ -133,7 +133,7 @@ class BlockReader:
         return not self._timed and not self._last and len(layout.positions) == layout.width > 1
 
     def _ends_in_a_note(self, cells: list[str]) -> bool:
-        """Where there are no names to count, text after a whole row does no harm."""
+        """Whether a whole row is followed by text, which is harmless where no names are counted."""
         layout = self._layout
         is_text = layout.source.vocabulary.is_text
         return self._header is None and layout.fits(cells) and is_text(cells[layout.width])

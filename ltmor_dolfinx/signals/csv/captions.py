@@ -48,12 +48,12 @@ def names_time(names: Sequence[str]) -> bool:
 
 
 def names_date(names: Sequence[str]) -> bool:
-    """Whether they speak of a date."""
+    """Return whether the names of a column speak of a date."""
     return any(word.startswith("dat") for name in names for word in _words(name))
 
 
 def names_counter(names: Sequence[str]) -> bool:
-    """Whether they call it a counter, or leave it without a name as they do an index."""
+    """Return whether the names of a column call it a counter, or are empty as for an index."""
     if not names or unit_of(names):
         return False
     words = [_words(name) for name in names]
@@ -81,7 +81,7 @@ def unit_of(names: Sequence[str]) -> str | None:
 
 
 def part_of_date(names: Sequence[str]) -> str | None:
-    """The one of `CALENDAR`, or `DAY_OF_YEAR`, that a column holds."""
+    """Return which part of a date a column holds: one of `CALENDAR`, or `DAY_OF_YEAR`."""
     for name in names:
         if name in ("MM", "mm"):
             return "month" if name == "MM" else "minute"

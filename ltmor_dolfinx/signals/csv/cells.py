@@ -76,7 +76,7 @@ class Vocabulary:
         )
 
     def is_text(self, cell: str) -> bool:
-        """Whether a cell is neither of those, nor empty."""
+        """Whether a cell is neither a value, nor a stand-in for one, nor empty."""
         return bool(cell) and not self.stands_for_value(cell)
 
 

@@ -15,7 +15,7 @@ _TOTAL_ROUNDING = 1e-3  # A printed total is the sum of values with more digits 
 
 
 def drop_timeless_rows(block: Block, count: int, vocabulary: Vocabulary) -> None:
-    """The first `count` columns of the block are values, and the others its time."""
+    """Drop the rows that have no time. The first `count` columns are values, and the rest time."""
     values, clock = block.columns[:count], block.columns[count:]
     timeless = np.zeros(len(block.numbers), bool)
     for cells in clock:  # A time may well be the number that means no reading.
@@ -32,7 +32,7 @@ def drop_timeless_rows(block: Block, count: int, vocabulary: Vocabulary) -> None
 
 
 def fill_empty_rows(block: Block) -> None:
-    """In a file of one column, an empty row is a gap, which would shift all later times."""
+    """Mark each empty row of a file with one column as a gap, which would shift later times."""
     spacing = np.diff(block.numbers)
     if len(spacing) and spacing.max() > spacing.min():
         cells = dict(zip(block.numbers, block.columns[0], strict=True))

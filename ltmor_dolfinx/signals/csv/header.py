@@ -128,7 +128,7 @@ class Header:
         return f"column {position} ({name!r})" if name else f"column {position}"
 
     def advice(self, name: str) -> str:
-        """For a name that was not found."""
+        """Return advice for a name that is not among the columns."""
         layout, wanted = self._layout, _tidy(name).casefold()
         with suppress(TableError):
             for number, cells in layout.source.rows(layout.delimiter):

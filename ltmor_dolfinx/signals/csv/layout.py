@@ -35,7 +35,7 @@ class Source:
     vocabulary: Vocabulary
 
     def lines(self) -> Iterator[str]:
-        """All of them, with any line ending. Most callers want only the first few."""
+        """The lines of the file, with any line ending. Most callers want only the first few."""
         chunks = (io.StringIO(chunk[0], newline=None) for chunk in _CHUNK.finditer(self.text))
         return itertools.chain.from_iterable(chunks)
 
@@ -59,7 +59,7 @@ class Source:
             ) from None
 
     def skipped_rows(self, delimiter: str) -> Iterator[Row]:
-        """The last of those with text in them, which may still name the columns."""
+        """The last skipped rows with text in them, which may still name the columns."""
         lines = enumerate(itertools.islice(self.lines(), self.skip), 1)
         for number, line in deque((r for r in lines if not r[1][:1].isdigit()), _SAMPLE):
             cells = _trimmed(next(_reader(iter([line[: csv.field_size_limit()]]), delimiter), []))
@@ -67,7 +67,7 @@ class Source:
                 yield number, cells
 
     def line(self, number: int) -> str:
-        """One row as it stands in the file."""
+        """Return one row as it stands in the file."""
         return next(itertools.islice(self.lines(), number - 1, None)).rstrip()
 
 

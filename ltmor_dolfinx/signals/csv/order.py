@@ -99,7 +99,7 @@ def _repeats(seconds: Array, cells: Sequence[str], values: Sequence[Array]) -> T
 
 
 def without_idle_rows(seconds: Array) -> Array:
-    """Which rows are not between two others of the same time."""
+    """Return which rows to keep: those that are not between two others of the same time."""
     kept = np.ones(len(seconds), bool)
     kept[1:-1] = seconds[2:] != seconds[:-2]
     return kept

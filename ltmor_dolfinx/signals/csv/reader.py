@@ -159,7 +159,7 @@ class TextTable:
         return layout.width if layout.delimiter == " " else max(layout.width, self._header.width)
 
     def _block(self, header: Row | None, positions: list[int], timing: TimeColumns | None) -> Block:
-        """The cells of the values, and then those of the time."""
+        """The block of cells: first of the values, and then of the time."""
         layout, count = self._layout, len(positions)
         wanted = [*positions, *(timing.positions if timing else ())]
         block = BlockReader(layout, header, self._most(header), wanted, timing is not None).read()
@@ -181,7 +181,7 @@ class TextTable:
     def _times(
         self, block: Block, timing: TimeColumns, values: list[Array], options: TimeOptions
     ) -> tuple[Times, list[Array]]:
-        """The times in ascending order, and the values in that of the block."""
+        """The times in ascending order, and the values in the order of the file."""
         count = len(values)
         with self._naming_the_file(block.numbers):
             times = self._parse_times(timing, block.columns[count:], options)

@@ -16,7 +16,7 @@ Column = str | int
 
 @dataclass(frozen=True)
 class Reading:
-    """What was read.
+    """A table as it was read from a file, with what the reader found.
 
     Attributes:
         columns: For each, its times and its values.

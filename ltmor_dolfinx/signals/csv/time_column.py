@@ -23,7 +23,7 @@ _RANGES = dict(
 
 @dataclass(frozen=True)
 class TimeColumns:
-    """One column, or several that make up a timestamp.
+    """The column of the time, or several columns that make up a timestamp.
 
     Attributes:
         parts: For each of several: "date", "clock", or a part of the calendar.
@@ -36,7 +36,7 @@ class TimeColumns:
 
     @property
     def option(self) -> str:
-        """The option that chooses them."""
+        """Return the option of the reader that chooses these time columns."""
         return f"time={self.positions if len(self.positions) > 1 else self.positions[0]}"
 
 
@@ -52,7 +52,7 @@ class TimeFinder:
         ]
 
     def given(self, positions: tuple[int, ...]) -> TimeColumns:
-        """The user's choice."""
+        """Return the time columns that the user chose."""
         if len(positions) == 1 or self._vocabulary.time_format is not None:
             return TimeColumns(positions)
         parts = [self._part(position) for position in positions]
@@ -64,7 +64,7 @@ class TimeFinder:
         return TimeColumns(positions, tuple(map(str, parts)))
 
     def default(self, taken: Collection[int]) -> tuple[TimeColumns, TableError | None]:
-        """The first column, unless the file shows that this is a misreading; and any doubt."""
+        """Return the first column as the time, unless the file shows otherwise; and any warning."""
         first, names, row = TimeColumns((0,)), self._header.at(0), self._layout.typical[0]
         candidates = self.candidates(taken)
         if leading := [c for c in candidates if 0 in c.positions]:
@@ -98,15 +98,15 @@ class TimeFinder:
         )
 
     def is_time(self, columns: TimeColumns) -> bool:
-        """Whether the file itself shows them to be one."""
+        """Whether the file itself shows these columns to be the time."""
         return columns in self.candidates(()) or "t" in self._header.at(columns.positions[0])
 
     def describe(self, columns: TimeColumns) -> str:
-        """For a message."""
+        """Return the names of time columns as a message gives them."""
         return " with ".join(map(self._header.describe, columns.positions))
 
     def candidates(self, taken: Collection[int]) -> list[TimeColumns]:
-        """All that look like the time, other than the columns of values."""
+        """Return all columns that look like the time, other than the columns of values."""
         free = [i for i in range(self._layout.width) if i not in taken]
         parts: dict[str, int] = {}
         for position in free:
@@ -203,7 +203,7 @@ class TimeFinder:
             return None
 
     def _is_monotone(self, position: int) -> bool:
-        """Whether it could be a time. Numbers in other spellings get the benefit of the doubt."""
+        """Whether a column could be a time. Numbers in other spellings are taken to be."""
         numbers = self._numbers(position)
         if numbers is None:
             return any(map(readings, self._columns[position][:1]))

@@ -27,7 +27,7 @@ _MONTH_SPREAD = 0.11  # Months differ in length by a tenth.
 
 @dataclass(frozen=True)
 class TimeOptions:
-    """Those of `Table.read_csv`; `is_chosen` says whether the user named the column."""
+    """The options of `Table.read_csv` on time. `is_chosen` says if the user named the column."""
 
     dayfirst: bool | None
     unit: str | None
@@ -41,7 +41,7 @@ class Times:
     """The time of each row.
 
     Attributes:
-        cells: As the file spells them.
+        cells: The times as the file spells them.
         kind: What the cells were taken for.
         wall_clock: The time of day at 0, if the clocks may have changed.
         doubt: What may have been misread.
@@ -190,7 +190,7 @@ def _doubt(
 
 
 def _packed_format(cells: list[str], values: Array, names: Sequence[str]) -> str | None:
-    """One that the name spells, or in which uneven numbers are even steps."""
+    """A format of timestamps that the column's name spells, or that makes its steps even."""
     cells, name = cells[:_PACKED_ROWS], " ".join(names).casefold()
     if not all(cell.isdecimal() for cell in cells):
         return None

@@ -78,7 +78,7 @@ def parse_timestamps(cells: Sequence[str], dayfirst: bool | None) -> Stamps:
 
 
 def from_dates(dates: Sequence[datetime.date], clocks: Array, is_local: bool) -> Stamps:
-    """From a date for each row, and the seconds since its midnight."""
+    """Return timestamps, given a date for each row and the seconds since its midnight."""
     distinct = {date: i for i, date in enumerate(dict.fromkeys(dates))}
     whole = np.floor(clocks)
     seconds = _with_dates(list(distinct), np.array([distinct[date] for date in dates]), whole)
@@ -130,7 +130,7 @@ class Format:
         return None
 
     def fits(self, cell: str) -> bool:
-        """Whether a cell is spelled so."""
+        """Whether a cell is spelled in this format."""
         return self._moment(cell) is not None
 
     def parse(self, cells: Sequence[str]) -> Stamps:

@@ -1,0 +1,26 @@
+"""`functools.lru_cache` for one object, in a form that can be pickled and copied."""
+
+from collections.abc import Callable
+from functools import lru_cache
+from typing import Any, Generic, TypeVar
+
+Result = TypeVar("Result")
+
+
+class Memo(Generic[Result]):
+    """A function that keeps its last `size` results. A copy or a pickle starts with none."""
+
+    def __init__(self, function: Callable[..., Result], size: int | None) -> None:
+        self._arguments, self._cached = (function, size), lru_cache(size)(function)
+
+    def __call__(self, *arguments: Any) -> Result:
+        """Return the function's result, which is computed only if it is not kept."""
+        return self._cached(*arguments)
+
+    @property
+    def count(self) -> int:
+        """The number of results that are kept."""
+        return self._cached.cache_info().currsize
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Memo, self._arguments

@@ -1,0 +1,1 @@
+"""The energy theorem for heat problems. The manual's page of proofs for heat derives it."""

@@ -1,0 +1,1 @@
+"""The theorem for waves. The manual's page of proofs for waves derives it."""

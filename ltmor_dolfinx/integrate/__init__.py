@@ -1,0 +1,1 @@
+"""Time integration of the reduced system, and reading its trajectories (private)."""

@@ -1,0 +1,54 @@
+"""The one place where an integrator is chosen."""
+
+from ..common.checks import listing
+from ..rom.galerkin import GalerkinSystem
+from ..rom.parameters.setting import Setting
+from ..rom.system import ReducedSystem
+from .modal.exact import ExactIntegrator
+from .modal.stepping import ThetaIntegrator
+from .protocols import Integrator, States
+from .scheduled.spans import ScheduleIntegrator
+from .scheduled.stepping import ScheduledThetaIntegrator
+
+INTEGRATORS: dict[tuple[int, str, bool], Integrator] = {
+    (1, "exact", False): ExactIntegrator(),
+    (1, "backward-euler", False): ThetaIntegrator(1.0),
+    (1, "crank-nicolson", False): ThetaIntegrator(0.5),
+    (1, "exact", True): ScheduleIntegrator(),
+    (1, "backward-euler", True): ScheduledThetaIntegrator(1.0),
+    (1, "crank-nicolson", True): ScheduledThetaIntegrator(0.5),
+    (2, "exact", False): ExactIntegrator(with_moments=False),
+    (2, "newmark", False): ThetaIntegrator(0.5),  # On modes, it is the trapezoidal rule.
+}
+"""By the order of the equation, the name of the scheme, and whether parameters vary in time."""
+
+_EQUATIONS = {1: "heat problem, of first order in time", 2: "wave problem, of second order in time"}
+
+
+def integrator_for(system: ReducedSystem, setting: Setting, scheme: str = "exact") -> Integrator:
+    """Return the integrator of a scheme, which `check_scheme` has passed."""
+    return INTEGRATORS[system.equation.order, scheme, setting.varies]
+
+
+def states_at(system: ReducedSystem, setting: Setting, tol: float, scheme: str = "exact") -> States:
+    """Return the states in which a scheme integrates the system on its whole trial space."""
+    return integrator_for(system, setting, scheme).states(GalerkinSystem(system, setting), tol)
+
+
+def schemes_of(order: int) -> dict[str, float | None]:
+    """Return the schemes for an equation of some order, each with its implicit weight or None."""
+    return {key[1]: each.theta for key, each in INTEGRATORS.items() if key[0] == order}
+
+
+def check_scheme(scheme: str, order: int, *, allow_exact: bool) -> None:
+    """Refuse an unknown scheme, and a stepping scheme for an equation of another order."""
+    known = [name for name, theta in schemes_of(order).items() if allow_exact or theta is not None]
+    if scheme in known:
+        return
+    for other in _EQUATIONS.keys() - {order}:
+        if scheme in [name for name, theta in schemes_of(other).items() if theta is not None]:
+            raise ValueError(
+                f"The scheme {scheme!r} is for a {_EQUATIONS[other]}, but this is a "
+                f"{_EQUATIONS[order]}. Its schemes are: {listing(known)}."
+            )
+    raise ValueError(f"Unknown scheme {scheme!r}. The schemes are: {listing(known)}.")

@@ -1,0 +1,1 @@
+"""Integrators for fixed parameters, which diagonalise the system once."""

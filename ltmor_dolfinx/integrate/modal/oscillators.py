@@ -1,0 +1,129 @@
+"""A small system `M y'' + C y' + A y = B b` as scalar equations of first order."""
+
+import numpy as np
+import scipy.linalg
+
+from ...common.checks import EPS, Array
+from ..modes import SHORTEST_SPAN, Modes, SmallPencil, decompose
+
+_COUPLING_ROUNDING = 64 * EPS  # Of the damping: a smaller coupling of the modes is rounding.
+# The gap that parts a double root, over its rate. It cancels two digits, and its error is 1e-14.
+_SPLIT = 0.03
+_CIRCLE = np.exp(1j * np.pi * np.array([1, 3]) / 4)  # With their conjugates, four points.
+_WELL_SCALED = 1e-3  # The least eigenvalue over the largest, down to which all keep their digits.
+_REFINEMENTS = 2  # The second mends the squares of the first one's corrections.
+_LARGEST_CORRECTION = 1e-4  # And the least gap. Modes of nearly one frequency may stay mixed.
+
+
+def _symmetric(matrix: Array) -> Array:
+    return (matrix + matrix.T) / 2
+
+
+def _refined(shapes: Array, mass: Array, energy: Array) -> tuple[Array, Array]:
+    """A step of perturbation theory, which gives stiff modes the digits that LAPACK leaves out."""
+    mass, energy = (_symmetric(shapes.T @ matrix @ shapes) for matrix in (mass, energy))
+    spans = mass.diagonal() / energy.diagonal()
+    misfits, gaps = mass - energy * spans, spans - spans[:, None]
+    apart = np.abs(misfits) < _LARGEST_CORRECTION * np.abs(gaps)
+    apart &= np.abs(gaps) > _LARGEST_CORRECTION * spans
+    corrections = np.divide(
+        misfits, gaps, out=(np.eye(len(spans)) - energy) / 2, where=apart & apart.T
+    )
+    return spans, shapes + shapes @ corrections
+
+
+class Oscillators:
+    """The undamped modes of a small system.
+
+    Attributes:
+        shapes: The modes as columns, orthonormal in the energy `A + shift^2 M`.
+        units: The modes scaled to be orthonormal in `M`.
+        squares: The squares of the frequencies.
+    """
+
+    def __init__(self, mass: Array, stiffness: Array, shift: float) -> None:
+        mass = energy = _symmetric(mass)
+        self._shift, spans, self.shapes = shift, np.zeros(0), mass
+        if len(mass):  # As for heat, this order keeps slow modes accurate beside stiff ones.
+            energy = _symmetric(stiffness) + shift**2 * mass
+            spans, self.shapes = scipy.linalg.eigh(mass, energy, driver="gvd", check_finite=False)
+            for _ in range(_REFINEMENTS * (spans[0] < _WELL_SCALED * spans[-1])):
+                spans, self.shapes = _refined(self.shapes, mass, energy)
+            spans = np.maximum(spans, SHORTEST_SPAN * spans.max())
+        self._roots = np.sqrt(spans)
+        self.units, self.squares = self.shapes / self._roots, 1 / spans - shift**2
+        self._coordinates = self.shapes.T @ energy
+
+    def kinetic(self, velocities: Array) -> Array:
+        """Columns of coordinates in `units`, whose Euclidean norm is that in `M`."""
+        return self._roots[:, None] * (self._coordinates @ velocities)
+
+    def in_norm(self, fields: Array, velocities: Array) -> Array:
+        """Return columns of norm `A + 2 shift^2 M` on the fields and `M` on the velocities."""
+        weights = np.hypot(1, self._shift * self._roots)[:, None]
+        return np.vstack([weights * (self._coordinates @ fields), self.kinetic(velocities)])
+
+    def modes(
+        self, damping: Array, load: Array, momentum: Array, noise: float, accuracy: float
+    ) -> Modes:
+        """Return the modes with damping: one of each conjugate pair, so `y = Re(shapes @ z)`.
+
+        Args:
+            damping: `C`.
+            load: `B`. The first signal is the constant 1.
+            momentum: `M y'(0)`, while `y(0) = 0`.
+            noise: The relative rounding error of the matrices.
+            accuracy: The relative accuracy that the modes need; 0 for the best.
+        """
+        damping = self.shapes.T @ damping @ self.shapes
+        coupling = np.linalg.norm(damping - np.diag(damping.diagonal()))
+        is_modal = coupling <= (_COUPLING_ROUNDING + noise) * np.linalg.norm(damping)
+        damping = damping / self._roots / self._roots[:, None]
+        load, velocity = self.units.T @ load, self.units.T @ momentum
+        if is_modal:
+            return self._one_by_one(damping.diagonal() / 2, load, velocity)
+        return self._together(damping, load, velocity, accuracy)
+
+    def _one_by_one(self, decay: Array, load: Array, velocity: Array) -> Modes:
+        """The modes from each oscillator's quadratic, so that an undamped one stays undamped."""
+        decay = np.maximum(decay, -self._shift)  # The theorem allows less; this is rounding.
+        discriminant = decay**2 - self.squares
+        radius = (_SPLIT * np.maximum(decay, self._shift)) ** 2
+        is_double = np.abs(discriminant) < radius / 4
+        under, over = (np.flatnonzero(~is_double & (s * discriminant > 0)) for s in (-1, 1))
+        frequency, spread = np.sqrt(-discriminant[under]), np.sqrt(discriminant[over])
+        fast = decay[over] + spread
+        parts = [
+            (under, decay[under] + 1j * frequency, 1j / frequency),
+            (over, self.squares[over] / fast, 0.5 / spread),
+            (over, fast, -0.5 / spread),
+        ]
+        # A rigid or critically damped mode is the mean of those on a circle around it.
+        double = np.flatnonzero(is_double)
+        for point in _CIRCLE:
+            root = np.sqrt(discriminant[double] + radius[double] * point)
+            parts += [(double, decay[double] - r, 0.5 / len(_CIRCLE) / r) for r in (root, -root)]
+        owners, rates, factors = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
+        gains = load[owners].astype(complex)
+        gains[:, 0] -= rates * velocity[owners]
+        return Modes(rates, gains, self.units[:, owners] * factors)
+
+    def first_order(self, damping: Array, squares: Array) -> Array:
+        """`K` in `x' + K x = 0`, where `x` holds `y` by `shapes` and then `y'` by `units`."""
+        springs = -np.diag(1 / self._roots), np.diag(squares * self._roots)
+        return np.block([[0 * damping, springs[0]], [springs[1], damping]])
+
+    def _together(self, damping: Array, load: Array, velocity: Array, accuracy: float) -> Modes:
+        """The modes of one coupled system of first order, whose Euclidean norm is the energy."""
+        size, operator = len(damping), self.first_order(damping, self.squares)
+        forcing = np.vstack([0 * load, load])
+        forcing[:, 0] += np.append(velocity / self._roots, -damping @ velocity)
+        identity = np.eye(2 * size)
+        pencil = SmallPencil(identity, operator + self._shift * identity, forcing, self._shift)
+        modes = decompose(pencil, False, accuracy)
+        rates, gains, shapes = (a.astype(complex) for a in (modes.rates, modes.gains, modes.shapes))
+        order = np.lexsort([np.abs(rates.imag), rates.real])
+        upper, lower = (order[sign * rates.imag[order] > 0] for sign in (1, -1))
+        gains[upper] += gains[lower].conj()
+        kept = rates.imag >= 0
+        return Modes(rates[kept], gains[kept], self.shapes @ shapes[:size, kept])

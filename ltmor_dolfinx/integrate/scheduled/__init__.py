@@ -1,0 +1,1 @@
+"""Integrators for heat problems whose parameters vary in time."""

@@ -1,0 +1,84 @@
+"""The Galerkin matrices of a growing trial space."""
+
+import numpy as np
+
+from ...common.checks import Array
+from ...full.liftings.sources import Sources
+from ...full.outputs import OutputRows
+from ...full.system.full_system import FullSystem
+from ...full.system.ports import Vectors
+from ...linalg.orthonormal import VectorArray, padded
+
+
+class Projection:
+    """The operators, the loads and the outputs on the known fields and on `W`.
+
+    Each array goes by affine term first, as in a `ReducedSystem`.
+
+    Attributes:
+        mass, stiffness: Between the fields.
+        damping: On `W`.
+        loads, momentum: The sources and `M v0`, tested with `W`.
+        outputs: What the rows of the outputs read of each field, of its highest derivative and,
+            for a wave, of its velocity.
+    """
+
+    def __init__(self, system: FullSystem, sources: Sources, outputs: OutputRows) -> None:
+        self._system, self._sources, terms = system, sources, len(system.reference)
+        self.mass, self.stiffness = np.zeros((2, terms, *[len(sources.fields)] * 2))
+        for matrix, images in (
+            (self.mass, sources.mass_images),
+            (self.stiffness, sources.stiffness_images),
+        ):
+            for term, image in images.items():
+                matrix[term] = system.layout.sum(sources.fields @ image.T)
+                matrix[term, :, 0] = matrix[term, 0] = matrix[term, :, 0]
+        for term, mass in () if system.operators.has_symmetric_mass else system.pencil.mass.items():
+            liftings = sources.fields[1:]  # Their corrections need the skew part too.
+            self.mass[term, 1:, 1:] = system.layout.sum(liftings @ mass(liftings).T)
+        self.damping, self.momentum = np.zeros((terms, 0, 0)), np.zeros((len(sources.momentum), 0))
+        self.loads = np.zeros((terms, 0, sources.loads.shape[1]))
+        self._readers = [outputs.fields, outputs.rates, *[outputs.damping] * system.is_wave]
+        self.outputs = self._read(sources.fields)
+        self.outputs[0, :, :, 0] = outputs.of_initial
+
+    @property
+    def size(self) -> int:
+        """The number of vectors of `W` that have been taken in."""
+        return self.loads.shape[1]
+
+    def _read(self, fields: Array) -> Array:
+        return self._system.layout.sum(np.array([rows @ fields.T for rows in self._readers]))
+
+    def extend(self, space: VectorArray, fields: Array, images: dict[str, Vectors]) -> None:
+        """Take in the last vectors of `space`.
+
+        Args:
+            space: `W`.
+            fields: Those vectors on all unknowns.
+            images: The operators and their transposes times the vectors, by name.
+        """
+        layout, sources, vectors = self._system.free.layout, self._sources, space.rows[self.size :]
+        new, width = slice(-len(vectors), None), len(sources.fields) + space.size
+        self.mass, self.stiffness = (
+            padded(a, len(a), width, width) for a in (self.mass, self.stiffness)
+        )
+        for name, matrix, of_known in (
+            ("mass", self.mass, sources.mass_images),
+            ("stiffness", self.stiffness, sources.stiffness_images),
+        ):
+            for term, image in images[name].items():
+                across, column = layout.sum(of_known[term] @ fields.T), space.test(image)
+                transposed = images.get(f"{name}_transposed")
+                row = column if transposed is None else space.test(transposed[term])
+                matrix[term, new, :] = np.vstack([across, row]).T
+                matrix[term, :, new] = np.vstack([across, column])
+        tested = layout.sum(sources.loads @ vectors.T).transpose(0, 2, 1)
+        self.loads = np.concatenate([self.loads, tested], axis=1)
+        self.outputs = np.concatenate([self.outputs, self._read(fields)], axis=3)
+        if self._system.is_wave:
+            self.momentum = np.hstack([self.momentum, layout.sum(sources.momentum @ vectors.T)])
+            self.damping = padded(self.damping, len(self.damping), space.size, space.size)
+            for term, image in images["damping"].items():
+                self.damping[term, :, new] = columns = space.test(image)
+                self.damping[term, new] = columns.T

@@ -1,0 +1,213 @@
+"""From a growing trial space to the reduced system on it."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from ...common.checks import Array
+from ...common.dense import combine
+from ...full.liftings.massless import MasslessSolver
+from ...full.liftings.sources import Sources
+from ...full.outputs import OutputRows
+from ...full.system.energy import energy_factors, energy_terms
+from ...full.system.full_system import FullSystem
+from ...full.system.mass import norm_terms
+from ...full.system.ports import Vectors
+from ...linalg.definiteness import IndefiniteError
+from ...linalg.pool import SolverPool
+from ...linalg.sparse import weighted_sum
+from ...rom.fields import FieldBasis
+from ...rom.stability import Growth, Stability
+from ...rom.system import ReducedSystem, WaveArrays
+from ..residual.riesz import RieszBasis
+from ..residual.terms import ResidualTerms
+from ..settings import Settings
+from ..stability.coercivity import energy_limits, term_limits
+from ..stability.growth import LEAST_MARGIN
+from .components import ComponentForms
+from .projection import Projection
+from .trial_space import TrialSpace
+from .wave_terms import rayleigh_factors, wave_basis, wave_constants, with_damping
+
+
+class Reductor:
+    """Keeps the Galerkin matrices and the residual in step with the trial space.
+
+    To make it is to solve at the first Laplace point `s = 1 / T`, whose solver gives the dual
+    norms. After vectors are added to `space`, `take_in` projects on them.
+
+    Args:
+        system: The problem.
+        pool: Its solvers.
+        sources: Its known fields and right-hand sides.
+        outputs: The rows of its outputs.
+        settings: The arguments of `reduce`.
+        accuracy: The relative accuracy of the first dual norms.
+
+    Attributes:
+        system: The problem, in the precision that it needs.
+        rayleigh: The factors on `M` and `A`, if there is a damping and it is their sum.
+
+    Raises:
+        IndefiniteError: If the energy is not positive.
+    """
+
+    def __init__(
+        self,
+        system: FullSystem,
+        pool: SolverPool,
+        sources: Sources,
+        outputs: OutputRows,
+        settings: Settings,
+        accuracy: float,
+    ) -> None:
+        self.pool, self.sources, self.t_end = pool, sources, (t_end := settings.t_end)
+        energy = energy_terms(system, system.free, t_end)
+        whole, lowest_frequency = weighted_sum(energy, system.reference), 0.0
+        if system.is_wave:
+            system, basis, lowest_frequency = wave_basis(system, pool, whole, t_end, settings.tol)
+        else:
+            basis = RieszBasis(pool, whole)
+        self.system, self._outputs, operators = system, outputs.matrices, system.operators
+        self._stability = Stability(
+            system.growth,
+            energy_limits(pool, energy, system),
+            term_limits(pool, norm_terms(system, system.free.mass), system, "m", is_mass=True),
+            np.array(outputs.fastest_rate),
+        )
+        self._dropped_load = sources.drop_rounding(basis.dual_norms, basis.energy.diagonal, t_end)
+
+        # Then `W` holds fields that are in balance where there is no mass. The residual is zero
+        # there, so an adjoint may take its own part without mass, which `W` could not hold.
+        balancer = of_adjoints = None
+        if operators.has_singular_mass and operators.has_one_term and not operators.symmetric:
+            balancer = MasslessSolver(system, pool, system.reference)
+            of_adjoints = MasslessSolver(system.transposed(), pool, system.reference)
+        self._shift = energy_factors(system, t_end)["mass"]
+        self.rayleigh = rayleigh_factors(system) if system.is_wave else None
+        self.space = TrialSpace(system, basis, balancer)
+        self.residual = ResidualTerms(
+            system,
+            basis,
+            sources,
+            outputs.fields,
+            self._shift,
+            accuracy,
+            self.rayleigh,
+            of_adjoints,
+        )
+        self._components = ComponentForms(system, pool, sources, t_end)
+        self._projection, self._precise_modes = Projection(system, sources, outputs), False
+        if system.is_wave:
+            columns = sources.columns
+            self._wave_constants = wave_constants(
+                system, pool, basis, outputs, self.rayleigh, t_end
+            ) | {
+                "lowest_frequency": np.array(lowest_frequency),
+                "initial_slopes": 1.0 * (np.arange(len(columns.vectors)) == columns.of_velocity),
+            }
+            self.space.add(sources.velocities)
+            self.take_in(accuracy)
+
+    @property
+    def has_own_damping(self) -> bool:
+        """Whether there is a damping that is not Rayleigh's, and so has its own Krylov space."""
+        return self.system.is_wave and self.rayleigh is None
+
+    def take_in(self, accuracy: float, from_residual: bool = False) -> None:
+        """Project on the new vectors of `space`, and represent their images.
+
+        Args:
+            accuracy: The relative accuracy of the representatives.
+            from_residual: Whether the vectors solve `(s M + A) x = r` for residuals `r`. Then `A x`
+                is a mix of `M x` and `r`, which spares a solve for its dual norm.
+        """
+        vectors = self.space.rows[self._projection.size :]
+        if not len(vectors):
+            return
+        self._forget()
+        images, fields = self._images(vectors), self.system.unknowns.embedded(vectors)
+        self._projection.extend(self.space.vectors, fields, images)
+        self._require_margin(len(vectors))
+        self._components.extend(fields, self.space.vectors)
+        if self.residual.transpose_follows:
+            self.space.include_in_basis()
+        self.residual.extend(vectors, self.space.size, images, accuracy, from_residual)
+
+    def _images(self, vectors: Array) -> dict[str, Vectors]:
+        """The operators times some vectors, and so their transposes where those differ."""
+        operators, structure = dict(self.system.free.operators), self.system.operators
+        if self.rayleigh is not None:
+            operators["damping"] = {}
+        symmetries = {"stiffness": structure.symmetric, "mass": structure.has_symmetric_mass}
+        for name in (name for name, is_symmetric in symmetries.items() if not is_symmetric):
+            operators[f"{name}_transposed"] = {q: a.transposed for q, a in operators[name].items()}
+        return {
+            name: {q: a(vectors) for q, a in terms.items()} for name, terms in operators.items()
+        }
+
+    def _require_margin(self, count: int) -> None:
+        """An energy that is barely positive needs a shift too. `W` shows that at no cost."""
+        system = self.system
+        masses = combine(system.reference, self._projection.mass).diagonal()[-count:]
+        is_first_try = not system.is_wave and system.growth == Growth()
+        if is_first_try and system.layout.any(LEAST_MARGIN / 2 * self._shift * masses > 1):
+            raise IndefiniteError("The problem is singular to rounding. Shorten t_end.")
+
+    def tighten(self, factors: dict[str, Array]) -> bool:
+        """Shrink each solver error by its factor. Return whether any could shrink."""
+        self._forget()
+        return self.residual.tighten(factors, self.space.rows)
+
+    def use_precise_modes(self) -> None:
+        """From now on, have the reduced system diagonalised to the best accuracy."""
+        self._forget()
+        self._precise_modes = True
+
+    def _forget(self) -> None:
+        vars(self).pop("reduced", None)
+
+    @cached_property
+    def reduced(self) -> ReducedSystem:
+        """The reduced system on `W` as it is now."""
+        system, projection, in_basis = self.system, self._projection, self.space.in_basis
+        reduced = ReducedSystem(
+            equation=system.pencil.equation,
+            t_end=self.t_end,
+            parameters=system.parameters,
+            symmetric=system.operators.symmetric,
+            symmetric_mass=system.operators.has_symmetric_mass,
+            has_singular_mass=system.operators.has_singular_mass,
+            boundary_columns=np.array(self.sources.columns.is_boundary),
+            known=self.sources.known,
+            mass=projection.mass,
+            stiffness=projection.stiffness,
+            loads=projection.loads,
+            dropped_load=self._dropped_load,
+            projected_initial=np.zeros(self.space.size),
+            residual=self.residual.residual(in_basis),
+            stability=self._stability,
+            outputs=replace(
+                self._outputs, fields=projection.outputs[0], rates=projection.outputs[1]
+            ),
+            components=self._components.matrices,
+            precise_modes=np.array(self._precise_modes),
+        )
+        if not system.is_wave:
+            return reduced
+        waves = WaveArrays(
+            damping=projection.damping,
+            momentum=projection.momentum,
+            output_damping=projection.outputs[2],
+            is_cluster=self._components.is_cluster,
+            **self._wave_constants,
+        )
+        return with_damping(reduced, waves, in_basis, self.rayleigh)
+
+    def fields(self, coordinates: Array) -> FieldBasis:
+        """Return the known fields and then some combinations of `W`, in the user's units."""
+        system, free = self.system, self.space.combined(coordinates)
+        rows = np.vstack([self.sources.fields, system.unknowns.embedded(free)])
+        rows *= system.units
+        return FieldBasis(system.origin.space, system.origin.space.from_owned(rows))

@@ -1,1 +1,0 @@
-"""The small model: its integrators, its bounds and its solutions (private)."""

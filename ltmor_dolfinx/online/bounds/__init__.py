@@ -1,1 +1,0 @@
-"""The theorems: for the field, for each component and for each output."""

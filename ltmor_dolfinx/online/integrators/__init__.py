@@ -1,1 +1,0 @@
-"""Time integration of diagonalised small systems: exact, or by a scheme."""

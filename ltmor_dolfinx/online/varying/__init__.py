@@ -1,1 +1,0 @@
-"""Heat problems whose parameters vary in time: their integrators, and their theorem."""

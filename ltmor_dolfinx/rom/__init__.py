@@ -1,0 +1,1 @@
+"""The reduced system as data: its terms, parameters, inputs and outputs (private)."""

@@ -1,0 +1,95 @@
+"""Everything in a model but its fields, with the report of its reduction."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..common.checks import Array
+from .inputs.channels import Channel
+from .outputs import OutputTolerances
+from .system import ReducedSystem
+
+LOOSEST_TOL = 1.0
+"""The largest tolerance. A larger relative bound says nothing, and always gives a warning."""
+
+
+@dataclass(frozen=True)
+class Report:
+    """The work that went into a model.
+
+    Attributes:
+        laplace_points: The values of `s` at which `s M + A`, or `s^2 M + s C + A`, was solved.
+        factorisations: Factorisations, counting the set-ups of preconditioners too.
+        solves: Right-hand sides solved, those for the bound included.
+        seconds: Wall time by stage.
+        solver: The linear solver of the first Laplace point.
+        groups: The number of groups of ranks.
+        trial_dimension: The size of the space from which the basis was drawn.
+        error_bound: The bound for the problem's own signals up to `t_end`. With parameters it is
+            the worst one on a sample, not on the whole range.
+        parameter_samples: The size of that sample; 0 without parameters.
+    """
+
+    laplace_points: tuple[complex, ...]
+    factorisations: int
+    solves: int
+    seconds: dict[str, float]
+    solver: str
+    groups: int
+    trial_dimension: int
+    error_bound: float
+    parameter_samples: int
+
+
+@dataclass(frozen=True, eq=False)
+class Contents:
+    """The part of a model whose size does not depend on the mesh.
+
+    Attributes:
+        modes: In coordinates of `W`: the basis of the small model, then any modes in reserve.
+        rank: How many of them the small model has.
+        outputs: The shape of each output at one time. Their rows follow each other in this order.
+        unknowns: The number of free unknowns of the full problem.
+        any_input: Whether it was built for any signals; None if its file does not say.
+    """
+
+    system: ReducedSystem
+    modes: Array
+    rank: int
+    singular_values: Array
+    channels: tuple[Channel, ...]
+    outputs: dict[str, tuple[int, ...]]
+    tol: float
+    output_tolerances: OutputTolerances
+    unknowns: int
+    report: Report
+    any_input: bool | None
+
+
+def split_outputs(shapes: dict[str, tuple[int, ...]], values: Array) -> dict[str, Array]:
+    """Values by time and row, as one array for each output."""
+    outputs, first = {}, 0
+    for name, shape in shapes.items():
+        last = first + int(np.prod(shape))
+        outputs[name] = values[:, first:last].reshape(len(values), *shape).copy()
+        first = last
+    return outputs
+
+
+def row_names(shapes: dict[str, tuple[int, ...]]) -> list[str]:
+    """Return a name for each row of the outputs, such as `tip[2]` for a component."""
+    return [
+        f"{name}[{i}]" if shape else name
+        for name, shape in shapes.items()
+        for i in range(int(np.prod(shape)))
+    ]
+
+
+def describe_misses(shapes: dict[str, tuple[int, ...]], bound_ratios: Array) -> str:
+    """Return a clause on the rows whose bound exceeds their tolerance; empty if none does."""
+    pairs = zip(row_names(shapes), bound_ratios.tolist(), strict=True)
+    return "; of ".join(
+        f"the output {name!r} is {bound_ratio:.3g} times its tolerance"
+        for name, bound_ratio in pairs
+        if not bound_ratio <= 1
+    )

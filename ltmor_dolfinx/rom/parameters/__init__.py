@@ -1,0 +1,1 @@
+"""Parameters: their ranges, their signals in time, and the setting of one run."""

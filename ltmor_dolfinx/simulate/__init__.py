@@ -1,0 +1,1 @@
+"""Running a model: `solve`, its solutions and warnings, and simulations (private)."""

@@ -1,0 +1,80 @@
+"""The warning for a run that misses a tolerance: what it misses, why, and what would help."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from ..common.checks import Array, listing
+from ..estimate.estimator import Errors
+from ..integrate.run import Run
+from ..rom.contents import Contents, describe_misses
+from ..rom.inputs.channels import Channel, input_names
+
+_SAME_END = 1e-9  # A sum of time steps misses t_end by rounding.
+
+
+@dataclass(frozen=True, eq=False)
+class Case:
+    """What drives a run.
+
+    Attributes:
+        channels: The inputs.
+        values: The values of the parameters.
+        signals: The signals of the parameters that follow one in place of their value.
+        has_other_inputs: Whether any input has another signal than the model's own.
+    """
+
+    channels: Sequence[Channel]
+    values: Array
+    signals: Sequence[Channel]
+    has_other_inputs: bool
+
+
+def missed_tolerances(contents: Contents, errors: Errors) -> str:
+    """Return sentences on the tolerances that a run misses; none if it meets all."""
+    sentences = []
+    if not errors.field <= contents.tol:
+        sentences.append(f"The error bound {errors.field:.2e} is above tol = {contents.tol:.2e}.")
+    if missed := describe_misses(contents.outputs, errors.bound_ratios):
+        sentences.append(f"The bound of {missed}.")
+    return " ".join(sentences)
+
+
+def likely_cause(contents: Contents, case: Case, run: Run) -> str:
+    """Return sentences on why a run misses a tolerance, with a remedy."""
+    galerkin, end, t_end = run.model.galerkin, run.excitation.end, contents.system.t_end
+    own = contents.system.parameters.signals
+    if galerkin.setting.varies and galerkin.mixing.unbounded.any():
+        return (
+            "An output that reads fields without mass has no bound while a parameter that acts "
+            "on them varies. Read it where there is mass, or give it output_tol=math.inf."
+        )
+    if contents.report.error_bound > contents.tol:
+        return f"Rank {contents.rank} does not reach it for the model's own signals either."
+    if end > t_end * (1 + _SAME_END):
+        return f"The model was built up to t = {t_end:g}. Reduce again with t_end={end:g}."
+    varying = input_names(galerkin.setting.channels)
+    if unforeseen := [name for name in varying if name not in input_names(own)]:
+        return (
+            f"It was built for constant values of {listing(unforeseen)}. Give that Parameter a "
+            "signal=, and reduce with any_input=True."
+        )
+    has_other_signals = case.has_other_inputs or list(case.signals) != list(own)
+    is_early = end < t_end * (1 - _SAME_END)
+    if has_other_signals and not contents.any_input:
+        return "It was built for other signals. Reduce with any_input=True, or a smaller tol."
+    if is_early:
+        return f"It is relative to the solution up to t = {end:g}. Reduce with that t_end."
+    if has_other_signals:
+        return (
+            "Even with any_input=True, the errors of other signals add up with each change. "
+            "Reduce with a smaller tol, or with such signals as the problem's own."
+        )
+    if run.excitation.theta is not None:
+        return (
+            "The steps excite shapes that the exact solution lacks. Use scheme='exact' or "
+            "shorter steps, or reduce with any_input=True or a smaller tol."
+        )
+    return (
+        "The parameters or the signals differ from those sampled, or reduce fell short. Reduce "
+        "with a smaller tol, or give output_tol= what the outputs need."
+    )

@@ -1,0 +1,82 @@
+"""From the inputs of a model to the signals of one run."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ..common.checks import Array
+from ..rom.inputs.channels import (
+    Channel,
+    approximations,
+    errors_at,
+    first_span,
+    less_offsets,
+    prepared,
+    values_at,
+)
+from ..rom.inputs.excitation import Excitation
+from ..rom.inputs.supports import check_support
+from ..rom.system import ReducedSystem
+
+
+def excite(
+    system: ReducedSystem,
+    channels: Sequence[Channel],
+    times: Array,
+    theta: float | None,
+    tol: float,
+) -> tuple[Excitation, Sequence[Channel]]:
+    """Return the signals of a run, and the channels with the pieces that were fitted for it.
+
+    Args:
+        system: The reduced system.
+        channels: The inputs.
+        times: The times, from 0.
+        theta: The implicit weight of a stepping scheme; None for exact integration.
+        tol: The tolerance of the model, from which the accuracy of the fits follows.
+    """
+    values = values_at(channels, times)
+    signals = less_offsets(channels, values)
+    signals[0, system.boundary_columns] = 0
+    pieces = []
+    if len(times) == 1:
+        theta, pieces = None, approximations(channels, first_span(channels, system.t_end), tol)
+    elif theta is None:
+        channels = prepared(channels, times, values, tol)
+        pieces = approximations(channels, times[-1], tol)
+    # Steps take a function's own values, so they need no search for its events.
+    caveats = [c.signal.caveat for c in channels if pieces or c.signal.function is None]
+    errors = errors_at(channels, times)
+    excitation = Excitation(times, signals, errors, theta, pieces, list(filter(None, caveats)))
+    if system.waves is not None:
+        excitation = _with_slopes(excitation, system, channels, tol)
+    return excitation, channels
+
+
+def _with_slopes(
+    given: Excitation, system: ReducedSystem, channels: Sequence[Channel], tol: float
+) -> Excitation:
+    """The signals of a wave, followed by the slopes of its supports."""
+    supports, end, first_slopes = (
+        system.boundary_columns,
+        given.end,
+        system.wave_arrays.initial_slopes,
+    )
+    firsts = np.cumsum([0, *(channel.columns for channel in channels)])
+    for channel, first in zip(channels, firsts, strict=False):
+        if supports[first] and end > 0:
+            check_support(channel, channel.signal.approximation(end, tol), end)
+    given = replace(given, first_slopes=first_slopes)
+    if not supports.any():
+        return given
+    slopes, errors = given.slopes
+    return replace(
+        given,
+        values=np.hstack([given.values, slopes[:, supports]]),
+        errors=np.hstack(
+            [0 * errors if given.errors is None else given.errors, errors[:, supports]]
+        ),
+        pieces=given.pieces and system.equation.driving(given.pieces, supports),
+        first_slopes=np.append(first_slopes, np.zeros(supports.sum())),
+    )

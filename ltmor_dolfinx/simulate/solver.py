@@ -1,0 +1,186 @@
+"""From a model and a case to a run with its errors, and the warnings that it calls for."""
+
+import warnings
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..common.checks import AccuracyWarning, Array, listing
+from ..common.memo import Memo
+from ..estimate.choice import estimator_for, theorem_for
+from ..estimate.estimator import Errors
+from ..estimate.residual_estimator import field_bound
+from ..integrate.choice import integrator_for, schemes_of, states_at
+from ..integrate.protocols import States
+from ..integrate.run import Run
+from ..integrate.small_model import SmallModel
+from ..rom.contents import Contents, row_names
+from ..rom.galerkin import GalerkinSystem
+from ..rom.inputs.channels import (
+    Channel,
+    approximations,
+    input_names,
+    prepared,
+    unchanged,
+    values_at,
+    why_inexact,
+)
+from ..rom.inputs.excitation import Excitation
+from ..rom.parameters.setting import Setting, beyond_ranges, own_setting, setting_of
+from ..rom.parameters.signals import parameter_values, places, require_may_vary, resolve, why_fixed
+from ..signals.signal import Signal
+from .diagnosis import Case, likely_cause, missed_tolerances
+from .excite import excite
+from .kinks import spike_warning
+from .trace import RunTrace
+
+
+class Solver:
+    """Puts together the integrator and the estimator of a model, for each case.
+
+    It keeps what it has computed for the last values of the parameters. Its warnings point to the
+    caller of the public function that calls it.
+    """
+
+    def __init__(self, contents: Contents) -> None:
+        self.contents = contents
+        self._fixed_states = Memo(partial(_fixed_states, contents), 1)
+        self._models = Memo(partial(_on_modes, contents), 2)  # With and without the reserve.
+        self._estimators = Memo(partial(estimator_for, contents=contents), 1)
+
+    def require_may_vary(self, names: Iterable[str]) -> None:
+        """Refuse a parameter that may not vary in time."""
+        system = self.contents.system
+        require_may_vary(system.parameters, names, system.equation.order, system.mass_terms)
+
+    def may_vary(self, name: str) -> bool:
+        """Return whether a parameter may vary in time."""
+        system = self.contents.system
+        return not why_fixed(system.parameters, name, system.equation.order, system.mass_terms)
+
+    def small_model(
+        self, setting: Setting, scheme: str = "exact", rank: int | None = None
+    ) -> SmallModel:
+        """Return the model on `rank` modes; by default on all, those in reserve included.
+
+        Under a schedule it always takes all modes.
+        """
+        contents, system = self.contents, self.contents.system
+        if setting.varies:
+            return _on_modes(contents, states_at(system, setting, contents.tol, scheme), None)
+        kind = integrator_for(system, setting, scheme).states
+        states = self._fixed_states(kind, *setting.middle.tolist())
+        return self._models(states, contents.modes.shape[1] if rank is None else rank)
+
+    def at_fixed(self, given: Mapping[str, Any] | None, user: str) -> SmallModel:
+        """Return the model for a `user`, such as "A subcircuit", that takes only fixed values."""
+        parameters, times = (
+            self.contents.system.parameters,
+            np.array([0, self.contents.system.t_end]),
+        )
+        values, signals = resolve(parameters, given)
+        signals = prepared(signals, times, values_at(signals, times), self.contents.tol)
+        setting = setting_of(parameters, values, signals, times)
+        if setting.varies:
+            names = input_names(setting.channels)
+            example = setting.middle[parameters.names.index(names[0])]
+            raise ValueError(
+                f"{user} needs fixed parameters, but {listing(names)} follows a signal. Give it a "
+                f"number, as in parameters={{{names[0]!r}: {example:g}}}."
+            )
+        _warn(beyond_ranges(setting))
+        return self.small_model(setting)
+
+    def with_inputs(self, given: Mapping[str, Any] | None) -> SmallModel:
+        """Return the model in which each parameter may vary, unless it is `given` or must not.
+
+        The middle of its schedule has the values at t = 0.
+        """
+        system = self.contents.system
+        parameters = system.parameters
+        values, own = resolve(parameters, given, numbers_only=True)
+        start = Setting.fixed(parameters, parameter_values(parameters, values, own, np.zeros(1))[0])
+        _warn(beyond_ranges(start))
+        names = [n for n in parameters.names if n not in (given or {}) and self.may_vary(n)]
+        if system.has_singular_mass:  # `W` lacks the fields without mass for other values.
+            names = [name for name in names if name in input_names(own)]
+        channels = [Channel(name, Signal.of(0.0, "")) for name in names]
+        limits, where = start.limits.copy(), places(parameters, channels)
+        limits[:, where] = parameters.low[where], parameters.high[where]
+        return self.small_model(replace(start, channels=channels, limits=limits, end=system.t_end))
+
+    def run(self, times: Array, case: Case, scheme: str, *, whole: bool = False) -> RunTrace:
+        """Run at `times`, which start at 0. With `whole` it takes all modes, needed or not."""
+        contents, system = self.contents, self.contents.system
+        channels = unchanged(case.channels, "input", 1)
+        signals = unchanged(case.signals, "parameter", 1)
+        self.require_may_vary(input_names(signals))
+        theta = schemes_of(system.equation.order)[scheme]
+        with_pieces = theta is None and len(times) > 1
+        if with_pieces:
+            signals = prepared(signals, times, values_at(signals, times), contents.tol)
+        setting = setting_of(system.parameters, case.values, signals, times, with_pieces)
+        _warn(beyond_ranges(setting))
+
+        model = self.small_model(setting, scheme, None if whole else contents.rank)
+        integrator = integrator_for(system, setting, scheme)
+        estimator = self._estimators(model.space)
+        excitation, fitted = excite(system, channels, times, theta, contents.tol)
+        run = Run(model, integrator, excitation)
+        errors, has_other_times = estimator(run), theta is not None or times[-1] > system.t_end
+        if model.rank < contents.modes.shape[1] and self._needs_reserve(errors, has_other_times):
+            run = Run(self.small_model(setting, scheme), integrator, excitation)
+            errors = estimator(run)
+
+        seen = [c.signal for c in signals if with_pieces or c.signal.function is None]
+        for caveat in [*excitation.caveats, *(signal.caveat for signal in seen)]:
+            _warn(caveat)
+        _warn(spike_warning(run, row_names(contents.outputs)))
+        if misses := missed_tolerances(contents, errors):
+            cause = likely_cause(contents, case, run)
+            if errors.is_limited_by_data:
+                cause = f"That is because {why_inexact([*fitted, *signals])}."
+            _warn(f"{misses} {cause}")
+        return RunTrace(run, errors)
+
+    def _needs_reserve(self, errors: Errors, has_other_times: bool) -> bool:
+        """Whether to run again on all modes: for shapes, or single times, that the POD cut off."""
+        system = self.contents.system
+        is_unforeseen = has_other_times or bool(system.components.count or system.parameters.names)
+        field_misses = errors.field > self.contents.tol and is_unforeseen
+        return bool(field_misses or errors.bound_ratios.max(initial=0) > 1)
+
+
+def _fixed_states(
+    contents: Contents, kind: Callable[[GalerkinSystem, float], States], *values: float
+) -> States:
+    setting = Setting.fixed(contents.system.parameters, np.array(values))
+    return kind(GalerkinSystem(contents.system, setting), contents.tol)
+
+
+def _on_modes(contents: Contents, states: States, rank: int | None) -> SmallModel:
+    return SmallModel(*states.nested(contents.modes[:, :rank]))
+
+
+def truncated(contents: Contents, rank: int) -> Contents:
+    """Return a model on its first `rank` modes, with their bound at the default parameters."""
+    system, tol = contents.system, contents.tol
+    setting = own_setting(system.parameters, system.parameters.default, system.t_end)
+    model = _on_modes(contents, states_at(system, setting, tol), rank)
+    parts = approximations(contents.channels, system.t_end, tol)
+    parts = system.equation.driving(parts, system.boundary_columns)
+    excitation = Excitation.throughout(parts, np.array([0, system.t_end]), system.boundary_columns)
+    trajectory = integrator_for(system, setting)(model.own, excitation)
+    proof = theorem_for(model.space, tol).apply(trajectory, excitation)
+    bound = field_bound(proof, model, proof.field(sharp=True), tol)
+    samples = min(contents.report.parameter_samples, 1)
+    report = replace(contents.report, error_bound=bound, parameter_samples=samples)
+    return replace(contents, modes=contents.modes[:, :rank], rank=rank, report=report)
+
+
+def _warn(message: str | None) -> None:
+    if message:
+        warnings.warn(message, AccuracyWarning, stacklevel=4)
