@@ -29,19 +29,16 @@ class OutputRows:
     """The outputs as rows on all unknowns. The arrays go by affine term, row and unknown.
 
     Attributes:
-        fields: What multiplies the field.
-        rates: What multiplies its highest derivative in time.
-        damping: For a wave, what multiplies the velocity.
+        by_operator: By the name of an operator, the rows on the derivative that it multiplies.
+            Those of the stiffness read the field itself.
         of_initial: The outputs of `u0`, by affine term and row.
         matrices: The outputs of a reduced system, with no fields in them yet.
         fastest_rate: An upper bound on the reference `E` as a multiple of the reference `M`.
-        damping_norms: The norms of the rows `damping` in the inverse mass.
+        damping_norms: The norms of the damping's rows in the inverse mass.
         source_norms: For a wave, the norms of the sources in the inverse mass.
     """
 
-    fields: Array
-    rates: Array
-    damping: Array
+    by_operator: dict[str, Array]
     of_initial: Array
     matrices: OutputMatrices
     fastest_rate: float
@@ -68,8 +65,10 @@ def output_rows(system: FullSystem, pool: SolverPool, sources: Sources, t_end: f
         tests, massless = _with_massless_tests(adjoint, pool, read, tests)
         given = padded(given, terms, len(tests))
 
-    fields, rates = given + _images(system, "stiffness", tests), _images(system, "mass", tests)
-    damping = _images(system, "damping", tests) if system.is_wave else rates[:, :0]
+    by_operator = {name: _images(system, name, tests) for name in system.pencil.operators}
+    fields = by_operator["stiffness"] = given + by_operator["stiffness"]
+    rates = by_operator["mass"]
+    damping = by_operator.get("damping", rates[:, :0])
     columns, loads = sources.columns, np.zeros((terms, len(tests), len(sources.columns.vectors)))
     for column, vectors in enumerate(columns.vectors):
         for term, vector in {} if columns.is_boundary[column] else vectors.items():
@@ -97,9 +96,7 @@ def output_rows(system: FullSystem, pool: SolverPool, sources: Sources, t_end: f
         massless=massless,
         start=start,
     )
-    return OutputRows(
-        fields, rates, damping, layout.sum(of_initial), matrices, fastest_rate, *wave_norms
-    )
+    return OutputRows(by_operator, layout.sum(of_initial), matrices, fastest_rate, *wave_norms)
 
 
 def _stated_rows(adjoint: FullSystem, pool: SolverPool) -> tuple[Array, Array, Array, Array]:

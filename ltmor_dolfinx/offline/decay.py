@@ -18,6 +18,7 @@ from ..linalg.sparse import SparseMatrix, weighted_sum
 from ..rom.stability import Growth, coercivity_at
 from ..rom.system import ReducedSystem
 from .space.reductor import Reductor
+from .tactics import tactics_for
 
 # Rates, as multiples of `1 / T`.
 _ENOUGH = 1.0  # A higher one would sharpen a bound by under a third, and cost more solves.
@@ -43,7 +44,7 @@ def _decay_rate(reductor: Reductor) -> float:
     It is negative for an insulated body, and minus infinity if none is shown.
     """
     system, own = reductor.system, 1 / reductor.t_end
-    if system.is_wave or system.growth != Growth():
+    if not tactics_for(system).may_shift or system.growth != Growth():
         return -np.inf
     reductor.reduced  # noqa: B018  (on all ranks)
     slowest = on_first_rank(system.layout.comm, lambda: _slowest_rate(reductor)) / own

@@ -17,13 +17,14 @@ from ..linalg.definiteness import IndefiniteError
 from .greedy import IllConditionedError
 from .settings import Settings
 from .stability.growth import with_growth
+from .tactics import tactics_for
 
 Result = TypeVar("Result")
 
 # The accuracy of the data that an `update` sets, as a share of the tolerance.
 _DATA_SHARE = 1e-6  # The bound takes their error through a few loose factors.
 _DATA_SHARE_FOR_OUTPUTS = 1e-8  # An output can be a thousand times as sensitive as the field.
-_DATA_SHARE_OF_WAVES = 1e-2  # On top: their errors add up over the periods.
+
 _BEST_DATA = 1e-13  # Relative. Assembly rounds by nearly this much.
 
 
@@ -53,7 +54,7 @@ def with_formulation(
         try:
             return _in_enough_precision(work, _formulate(system, settings, progress), progress)
         except IndefiniteError:
-            if stated.is_wave:
+            if not tactics_for(stated).may_shift:
                 raise
             progress.log("The energy is not positive; starting again with another.")
     with progress.stage("bound"):
@@ -97,7 +98,7 @@ def _typical_data(system: FullSystem, t_end: float) -> Array:
 def _formulate(system: FullSystem, settings: Settings, progress: Progress) -> Formulation:
     outputs = settings.output_tolerances
     share = _DATA_SHARE_FOR_OUTPUTS if outputs.wanted.any() else _DATA_SHARE
-    share *= _DATA_SHARE_OF_WAVES if system.is_wave else 1
+    share *= tactics_for(system).data_share
     tol = outputs.values[~outputs.absolute].min(initial=settings.tol)
     with progress.stage("inputs", "samples"):
         columns = gather_columns(system, settings.t_end, max(share * tol, _BEST_DATA), progress)

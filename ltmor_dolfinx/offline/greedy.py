@@ -33,6 +33,7 @@ from .enrich.enrichments import Enricher
 from .enrich.shifted_solves import ShiftedSolves
 from .settings import PARAMETRIC_SPACE_SHARE, SPACE_SHARE, WHOLE_SPACE_SHARE, Settings
 from .space.reductor import Reductor
+from .tactics import tactics_for
 from .training.sample import ParameterSample
 from .training.training_set import TrainingSet
 
@@ -71,7 +72,11 @@ class Greedy:
         progress: Progress,
     ) -> None:
         self._reductor, self._system, self._groups = reductor, reductor.system, solves.count
-        self._settings, self._progress = settings, progress
+        self._settings, self._progress, self._tactics = (
+            settings,
+            progress,
+            tactics_for(self._system),
+        )
         self._has_fixed_rank, parameters = settings.rank is not None, reductor.system.parameters
         self._training = training.with_tol(_FIRST_TOL) if self._has_fixed_rank else training
         self._spectra = Spectra(reductor.system, settings.t_end)
@@ -133,8 +138,8 @@ class Greedy:
             samples = self._sample, self._fresh_sample
             basis = compress_space(self._reductor, self._training, self._settings, *samples)
         self._check(basis)
-        is_of_wave = self._system.is_wave and self._obstacle == AT_ROUNDING
-        return replace(basis, obstacle=WAVE_ROUNDING if is_of_wave else self._obstacle)
+        adds_up = self._tactics.rounding_adds_up and self._obstacle == AT_ROUNDING
+        return replace(basis, obstacle=WAVE_ROUNDING if adds_up else self._obstacle)
 
     def _check(self, basis: ReducedBasis) -> None:
         """End the round with the model that was drawn from the space."""
@@ -219,7 +224,7 @@ class Greedy:
                 progress.count(space.size - before, f"bound {error:.1e}")
                 if space.size == before or all(t.has_stalled(error, self._system) for t in tasks):
                     obstacle = AT_ROUNDING
-            if obstacle and not self._system.is_wave and all(e.for_outputs for _, e in work):
+            if obstacle and self._tactics.has_adjoints and all(e.for_outputs for _, e in work):
                 self._advisor = Advisor(self._spectra, _STALL_MARGIN * error)  # Adjoints may gain.
             elif obstacle:
                 self._obstacle = obstacle
@@ -231,7 +236,7 @@ class Greedy:
         if self._reductor.space.size >= MAX_DIMENSION:
             return f"the trial space reached its limit of {MAX_DIMENSION} vectors"
         to_go = vectors_to_go(task.convergence)
-        if self._system.is_wave:  # Its space grows by leaps, so a stall is not left to the next.
+        if self._tactics.oscillates:  # The space grows by leaps, so a stall cannot wait.
             if task.has_stalled(error, self._system):
                 return AT_ROUNDING
             is_hopeless = wave_is_out_of_reach(self._reductor, to_go, self._is_for_one_run)

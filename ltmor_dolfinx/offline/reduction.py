@@ -23,6 +23,7 @@ from .greedy import Greedy
 from .settings import SPACE_SHARE, Settings
 from .shortfall import shortfall
 from .space.reductor import Reductor
+from .tactics import tactics_for
 from .training.training_set import TrainingSet
 
 _MANY_COLUMNS = 10  # From so many, the residual has enough directions to fill blocks of solves.
@@ -107,7 +108,7 @@ def _solver_pool(problem: Formulation) -> SolverPool:
         settings.petsc_options,
         settings.prefix,
         in_blocks=in_blocks,
-        one_by_one=system.is_wave and not in_blocks,
+        one_by_one=tactics_for(system).oscillates and not in_blocks,
     )
 
 

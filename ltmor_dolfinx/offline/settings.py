@@ -12,7 +12,7 @@ from .rule import MobiusRule
 SPACE_SHARE = 0.5
 MODEL_SHARE = 0.8
 WHOLE_SPACE_SHARE = MODEL_SHARE  # For a space that no POD cuts.
-WAVE_MODEL_SHARE = 0.92  # Its singular values may fall slowly, so that a margin costs many modes.
+
 PARAMETRIC_SPACE_SHARE = 0.35  # With parameters, the POD cuts the trial space itself as well.
 
 

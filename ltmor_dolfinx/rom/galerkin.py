@@ -182,16 +182,12 @@ class GalerkinSystem:
             )
 
         rows = of_values(mixing(outputs.fields), mixing(outputs.loads))
-        by_order = (
-            [outputs.rates]
-            if system.waves is None
-            else [system.waves.output_damping, outputs.rates]
-        )
-        of_rates = [mixing(by_term) * outputs.is_flux[:, None] for by_term in by_order]
+        of_rates = [mixing(outputs.rates) * outputs.is_flux[:, None]]
         if system.waves is None:
             on_signals = rows.on_signals[0], of_rates[0][:, known] @ self.known
             on_signals[1][:, 0] = 0
         else:  # The velocities of the known fields are signals themselves.
+            of_rates.insert(0, mixing(system.waves.output_damping) * outputs.is_flux[:, None])
             of_velocity, of_acceleration = (part[:, known] @ self.known_rates for part in of_rates)
             on_signals = rows.on_signals[0] + of_velocity, of_acceleration
         rows = Rows(on_signals, (*rows.on_state, *(part[:, system.free] for part in of_rates)))

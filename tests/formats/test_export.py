@@ -14,7 +14,7 @@ import scipy.signal
 import ufl
 from support import cases
 from support.fmus import by_fmpy, instance
-from support.varying_cases import FAN, POWER, cooled, piped, steps
+from support.varying_cases import FAN, POWER, cooled, leaky_pair, piped, steps
 from ufl import ds, dx, grad, inner
 
 import ltmor_dolfinx as ltmor
@@ -219,13 +219,7 @@ def test_a_pump_that_ramps(fmpy, tmp_path):
 
 def test_a_parameter_where_there_is_no_mass(fmpy, tmp_path):
     leak = steps([0, 0.5, 1], [1, 4, 4])
-    problem = ltmor.ParabolicProblem.from_matrices(
-        np.diag([1.0, 0]),
-        np.array([[1.0, -1], [-1, 1]]),
-        u0=np.array([1, 0.5]),
-        outputs={"x": np.array([1.0, 0])},
-        parameters={"k": ltmor.Parameter(1, 4, stiffness=np.diag([0, 1.0]), signal=leak)},
-    )
+    problem = leaky_pair(leak, "x")
     ltmor.reduce(problem, 1.0, tol=1e-4).export(tmp_path / "x.fmu")
     (x,) = by_fmpy(fmpy, tmp_path / "x.fmu", [0, 0.5, 1], {"k": leak}, ["x"])
     np.testing.assert_allclose(x, np.exp([0, -0.25, -0.65]), rtol=1e-8)

@@ -9,7 +9,7 @@ import scipy.integrate
 import ufl
 from support import cases
 from support.reference import fields_of
-from support.varying_cases import FAN, cooled, piped, steps
+from support.varying_cases import FAN, cooled, leaky_pair, piped, steps
 from ufl import ds, dx, grad, inner
 
 import ltmor_dolfinx as ltmor
@@ -214,15 +214,7 @@ def test_two_species_with_a_varying_exchange():
 @pytest.mark.parametrize("signal", [steps([0, 0.4, 1], [1, 4, 4]), lambda t: 1 + 3 * t])
 @pytest.mark.slow
 def test_a_parameter_where_there_is_no_mass(signal):
-    """x' + x - y = 0 and (1 + k) y - x = 0, so that x decays at the rate k / (1 + k)."""
-    leak = ltmor.Parameter(1, 4, stiffness=np.diag([0, 1.0]), signal=signal)
-    problem = ltmor.ParabolicProblem.from_matrices(
-        np.diag([1.0, 0]),
-        np.array([[1.0, -1], [-1, 1]]),
-        u0=np.array([1, 0.5]),
-        outputs={"x": np.array([1.0, 0])},
-        parameters={"k": leak},
-    )
+    problem = leaky_pair(signal, "x")
     solution = ltmor.reduce(problem, 1.0, tol=1e-4).solve([0.25, 1.0])
     rate = lambda t: signal(t) / (1 + signal(t))  # noqa: E731
     integrals = [scipy.integrate.quad(rate, 0, t, points=[0.4])[0] for t in solution.times]
@@ -230,13 +222,7 @@ def test_a_parameter_where_there_is_no_mass(signal):
 
 
 def test_an_output_without_mass_under_a_parameter_there_says_that_it_has_no_bound():
-    problem = ltmor.ParabolicProblem.from_matrices(
-        np.diag([1.0, 0]),
-        np.array([[1.0, -1], [-1, 1]]),
-        u0=np.array([1, 0.5]),
-        outputs={"y": np.array([0, 1.0])},
-        parameters={"k": ltmor.Parameter(2, 20, stiffness=np.diag([0, 1.0]), signal=FAN)},
-    )
+    problem = leaky_pair(FAN, "y", 2, 20)
     with pytest.warns(ltmor.AccuracyWarning) as caught:
         solution = ltmor.reduce(problem, 1.0, tol=1e-4).solve([0.3])
     assert "reads fields without mass has no bound" in str(caught[-1].message)

@@ -192,3 +192,14 @@ def piped(signal, cells=7):
     case.options["outputs"] = {"outlet": ltmor.Probe((1.0, 0.5))}
     case.options["parameters"] = {"speed": ltmor.Parameter(0.0, 3.0, constant=speed, signal=signal)}
     return Varying(case)
+
+
+def leaky_pair(signal, output, low=1, high=4):
+    """x' + x - y = 0 and (1 + k) y - x = 0, so that x decays at the rate k / (1 + k)."""
+    return ltmor.ParabolicProblem.from_matrices(
+        np.diag([1.0, 0]),
+        np.array([[1.0, -1], [-1, 1]]),
+        u0=np.array([1, 0.5]),
+        outputs={output: np.eye(2)["xy".index(output)]},
+        parameters={"k": ltmor.Parameter(low, high, stiffness=np.diag([0, 1.0]), signal=signal)},
+    )

@@ -12,6 +12,7 @@ from ...integrate.protocols import States
 from ...rom.inputs.channels import ROUGH_DATA
 from ...rom.parameters.setting import Setting
 from ...rom.system import ReducedSystem
+from ..tactics import tactics_for
 from ..training.runs import TrainingRun
 from ..training.training_set import TrainingSet
 from .advice import AT_ROUNDING, Advice, least_factors
@@ -232,7 +233,7 @@ def _has_weak_adjoints(system: ReducedSystem) -> bool:
 def _at_rounding(advice: Advice, dual: DualResidual) -> Advice:
     """The advice with rounding as its obstacle. A wave, where it adds up, asks for precision."""
     advice = replace(advice, obstacle=AT_ROUNDING)
-    if dual.system.equation.order == 1:
+    if not tactics_for(dual.system).rounding_adds_up:
         return advice
     return replace(advice, needs_precision=True, needs_precise_modes=True)
 

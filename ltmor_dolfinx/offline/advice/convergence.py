@@ -7,6 +7,7 @@ import numpy as np
 
 from ...full.system.full_system import FullSystem
 from ...rom.parameters.setting import Setting
+from ..tactics import tactics_for
 from .advice import Advice
 
 _RATE_WINDOW = 3  # Vectors, and estimates, over which a rate of convergence is measured.
@@ -55,7 +56,7 @@ class Task:
         has_doubled = sizes[-1] - sizes[last_gain] > sizes[last_gain] - sizes[0]
         if self.for_outputs and error < _ADJOINTS_TAKE_OVER:
             return len(sizes) - last_gain > 2
-        if system.is_wave:  # Its bound may pause at any higher level.
+        if tactics_for(system).oscillates:  # Its bound may pause at any higher level.
             return error < _NEAR_ROUNDING and sizes[-1] > _WAVE_PATIENCE * sizes[last_gain]
         is_final = error < _NEAR_ROUNDING or (
             has_doubled and (system.operators.symmetric or error < _FRONT_RESOLVED)

@@ -13,6 +13,7 @@ from ...rom.residual import Functionals, join_parts
 from ...rom.system import ReducedSystem
 from ..settings import SPACE_SHARE, Settings
 from ..space.reductor import Reductor
+from ..tactics import tactics_for
 from ..training.training_set import TrainingSet
 from .compressor import Compressor, ModelBounds
 
@@ -55,7 +56,7 @@ def compress_space(
     compressor, kept = Compressor(comm, projected, training), np.eye(space.size)
     # Each new parameter diagonalises the trial space, so that is compressed too.
     shrinks = len(sample) > 1 and settings.rank is None
-    shrinks &= projected.waves is None  # A wave's must go on holding the initial velocity.
+    shrinks &= tactics_for(projected).may_cut_space
     shrinks &= (
         not projected.is_mixed
     )  # A rotation would spread the solver errors to its fastest modes.

@@ -17,7 +17,8 @@ from ...linalg.ranks import on_first_rank, parallel_map
 from ...linalg.spectral import pod
 from ...rom.parameters.setting import Setting
 from ...rom.system import ReducedSystem
-from ..settings import MODEL_SHARE, WAVE_MODEL_SHARE
+from ..settings import MODEL_SHARE
+from ..tactics import tactics_for
 from ..training.runs import Solved, TrainingRun
 from ..training.training_set import TrainingSet, solve_all
 from .rank_search import Attempt, least_size
@@ -57,8 +58,8 @@ class Compressor:
 
     def __init__(self, comm: MPI.Intracomm, system: ReducedSystem, training: TrainingSet) -> None:
         self._comm, self._system, self._training = comm, system, training
-        is_one_wave = system.waves is not None and not system.parameters.names
-        self._goal = (WAVE_MODEL_SHARE if is_one_wave else MODEL_SHARE) * training.tol
+        share = MODEL_SHARE if system.parameters.names else tactics_for(system).model_share
+        self._goal = share * training.tol
 
     def _theorem(self, setting: Setting) -> Theorem:
         return self._training.theorem(self._system, setting)
@@ -146,7 +147,7 @@ class Compressor:
             return attempt
 
         first, most = 0, modes.shape[1]
-        if self._system.waves is not None:  # The bound of a peak costs far more than a guess.
+        if tactics_for(self._system).guesses_rank_first:
             first = least_size(self._comm, sample, partial(at, is_rough=True), most, tails)[0]
         return least_size(self._comm, sample, at, most, None if first else tails, first)[1]
 

@@ -4,6 +4,7 @@ import numpy as np
 
 from ...full.system.full_system import FullSystem
 from ..space.reductor import Reductor
+from ..tactics import tactics_for
 from .krylov import BLOCK_LENGTH
 
 _MAX_BLOCK = 2 * BLOCK_LENGTH  # With more, the derivatives of a wide block overshoot the target.
@@ -40,7 +41,7 @@ TOO_MANY_MODES = (
 
 def oscillates(system: FullSystem) -> bool:
     """Return whether poles may lie along the imaginary axis, so that `W` needs many vectors."""
-    return system.is_wave or not system.operators.symmetric
+    return tactics_for(system).oscillates or not system.operators.symmetric
 
 
 def krylov_depth(reductor: Reductor, bound_ratio: float, to_go: float, width: int) -> int:

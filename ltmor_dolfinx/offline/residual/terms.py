@@ -12,6 +12,7 @@ from ...full.liftings.sources import Sources
 from ...full.system.full_system import FullSystem
 from ...full.system.ports import Vectors
 from ...rom.residual import Residual, transposed_part
+from ..tactics import tactics_for
 from .representatives import Representatives
 from .riesz import RieszBasis
 
@@ -60,15 +61,16 @@ class ResidualTerms:
         names = ["sources", "couplings", "stiffness", "mass", "outputs"]
         names += ["stiffness_transposed"] * has_adjoints
         names += ["mass_transposed"] * (has_adjoints and not operators.has_symmetric_mass)
-        names += ["damping"] * system.is_wave
+        names += [name for name in system.free.operators if name not in names]
         self._parts = parts = {
             name: Representatives(basis, len(system.reference)) for name in names
         }
         parts["sources"].append(sources.loads.shape[1], dict(enumerate(sources.loads)), accuracy)
         parts["couplings"].append(len(sources.fields), self._couplings(), _COUPLING_ACCURACY)
         # An output costs a solve only once its adjoint is wanted. Until then it is mostly error.
-        goal = _NORM_ACCURACY if system.is_wave else _UNSOLVED
-        parts["outputs"].append(count, dict(enumerate(self._rows)), goal, not system.is_wave)
+        waits = tactics_for(system).has_adjoints
+        goal = _UNSOLVED if waits else _NORM_ACCURACY
+        parts["outputs"].append(count, dict(enumerate(self._rows)), goal, likely_known=waits)
 
     def _couplings(self) -> Vectors:
         """`E` times the known fields with Dirichlet values, unless they are loads already."""
@@ -120,14 +122,14 @@ class ResidualTerms:
             images = images | {
                 "stiffness_transposed": self._images("stiffness_transposed", vectors)
             }
-        is_mix = from_residual and self._stiffness_follows
+        is_mix, has_damping = from_residual and self._stiffness_follows, "damping" in self._parts
         likely_known = {
             "stiffness_transposed": False,
             "mass_transposed": False,
             # With a damping of its own, it is `C x` that is a mix of the others.
-            "mass": is_mix and (self._rayleigh is not None or not system.is_wave),
+            "mass": is_mix and (self._rayleigh is not None or not has_damping),
             "damping": is_mix,
-            "stiffness": from_residual and system.operators.has_one_term and not system.is_wave,
+            "stiffness": from_residual and system.operators.has_one_term and not has_damping,
         }
         for name, is_known in likely_known.items():
             part = self._parts.get(name)

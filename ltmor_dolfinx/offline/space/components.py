@@ -1,5 +1,7 @@
 """The components of a system, each measured by itself on the fields of the trial space."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ...common.checks import Array
@@ -21,11 +23,62 @@ _SAME_WEIGHT = 1e-3  # The margin on coupled components covers such a difference
 _LIKE_UNITS = 1e8  # Under weights that are further apart, that norm sees one component alone.
 
 
-class ComponentForms:
-    """The arrays of a `ReducedSystem` on components. A single field has none.
+class _Norms(NamedTuple):
+    """How the components are measured.
 
-    The stiffness of a wave's coupled components is no energy of theirs: a rigid rotation would
-    have some. So each of those has only its mass, and each cluster of them counts as one more.
+    Attributes:
+        masks: By component, its unknowns.
+        is_cluster: For each component, whether it is measured with its stiffness.
+        blocks: Triples of 0 for the mass or 1 for the stiffness, matrices by affine term, and a
+            mask of the components that take them.
+        definite: Matrices that must exceed a share of their parts within the components, each with
+            whether it is a mass.
+        may_cancel: Whether the whole field can be smaller than its components suggest.
+    """
+
+    masks: Array
+    is_cluster: Array
+    blocks: list[tuple[int, dict[int, SparseMatrix], Array]]
+    definite: list[tuple[dict[int, SparseMatrix], bool]]
+    may_cancel: bool
+
+
+def _of_heat(system: FullSystem, moving: Array, t_end: float) -> _Norms:
+    """Each component that moves, on its own diagonal blocks of `m` and `a_sym`."""
+    labels, operators, mass = system.unknowns.components, system.operators, system.pencil.mass
+    if not operators.has_symmetric_mass:
+        mass = {term: matrix.symmetric_part() for term, matrix in mass.items()}
+    mass = {term: matrix.within(labels) for term, matrix in mass.items()}
+    stiffness = {
+        q: operators.symmetric_part(a).within(labels) for q, a in system.pencil.stiffness.items()
+    }
+    each, energy = np.ones(len(moving), bool), energy_terms(system, system.free, t_end)
+    blocks = [(0, mass, each), (1, stiffness, each)]
+    definite = [(energy, False), (norm_terms(system, system.free.mass), True)]
+    return _Norms(labels == moving[:, None], each, blocks, definite, True)
+
+
+def _of_wave(system: FullSystem, moving: Array, t_end: float) -> _Norms:
+    """Each coupled component by its mass alone, and each cluster of them as one more component.
+
+    The stiffness of a coupled component is no energy of its own: a rigid rotation would have some.
+    """
+    labels, clusters, mass = (
+        system.unknowns.components,
+        system.operators.clusters,
+        system.pencil.mass,
+    )
+    coupled = moving[np.bincount(clusters)[clusters[moving]] > 1]
+    several = np.unique(clusters[moving] if clusters.any() else clusters[:0])
+    masks = np.vstack([labels == coupled[:, None], clusters[labels] == several[:, None]])
+    whole = np.arange(len(masks)) >= len(coupled)
+    own_mass = {term: matrix.within(labels) for term, matrix in mass.items()}
+    blocks = [(0, own_mass, ~whole), (0, mass, whole), (1, system.pencil.stiffness, whole)]
+    return _Norms(masks, whole, blocks, [(norm_terms(system, system.free.mass), True)], False)
+
+
+class ComponentForms:
+    """The matrices of each component's norm on a growing space. A single field has none.
 
     Attributes:
         is_cluster: For each component, whether it is measured with its stiffness.
@@ -34,44 +87,22 @@ class ComponentForms:
     def __init__(
         self, system: FullSystem, pool: SolverPool, sources: Sources, t_end: float
     ) -> None:
-        self._system, self._known = system, sources.fields
-        labels, layout = system.unknowns.components, system.layout
-        moving = (
-            _moving(system, sources) if system.unknowns.component_count > 1 else np.zeros(0, int)
-        )
-        self._masks, self.is_cluster = labels == moving[:, None], np.ones(len(moving), bool)
-        if system.is_wave and len(moving):
-            clusters = system.operators.clusters
-            coupled = moving[np.bincount(clusters)[clusters[moving]] > 1]
-            several = np.unique(clusters[moving] if clusters.any() else clusters[:0])
-            self._masks = np.vstack(
-                [labels == coupled[:, None], clusters[labels] == several[:, None]]
-            )
-            self.is_cluster = np.arange(len(self._masks)) >= len(coupled)
+        self._system, self._known, layout = system, sources.fields, system.layout
+        norms = _Norms(np.zeros((0, layout.local_size), bool), np.zeros(0, bool), [], [], False)
+        if system.unknowns.component_count > 1 and len(moving := _moving(system, sources)):
+            norms = (_of_wave if system.is_wave else _of_heat)(system, moving, t_end)
+        self._masks, self.is_cluster, self._blocks = norms.masks, norms.is_cluster, norms.blocks
         size, terms = len(self._known), len(system.reference)
         self._grams = np.zeros((2, terms, len(self._masks), size, size))
         self._sketch = np.zeros((len(self._masks), _SKETCH_ROWS, size))
         self._independence = 1.0
-        if not len(moving):
+        if not norms.blocks:
             return
-        # Each entry is an operator, its terms, and the masks that take it.
-        mass, stiffness, whole = system.pencil.mass, system.pencil.stiffness, self.is_cluster
-        if not system.operators.has_symmetric_mass:
-            mass = {term: matrix.symmetric_part() for term, matrix in mass.items()}
-        own_mass = {term: matrix.within(labels) for term, matrix in mass.items()}
-        self._blocks = [(0, own_mass, ~whole), (0, mass, whole), (1, stiffness, whole)]
-        definite = [(norm_terms(system, system.free.mass), True)]
-        if not system.is_wave:
-            stiffness = {
-                q: system.operators.symmetric_part(a).within(labels) for q, a in stiffness.items()
-            }
-            self._blocks = [(0, own_mass, whole), (1, stiffness, whole)]
-            definite.insert(0, (energy_terms(system, system.free, t_end), False))
         diagonal = weighted_sum(system.pencil.mass, system.reference).diagonal
         diagonal = np.where(diagonal > 0, diagonal, t_end * energy_diagonal(system, t_end))
         self._probes = layout.random(_SKETCH_ROWS) * np.sqrt(diagonal / _SKETCH_ROWS)
-        self._independence = min(_independence(system, pool, *each) for each in definite)
-        if 0 < self._independence < 1 and not system.is_wave:
+        self._independence = min(_independence(system, pool, *each) for each in norms.definite)
+        if 0 < self._independence < 1 and norms.may_cancel:
             self._add_stated_norm(pool, t_end)
         self._store(self._known, None)
 

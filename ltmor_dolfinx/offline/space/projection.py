@@ -19,8 +19,8 @@ class Projection:
         mass, stiffness: Between the fields.
         damping: On `W`.
         loads, momentum: The sources and `M v0`, tested with `W`.
-        outputs: What the rows of the outputs read of each field, of its highest derivative and,
-            for a wave, of its velocity.
+        outputs: By the name of an operator: what the outputs read of each field, in the derivative
+            that the operator multiplies.
     """
 
     def __init__(self, system: FullSystem, sources: Sources, outputs: OutputRows) -> None:
@@ -38,17 +38,20 @@ class Projection:
             self.mass[term, 1:, 1:] = system.layout.sum(liftings @ mass(liftings).T)
         self.damping, self.momentum = np.zeros((terms, 0, 0)), np.zeros((len(sources.momentum), 0))
         self.loads = np.zeros((terms, 0, sources.loads.shape[1]))
-        self._readers = [outputs.fields, outputs.rates, *[outputs.damping] * system.is_wave]
+        self._rows = outputs.by_operator
         self.outputs = self._read(sources.fields)
-        self.outputs[0, :, :, 0] = outputs.of_initial
+        self.outputs["stiffness"][:, :, 0] = outputs.of_initial
 
     @property
     def size(self) -> int:
         """The number of vectors of `W` that have been taken in."""
         return self.loads.shape[1]
 
-    def _read(self, fields: Array) -> Array:
-        return self._system.layout.sum(np.array([rows @ fields.T for rows in self._readers]))
+    def _read(self, fields: Array) -> dict[str, Array]:
+        values = self._system.layout.sum(
+            np.array([rows @ fields.T for rows in self._rows.values()])
+        )
+        return dict(zip(self._rows, values, strict=True))
 
     def extend(self, space: VectorArray, fields: Array, images: dict[str, Vectors]) -> None:
         """Take in the last vectors of `space`.
@@ -75,8 +78,9 @@ class Projection:
                 matrix[term, :, new] = np.vstack([across, column])
         tested = layout.sum(sources.loads @ vectors.T).transpose(0, 2, 1)
         self.loads = np.concatenate([self.loads, tested], axis=1)
-        self.outputs = np.concatenate([self.outputs, self._read(fields)], axis=3)
-        if self._system.is_wave:
+        for name, values in self._read(fields).items():
+            self.outputs[name] = np.concatenate([self.outputs[name], values], axis=2)
+        if "damping" in images:
             self.momentum = np.hstack([self.momentum, layout.sum(sources.momentum @ vectors.T)])
             self.damping = padded(self.damping, len(self.damping), space.size, space.size)
             for term, image in images["damping"].items():

@@ -19,16 +19,17 @@ from ...linalg.pool import SolverPool
 from ...linalg.sparse import weighted_sum
 from ...rom.fields import FieldBasis
 from ...rom.stability import Growth, Stability
-from ...rom.system import ReducedSystem, WaveArrays
+from ...rom.system import ReducedSystem
 from ..residual.riesz import RieszBasis
 from ..residual.terms import ResidualTerms
 from ..settings import Settings
 from ..stability.coercivity import energy_limits, term_limits
 from ..stability.growth import LEAST_MARGIN
+from ..tactics import tactics_for
 from .components import ComponentForms
 from .projection import Projection
 from .trial_space import TrialSpace
-from .wave_terms import rayleigh_factors, wave_basis, wave_constants, with_damping
+from .wave_terms import WaveTerms
 
 
 class Reductor:
@@ -64,11 +65,9 @@ class Reductor:
     ) -> None:
         self.pool, self.sources, self.t_end = pool, sources, (t_end := settings.t_end)
         energy = energy_terms(system, system.free, t_end)
-        whole, lowest_frequency = weighted_sum(energy, system.reference), 0.0
-        if system.is_wave:
-            system, basis, lowest_frequency = wave_basis(system, pool, whole, t_end, settings.tol)
-        else:
-            basis = RieszBasis(pool, whole)
+        whole = weighted_sum(energy, system.reference)
+        self._waves = waves = WaveTerms(system, pool, whole, settings) if system.is_wave else None
+        system, basis = (waves.system, waves.basis) if waves else (system, RieszBasis(pool, whole))
         self.system, self._outputs, operators = system, outputs.matrices, system.operators
         self._stability = Stability(
             system.growth,
@@ -85,13 +84,13 @@ class Reductor:
             balancer = MasslessSolver(system, pool, system.reference)
             of_adjoints = MasslessSolver(system.transposed(), pool, system.reference)
         self._shift = energy_factors(system, t_end)["mass"]
-        self.rayleigh = rayleigh_factors(system) if system.is_wave else None
+        self.rayleigh = waves.rayleigh if waves else None
         self.space = TrialSpace(system, basis, balancer)
         self.residual = ResidualTerms(
             system,
             basis,
             sources,
-            outputs.fields,
+            outputs.by_operator["stiffness"],
             self._shift,
             accuracy,
             self.rayleigh,
@@ -99,21 +98,15 @@ class Reductor:
         )
         self._components = ComponentForms(system, pool, sources, t_end)
         self._projection, self._precise_modes = Projection(system, sources, outputs), False
-        if system.is_wave:
-            columns = sources.columns
-            self._wave_constants = wave_constants(
-                system, pool, basis, outputs, self.rayleigh, t_end
-            ) | {
-                "lowest_frequency": np.array(lowest_frequency),
-                "initial_slopes": 1.0 * (np.arange(len(columns.vectors)) == columns.of_velocity),
-            }
+        if waves:
+            waves.measure(sources, outputs)
             self.space.add(sources.velocities)
             self.take_in(accuracy)
 
     @property
     def has_own_damping(self) -> bool:
         """Whether there is a damping that is not Rayleigh's, and so has its own Krylov space."""
-        return self.system.is_wave and self.rayleigh is None
+        return self._waves is not None and self.rayleigh is None
 
     def take_in(self, accuracy: float, from_residual: bool = False) -> None:
         """Project on the new vectors of `space`, and represent their images.
@@ -151,7 +144,7 @@ class Reductor:
         """An energy that is barely positive needs a shift too. `W` shows that at no cost."""
         system = self.system
         masses = combine(system.reference, self._projection.mass).diagonal()[-count:]
-        is_first_try = not system.is_wave and system.growth == Growth()
+        is_first_try = tactics_for(system).may_shift and system.growth == Growth()
         if is_first_try and system.layout.any(LEAST_MARGIN / 2 * self._shift * masses > 1):
             raise IndefiniteError("The problem is singular to rounding. Shorten t_end.")
 
@@ -189,21 +182,16 @@ class Reductor:
             residual=self.residual.residual(in_basis),
             stability=self._stability,
             outputs=replace(
-                self._outputs, fields=projection.outputs[0], rates=projection.outputs[1]
+                self._outputs,
+                fields=projection.outputs["stiffness"],
+                rates=projection.outputs["mass"],
             ),
             components=self._components.matrices,
             precise_modes=np.array(self._precise_modes),
         )
-        if not system.is_wave:
+        if self._waves is None:
             return reduced
-        waves = WaveArrays(
-            damping=projection.damping,
-            momentum=projection.momentum,
-            output_damping=projection.outputs[2],
-            is_cluster=self._components.is_cluster,
-            **self._wave_constants,
-        )
-        return with_damping(reduced, waves, in_basis, self.rayleigh)
+        return self._waves.added_to(reduced, projection, in_basis, self._components.is_cluster)
 
     def fields(self, coordinates: Array) -> FieldBasis:
         """Return the known fields and then some combinations of `W`, in the user's units."""

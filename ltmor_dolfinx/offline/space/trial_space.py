@@ -9,6 +9,7 @@ from ...linalg.orthonormal import OrthonormalBasis, complement, padded
 from ...linalg.ranks import on_first_rank
 from ...linalg.sparse import SparseMatrix
 from ..residual.riesz import RieszBasis
+from ..tactics import tactics_for
 
 DEPENDENT = 1e-13
 """A vector that adds less than this share of itself to a basis adds only rounding."""
@@ -82,7 +83,8 @@ class TrialSpace:
         new = on_first_rank(comm, lambda: complement(old, padded(directions, len(old))))
         self._in_basis = np.hstack([old, new])
         first = 0
-        if self._system.is_wave and new.size:  # A Lanczos vector is made of the last few of `X`.
+        if tactics_for(self._system).oscillates and new.size:
+            # A Lanczos vector is made of the last few of `X`.
             first = int(np.argmax(np.abs(new).max(axis=1) > EPS))
         self.vectors.append(new[first:].T @ self.basis.rows[first:])
 
