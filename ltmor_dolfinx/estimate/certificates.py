@@ -1,6 +1,7 @@
 """What a theorem proves of the solution on the trial space: its field, components and outputs."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -18,7 +19,7 @@ SolverErrors = dict[str, Array]
 
 def total(errors: SolverErrors) -> float:
     """Return the sum over all functionals."""
-    return float(sum(part.sum() for part in errors.values()))
+    return float(np.concatenate(list(errors.values())).sum()) if errors else 0.0
 
 
 @dataclass(frozen=True)
@@ -73,7 +74,7 @@ class Certificate:
         """Return the certificate of a run for which no bound holds."""
         return cls(np.inf, {}, 0.0, 0.0, np.inf, 0.0, 0.0)
 
-    @property
+    @cached_property
     def error(self) -> float:
         """The absolute bound on the error of the field."""
         return self.residual + total(self.solver_errors) + self.data

@@ -138,10 +138,10 @@ class DualResidual:
     @cached_property
     def fields(self) -> Array:
         """The matrix from `s` to the coefficients of the known fields and of `W`."""
-        known = self.galerkin.known
-        return np.vstack(
-            [np.pad(known, [(0, 0), (0, self.state.shape[1] - known.shape[1])]), self.state]
-        )
+        known, state = self.galerkin.known, self.state
+        fields = np.zeros((len(known) + len(state), state.shape[1]), state.dtype)
+        fields[: len(known), : known.shape[1]], fields[len(known) :] = known, state
+        return fields
 
     @cached_property
     def source_norms(self) -> Array:

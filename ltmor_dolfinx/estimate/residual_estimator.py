@@ -8,9 +8,9 @@ import numpy as np
 
 from ..common.checks import Array
 from ..common.memo import Memo
-from ..integrate.readout import output_extremes, survey_of
 from ..integrate.run import Run
 from ..integrate.small_model import SmallModel
+from ..integrate.survey import output_extremes, survey_of
 from ..rom.outputs import OutputTolerances
 from .certificates import Certificate
 from .estimator import Errors

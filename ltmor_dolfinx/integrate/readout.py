@@ -8,10 +8,9 @@ import numpy as np
 
 from ..common.checks import ROUNDING, Array
 from ..common.dense import padded_sum
-from ..rom.inputs.excitation import EVEN_TIMES, FLUX_DELAY, Excitation, blend, survey_times
-from ..rom.system import ReducedSystem
+from ..common.memo import Memo
+from ..rom.inputs.excitation import Excitation, blend
 from ..rom.terms import Rows
-from ..signals.piecewise import Stacked
 from .protocols import States, Trajectory
 
 _FEW_ROWS = 4  # Up to this, one pass over the modes of both models beats two.
@@ -61,7 +60,7 @@ class Readout:
         self._states, self._galerkin = states, states.galerkin
         self.is_flux = states.galerkin.system.outputs.is_flux
         self._on_state = states.galerkin.output_rows(states.ode)
-        self.rows = states.express(self._on_state)
+        self.rows, self._above = states.express(self._on_state), Memo(Rows.above, 2)
 
     def rate_rows(self, order: int) -> Rows:
         """Return a derivative of `rows`."""
@@ -112,8 +111,9 @@ class Readout:
         """Return these outputs and those of `other`; in one pass, where that is faster."""
         if len(self.is_flux) > _FEW_ROWS:
             return self(trajectory, excitation), other(trajectory, excitation)
-        rows = self._rows_for(excitation).above(other._rows_for(excitation))
-        own, others = np.hsplit(read_rows(rows, trajectory, excitation), 2)
+        rows = self._above(self._rows_for(excitation), other._rows_for(excitation))
+        both, half = read_rows(rows, trajectory, excitation), rows.count // 2
+        own, others = both[:, :half], both[:, half:]
         return self._combined(own, excitation), other._combined(others, excitation)
 
     def rates(self, trajectory: Trajectory | None, excitation: Excitation, order: int) -> Array:
@@ -137,19 +137,24 @@ class Readout:
             )
         return values
 
-    @property
+    @cached_property
     def _has_varying_terms(self) -> bool:
         """Whether any output holds a term whose weight varies."""
         rows, later = self._on_state, slice(len(self.is_flux), None)
         return bool(rows.on_signals[0][later].any() or rows.on_state[0][later].any())
 
-    def rounding(self, excitation: Excitation) -> Array:
-        """Return by row an allowance for the rounding of what the signals give directly."""
+    @cached_property
+    def _direct_sizes(self) -> Array:
+        """What each signal would give to each output directly, if nothing cancelled."""
         galerkin, outputs = self._galerkin, self._galerkin.system.outputs
         sizes = galerkin.mixing.bound(outputs.sizes) @ np.abs(galerkin.known)
-        sizes = padded_sum(sizes, galerkin.mixing.bound(np.abs(outputs.loads)))
+        return padded_sum(sizes, galerkin.mixing.bound(np.abs(outputs.loads)))
+
+    def rounding(self, excitation: Excitation) -> Array:
+        """Return by row an allowance for the rounding of what the signals give directly."""
+        sizes = self._direct_sizes
         if len(excitation.steps):
-            sizes += np.abs(self.rows.on_signals[1][: len(sizes)]) / excitation.steps.min()
+            sizes = sizes + np.abs(self.rows.on_signals[1][: len(sizes)]) / excitation.steps.min()
         return ROUNDING * sizes @ np.maximum(excitation.values.max(0), -excitation.values.min(0))
 
     def signal_errors(self, excitation: Excitation) -> Array | float:
@@ -193,20 +198,3 @@ class Readout:
         """The errors by time and row, with a flux taking those at both ends of its step."""
         errors[1:, self.is_flux] += errors[:-1, self.is_flux]
         return errors
-
-
-def output_extremes(values: Array, times: Array, is_flux: Array) -> Array:
-    """Return the least and the largest value of each row. A flux counts only after its start."""
-    result = np.array([values.min(axis=0), values.max(axis=0)])
-    if is_flux.any():
-        late = values[np.searchsorted(times, FLUX_DELAY * times[-1]) :, is_flux]
-        result[:, is_flux] = late.min(axis=0), late.max(axis=0)
-    return result
-
-
-def survey_of(system: ReducedSystem, signal: Stacked) -> Excitation:
-    """Return a signal at times that show the ranges of the outputs."""
-    order = system.equation.order
-    fastest = float(system.stability.fastest_rate) ** (1 / order)
-    times = survey_times(signal, fastest, EVEN_TIMES[order])
-    return Excitation.throughout(signal.parts, times, system.boundary_columns)

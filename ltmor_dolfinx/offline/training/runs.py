@@ -12,8 +12,8 @@ from ...estimate.heat.adjoint import OutputGains
 from ...estimate.residual_estimator import BOUND_SLACK
 from ...estimate.theorem import Proof, Theorem
 from ...integrate.protocols import Trajectory
-from ...integrate.readout import output_extremes
 from ...integrate.small_model import SmallModel
+from ...integrate.survey import output_extremes
 from ...rom.inputs.excitation import Excitation
 from .training_inputs import TrainingInput
 

@@ -16,7 +16,8 @@ from ...estimate.theorem import Proof, Theorem
 from ...full.inputs.columns import Columns
 from ...integrate.choice import integrator_for, states_at
 from ...integrate.protocols import States
-from ...integrate.readout import Readout, output_extremes, survey_of
+from ...integrate.readout import Readout
+from ...integrate.survey import output_extremes, survey_of
 from ...rom.equation import Equation
 from ...rom.inputs.excitation import Excitation, even_times
 from ...rom.outputs import OutputTolerances
