@@ -122,9 +122,9 @@ class Greedy:
     def _serve(self, batch: list[Setting]) -> list[Setting]:
         """Enrich the space for each setting that needs it, and return those settings."""
         if len(batch) > 1:  # One estimate of all gives the order; each is then looked at in turn.
-            advices = self._advise(batch, advise=False)
+            findings = self._advise(batch, with_remedy=False)
             bound_ratios = np.array(
-                [0 if self._settle(each) else each.bound_ratio for each in advices]
+                [0 if self._settle(each) else each.bound_ratio for each in findings]
             )
             order = np.argsort(-bound_ratios, kind="stable")
             batch = [batch[i] for i in order if bound_ratios[i]]
@@ -169,7 +169,7 @@ class Greedy:
             return SMALL_COMPONENT
         return AT_ROUNDING
 
-    def _advise(self, sample: Sequence[Setting], advise: bool) -> list[Advice]:
+    def _advise(self, sample: Sequence[Setting], with_remedy: bool) -> list[Advice]:
         space, layout = self._reductor.space, self._system.layout
         projected, training, noise = self._reductor.reduced, self._training, 0.0
         if HAS_EXTENDED_FLOATS and not space.basis.energy.is_extended:
@@ -179,19 +179,19 @@ class Greedy:
             raise IllConditionedError
 
         def at(setting: Setting) -> Advice:
-            return self._advisor(projected, setting, training, self._share, advise)
+            return self._advisor(projected, setting, training, self._share, with_remedy)
 
-        advices = parallel_map(layout.comm, at, sample)
-        if not projected.precise_modes and any(e.needs_precise_modes for e in advices):
+        findings = parallel_map(layout.comm, at, sample)
+        if not projected.precise_modes and any(e.needs_precise_modes for e in findings):
             self._reductor.use_precise_modes()
-            return self._advise(sample, advise)
-        for advice in advices:
+            return self._advise(sample, with_remedy)
+        for advice in findings:
             for_field = not (advice.for_outputs or advice.is_adjoint)
             if for_field and noise > max(harmless * advice.goal, _USUAL_NOISE):
                 raise IllConditionedError
             if advice.needs_precision and noise > _LEAST_NOISE:
                 raise IllConditionedError
-        return advices
+        return findings
 
     def _settle(self, advice: Advice) -> bool:
         self._obstacle = advice.obstacle or self._obstacle
@@ -202,11 +202,11 @@ class Greedy:
         for _ in range(_MAX_ESTIMATES):
             if not tasks:
                 return
-            advices = self._advise([task.setting for task in tasks], advise=True)
-            work = [(t, e) for t, e in zip(tasks, advices, strict=True) if not self._settle(e)]
+            findings = self._advise([task.setting for task in tasks], with_remedy=True)
+            work = [(t, e) for t, e in zip(tasks, findings, strict=True) if not self._settle(e)]
             tasks, before = [task for task, _ in work], space.size
-            error = max(advice.error for advice in advices)
-            kind = "adjoint " * advices[0].is_adjoint
+            error = max(advice.error for advice in findings)
+            kind = "adjoint " * findings[0].is_adjoint
             state = f"{kind}bound {error:.2e}" if error else "within its share of the tolerance"
             progress.log("space of %d: %s", before, state, level=logging.DEBUG)
             factors = [advice.tighten for _, advice in work if advice.tighten is not None]

@@ -68,7 +68,7 @@ def write_all(suffix):
 def test_the_last_time_opens_directly(tmp_path, suffix, ranks):
     if suffix == ".bp" and not (dolfinx.has_adios2 and find_spec("vtkmodules.vtkIOADIOS2")):
         pytest.skip("only ParaView's VTK reads ADIOS2")
-    script = f"{ABORT_ON_ERROR}import test_paraview; test_paraview.write_all({suffix!r})"
+    script = f"{ABORT_ON_ERROR}from fem.test_paraview import write_all; write_all({suffix!r})"
     launch.run("-c", script, ranks=ranks, cwd=tmp_path)
     assert not list(tmp_path.glob(".*"))
     files = [path.name for path in tmp_path.glob(f"*{suffix}")]

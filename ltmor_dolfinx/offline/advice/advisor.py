@@ -68,21 +68,21 @@ class Advisor:
         setting: Setting,
         training: TrainingSet,
         share: float,
-        advise: bool,
+        with_remedy: bool,
     ) -> Advice:
         """Compare the bounds with a `share` of the tolerances; if asked, say how to lower them."""
         if np.linalg.norm(system.noise) > _HOPELESS:
             return Advice(np.inf, 1.0, AT_ROUNDING)
         theorem = training.theorem(system, setting, share)
         dual, runs = theorem.residual, training.runs(theorem)
-        advice = self._of_residual(dual, runs, share, advise)
+        advice = self._of_residual(dual, runs, share, with_remedy)
         if not advice.settled or runs[0].outputs is None:
             return advice
-        of_outputs = self._of_adjoints(runs, share, advise)
+        of_outputs = self._of_adjoints(runs, share, with_remedy)
         return of_outputs if of_outputs.bound_ratio > 1 else advice
 
     def _of_residual(
-        self, dual: DualResidual, runs: list[TrainingRun], share: float, advise: bool
+        self, dual: DualResidual, runs: list[TrainingRun], share: float, with_remedy: bool
     ) -> Advice:
         advice = Advice(0.0, 0.0, for_outputs=True)
         lacking, factors = [], list[dict[str, Array]]()
@@ -121,7 +121,7 @@ class Advisor:
                 lacking.append((run, allowed))
         if tighten := least_factors(factors):
             return replace(advice, obstacle=None, tighten=tighten)
-        if not lacking or not advise:
+        if not lacking or not with_remedy:
             return replace(advice, obstacle=None) if lacking else advice
         spectrum = sum(self._spectra.of_residual(each) / allowed**2 for each, allowed in lacking)
         roots = []
@@ -173,7 +173,7 @@ class Advisor:
             min(bound_ratios.max(), certificate.error / max(lowest * certificate.size, fixed))
         )
 
-    def _of_adjoints(self, runs: list[TrainingRun], share: float, advise: bool) -> Advice:
+    def _of_adjoints(self, runs: list[TrainingRun], share: float, with_remedy: bool) -> Advice:
         """What the outputs lack once the residual is as small as it should be made."""
         all_outputs = [each.outputs for each in runs if each.outputs is not None]
         bound_ratios = np.max([_projected_bound_ratios(each, share) for each in runs], axis=0)
@@ -217,7 +217,7 @@ class Advisor:
         )
         if tighten:
             return replace(advice, tighten=tighten)
-        if not advise:
+        if not with_remedy:
             return advice
         worst = [(adjoint.worst(j), j, allowed) for j, allowed in lacking]
         spectrum = sum(self._spectra.of_adjoint(each, j) / allowed**2 for each, j, allowed in worst)
