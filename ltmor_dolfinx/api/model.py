@@ -159,10 +159,8 @@ class ReducedModel:
             yield
 
     def _solution(self, trace: RunTrace, times: Array) -> Solution:
-        fields, certified = (
-            self._fields(trace.run.model.rank),
-            trace.errors.is_proved,
-        )
+        fields = self._fields(trace.run.model.rank)
+        certified = trace.errors.is_proved
         return solution_of(trace, times, self._contents.outputs, fields, certified=certified)
 
     def _fields(self, rank: int) -> FieldBasis | None:

@@ -68,8 +68,7 @@ def constants_at(
     if correction is not None:
         coercivity /= correction.margin**2
     if horizon is None:
-        abscissa = 1 / system.t_end + limits.growth.rate
-        return Constants(coercivity, of_mass, abscissa, system.first_point, 1.0, correction)
+        return Constants(coercivity, of_mass, system.abscissa, system.first_point, 1.0, correction)
     share = horizon.share
     return Constants(share * coercivity, of_mass, horizon.shift, horizon.shift, share, correction)
 

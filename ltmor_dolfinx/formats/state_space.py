@@ -18,13 +18,11 @@ _NAMES = ("{}", "d({})/dt", "d2({})/dt2")
 def state_space(small: SmallModel, contents: Contents) -> Any:
     """Return a small model as a `scipy.signal.StateSpace`, with the names of its signals."""
     (ports, to_columns), form = ports_of(contents), state_space_of(small)
-    a, b, c, d, start = (
-        form.a[0],
-        form.b[0] @ to_columns,
-        form.c[0],
-        form.d[0] @ to_columns,
-        form.start,
-    )
+    a = form.a[0]
+    b = form.b[0] @ to_columns
+    c = form.c[0]
+    d = form.d[0] @ to_columns
+    start = form.start
     forcing, offset = b[0, :, 0], d[0, :, 0]
     entries = [
         (order, column, port)

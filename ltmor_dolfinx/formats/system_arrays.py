@@ -67,19 +67,15 @@ def read_system(archive: Archive, header: dict[str, Any], columns: int, rows: in
         default=archive.read("parameter_default", (len(names),)),
         exponents=archive.read("parameter_exponents", (None, len(names))),
     )
-    has_boundary_values, initial = (
-        archive.read("traced", (None,), "b"),
-        archive.read("shed", (None,)),
-    )
+    has_boundary_values = archive.read("traced", (None,), "b")
+    initial = archive.read("shed", (None,))
     terms, known, size = len(parameters.exponents), len(has_boundary_values), len(initial)
     order = header["order"] if version > 2 else 1
     if order not in (1, 2):
         raise ValueError(f"the order of its equation is {order!r}")
     sources, width = columns + order * (known - 1), known + size
-    symmetric, symmetric_mass = (
-        bool(header["symmetric"]),
-        version < 4 or bool(header["symmetric_mass"]),
-    )
+    symmetric = bool(header["symmetric"])
+    symmetric_mass = version < 4 or bool(header["symmetric_mass"])
     is_singular = version > 3 and bool(header["singular_mass"])
     added = _arrays_of_version_2(archive, version, terms, rows, known, size)
     bounded = added["output_norms"].shape[1]

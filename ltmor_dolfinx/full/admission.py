@@ -53,10 +53,8 @@ def admitted(system: FullSystem, only_mass_has_derivatives: bool = False) -> Ful
     _check_massless_unknowns(system)
     if is_definite or not system.operators.has_symmetric_mass:
         return system
-    off_walls, left_out = (
-        mass.among(~system.unknowns.fixed),
-        system.operators.massless | system.unknowns.fixed,
-    )
+    off_walls = mass.among(~system.unknowns.fixed)
+    left_out = system.operators.massless | system.unknowns.fixed
     if system.layout.any(system.unknowns.fixed) and _is_definite(system, off_walls, left_out):
         return system
     if not system.reference[list(system.pencil.mass)].all():
@@ -127,11 +125,9 @@ def _check_massless_unknowns(system: FullSystem) -> None:
     """Refuse unknowns without mass that their own block of `A` does not determine."""
     if not system.layout.any(system.operators.massless):
         return
-    free, layout, massless = (
-        system.free,
-        system.free.layout,
-        system.operators.massless[~system.unknowns.fixed],
-    )
+    free = system.free
+    layout = system.free.layout
+    massless = system.operators.massless[~system.unknowns.fixed]
     mass, stiffness = (weighted_sum(t, system.reference) for t in (free.mass, free.stiffness))
     if layout.any(massless * (mass.row_magnitudes() + mass.transposed.row_magnitudes())):
         raise ValueError(

@@ -179,10 +179,8 @@ class _Pilot:
     def __init__(self, system: FullSystem, ties: _Ties, data: Array, t_end: float) -> None:
         self.ties, self._has_parameters = ties, bool(system.parameters.names)
         self._system = scaled = _weighted(system, ties.weights, t_end)
-        self._labels, self._count = (
-            ties.clusters[system.unknowns.components],
-            ties.clusters.max() + 1,
-        )
+        self._labels = ties.clusters[system.unknowns.components]
+        self._count = ties.clusters.max() + 1
         reference, free = system.reference, ~system.unknowns.fixed
         self._energy = weighted_sum(energy_terms(scaled, scaled.pencil, t_end), reference)
         blocks = weighted_sum(energy_terms(scaled, scaled.free, t_end), reference)

@@ -130,9 +130,9 @@ class Diagonaliser:
     def of(cls, system: ReducedSystem, tol: float) -> "Diagonaliser":
         """Return the one whose modes are accurate enough for a tolerance."""
         share = min(_MODES_SHARE, _AMPLIFIED_MODES_SHARE / system.amplification)
-        growth, own = system.stability.growth, 1 / system.t_end
+        is_proved = system.stability.growth.is_proved
         # Without an energy, a projection may grow faster than the problem does.
-        fastest = np.inf if growth.is_proved else own + growth.rate - 0.5 / system.t_end
+        fastest = np.inf if is_proved else system.abscissa - 0.5 / system.t_end
         accuracy = 0.0 if system.precise_modes else share * tol
         return cls(system.symmetric, system.first_point, fastest, accuracy)
 

@@ -80,13 +80,17 @@ class Readout:
         shape = 1 + len(self._galerkin.max_deviations), len(self.is_flux)
         return values[:, : math.prod(shape)].reshape(len(values), *shape)
 
+    def _deviations(self, times: Array) -> Array:
+        """How far the varying weights are from those of the Galerkin system, by time and term."""
+        setting = self._galerkin.setting
+        return np.asarray((setting.weights_at(times) - self._galerkin.weights)[:, setting.terms])
+
     def _combined(self, values: Array, excitation: Excitation) -> Array:
         """The outputs, from the values of `_rows_for`."""
         setting, is_flux, parts = self._galerkin.setting, self.is_flux, self._by_term(values)
         outputs, deviations = parts[:, 0], np.zeros((len(values), 0))
         if setting.varies:
-            weights = setting.weights_at(excitation.times) - self._galerkin.weights
-            deviations = weights[:, setting.terms]
+            deviations = self._deviations(excitation.times)
             outputs = outputs + np.einsum("tq,tqr->tr", deviations, parts[:, 1:])
         if excitation.has_rates or not is_flux.any():
             return outputs
@@ -95,9 +99,8 @@ class Readout:
         stored = np.diff(values[:, self.rows.count :], axis=0) / excitation.steps[:, None]
         fluxes = parts[:, 0] + np.einsum("tq,tqr->tr", deviations, parts[:, 1:]) + stored
         outputs[1:, is_flux] = fluxes
-        outputs[0] += (self.rows.on_signals[0] - self._on_state.on_signals[0])[
-            : len(is_flux)
-        ] @ excitation.values[0]
+        of_state = self.rows.on_signals[0] - self._on_state.on_signals[0]
+        outputs[0] += of_state[: len(is_flux)] @ excitation.values[0]
         return outputs
 
     def __call__(self, trajectory: Trajectory | None, excitation: Excitation) -> Array:
@@ -128,8 +131,7 @@ class Readout:
         if not self._has_varying_terms:
             return parts[:, 0]
         values, times = parts[:, 0], excitation.times
-        deviations = (setting.weights_at(times) - self._galerkin.weights)[:, setting.terms]
-        values += np.einsum("tq,tqr->tr", deviations, parts[:, 1:])
+        values += np.einsum("tq,tqr->tr", self._deviations(times), parts[:, 1:])
         for k in range(1, order + 1):  # Leibniz's rule.
             slopes = setting.weight_pieces.derivative(k)(times)
             values += math.comb(order, k) * np.einsum(

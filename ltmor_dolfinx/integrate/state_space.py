@@ -147,9 +147,8 @@ def _of_oscillators(states: ModalStates) -> _Coordinates:
 def grows_within_ranges(model: SmallModel, form: StateSpace) -> bool:
     """Return whether `form` grows faster than the bounds allow, at an end of its schedule."""
     galerkin, system = model.galerkin, model.galerkin.system
-    abscissa = 1 / system.t_end + system.stability.growth.rate
     for deviations in (galerkin.extremes - galerkin.weights)[:, galerkin.setting.terms]:
         rates = np.linalg.eigvals(combine(np.append(1, deviations), form.a))
-        if (rates.real > abscissa + _LEAST_MASS * np.abs(rates)).any():
+        if (rates.real > system.abscissa + _LEAST_MASS * np.abs(rates)).any():
             return True
     return False

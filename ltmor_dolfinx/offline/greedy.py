@@ -72,11 +72,9 @@ class Greedy:
         progress: Progress,
     ) -> None:
         self._reductor, self._system, self._groups = reductor, reductor.system, solves.count
-        self._settings, self._progress, self._tactics = (
-            settings,
-            progress,
-            tactics_for(self._system),
-        )
+        self._settings = settings
+        self._progress = progress
+        self._tactics = tactics_for(self._system)
         self._has_fixed_rank, parameters = settings.rank is not None, reductor.system.parameters
         self._training = training.with_tol(_FIRST_TOL) if self._has_fixed_rank else training
         self._spectra = Spectra(reductor.system, settings.t_end)

@@ -98,10 +98,8 @@ def build_model(problem: Formulation, progress: Progress) -> Reduction:
 
 def _solver_pool(problem: Formulation) -> SolverPool:
     system, settings, count = problem.system, problem.settings, len(problem.columns.vectors)
-    real_points, in_blocks = (
-        system.operators.symmetric and settings.rule is None,
-        count > _MANY_COLUMNS,
-    )
+    real_points = system.operators.symmetric and settings.rule is None
+    in_blocks = count > _MANY_COLUMNS
     return solver_pool(
         system,
         prefers_direct(system, count, real_points),
@@ -132,9 +130,7 @@ def _report(
     settings: Settings,
     progress: Progress,
 ) -> Report:
-    first_point = [complex(1 / settings.t_end + reductor.system.growth.shift)] * (
-        settings.rule is None
-    )
+    first_point = [complex(basis.system.first_point)] if settings.rule is None else []
     return Report(
         laplace_points=tuple(dict.fromkeys(first_point + solves.points)),
         factorisations=reductor.pool.factorisations,

@@ -89,10 +89,8 @@ class GalerkinSystem:
         self.peak_weights = np.abs(self.extremes).max(axis=0)
         deviations = np.abs(self.extremes - weights).max(axis=0)
         self.max_deviations = {term: float(deviations[term]) for term in setting.terms.tolist()}
-        self.mass, self.stiffness = (
-            combine(weights, system.mass),
-            combine(weights, system.stiffness),
-        )
+        self.mass = combine(weights, system.mass)
+        self.stiffness = combine(weights, system.stiffness)
 
         supports, free = system.boundary_columns, system.free
         with self.refusing_singular():
@@ -192,9 +190,7 @@ class GalerkinSystem:
             on_signals = rows.on_signals[0] + of_velocity, of_acceleration
         rows = Rows(on_signals, (*rows.on_state, *(part[:, system.free] for part in of_rates)))
         for term in self.max_deviations:
-            fields, loads = (
-                mixing.matrix @ outputs.fields[term],
-                mixing.matrix @ outputs.loads[term],
-            )
+            fields = mixing.matrix @ outputs.fields[term]
+            loads = mixing.matrix @ outputs.loads[term]
             rows = rows.above(of_values(fields, loads))
         return rows

@@ -11,7 +11,7 @@
 Only this module knows the order in which a model file holds them.
 """
 
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -65,10 +65,10 @@ Residual = dict[str, Functionals]
 """The parts by name. One that a problem does not need is left out."""
 
 
-def transposed_part(residual: Residual, operator: str) -> str:
+def transposed_part(parts: Container[str], operator: str) -> str:
     """Return the name of the part that holds the transpose of an operator times `W`."""
     name = f"{operator}_transposed"
-    return name if name in residual else operator
+    return name if name in parts else operator
 
 
 def restricted_residual(residual: Residual, subspace: Array) -> Residual:

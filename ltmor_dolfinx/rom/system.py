@@ -143,6 +143,11 @@ class ReducedSystem:
         return 1 / self.t_end + self.stability.growth.shift
 
     @property
+    def abscissa(self) -> float:
+        """The rate of growth that the bounds allow for over (0, t_end)."""
+        return 1 / self.t_end + self.stability.growth.rate
+
+    @property
     def energy_shift(self) -> float:
         """The factor on `m` in `E`."""
         return self.equation.energy(self.t_end)["mass"] + self.stability.growth.shift

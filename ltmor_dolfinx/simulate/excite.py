@@ -10,6 +10,7 @@ from ..rom.inputs.channels import (
     Channel,
     approximations,
     errors_at,
+    first_columns,
     first_span,
     less_offsets,
     prepared,
@@ -58,12 +59,10 @@ def _with_slopes(
     given: Excitation, system: ReducedSystem, channels: Sequence[Channel], tol: float
 ) -> Excitation:
     """The signals of a wave, followed by the slopes of its supports."""
-    supports, end, first_slopes = (
-        system.boundary_columns,
-        given.end,
-        system.wave_arrays.initial_slopes,
-    )
-    firsts = np.cumsum([0, *(channel.columns for channel in channels)])
+    supports = system.boundary_columns
+    end = given.end
+    first_slopes = system.wave_arrays.initial_slopes
+    firsts = first_columns(channels)
     for channel, first in zip(channels, firsts, strict=False):
         if supports[first] and end > 0:
             check_support(channel, channel.signal.approximation(end, tol), end)

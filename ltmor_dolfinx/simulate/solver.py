@@ -77,10 +77,8 @@ class Solver:
 
     def at_fixed(self, given: Mapping[str, Any] | None, user: str) -> SmallModel:
         """Return the model for a `user`, such as "A subcircuit", that takes only fixed values."""
-        parameters, times = (
-            self.contents.system.parameters,
-            np.array([0, self.contents.system.t_end]),
-        )
+        parameters = self.contents.system.parameters
+        times = np.array([0, self.contents.system.t_end])
         values, signals = resolve(parameters, given)
         signals = prepared(signals, times, values_at(signals, times), self.contents.tol)
         setting = setting_of(parameters, values, signals, times)

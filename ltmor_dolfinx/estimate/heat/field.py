@@ -30,12 +30,8 @@ class FieldBounder:
         self, norms: TimeNorms, excitation: Excitation, tol: float | None, sharp: bool
     ) -> Certificate:
         """Bound the error of the solution on `W`. `Proof.field` explains the last arguments."""
-        dual, system, constants, end = (
-            self._residual,
-            self._system,
-            self._residual.constants,
-            excitation.end,
-        )
+        dual, system, end = self._residual, self._system, excitation.end
+        constants = dual.constants
         shift, abscissa = max(system.first_point, 1 / end), max(constants.abscissa, 1 / end)
         growth = system.stability.growth.gain * gronwall(excitation, abscissa)
         if constants.coercivity == 0 or not np.isfinite(growth):

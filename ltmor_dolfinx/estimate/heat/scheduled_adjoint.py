@@ -137,17 +137,13 @@ class Level:
         roots = np.sqrt(np.abs(form.diagonal()))
         if theta is None:
             # A square that dies away is at most the integral of the size of its derivative.
-            forms, values = (
-                form * self._panels,
-                np.hstack([starts, self.adjoint.decay[:, None] * starts]),
-            )
+            forms = form * self._panels
+            values = np.hstack([starts, self.adjoint.decay[:, None] * starts])
             squares = np.abs(np.einsum("io,pio->po", values, forms @ values.conj()))
             rounding = np.sqrt(np.abs(np.einsum("pii->pi", forms))) @ np.abs(values)
             sizes, slopes = np.hsplit(np.sqrt(squares + ROUNDING * rounding**2), 2)
-            most, left = (
-                2 * np.sum(sizes * slopes, axis=0),
-                np.exp(-self.adjoint.decay * np.ptp(times)),
-            )
+            most = 2 * np.sum(sizes * slopes, axis=0)
+            left = np.exp(-self.adjoint.decay * np.ptp(times))
             integrals = (1 - np.outer(left, left.conj())) / self._sums
         else:
             steps, abscissa = np.diff(times), self.adjoint.dual.constants.abscissa

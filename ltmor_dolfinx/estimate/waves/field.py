@@ -59,10 +59,8 @@ class ErrorGrowth:
     @cached_property
     def gains(self) -> Array:
         """The bound for each entry of `s`, times a functional of norm 1."""
-        gains, jumps = (
-            self._by_extents(self._peaks.of_rates if self._order else self._peaks.of_values),
-            self._peaks.jumps,
-        )
+        gains = self._by_extents(self._peaks.of_rates if self._order else self._peaks.of_values)
+        jumps = self._peaks.jumps
         gains[: len(jumps)] += self._of_jump * np.abs(jumps).sum(axis=1)
         return gains
 
@@ -221,11 +219,9 @@ def wave_field(wave: WaveResidual, peaks: Peaks) -> WaveCertificate:
     rounding = growth_of.rounding()
     residual, cutoff = growth_of.residual(rounding)
     slack = _SLACK * (residual + rounding)
-    solver_errors, noise, data = (
-        growth_of.solver_errors(slack),
-        growth_of.noise(slack),
-        growth_of.data(),
-    )
+    solver_errors = growth_of.solver_errors(slack)
+    noise = growth_of.noise(slack)
+    data = growth_of.data()
     of_offset = 0.0
     if residual + rounding > 0:  # Or else the body is at rest, and held to rounding.
         of_offset = FIELD_ROUNDING * norms[0] + growth_of.dropped_load()

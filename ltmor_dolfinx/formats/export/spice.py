@@ -121,10 +121,7 @@ def _number(value: float) -> str:
 
 def _sizes(block: Block, peaks: Array) -> Array:
     """About how large each state gets under inputs like the model's own."""
-    a, lowest = (
-        block.a[0],
-        1 / block.contents.system.t_end + block.contents.system.stability.growth.rate,
-    )
+    a, lowest = block.a[0], block.contents.system.abscissa
     sizes, identity = np.abs(block.start), np.eye(len(a))
     for s in np.geomspace(2 * lowest, max(np.abs(a).max(initial=0), 4 * lowest), _PROBES):
         loads = np.column_stack([block.b[0] * peaks, s * block.start])

@@ -57,10 +57,8 @@ def initial_reaction(system: FullSystem, initial: Array) -> Reaction:
     """Return `A u0`, with the offset taken apart so that 300 K leave the least rounding."""
     levels = offsets(system)
     offset = levels[system.unknowns.components]
-    variation, ones = (
-        initial - offset,
-        1.0 * (system.unknowns.components == np.flatnonzero(levels)[:, None]),
-    )
+    variation = initial - offset
+    ones = 1.0 * (system.unknowns.components == np.flatnonzero(levels)[:, None])
     reaction = Reaction({}, {}, {})
     for term, matrix in system.pencil.stiffness.items():
         sums = rounding = np.zeros(len(initial))

@@ -51,10 +51,8 @@ class ModalStates:
         ode, system = self.ode, self.galerkin.system
         if system.equation.order == 1:
             return self.diagonalise(ode.mass, ode.stiffness, ode.load)
-        noise, damping = (
-            _NOISE_MARGIN * float(np.linalg.norm(system.noise)),
-            ode.operators["damping"],
-        )
+        noise = _NOISE_MARGIN * float(np.linalg.norm(system.noise))
+        damping = ode.operators["damping"]
         return self.oscillators.modes(
             damping, ode.load, ode.momentum, noise, self.diagonalise.accuracy
         )

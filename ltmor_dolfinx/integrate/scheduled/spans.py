@@ -136,10 +136,8 @@ class ScheduledTrajectory:
                 square = outer_square(block)
                 outer = outer + square
                 inner = inner + (square if shorter is None else outer_square(shorter))
-            switching_error, errors = (
-                switching_error + span.switching_error(),
-                errors + span.weight_errors(),
-            )
+            switching_error = switching_error + span.switching_error()
+            errors = errors + span.weight_errors()
         return Moments(outer, inner, switching_error, np.sqrt(errors))
 
     def read(self, times: Array, rows: Rows) -> Array:

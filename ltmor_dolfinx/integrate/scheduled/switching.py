@@ -88,11 +88,9 @@ class SwitchedSpan:
 
     def _intervals(self, stage: _Stage) -> Generator[Array, Array, None]:
         """Is sent `y` at the start of each interval of a stage, and gives it at the end."""
-        modes, mass, unkicked = (
-            stage.modes,
-            self._system.mass,
-            stage.trajectory().states(stage.firsts),
-        )
+        modes = stage.modes
+        mass = self._system.mass
+        unkicked = stage.trajectory().states(stage.firsts)
         lengths, last = np.diff(stage.signal.breaks[stage.firsts]), unkicked[:, 0]
         state = yield np.zeros(0)
         for interval, length in enumerate(lengths):

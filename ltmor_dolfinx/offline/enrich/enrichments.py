@@ -79,10 +79,8 @@ class ArnoldiFromSources:
         if not request.jobs or not 0 < self._count <= _FEW_SOURCES:
             return False
         reductor, accuracy = self._reductor, solve_accuracy(request.target, 1)
-        before, depth = (
-            reductor.space.size,
-            request.depth(reductor, len(request.jobs) * self._count),
-        )
+        before = reductor.space.size
+        depth = request.depth(reductor, len(request.jobs) * self._count)
         for point, _ in request.jobs:
             self._runs(point).extend(depth, _EXTRA_DIGIT * accuracy)
         reductor.take_in(accuracy)
@@ -147,7 +145,9 @@ class Enricher:
     def extend(self, work: Sequence[tuple[Task, Advice]]) -> None:
         """Extend the space for some settings of the parameters, each with its advice."""
         request = self._request(work)
-        any(way(request) for way in self._ways)
+        for way in self._ways:
+            if way(request):
+                return
 
     def _request(self, work: Sequence[tuple[Task, Advice]]) -> Request:
         system, basis = self._reductor.system, self._reductor.space.basis

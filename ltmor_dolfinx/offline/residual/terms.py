@@ -78,9 +78,8 @@ class ResidualTerms:
         wanted = sources.known.has_boundary_values.copy()
         wanted[1:] &= not system.operators.symmetric
         terms = {q: image * wanted[:, None] for q, image in sources.stiffness_images.items()}
-        wanted[
-            1:
-        ] &= not system.operators.has_symmetric_mass  # Or `M` times a lifting is zero here.
+        # With a symmetric mass, `M` times a lifting is zero here.
+        wanted[1:] &= not system.operators.has_symmetric_mass
         for term, image in sources.mass_images.items():
             terms[term] = terms.get(term, 0) + wanted[:, None] * image * self._shift
         return {term: image[:, ~system.unknowns.fixed] for term, image in terms.items()}
@@ -153,7 +152,7 @@ class ResidualTerms:
             factors.update({each: np.minimum(factors[each], factors[name]) for each in sources})
 
         if self.transpose_follows:
-            inertia = "mass_transposed" if "mass_transposed" in factors else "mass"
+            inertia = transposed_part(factors, "mass")
             pass_on("stiffness_transposed", "stiffness", "mass", inertia)
         if self._rayleigh is not None:
             pass_on("damping", "stiffness", "mass")

@@ -63,11 +63,9 @@ def _of_wave(system: FullSystem, moving: Array, t_end: float) -> _Norms:
 
     The stiffness of a coupled component is no energy of its own: a rigid rotation would have some.
     """
-    labels, clusters, mass = (
-        system.unknowns.components,
-        system.operators.clusters,
-        system.pencil.mass,
-    )
+    labels = system.unknowns.components
+    clusters = system.operators.clusters
+    mass = system.pencil.mass
     coupled = moving[np.bincount(clusters)[clusters[moving]] > 1]
     several = np.unique(clusters[moving] if clusters.any() else clusters[:0])
     masks = np.vstack([labels == coupled[:, None], clusters[labels] == several[:, None]])
@@ -180,10 +178,8 @@ def _independence(
     system: FullSystem, pool: SolverPool, terms: dict[int, SparseMatrix], is_mass: bool
 ) -> float:
     """A lower bound on a matrix as a multiple of its part within the components."""
-    labels, count = (
-        system.unknowns.components[~system.unknowns.fixed],
-        system.unknowns.component_count,
-    )
+    labels = system.unknowns.components[~system.unknowns.fixed]
+    count = system.unknowns.component_count
     between = ~np.eye(count, dtype=bool)
     if not any(matrix.block_peaks(labels, count)[between].any() for matrix in terms.values()):
         return 1.0

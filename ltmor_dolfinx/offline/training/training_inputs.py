@@ -8,7 +8,7 @@ import numpy as np
 from ...common.checks import Array
 from ...full.inputs.columns import Columns
 from ...rom.equation import Equation
-from ...rom.inputs.channels import approximations
+from ...rom.inputs.channels import approximations, first_columns
 from ...rom.inputs.excitation import Excitation
 from ...signals.piecewise import Piecewise, Stacked
 from ...signals.signal import Signal
@@ -77,7 +77,7 @@ def training_inputs(
     last *= ~result[0].signal.coefficients.any(axis=(0, 1))[: len(last)]
     if last.any():
         result.append(driven(step(last), share))
-    firsts = np.cumsum([0, *(channel.columns for channel in channels)])
+    firsts = first_columns(channels)
     for channel, first in zip(channels, firsts, strict=False):
         if any_input and channel.replaceable:
             result.append(driven(step(1.0 * (np.arange(firsts[-1]) == first)), share, True))

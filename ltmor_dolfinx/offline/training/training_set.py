@@ -142,11 +142,9 @@ class TrainingSet:
 
         result, of_steps = [], self.output_tolerances
         for run, survey, outputs, spans in zip(runs, surveys, values, ranges, strict=True):
-            certificate, share, rounding = (
-                run.certificate,
-                run.training_input.share,
-                readout.rounding(survey),
-            )
+            certificate = run.certificate
+            share = run.training_input.share
+            rounding = readout.rounding(survey)
             direct = _direct_errors(readout, survey, len(system.boundary_columns))
             bounds = run.proof.outputs(certificate, rounding)
             tolerances = of_steps if run.training_input.is_unit_step else self.output_tolerances

@@ -86,6 +86,11 @@ def input_names(channels: Sequence[Channel]) -> list[str]:
     return list(dict.fromkeys(c.name for c in channels if c.name is not None))
 
 
+def first_columns(channels: Sequence[Channel]) -> Array:
+    """Return the first column of each channel, followed by the number of all columns."""
+    return np.cumsum([0, *(channel.columns for channel in channels)])
+
+
 def values_at(channels: Sequence[Channel], times: Array) -> list[Array]:
     """Return the signal of each channel at `times`, by time and column."""
     return [channel.signal.values(times) for channel in channels]

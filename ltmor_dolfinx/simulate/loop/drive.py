@@ -10,7 +10,7 @@ import numpy as np
 
 from ...common.checks import EPS, AccuracyWarning, Array
 from ...rom.contents import Contents
-from ...rom.inputs.channels import Channel
+from ...rom.inputs.channels import Channel, first_columns
 from ...signals.piecewise import Piecewise, stack
 from ...signals.signal import Signal
 
@@ -96,10 +96,8 @@ class Drive:
         self._system, self._widths = contents.system, [c.columns for c in contents.channels]
         self._varying: dict[int, OwnSignal] = {}
         self._columns: Columns | None = None
-        on_held, firsts = (
-            np.zeros((sum(self._widths), 1 + len(held))),
-            np.cumsum([0, *self._widths]),
-        )
+        on_held = np.zeros((sum(self._widths), 1 + len(held)))
+        firsts = first_columns(contents.channels)
         for number, (channel, signal) in enumerate(zip(contents.channels, signals, strict=True)):
             on_held[firsts[number] : firsts[number + 1], 0] = -channel.offset
             if channel.name in held:

@@ -12,7 +12,7 @@ from ...common.memo import Memo
 from ...integrate.scheduled.spans import ScheduledTrajectory
 from ...integrate.scheduled.states import ScheduledStates
 from ...rom.contents import Contents
-from ...rom.inputs.channels import Channel, input_names, unchanged
+from ...rom.inputs.channels import Channel, first_columns, input_names, unchanged
 from ...rom.inputs.excitation import Excitation
 from ...rom.inputs.supports import jump_refusal
 from ...rom.parameters.setting import Setting, setting_of
@@ -70,7 +70,7 @@ class Plant:
         self._drives = Memo(partial(_drive, contents, self._inputs), None)
         self._steppers = Memo(partial(_stepper, solver), _KEPT_STEPPERS)
         self._as_started = channels, signals
-        firsts = np.cumsum([0, *(channel.columns for channel in channels)])
+        firsts = first_columns(channels)
         self._supports = [
             (self._names.index(str(channel.name)), own)
             for channel, own, first in zip(channels, self._inputs, firsts, strict=False)

@@ -33,16 +33,12 @@ class ExactPeaks(Peaks):
     """
 
     def __init__(self, trajectory: ExactTrajectory, times: Array | None = None) -> None:
-        self._signal, self._rates, self._gains = (
-            trajectory.signal,
-            trajectory.rates,
-            trajectory.gains,
-        )
+        self._signal = trajectory.signal
+        self._rates = trajectory.rates
+        self._gains = trajectory.gains
         super().__init__(float(self._signal.breaks[-1]))
-        self._trajectory, count = (
-            trajectory,
-            max(_LEAST_SAMPLES, _SAMPLES_PER_MODE * len(self._rates)),
-        )
+        self._trajectory = trajectory
+        count = max(_LEAST_SAMPLES, _SAMPLES_PER_MODE * len(self._rates))
         self._even_times = even_times(self.end, count) if times is None else times
         self._kept = list(self._new_pieces()) if trajectory.is_short else None
 
@@ -74,10 +70,8 @@ class ExactPeaks(Peaks):
         return np.vstack([signal(times).T, states])
 
     def _states(self, batch: Batch, places: Array, points: Array) -> Array:
-        response, (used, places) = (
-            self._trajectory.response(batch.length),
-            np.unique(places, False, True),
-        )
+        response = self._trajectory.response(batch.length)
+        used, places = np.unique(places, return_inverse=True)
         data = batch.selected(used).data(self._gains)
         amplitudes = np.einsum("md,mdp->mp", response.transient, data)
         states = amplitudes[:, places] * response.decay(points)
