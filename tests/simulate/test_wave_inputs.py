@@ -150,6 +150,25 @@ def test_parameters_in_the_mass_the_damping_and_the_stiffness():
 
 
 @pytest.mark.slow
+def test_a_parameter_may_multiply_the_whole_stiffness():
+    V = space(24, 1)
+    u, v, x = symbols(V)
+    tension = number(V, 1.0)
+    case = WaveCase(
+        inner(u, v) * dx,
+        tension * inner(grad(u), grad(v)) * dx,
+        2.0,
+        loads=[ltmor.Load(inner(wave_cases.bump(x, (0.3,), 50), v) * dx, ricker(8.0, 1.0))],
+        bcs=[wall(V)],
+        outputs={"end": ltmor.Probe(1.0)},
+        parameters={"tension": ltmor.Parameter(0.9, 1.2, constant=tension)},
+    )
+    model = ltmor.reduce(case.problem, case.t_end, tol=1e-3)
+    tension.value = 1.13
+    check(case, model, 1e-3, case.exact_for({}), parameters={"tension": 1.13})
+
+
+@pytest.mark.slow
 def test_parameters_of_matrices():
     size = 80
     M, A = np.eye(size), size**2 * (2 * np.eye(size) - np.eye(size, k=1) - np.eye(size, k=-1))

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ...full.system.full_system import FullSystem
+from ...linalg.sparse import weighted_sum
 from ..space.reductor import Reductor
 from ..tactics import tactics_for
 from .krylov import BLOCK_LENGTH
@@ -67,16 +68,15 @@ def loses_to_stepping(reductor: Reductor, error: float, to_go: float) -> bool:
 
 def wave_is_out_of_reach(reductor: Reductor, to_go: float, is_for_one_run: bool) -> bool:
     """Return whether a wave's tolerance would take longer than stepping, at any bound or size."""
-    to_go = min(
-        to_go, reductor.system.free.layout.size - reductor.space.size
-    )  # The whole space is exact.
+    # The whole space is exact.
+    to_go = min(to_go, reductor.system.free.layout.size - reductor.space.size)
     return _takes_too_long(reductor, to_go, _SHORTEST_LOOP, 1 if is_for_one_run else _MANY_RUNS)
 
 
 def _takes_too_long(reductor: Reductor, to_go: float, shortest: float, runs: int) -> bool:
     system = reductor.system
     unknowns = system.free.layout.size
-    entries = system.layout.sum(system.free.stiffness[0].rows.nnz)
+    entries = system.layout.sum(weighted_sum(system.free.stiffness, system.reference).rows.nnz)
     step = _STEP_IN_1D if entries < _BANDED * unknowns else 1.0
     loop = _LOOP_STEPS * unknowns * (_STEP_IN_3D if system.unknowns.dimension == 3 else step)
     loop = runs * max(loop, shortest)
