@@ -191,8 +191,10 @@ class WaveProblem(Problem):
         loads: `Load`s.
         bcs: `DirichletBC`s and `Boundary`s. Their values must start from those of `u0`, and must
             not jump.
-        u0: The initial displacement, in any form that a `ParabolicProblem` takes.
-        v0: The initial velocity, likewise but for `"steady"`.
+        u0: The initial displacement: a number, a `Function`, a UFL expression or a function of `x`;
+            for blocks, a list of those. `"steady"` is the static state under the data at t = 0.
+        v0: The initial velocity: a number, a `Function`, a UFL expression or a function of `x`;
+            for blocks, a list of those.
         outputs: By name: a linear form, a `Probe`, or a `Flux` for the reaction of a support.
         parameters: By name: the `Parameter` of a Constant in the forms.
         form_compiler_options: Passed on to `dolfinx.fem.form`.
@@ -245,12 +247,14 @@ class WaveProblem(Problem):
             M: A SciPy sparse matrix or a 2D array, symmetric and positive definite; or None.
             A: The stiffness, which is symmetric and may be semi-definite.
             damping: The damping, which is symmetric and may be semi-definite.
-            loads: As for `ParabolicProblem.from_matrices`.
-            u0: Likewise.
-            v0: A number or a vector.
-            outputs: As for `ParabolicProblem.from_matrices`.
+            loads: `Load`s of vectors, or of matrices with a column for each signal.
+            u0: The initial displacement: a number, a vector or `"steady"`.
+            v0: The initial velocity: a number or a vector.
+            outputs: By name: a vector to multiply the solution by, or a matrix with a row for
+                each component.
             parameters: By name: a `Parameter` with `stiffness=`, `mass=` or `damping=`.
-            comm: As for `ParabolicProblem.from_matrices`.
+            comm: The ranks that share the work, each of which gives the whole matrices.
+                By default every rank works alone.
         """
         matrices = {"mass": M, "stiffness": A, "damping": damping}
         parts = _parts(loads, outputs, parameters)

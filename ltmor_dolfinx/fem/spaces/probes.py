@@ -13,7 +13,7 @@ from ..versions import cell_nodes, coordinate_element, newton_options
 from .field_space import FemSpace, MeshSpace
 
 _TOLERANCE = 1e-7  # In the reference cell, so that units do not matter.
-_INSIDE = 1e-10  # Likewise: a point this near to a cell lies in it, on any partition.
+_INSIDE = 1e-10  # A point this near to the reference cell lies in it, on any partition.
 _EVAL_TOLERANCE, _NEWTON_STEPS = 1e-9, 50  # Well within `_TOLERANCE`, even in a curved cell.
 _BULGE = 0.25  # Of a curved cell's size: how far it may reach beyond its nodes.
 _CENTRE_DECIMALS = 6  # So that rounding does not choose between two cells.

@@ -20,7 +20,7 @@ from .sample_times import sample_breaks
 MAX_TERMS = 600  # Each is a solve. Beyond, a time loop is faster.
 _FIRST_PIECES = 64  # Fewer than for a signal, since each sample is an assembly.
 _MAX_PIECES = 2048  # So many take more assemblies than most time loops.
-_MAX_SEARCH = 20_000  # Samples in the search for events, likewise.
+_MAX_SEARCH = 20_000  # Samples in the search for events; more would outlast most time loops.
 _MAX_BONUS = 16  # On both limits, for an update whose data repeat and so need no assembly.
 _BATCH = 32  # Samples that are orthogonalised together.
 _PROBES = 8  # Random vectors that stand for what is left out.

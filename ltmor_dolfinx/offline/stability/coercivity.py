@@ -20,7 +20,7 @@ _UNKNOWN = 1e100  # In place of infinity, which a weight of zero would turn into
 _FEW_ROWS = 0.2  # Of all. On fewer, CG costs little beside a factorisation.
 _LEAST_FLOOR = 1e-6  # Of its diagonal. A term with a lower one may be singular.
 _BISECTIONS = 10  # Each costs a factorisation. So many leave the eleven decades tight to 3%.
-_ROUNDED_NEGLIGIBLE = 1.01 * _NEGLIGIBLE  # The same after a division and a product.
+_ROUNDED_NEGLIGIBLE = 1.01 * _NEGLIGIBLE  # With room for a division and a product to round.
 
 
 def energy_limits(pool: SolverPool, terms: dict[int, SparseMatrix], system: FullSystem) -> Array:

@@ -26,7 +26,8 @@ MOST_GROWTH = 12.0
 LEAST_MARGIN = 0.02
 """The share of `m / T` by which the energy must be positive, for its dual norms to be of use."""
 
-_MOST_UNREAL_GROWTH = 10.5  # The same for growth that does not happen, and so hides no rounding.
+# The largest shift times `t_end` where the solution does not grow, and so hides no rounding.
+_MOST_UNREAL_GROWTH = 10.5
 _SEARCH_STEP = 8.0  # Between trial shifts. Lanczos finds the least from any that is this near.
 _MOST_SHIFT = 1e4  # Times the fastest rate. A larger shift mends nothing.
 _RAISES = (1, 1.5, 2.5, 5, 20)  # The bounds on the terms may need more than each corner does.
