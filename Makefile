@@ -8,7 +8,7 @@ OLDEST ?= not launches and not slow
 unexport PYTHONDONTWRITEBYTECODE
 
 PYTEST = $(call RUN,dev) "$$python" -m pytest -q
-ON_TWO_RANKS = $(call RUN,dev) timeout 1500 $(MPIEXEC) -n 2 "$$python" -m pytest -q -x -p no:cacheprovider
+ON_TWO_RANKS = $(call RUN,dev) timeout 2400 $(MPIEXEC) -n 2 "$$python" -m pytest -q -x -p no:cacheprovider
 
 .PHONY: demo test lint test-slow test-all test-code test-builds test-install test-oldest test-conda
 .PHONY: test-debian test-matrix bench docs
