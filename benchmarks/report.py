@@ -183,6 +183,22 @@ def small(results):
     return table(["", "ltmor", "Graded SDIRK4", "Its steps", "Ratio"], rows)
 
 
+def jobs(results):
+    rows = [
+        [
+            label,
+            f"{number(median(r['loop']['seconds'] for r in rounds))} ({rounds[0]['steps']:,})",
+            *(ratios(rounds, part, "loop").split(" ")[0] for part in ("reduce", "answer")),
+            rounds[0]["rank"],
+            "Proved" if rounds[0]["certified"] else "Estimated",
+            rounds[0]["warnings"],
+        ]
+        for label, rounds in results.items()
+    ]
+    header = ["", "Loop (steps)", "`reduce`, in loops", "With `solve`", "Rank", "Error", "Warnings"]
+    return table(header, rows)
+
+
 def ranges(results):
     rows = [
         [

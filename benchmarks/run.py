@@ -14,7 +14,7 @@ import report
 HERE = Path(__file__).parent
 PEER_PROBLEMS = ["square", "cube", "rail", "monoblock"]
 DATA_PROBLEMS = ["monoblock", "floor", "chip"]
-PUBLIC_DATA = {"rail", *DATA_PROBLEMS}
+PUBLIC_DATA = {"rail", "windy_roof", *DATA_PROBLEMS}
 
 
 class Runner:
@@ -170,6 +170,30 @@ def loops(run):
     return results
 
 
+def jobs(run):
+    """In three rounds, but for the cases that take a minute."""
+    quick, alone = {"certify": False}, {"certify": False, "outputs_alone": True}
+    cases = {
+        "Hot plate": ("hot_plate", {}, 1),
+        "Hot plate, `certify=False`": ("hot_plate", quick, 3),
+        "The same with `any_input`": ("hot_plate", quick | {"any_input": True}, 1),
+        "Windy roof": ("windy_roof", {}, 1),
+        "Windy roof, `certify=False`": ("windy_roof", quick, 1),
+        "Released beam": ("released_beam", {}, 3),
+        "Released beam, the tip alone": ("released_beam", alone, 3),
+        "Steel strip": ("steel_strip", {}, 3),
+        "Half space, the receiver alone": ("half_space", alone, 3),
+    }
+    return {
+        label: [
+            run.script([HERE / "measure_jobs.py", json.dumps({"name": name} | options)])
+            for _ in range(rounds)
+        ]
+        for label, (name, options, rounds) in cases.items()
+        if run.available([name])
+    }
+
+
 def ranges(run):
     return {str(tol): run("wide_ranges", tol=tol) for tol in (1e-2, 1e-4)}
 
@@ -255,6 +279,7 @@ SECTIONS = {
         small,
         awkward,
         waves,
+        jobs,
         ranks,
         scale,
         data,

@@ -4,6 +4,7 @@
 # every trial of the optimiser. The "measurement" is synthetic: the full model plus noise.
 
 # +
+import math
 import sys
 from pathlib import Path
 
@@ -46,7 +47,8 @@ problem = ltmor.ParabolicProblem(
 times = np.linspace(0, 1800, 361)
 truth = ltmor.solve_full(problem, times, parameters={"k": 2.4, "h": 35.0}, scheme="crank-nicolson")
 measured = truth.outputs["sensor"] + np.random.default_rng(0).normal(0, 0.2, len(times))
-model = ltmor.reduce(problem, t_end=1800.0, tol=1e-4)
+# Only the sensor matters to the fit, and an estimate of its error comes sooner than a proof.
+model = ltmor.reduce(problem, t_end=1800.0, tol=math.inf, output_tol=1e-4, certify=False)
 
 
 def sensor(values):

@@ -27,7 +27,7 @@ from .lazy import import_with_dolfinx
 
 
 class ReducedModel:
-    """A small model with an error bound, made by `reduce` or `load`. It never changes."""
+    """A small model that knows its error, made by `reduce` or `load`. It never changes."""
 
     def __init__(self, contents: Contents, basis: FieldBasis | StoredBasis | None) -> None:
         self._contents = contents
@@ -173,19 +173,19 @@ class ReducedModel:
     def __repr__(self) -> str:
         contents, report = self._contents, self.report
         space = contents.system.parameters
-        bound = f"{report.error_bound:.2e} (tol {contents.tol:.2e})"
+        error = "error bound" if contents.why_estimated is None else "estimate"
         lines = {
-            "error bound": bound,
+            error: f"{report.error_bound:.2e} (tol {contents.field_tol:.2e})",
             "inputs": listing(input_names(contents.channels)),
             "outputs": listing(contents.outputs),
             "built from": f"{_count(len(report.laplace_points), 'Laplace point')}, "
             f"{_count(report.factorisations, 'factorisation')} and "
             f"{_count(report.solves, 'solve')} in {sum(report.seconds.values()):.2f} s",
         }
-        if reason := contents.system.stability.growth.why_estimated:
-            lines["certified"] = f"False. The bounds are estimates, because {reason}"
+        if reason := contents.why_estimated:
+            lines["certified"] = f"False. The errors are estimated, because {reason}"
         if space.names:
-            lines["error bound"] += f", the worst on a sample of {report.parameter_samples} points"
+            lines[error] += f", the worst on a sample of {report.parameter_samples} points"
             own = {
                 name: f"{value:g}" for name, value in zip(space.names, space.default, strict=True)
             }

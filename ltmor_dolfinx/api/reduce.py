@@ -17,7 +17,7 @@ from ..linalg.sparse import SparseMatrix
 from ..offline.formulation import with_formulation
 from ..offline.reduction import build_model
 from ..offline.rule import MobiusRule
-from ..offline.settings import Settings
+from ..offline.settings import ROUGH_FIELD, Settings
 from ..rom.outputs import OutputTolerances
 from .model import ReducedModel
 
@@ -28,6 +28,7 @@ def reduce(
     *,
     tol: float = 1e-6,
     output_tol: float | Mapping[str, float] | None = None,
+    certify: bool = True,
     rank: int | None = None,
     sampling: MobiusRule | None = None,
     product: Any = None,
@@ -37,19 +38,22 @@ def reduce(
     petsc_options_prefix: str = "ltmor_",
     progress: bool | None = None,
 ) -> ReducedModel:
-    """Build a small model whose relative error on `(0, t_end)` is proved to be at most `tol`.
+    """Build a small model whose relative error on `(0, t_end)` is at most `tol`.
 
-    Call it on all ranks of the problem. For a stable problem outside the theorem, the error is
-    estimated.
+    Call it on all ranks of the problem. The error is proved, unless the problem is outside the
+    theorem or the proof would cost far more than a time loop. It is then estimated.
 
     Args:
         problem: A `ParabolicProblem` or a `WaveProblem`.
         t_end: The end time.
         tol: The tolerance, between 0 and 1: of the field, of each component of a system, and of
-            each output at each time, relative to its range over the run.
+            each output at each time, relative to its range over the run. With `math.inf`, only
+            `output_tol` counts.
         output_tol: A number in place of `tol` for the outputs; `math.inf` asks for nothing. Or a
             mapping from some of their names to tolerances in their own units. With `rank` or
             `sampling`, outputs get bounds and no tolerance.
+        certify: Whether to prove the error where that pays. False asks for estimates from the
+            start, which is much faster with parameters, schedules or waves.
         rank: A fixed size in place of `tol`; fewer if fewer modes hold the solution to rounding.
             Solves then warn when their bound is over twice the one that this rank reached.
         sampling: A `MobiusRule` in place of the adaptive Laplace points.
@@ -64,13 +68,13 @@ def reduce(
         progress: Whether to show a progress bar. By default: on a terminal.
 
     Warns:
-        AccuracyWarning: If the model misses a tolerance, with its bound and the cause; and once if
-            its bounds are estimates, with the reason.
+        AccuracyWarning: If the model misses a tolerance, with its error and the cause; and once,
+            with the reason, if its errors are estimates though `certify` is True.
         UserWarning: If PETSc does not use one of `petsc_options`, or if MUMPS fails and every rank
             has to factorise the whole matrix.
     """
     system = system_of(problem)
-    if positive_number(tol, "tol") >= 1:
+    if 1 <= (tol := _tolerance(tol, "tol")) < math.inf:
         raise ValueError(f"tol is a relative error, so it must be below 1, but is {tol:g}.")
     if not isinstance(sampling, MobiusRule | None):
         raise TypeError(f"sampling must be a MobiusRule or None, not {type(sampling).__name__}.")
@@ -82,12 +86,18 @@ def reduce(
         system.operators.has_singular_mass or not system.operators.has_symmetric_mass
     ):
         raise ValueError("A MobiusRule needs a symmetric, definite mass. Leave out sampling=.")
-    output_tolerances = _output_tolerances(system, float(tol), output_tol)
+    if not isinstance(certify, bool | np.bool_):
+        raise TypeError(f"certify must be True or False, not {type(certify).__name__}.")
+    output_tolerances = _output_tolerances(system, tol, output_tol)
     if rank is not None or sampling is not None:
         output_tolerances = OutputTolerances.none(len(output_tolerances.values))
+    if tol == math.inf and not output_tolerances.wanted.any():
+        raise ValueError(_nothing_asked(system, rank is not None or sampling is not None))
     settings = Settings(
         t_end=positive_number(t_end, "t_end"),
-        tol=float(tol),
+        tol=tol if tol < math.inf else ROUGH_FIELD,
+        has_field_tol=tol < math.inf,
+        certify=bool(certify),
         output_tolerances=output_tolerances,
         rank=None if rank is None else positive_integer(rank, "rank"),
         rule=sampling,
@@ -107,17 +117,27 @@ def reduce(
     return model
 
 
-def _output_tolerances(system: FullSystem, tol: float, given: Any) -> OutputTolerances:
-    def checked(value: Any, what: str) -> float:
-        is_infinite = isinstance(value, float | np.floating) and value == math.inf
-        return math.inf if is_infinite else positive_number(value, what)
+def _tolerance(value: Any, what: str) -> float:
+    is_infinite = isinstance(value, float | np.floating) and value == math.inf
+    return math.inf if is_infinite else positive_number(value, what)
 
+
+def _nothing_asked(system: FullSystem, is_fixed: bool) -> str:
+    remedy = "Give output_tol= too, or a finite tol."
+    if is_fixed:
+        remedy = "With rank= or sampling= the outputs have no tolerance, so leave out tol=."
+    elif not system.outputs:
+        remedy = "Give the problem outputs={name: ...} and an output_tol=, or give a finite tol."
+    return f"tol=math.inf asks nothing of the field, and nothing is asked of any output. {remedy}"
+
+
+def _output_tolerances(system: FullSystem, tol: float, given: Any) -> OutputTolerances:
     absolute = {}
     if isinstance(given, Mapping):
         pairs = known_names(given, system.outputs, "output").items()
-        absolute = {name: checked(value, f"output_tol[{name!r}]") for name, value in pairs}
+        absolute = {name: _tolerance(value, f"output_tol[{name!r}]") for name, value in pairs}
     elif given is not None:
-        tol = checked(given, "output_tol")
+        tol = _tolerance(given, "output_tol")
         if 1 <= tol < math.inf:
             raise ValueError(
                 f"A number as output_tol is a share of each output's range, so it must be below 1, "

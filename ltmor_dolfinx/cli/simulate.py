@@ -98,13 +98,13 @@ def simulate(model: ReducedModel, options: Namespace) -> None:
         with replacing(options.plot) as stream:
             figure.savefig(stream, format=Path(options.plot).suffix[1:] or "png", dpi=150)
     if not solution.certified:
-        reason = contents.system.stability.growth.why_estimated
-        say(f"not certified: these bounds are estimates, because {reason}")
-    say(f"error bound {solution.error_bound:.2e} (tol {contents.tol:.2e}) for the field")
+        say(f"not certified: the errors are estimated, because {contents.why_estimated}")
+    error = f"error {contents.error_word}"
+    say(f"{error} {solution.error_bound:.2e} (tol {contents.field_tol:.2e}) for the field")
     bounds = np.column_stack(list(solution.output_bounds.values())).max(axis=0)
     for name, bound in zip(row_names(contents.outputs), bounds, strict=True):
         known = f"{bound:.2e} at any of these times" if np.isfinite(bound) else "unknown"
-        say(f"error bound of the output {name!r}: {known}")
+        say(f"{error} of the output {name!r}: {known}")
     say(f"wrote {len(times)} times to {'standard output' if options.output == '-' else output}")
 
 

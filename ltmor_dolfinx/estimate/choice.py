@@ -8,6 +8,7 @@ from ..rom.contents import Contents
 from .estimator import ErrorEstimator
 from .heat.theorem import EnergyTheorem
 from .horizon import Horizon
+from .nested.estimator import NestedEstimator
 from .residual_estimator import ResidualEstimator
 from .theorem import Theorem
 from .waves.theorem import WaveTheorem
@@ -26,5 +27,7 @@ def theorem_for(states: States, tol: float, horizon: Horizon | None = None) -> T
 
 def estimator_for(space: States, contents: Contents) -> ErrorEstimator:
     """Return the estimator for runs of a model whose trial space has these states."""
+    if contents.nesting is not None:
+        return NestedEstimator(space, contents)
     theorem = partial(theorem_for, space, contents.tol)
     return ResidualEstimator(theorem, contents.tol, contents.output_tolerances)

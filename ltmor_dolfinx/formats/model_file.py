@@ -10,7 +10,7 @@ import numpy as np
 
 from ..common.checks import ascending, positive_number, real_number
 from ..common.files import replacing
-from ..rom.contents import LOOSEST_TOL, Contents, Report
+from ..rom.contents import LOOSEST_TOL, Contents, Nesting, Report
 from ..rom.fields import FieldBasis, FieldSpace
 from ..rom.inputs.channels import Channel
 from ..rom.outputs import OutputTolerances
@@ -24,7 +24,7 @@ from .stored_basis import StoredBasis
 from .system_arrays import arrays_of, growth_entry, read_system, system_arrays
 
 _FORMAT = "ltmor_dolfinx model"
-_VERSION = 5
+_VERSION = 6
 
 
 def save(
@@ -66,7 +66,9 @@ def save(
         "symmetric": system.symmetric,
         "symmetric_mass": system.symmetric_mass,
         "singular_mass": system.has_singular_mass,
-        "certified": system.stability.growth.is_proved,
+        "certified": contents.why_estimated is None,
+        "nesting": contents.nesting and asdict(contents.nesting),
+        "has_field_tol": contents.has_field_tol,
         "growth": growth_entry(system.stability.growth),
         "decay_rate": system.stability.decay_rate
         if math.isfinite(system.stability.decay_rate)
@@ -112,6 +114,8 @@ def _entry(channel: Channel) -> dict[str, Any]:
 def _oldest_version(contents: Contents) -> int:
     """The first format version that can hold the model, which the most releases can read."""
     system = contents.system
+    if contents.nesting is not None or not contents.has_field_tol:
+        return 6
     if system.parameters.signals:
         return 5
     is_steady = any(c.replaceable and c.steady_at is not None for c in contents.channels)
@@ -217,7 +221,14 @@ def _contents(archive: Archive, header: dict[str, Any]) -> Contents:
         int(header["unknowns"]),
         Report(**{**header["report"], "laplace_points": points}),
         None if header.get("any_input") is None else bool(header["any_input"]),
+        header["version"] < 6 or bool(header["has_field_tol"]),
+        None if system.residual else _nesting(header["nesting"], system.dimension),
     )
+
+
+def _nesting(entry: dict[str, Any], dimension: int) -> Nesting:
+    size = range(dimension + 1).index(entry["coarse_size"])
+    return Nesting(size, positive_number(entry["accuracy"], "accuracy"), str(entry["reason"]))
 
 
 def _tolerances(header: dict[str, Any], rows: int) -> OutputTolerances:

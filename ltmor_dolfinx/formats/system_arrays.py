@@ -19,7 +19,6 @@ from .archive import Archive, DamagedError
 def system_arrays(system: ReducedSystem) -> dict[str, Array]:
     """Return the arrays of a reduced system, by their names in a model file."""
     known, outputs, parts = system.known, system.outputs, system.components
-    joined = join_parts(system.residual)
     arrays = {
         "boundary_columns": system.boundary_columns,
         "traced": known.has_boundary_values,
@@ -30,10 +29,11 @@ def system_arrays(system: ReducedSystem) -> dict[str, Array]:
         "flushed": system.dropped_load,
         "shed": system.projected_initial,
         "precise_modes": system.precise_modes,
-        "residual": joined.coordinates,
-        "defects": joined.solver_errors,
         "independence": parts.independence,
     }
+    if system.residual:
+        joined = join_parts(system.residual)
+        arrays |= {"residual": joined.coordinates, "defects": joined.solver_errors}
     arrays |= arrays_of(system.parameters, "parameter_") | arrays_of(system.stability, "")
     arrays |= {name: getattr(outputs, name) for name in ("is_flux", "flux_mass", "flux_residual")}
     for name in "fields", "rates", "loads", "norms", "sizes":
@@ -91,10 +91,13 @@ def read_system(archive: Archive, header: dict[str, Any], columns: int, rows: in
     counts |= dict.fromkeys((WAVE if order == 2 else HEAT).derivatives, size)
     counts |= {"stiffness_transposed": size} if bounded and not symmetric else {}
     counts |= {"mass_transposed": size} if bounded and not symmetric_mass else {}
-    joined = Functionals(
-        archive.read("residual", (terms, None, sum(counts.values()))),
-        archive.read("defects", (terms, sum(counts.values()))),
-    )
+    residual = {}
+    if not _is_nested(header):
+        joined = Functionals(
+            archive.read("residual", (terms, None, sum(counts.values()))),
+            archive.read("defects", (terms, sum(counts.values()))),
+        )
+        residual = split_parts(joined, counts)
     wave_shapes = {
         "damping": (terms, size, size),
         "momentum": (terms, size),
@@ -131,7 +134,7 @@ def read_system(archive: Archive, header: dict[str, Any], columns: int, rows: in
         loads=archive.read("loads", (terms, size, sources)),
         dropped_load=added["flushed"],
         projected_initial=initial,
-        residual=split_parts(joined, counts),
+        residual=residual,
         stability=Stability(
             _growth(header),
             archive.read("energy_limits", (3, terms)),
@@ -198,6 +201,10 @@ def _arrays_of_version_2(
     return arrays | {"is_flux": is_flux, "precise_modes": precise}
 
 
+def _is_nested(header: dict[str, Any]) -> bool:
+    return header["version"] > 5 and header["nesting"] is not None
+
+
 def _decay_rate(header: dict[str, Any]) -> float:
     if header.get("decay_rate") is None:
         return -np.inf
@@ -212,6 +219,7 @@ def _growth(header: dict[str, Any]) -> Growth:
         return Growth()
     entries = header["growth"]
     shift, rate, gain = (real_number(entries[name], name) for name in ("shift", "rate", "gain"))
-    if not 0 <= rate <= shift or gain < 1 or header["certified"] != (entries["doubt"] is None):
+    is_proved = entries["doubt"] is None and not _is_nested(header)
+    if not 0 <= rate <= shift or gain < 1 or header["certified"] != is_proved:
         raise ValueError("its growth is impossible")
     return Growth(shift, rate, gain, entries["doubt"] and str(entries["doubt"]))

@@ -1,27 +1,18 @@
-"""The outputs as rows on the unknowns, with the norms that their bounds need."""
+"""The outputs as rows on the unknowns."""
 
-from contextlib import closing
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..common.checks import ROUNDING, Array
-from ..linalg.definiteness import SINGULAR_MASS, is_positive_definite, spectral_floor
 from ..linalg.orthonormal import padded
 from ..linalg.pool import SolverPool
-from ..linalg.sparse import SparseMatrix, weighted_sum
 from ..rom.liftings import balancing
 from ..rom.outputs import OutputMatrices
 from .liftings.dirichlet import parametric_liftings
 from .liftings.massless import massless_fields
 from .liftings.sources import Sources
-from .system.energy import energy_terms
 from .system.full_system import FullSystem
-from .system.mass import norm_terms
-
-_FEW_ENTRIES = 20_000  # In all rows together: then accurate mass solves cost nothing.
-_ACCURATE, _ROUGH = 1e-8, 2e-2  # Of those solves. Their error is added to the norms, squared.
-_FLOORS = (1e-4, 1e-7, 1e-10)  # Each trial costs a factorisation.
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,21 +23,15 @@ class OutputRows:
         by_operator: By the name of an operator, the rows on the derivative that it multiplies.
             Those of the stiffness read the field itself.
         of_initial: The outputs of `u0`, by affine term and row.
-        matrices: The outputs of a reduced system, with no fields in them yet.
-        fastest_rate: An upper bound on the reference `E` as a multiple of the reference `M`.
-        damping_norms: The norms of the damping's rows in the inverse mass.
-        source_norms: For a wave, the norms of the sources in the inverse mass.
+        matrices: The outputs of a reduced system, with no fields and no norms in them yet.
     """
 
     by_operator: dict[str, Array]
     of_initial: Array
     matrices: OutputMatrices
-    fastest_rate: float
-    damping_norms: Array
-    source_norms: Array
 
 
-def output_rows(system: FullSystem, pool: SolverPool, sources: Sources, t_end: float) -> OutputRows:
+def output_rows(system: FullSystem, pool: SolverPool, sources: Sources) -> OutputRows:
     """The outputs as rows on all unknowns.
 
     A flux is the residual tested with any field that is 1 on its boundary. The lifting of that 1
@@ -68,7 +53,6 @@ def output_rows(system: FullSystem, pool: SolverPool, sources: Sources, t_end: f
     by_operator = {name: _images(system, name, tests) for name in system.pencil.operators}
     fields = by_operator["stiffness"] = given + by_operator["stiffness"]
     rates = by_operator["mass"]
-    damping = by_operator.get("damping", rates[:, :0])
     columns, loads = sources.columns, np.zeros((terms, len(tests), len(sources.columns.vectors)))
     for column, vectors in enumerate(columns.vectors):
         for term, vector in {} if columns.is_boundary[column] else vectors.items():
@@ -80,23 +64,19 @@ def output_rows(system: FullSystem, pool: SolverPool, sources: Sources, t_end: f
         noise = np.abs(reaction) + columns.reaction.noise[term] / ROUNDING
         sizes[term, :, 0] += np.abs(tests) @ noise
 
-    functionals = [rows[..., ~system.unknowns.fixed] for rows in (fields, damping)]
-    functionals += [sources.loads] * system.is_wave
-    norms, fastest_rate = _mass_norms(system, pool, np.hstack(functionals), t_end)
-    norms, *wave_norms = np.hsplit(norms, [len(tests), len(tests) + damping.shape[1]])
     matrices = OutputMatrices(
         is_flux=is_flux,
         fields=np.zeros((terms, len(tests), 0)),
         rates=np.zeros((terms, len(tests), 0)),
         loads=layout.sum(loads),
-        norms=norms,
+        norms=np.zeros((terms, len(tests))),
         sizes=layout.sum(sizes),
         flux_mass=layout.sum(lifted @ rates[:, fluxes].transpose(0, 2, 1)),
         flux_residual=flux_residual,
         massless=massless,
         start=start,
     )
-    return OutputRows(by_operator, layout.sum(of_initial), matrices, fastest_rate, *wave_norms)
+    return OutputRows(by_operator, layout.sum(of_initial), matrices)
 
 
 def _stated_rows(adjoint: FullSystem, pool: SolverPool) -> tuple[Array, Array, Array, Array]:
@@ -139,36 +119,3 @@ def _images(system: FullSystem, operator: str, tests: Array) -> Array:
         matrix = matrix if is_symmetric else matrix.transposed
         images[term, used] = system.operators.for_massless_fields(matrix)(tests[used])
     return images
-
-
-def _mass_norms(
-    system: FullSystem, pool: SolverPool, rows: Array, t_end: float
-) -> tuple[Array, float]:
-    """Upper bounds on the norms of `rows` in the inverse mass, and on `E` over the mass."""
-    if not rows.shape[1]:
-        return np.zeros(rows.shape[:2]), 0.0
-    layout, has_mass = system.free.layout, ~system.operators.massless[~system.unknowns.fixed]
-    mass = weighted_sum(norm_terms(system, system.free.mass), system.reference)
-    used = layout.max(1.0 * rows.any(axis=2)) > 0
-    rows = rows[used] * has_mass
-    with closing(pool.mass_solver(mass)) as solver:
-        floor = spectral_floor(solver) or _floor_by_pivots(pool, mass)
-        is_cheap = len(rows) * layout.size <= _FEW_ENTRIES
-        solved = solver.solve(rows, _ACCURATE if is_cheap else _ROUGH)
-    remainder = rows - mass(solved)
-    terms = (rows + remainder) * solved + remainder**2 / (floor * mass.diagonal)
-    norms = np.zeros(used.shape)
-    norms[used] = np.sqrt(layout.sum(terms.sum(axis=1)))
-
-    energy = weighted_sum(energy_terms(system, system.free, t_end), system.reference)
-    scale = has_mass / np.sqrt(mass.diagonal)
-    gershgorin = layout.max((scale * energy.magnitude(scale)).max(initial=0))
-    return norms, float(gershgorin / floor)
-
-
-def _floor_by_pivots(pool: SolverPool, mass: SparseMatrix) -> float:
-    """A lower bound on a mass over its diagonal, for one too ill-conditioned for CG."""
-    for floor in _FLOORS:
-        if is_positive_definite(pool, mass + -floor * mass.diagonal_part()):
-            return floor
-    return SINGULAR_MASS  # Shown when the problem was made.

@@ -30,6 +30,12 @@ def integrator_for(system: ReducedSystem, setting: Setting, scheme: str = "exact
     return INTEGRATORS[system.equation.order, scheme, setting.varies]
 
 
+def coarser(integrator: Integrator) -> Integrator:
+    """Return an integrator that does not share this one's error, if it has one of its own."""
+    is_adaptive = isinstance(integrator, ScheduleIntegrator)
+    return ScheduleIntegrator(is_coarse=True) if is_adaptive else integrator
+
+
 def states_at(system: ReducedSystem, setting: Setting, tol: float, scheme: str = "exact") -> States:
     """Return the states in which a scheme integrates the system on its whole trial space."""
     return integrator_for(system, setting, scheme).states(GalerkinSystem(system, setting), tol)

@@ -38,6 +38,9 @@ class States(Protocol):
     def express(self, rows: Rows) -> Rows:
         """Return functions of `y` as the rows that `Trajectory.read` takes."""
 
+    def state_rows(self, order: int) -> Rows:
+        """Return a derivative of the state `y` itself as the rows that `Trajectory.read` takes."""
+
     def nested(self, basis: Array) -> tuple["States", "States", Array]:
         """Return what a `SmallModel` on `W @ basis` is made of: `space`, `own` and `to_basis`."""
 

@@ -21,7 +21,8 @@ class Run:
     """
 
     def __init__(self, model: SmallModel, integrator: Integrator, excitation: Excitation) -> None:
-        self.model, self.excitation, system = model, excitation, model.galerkin.system
+        self.model, self.integrator, self.excitation = model, integrator, excitation
+        system = model.galerkin.system
         self.trajectory = trajectory = integrator(model.own, excitation) if excitation.end else None
         if trajectory is not None:
             trajectory.expect(excitation.times)

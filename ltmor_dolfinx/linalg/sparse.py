@@ -40,7 +40,7 @@ class SparseMatrix:
         if not self._is_serial:
             block = self._distributed_product(np.atleast_2d(vectors))
             return block if vectors.ndim == 2 else block[0]
-        if vectors.ndim == 1 or len(vectors) < 2:
+        if vectors.ndim == 1 or len(vectors) < 2 or vectors.flags.f_contiguous:
             return _double((self.rows @ vectors.T).T)
         kind = complex if self.is_complex or np.iscomplexobj(vectors) else float
         result = np.empty((len(vectors), self.layout.local_size), kind)

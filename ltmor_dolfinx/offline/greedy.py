@@ -8,6 +8,7 @@ import numpy as np
 
 from ..common.checks import HAS_EXTENDED_FLOATS
 from ..common.progress import Progress
+from ..common.work import Budget, TooCostlyError
 from ..estimate.large_terms import LargeTerms
 from ..linalg.ranks import parallel_map
 from ..rom.parameters.setting import Setting
@@ -23,12 +24,9 @@ from .advice.advisor import Advisor
 from .advice.convergence import Task, vectors_to_go
 from .advice.spectra import Spectra
 from .compress.compression import ReducedBasis, compress_space
-from .enrich.effort import (
-    TOO_MANY_MODES,
-    TOO_SLOW,
-    loses_to_stepping,
-    wave_is_out_of_reach,
-)
+from .compress.fixed_rank import FIRST_TOL, is_rank_resolved, next_tol
+from .cost import bound_seconds
+from .enrich.effort import MAX_DIMENSION, OutOfReachError, is_in_doubt, oscillates, why_out_of_reach
 from .enrich.enrichments import Enricher
 from .enrich.shifted_solves import ShiftedSolves
 from .settings import PARAMETRIC_SPACE_SHARE, SPACE_SHARE, WHOLE_SPACE_SHARE, Settings
@@ -37,16 +35,13 @@ from .tactics import tactics_for
 from .training.sample import ParameterSample
 from .training.training_set import TrainingSet
 
-MAX_DIMENSION = 2000  # An estimate costs the cube of it: beyond, a time loop is faster.
 _MAX_ESTIMATES = 2 * MAX_DIMENSION  # Each adds a vector, or repeats solves more accurately.
 
 _MAX_CHECKS = 8  # Fresh samples of the parameters. Each that fails joins the training.
 
-# With a fixed rank the tolerance falls until the error is that of the rank, not of the space.
-_FIRST_TOL, _LAST_TOL = 1e-2, 1e-12
-_TOL_STEP = 10  # A digit at a time.
-_SPACE_IS_FINER = 0.3  # The bound of the space, as a share of the model's, that is enough.
-
+# What the bounds may cost, in the seconds of `offline.cost`.
+_SAMPLE_SECONDS, _LEAST_SAMPLE = 0.5, 3  # One random sample; and its least size for each parameter.
+_SEARCH_SECONDS = 1.0  # One pass over the whole sample, of the several in a search for the rank.
 
 # When the rounding of the products calls for extended precision.
 _NOISE_SHARE = 0.03  # Of the goal. It enters the bound through a gain of a few times.
@@ -61,7 +56,19 @@ class IllConditionedError(Exception):
 
 
 class Greedy:
-    """A `Sampling` that goes by the error bound. Fresh parameters check each round's model."""
+    """A `Sampling` that goes by the error bound. Fresh parameters check each round's model.
+
+    Args:
+        reductor: The trial space, under a proof.
+        solves: The solvers.
+        training: The training inputs and the tolerances.
+        settings: The arguments of `reduce`.
+        progress: For messages.
+        first_budget: The budget of the bounds, unless the estimates have had a look already.
+
+    Raises:
+        TooCostlyError: From `enrich` or `compress`, if the proof does not pay or seems not to.
+    """
 
     def __init__(
         self,
@@ -70,19 +77,20 @@ class Greedy:
         training: TrainingSet,
         settings: Settings,
         progress: Progress,
+        first_budget: Budget | None,
     ) -> None:
         self._reductor, self._system, self._groups = reductor, reductor.system, solves.count
         self._settings = settings
         self._progress = progress
         self._tactics = tactics_for(self._system)
         self._has_fixed_rank, parameters = settings.rank is not None, reductor.system.parameters
-        self._training = training.with_tol(_FIRST_TOL) if self._has_fixed_rank else training
+        self._training = training.with_tol(FIRST_TOL) if self._has_fixed_rank else training
         self._spectra = Spectra(reductor.system, settings.t_end)
         self._advisor = Advisor(self._spectra)
         self._enricher = Enricher(reductor, solves, self._spectra.frequencies, settings)
         self.is_done, self._round = False, 1
         self._obstacle: str | None = None
-        self._is_for_one_run = not (parameters.names or settings.any_input)
+        self._first_budget = first_budget
         self._points = ParameterSample(parameters, reductor.system.reference_values, settings)
         self._batches = self._points.first_batches()
         self._share = PARAMETRIC_SPACE_SHARE
@@ -96,9 +104,20 @@ class Greedy:
         return [setting for batch in self._batches for setting in batch]
 
     @property
+    def _seconds(self) -> float:
+        """The cost of the bounds at one setting, on the space as it is."""
+        reduced, setting = self._reductor.reduced, self._batches[-1][0]
+        return sum(bound_seconds(reduced, setting, each.signal) for each in self._training.inputs)
+
+    @property
+    def _sample_size(self) -> int:
+        """How many random settings are worth their cost. Each solve has its own bounds anyway."""
+        least = _LEAST_SAMPLE * max(len(self._system.parameters.names), 2)
+        return max(int(_SAMPLE_SECONDS / self._seconds), least)
+
     def _fresh_sample(self) -> list[Setting]:
         """New settings of the parameters, which check the model of this round."""
-        return self._points.fresh(self._round)
+        return self._points.fresh(self._round, self._sample_size)
 
     def enrich(self) -> None:
         """Meet the space's share of the tolerances on the whole sample, the worst value first."""
@@ -108,11 +127,14 @@ class Greedy:
     def _serve_sample(self) -> None:
         for batch in self._pending:
             self._serve(batch)
+        if self._round == 1 and not self._points.is_single:
+            self._batches.append(self._points.inner(self._sample_size))
+            self._serve(self._batches[-1])
         if self._has_fixed_rank or not LargeTerms.of(self._reductor.reduced).most.any():
             return
         # The model will keep the whole space, so a fresh sample can check it before the POD.
         while self._round < _MAX_CHECKS and self._obstacle is None:
-            if not (missed := self._serve(self._fresh_sample)):
+            if not (missed := self._serve(self._fresh_sample())):
                 return
             self._batches.append(missed)
             self._round += 1
@@ -133,19 +155,21 @@ class Greedy:
     def compress(self) -> ReducedBasis:
         """Return the POD of the trajectories on the space, and see whether it is good enough."""
         with self._progress.stage("pod"):
-            samples = self._sample, self._fresh_sample
-            basis = compress_space(self._reductor, self._training, self._settings, *samples)
-        self._check(basis)
+            samples = self._sample, self._fresh_sample()
+            is_cheap = self._points.is_single or len(self._sample) * self._seconds < _SEARCH_SECONDS
+            basis = compress_space(
+                self._reductor, self._training, self._settings, *samples, is_cheap
+            )
+        self._check(basis, samples[1])
         adds_up = self._tactics.rounding_adds_up and self._obstacle == AT_ROUNDING
         return replace(basis, obstacle=WAVE_ROUNDING if adds_up else self._obstacle)
 
-    def _check(self, basis: ReducedBasis) -> None:
+    def _check(self, basis: ReducedBasis, fresh: list[Setting]) -> None:
         """End the round with the model that was drawn from the space."""
         worst, tol = max(bounds.worst for bounds in basis.bounds), self._training.tol
         if self._has_fixed_rank:
-            on_space = max(bounds.on_space[0] for bounds in basis.bounds)
-            has_passed = on_space <= _SPACE_IS_FINER * worst or tol < _LAST_TOL
-            self._training = self._training.with_tol(min(tol, worst) / _TOL_STEP)
+            has_passed = is_rank_resolved(basis.bounds, tol)
+            self._training = self._training.with_tol(next_tol(worst, tol))
         else:
             has_passed = worst <= tol
             if not has_passed and (self._points.is_single or self._round >= _MAX_CHECKS):
@@ -154,8 +178,8 @@ class Greedy:
         # The bounds of the others were small enough, and a larger space seldom spoils that.
         pairs = zip(self._sample, basis.bounds, strict=False)
         doubtful = [v for v, bounds in pairs if self._has_fixed_rank or bounds.worst > tol]
-        self._batches.append(self._fresh_sample)
-        self._pending = [doubtful, self._batches[-1]]
+        self._batches += [fresh] * bool(fresh)
+        self._pending = [doubtful, fresh]
         self._round += 1
 
     def _shortfall(self, basis: ReducedBasis) -> str:
@@ -215,9 +239,11 @@ class Greedy:
             elif work:
                 for task, advice in work:
                     task.record(before, advice)
-                if limit := self._limit(tasks[0], error):
-                    self._obstacle = limit
+                # The space of a wave grows by leaps, so a stall cannot wait.
+                if self._tactics.oscillates and tasks[0].has_stalled(error, self._system):
+                    self._obstacle = AT_ROUNDING
                     return
+                self._check_effort(tasks[0], error)
                 self._enricher.extend(work)
                 progress.count(space.size - before, f"bound {error:.1e}")
                 if space.size == before or all(t.has_stalled(error, self._system) for t in tasks):
@@ -229,17 +255,12 @@ class Greedy:
                 return
         self._obstacle = SOLVES
 
-    def _limit(self, task: Task, error: float) -> str | None:
-        """Why the space should grow no further, if so."""
-        if self._reductor.space.size >= MAX_DIMENSION:
-            return f"the trial space reached its limit of {MAX_DIMENSION} vectors"
+    def _check_effort(self, task: Task, error: float) -> None:
+        """Give up a proof that would not pay."""
         to_go = vectors_to_go(task.convergence)
-        if self._tactics.oscillates:  # The space grows by leaps, so a stall cannot wait.
-            if task.has_stalled(error, self._system):
-                return AT_ROUNDING
-            is_hopeless = wave_is_out_of_reach(self._reductor, to_go, self._is_for_one_run)
-            return TOO_MANY_MODES if is_hopeless else None
-        may_give_up = self._is_for_one_run and not task.is_adjoint
-        if may_give_up and loses_to_stepping(self._reductor, error, to_go):
-            return TOO_SLOW
-        return None
+        error = 0.0 if task.is_adjoint else error
+        if why_out_of_reach(self._reductor, self._settings, error, to_go):
+            raise OutOfReachError
+        budget = self._first_budget if oscillates(self._system) else None
+        if budget is not None and is_in_doubt(self._reductor, budget, to_go):
+            raise TooCostlyError

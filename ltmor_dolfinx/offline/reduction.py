@@ -2,7 +2,6 @@
 
 import warnings
 from dataclasses import dataclass, replace
-from typing import Protocol
 
 from ..common.checks import listing
 from ..common.progress import Progress
@@ -15,21 +14,20 @@ from ..rom.fields import FieldBasis
 from ..rom.parameters.setting import beyond_ranges, own_setting
 from .compress.compression import ReducedBasis
 from .decay import with_decay_rate
-from .enrich.enrichments import solve_accuracy
-from .enrich.mobius import RuleSampling
 from .enrich.shifted_solves import ShiftedSolves, shifted_solves
 from .formulation import Formulation
-from .greedy import Greedy
-from .settings import SPACE_SHARE, Settings
+from .settings import Settings
 from .shortfall import shortfall
 from .space.reductor import Reductor
+from .strategy import Strategy
 from .tactics import tactics_for
 from .training.training_set import TrainingSet
 
 _MANY_COLUMNS = 10  # From so many, the residual has enough directions to fill blocks of solves.
 _ESTIMATED = (
     "The bounds of this model are estimates, and not proved, because {}. Its solutions have "
-    "certified = False; to check one, compare it with solve_full."
+    "certified = False; to check one, compare it with solve_full. To ask for estimates from the "
+    "start, give certify=False."
 )
 _UNUSED = (
     "PETSc did not use the option {} of petsc_options. Check its spelling, and that it belongs to "
@@ -46,22 +44,6 @@ class Reduction:
     warnings: list[str]
 
 
-class Sampling(Protocol):
-    """A choice of Laplace points, made in rounds that each end with a compressed model.
-
-    Attributes:
-        is_done: Whether the last model is good enough, or no further round would help.
-    """
-
-    is_done: bool
-
-    def enrich(self) -> None:
-        """Solve at this round's points."""
-
-    def compress(self) -> ReducedBasis:
-        """Return the small basis, with its bounds."""
-
-
 def build_model(problem: Formulation, progress: Progress) -> Reduction:
     """Take a problem through the five steps of the method, numbered as in the manual."""
     system, columns, settings = problem.system, problem.columns, problem.settings
@@ -69,25 +51,20 @@ def build_model(problem: Formulation, progress: Progress) -> Reduction:
         # 1. Inputs: liftings, right-hand sides, and the signals to train on.
         with progress.stage("inputs"):
             sources = Sources(system, pool, columns)
-            outputs = output_rows(system, pool, sources, settings.t_end)
+            outputs = output_rows(system, pool, sources)
             training = TrainingSet.of(system.pencil.equation, columns, settings)
 
-        # 2. The first point, `s = 1 / T`, whose solver gives the dual norms.
+        # 2. The first point, `s = 1 / T`.
         with progress.stage("bound"):
-            accuracy = solve_accuracy(SPACE_SHARE * settings.tol * training.least_share, 1)
-            reductor = Reductor(system, pool, sources, outputs, settings, accuracy)
+            reductor = Reductor(system, pool, sources, outputs, settings)
 
+        # 3 to 5. Further points, for the field and for the outputs; and the POD.
         with shifted_solves(reductor, settings) as solves:
-            kind = Greedy if settings.rule is None else RuleSampling
-            sampling: Sampling = kind(reductor, solves, training, settings, progress)
-            while not sampling.is_done:
-                # 3 and 4. Further points, for the residual and then for the outputs' adjoints.
-                sampling.enrich()
-                # 5. The POD, and the least rank that meets the tolerance.
-                basis = sampling.compress()
+            basis = Strategy(reductor, solves, training, settings, progress).basis()
 
-        with progress.stage("bound"):
-            basis = replace(basis, system=with_decay_rate(basis.system, reductor))
+        if basis.nesting is None:
+            with progress.stage("bound"):
+                basis = replace(basis, system=with_decay_rate(basis.system, reductor))
         with progress.stage("pod"):
             fields = reductor.fields(basis.in_space)
         contents = _contents(problem, basis, _report(reductor, solves, basis, settings, progress))
@@ -113,11 +90,13 @@ def _solver_pool(problem: Formulation) -> SolverPool:
 def _warnings(
     problem: Formulation, contents: Contents, basis: ReducedBasis, training: TrainingSet
 ) -> list[str]:
-    system, settings, reason = problem.system, problem.settings, problem.system.growth.why_estimated
+    system, settings = problem.system, problem.settings
+    missed = shortfall(contents, basis, settings, training.least_share)
+    estimated = settings.certify and contents.why_estimated
     found = [
         *problem.columns.caveats,
-        reason and _ESTIMATED.format(reason),
-        shortfall(contents, basis, settings, training.least_share),
+        # One warning says both that there is no proof and that a tolerance is missed.
+        " ".join(filter(None, [missed, _ESTIMATED.format(estimated) if estimated else None])),
         beyond_ranges(own_setting(system.parameters, system.reference_values, settings.t_end)),
     ]
     return list(filter(None, found))
@@ -160,4 +139,6 @@ def _contents(problem: Formulation, basis: ReducedBasis, report: Report) -> Cont
         unknowns=system.free.layout.size,
         report=report,
         any_input=settings.any_input,
+        has_field_tol=settings.has_field_tol,
+        nesting=basis.nesting,
     )

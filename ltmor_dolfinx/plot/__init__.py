@@ -26,11 +26,12 @@ def _axes(ax: Any, projection: str | None = None) -> Any:
 
 
 def outputs(solution: Solution, names: Sequence[str] | None = None, *, ax: Any = None) -> Any:
-    """Draw all outputs, or those in `names`, against time, each in the band of its bound."""
+    """Draw all outputs, or those in `names`, against time, in bands of their errors."""
     wanted = [names] if isinstance(names, str) else solution.outputs if names is None else names
     if not known_names(dict.fromkeys(wanted), solution.outputs, "output"):
         raise ValueError("There are no outputs to draw. Give the problem outputs={name: ...}.")
     ax, lines, times = _axes(ax), [], solution.times
+    word = "bound" if solution.certified else "estimate"
     for name in wanted:
         values, bounds = (
             np.reshape(by_name[name], (len(times), -1)).T
@@ -40,7 +41,7 @@ def outputs(solution: Solution, names: Sequence[str] | None = None, *, ax: Any =
             label = (name if len(values) == 1 else f"{name}[{i}]").replace("$", r"\$")
             largest = bound.max()
             note = f"± {largest:.1e}{' (estimate)' * (not solution.certified)}"
-            note = note if np.isfinite(largest) else "(no bound)"
+            note = note if np.isfinite(largest) else f"(no {word})"
             lines += ax.plot(times, value, label=f"{label} {note}")
             if np.isfinite(largest):
                 colour = lines[-1].get_color()

@@ -1,6 +1,7 @@
 """Everything in a model but its fields, with the report of its reduction."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -41,6 +42,21 @@ class Report:
     parameter_samples: int
 
 
+@dataclass(frozen=True)
+class Nesting:
+    """How a model without a proof estimates its errors.
+
+    Attributes:
+        coarse_size: So many leading vectors of the trial space are the space to compare with.
+        accuracy: The relative error that matters to the integrators.
+        reason: A clause on why there is no proof.
+    """
+
+    coarse_size: int
+    accuracy: float
+    reason: str
+
+
 @dataclass(frozen=True, eq=False)
 class Contents:
     """The part of a model whose size does not depend on the mesh.
@@ -51,6 +67,9 @@ class Contents:
         outputs: The shape of each output at one time. Their rows follow each other in this order.
         unknowns: The number of free unknowns of the full problem.
         any_input: Whether it was built for any signals; None if its file does not say.
+        has_field_tol: Whether `tol` holds for the field. If not, it only sets how rough the field
+            may be while the outputs are proved.
+        nesting: None if the errors come from the residual.
     """
 
     system: ReducedSystem
@@ -64,6 +83,36 @@ class Contents:
     unknowns: int
     report: Report
     any_input: bool | None
+    has_field_tol: bool = True
+    nesting: Nesting | None = None
+
+    @property
+    def field_tol(self) -> float:
+        """The tolerance of the field as the user gave it, which may be infinite."""
+        return self.tol if self.has_field_tol else np.inf
+
+    @property
+    def accuracy(self) -> float:
+        """The relative error that matters to the integrators."""
+        return self.tol if self.nesting is None else self.nesting.accuracy
+
+    @cached_property
+    def coarse(self) -> tuple[ReducedSystem, Array | None]:
+        """What `ReducedSystem.leading` gives for the coarse space of the `nesting`."""
+        assert self.nesting is not None
+        return self.system.leading(self.nesting.coarse_size)
+
+    @property
+    def why_estimated(self) -> str | None:
+        """A clause on why the errors are estimates; None if they are bounds."""
+        if self.nesting is None:
+            return self.system.stability.growth.why_estimated
+        return self.nesting.reason
+
+    @property
+    def error_word(self) -> str:
+        """What to call its errors: "bound" or "estimate"."""
+        return "bound" if self.why_estimated is None else "estimate"
 
 
 def split_outputs(shapes: dict[str, tuple[int, ...]], values: Array) -> dict[str, Array]:

@@ -9,6 +9,8 @@ from ..common.checks import Array
 from ..common.dense import combine
 from .liftings import LIFTING_ACCURACY, balancing, lifting_coefficients, lifting_misfit
 
+_LIKELY_SHARE = 1e-4  # Of its range, for a tolerance in the units of an output.
+
 
 @dataclass(frozen=True, eq=False)
 class OutputMatrices:
@@ -23,7 +25,8 @@ class OutputMatrices:
         rates: What it reads of the highest derivative of each field.
         loads: What it reads of each column of the signals.
         norms: Bounds on the norm of each row in the inverse of the reference mass. There are none
-            if the outputs have no bounds.
+            if the outputs have no bounds. Without a proof: the most that each row could read of a
+            vector of the trial space.
         sizes: What each row would read of `u0` and the liftings if nothing cancelled.
         flux_mass: `m` between the test fields of the fluxes and their corrections.
         flux_residual: Orthonormal coordinates of `M` times those fields on the free unknowns.
@@ -121,6 +124,11 @@ class OutputTolerances:
     def wanted(self) -> Array:
         """For each row, whether it has a tolerance."""
         return np.isfinite(self.values)
+
+    def finest(self, tol: float) -> float:
+        """Return the least relative error that matters, beside a tolerance of the field."""
+        shares = np.where(self.absolute & self.wanted, _LIKELY_SHARE, self.values)
+        return float(shares.min(initial=tol))
 
     def limits(self, ranges: Array, floors: Array) -> Array:
         """The error allowed to each row. One whose range is within its floor is held to that."""

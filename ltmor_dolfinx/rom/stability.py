@@ -12,7 +12,8 @@ class Growth:
     """How fast errors can grow, where the energy at `s = 1 / T` is not positive.
 
     The energy is `a_sym + (1 / T + shift) m`, and errors grow as `gain * exp((1 / T + rate) t)`.
-    The theorem gives `rate = shift` and a gain of 1. Any other values are estimates.
+    The theorem gives `rate = shift` and a gain of 1. Any other values are estimates, and
+    a gain other than 1 comes only from a file of format version 4 or 5.
 
     Attributes:
         why_estimated: The reason why the values are not proved; None if they are.

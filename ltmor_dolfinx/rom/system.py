@@ -87,6 +87,8 @@ class ReducedSystem:
         loads: The sources tested with `W`.
         dropped_load: The dual norm of the constant load, if that was dropped as rounding.
         projected_initial: The part of `u0` in `W` that the small model projects and does not keep.
+        residual: Empty if the errors come from nested spaces. The constants that only a proof
+            needs then mean nothing.
         precise_modes: Whether an output needs the modes more accurate than the field does.
         waves: The further arrays of an equation of second order.
     """
@@ -169,10 +171,22 @@ class ReducedSystem:
         energy = np.tensordot(self.stability.energy_limits[0], self.energy_terms, 1)
         return (energy + energy.T) / 2 - np.eye(self.dimension)
 
+    def leading(self, size: int) -> tuple["ReducedSystem", Array | None]:
+        """Return the system on the first vectors of `W`, and those vectors if they are reordered.
+
+        All of them come in reverse, so that a solution on them has a rounding of its own.
+        """
+        vectors = np.eye(self.dimension, size)
+        if size < self.dimension:
+            return self.restricted(vectors), None
+        return self.restricted(vectors[::-1]), vectors[::-1]
+
     def restricted(self, subspace: Array) -> "ReducedSystem":
-        """Return a system of first order on `W @ subspace`, whose columns are orthonormal."""
-        assert self.waves is None
-        known, outputs, parts = self.known.count, self.outputs, self.components
+        """Return the system on `W @ subspace`, whose columns are orthonormal.
+
+        That of a wave must hold the initial velocity.
+        """
+        known, outputs, parts, waves = self.known.count, self.outputs, self.components, self.waves
         fields = np.zeros((known + len(subspace), known + subspace.shape[1]))
         fields[:known, :known], fields[known:, known:] = np.eye(known), subspace
         return replace(
@@ -188,5 +202,12 @@ class ReducedSystem:
                 mass=fields.T @ parts.mass @ fields,
                 stiffness=fields.T @ parts.stiffness @ fields,
                 sketch=parts.sketch @ fields,
+            ),
+            waves=waves
+            and replace(
+                waves,
+                damping=subspace.T @ waves.damping @ subspace,
+                momentum=waves.momentum @ subspace,
+                output_damping=waves.output_damping @ fields,
             ),
         )

@@ -31,11 +31,11 @@ class Case:
 
 def missed_tolerances(contents: Contents, errors: Errors) -> str:
     """Return sentences on the tolerances that a run misses; none if it meets all."""
-    sentences = []
-    if not errors.field <= contents.tol:
-        sentences.append(f"The error bound {errors.field:.2e} is above tol = {contents.tol:.2e}.")
+    sentences, word = [], contents.error_word
+    if not errors.field <= contents.field_tol:
+        sentences.append(f"The error {word} {errors.field:.2e} is above tol = {contents.tol:.2e}.")
     if missed := describe_misses(contents.outputs, errors.bound_ratios):
-        sentences.append(f"The bound of {missed}.")
+        sentences.append(f"The {word} of {missed}.")
     return " ".join(sentences)
 
 
@@ -43,12 +43,12 @@ def likely_cause(contents: Contents, case: Case, run: Run) -> str:
     """Return sentences on why a run misses a tolerance, with a remedy."""
     galerkin, end, t_end = run.model.galerkin, run.excitation.end, contents.system.t_end
     own = contents.system.parameters.signals
-    if galerkin.setting.varies and galerkin.mixing.unbounded.any():
+    if contents.nesting is None and galerkin.setting.varies and galerkin.mixing.unbounded.any():
         return (
             "An output that reads fields without mass has no bound while a parameter that acts "
             "on them varies. Read it where there is mass, or give it output_tol=math.inf."
         )
-    if contents.report.error_bound > contents.tol:
+    if contents.report.error_bound > contents.field_tol:
         return f"Rank {contents.rank} does not reach it for the model's own signals either."
     if end > t_end * (1 + _SAME_END):
         return f"The model was built up to t = {t_end:g}. Reduce again with t_end={end:g}."

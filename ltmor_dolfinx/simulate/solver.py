@@ -10,9 +10,8 @@ import numpy as np
 
 from ..common.checks import AccuracyWarning, Array, listing
 from ..common.memo import Memo
-from ..estimate.choice import estimator_for, theorem_for
+from ..estimate.choice import estimator_for
 from ..estimate.estimator import Errors
-from ..estimate.residual_estimator import field_bound
 from ..integrate.choice import integrator_for, schemes_of, states_at
 from ..integrate.protocols import States
 from ..integrate.run import Run
@@ -29,6 +28,7 @@ from ..rom.inputs.channels import (
     why_inexact,
 )
 from ..rom.inputs.excitation import Excitation
+from ..rom.outputs import OutputTolerances
 from ..rom.parameters.setting import Setting, beyond_ranges, own_setting, setting_of
 from ..rom.parameters.signals import parameter_values, places, require_may_vary, resolve, why_fixed
 from ..signals.signal import Signal
@@ -70,7 +70,7 @@ class Solver:
         """
         contents, system = self.contents, self.contents.system
         if setting.varies:
-            return _on_modes(contents, states_at(system, setting, contents.tol, scheme), None)
+            return _on_modes(contents, states_at(system, setting, contents.accuracy, scheme), None)
         kind = integrator_for(system, setting, scheme).states
         states = self._fixed_states(kind, *setting.middle.tolist())
         return self._models(states, contents.modes.shape[1] if rank is None else rank)
@@ -148,7 +148,7 @@ class Solver:
         """Whether to run again on all modes: for shapes, or single times, that the POD cut off."""
         system = self.contents.system
         is_unforeseen = has_other_times or bool(system.components.count or system.parameters.names)
-        field_misses = errors.field > self.contents.tol and is_unforeseen
+        field_misses = errors.field > self.contents.field_tol and is_unforeseen
         return bool(field_misses or errors.bound_ratios.max(initial=0) > 1)
 
 
@@ -156,7 +156,7 @@ def _fixed_states(
     contents: Contents, kind: Callable[[GalerkinSystem, float], States], *values: float
 ) -> States:
     setting = Setting.fixed(contents.system.parameters, np.array(values))
-    return kind(GalerkinSystem(contents.system, setting), contents.tol)
+    return kind(GalerkinSystem(contents.system, setting), contents.accuracy)
 
 
 def _on_modes(contents: Contents, states: States, rank: int | None) -> SmallModel:
@@ -164,16 +164,18 @@ def _on_modes(contents: Contents, states: States, rank: int | None) -> SmallMode
 
 
 def truncated(contents: Contents, rank: int) -> Contents:
-    """Return a model on its first `rank` modes, with their bound at the default parameters."""
+    """Return a model on its first `rank` modes, with their error at the default parameters."""
     system, tol = contents.system, contents.tol
     setting = own_setting(system.parameters, system.parameters.default, system.t_end)
-    model = _on_modes(contents, states_at(system, setting, tol), rank)
+    model = _on_modes(contents, states_at(system, setting, contents.accuracy), rank)
     parts = approximations(contents.channels, system.t_end, tol)
     parts = system.equation.driving(parts, system.boundary_columns)
     excitation = Excitation.throughout(parts, np.array([0, system.t_end]), system.boundary_columns)
-    trajectory = integrator_for(system, setting)(model.own, excitation)
-    proof = theorem_for(model.space, tol).apply(trajectory, excitation)
-    bound = field_bound(proof, model, proof.field(sharp=True), tol)
+    of_field = replace(
+        contents, output_tolerances=OutputTolerances.none(len(system.outputs.is_flux))
+    )
+    run = Run(model, integrator_for(system, setting), excitation)
+    bound = estimator_for(model.space, of_field)(run).field
     samples = min(contents.report.parameter_samples, 1)
     report = replace(contents.report, error_bound=bound, parameter_samples=samples)
     return replace(contents, modes=contents.modes[:, :rank], rank=rank, report=report)

@@ -179,12 +179,11 @@ def test_a_fast_oscillation_that_grows_is_refused(coupling):
         ltmor.reduce(with_a_resonance(22, coupling), 1.0, tol=1e-4)
 
 
-def test_an_output_has_no_finite_estimate_if_the_field_has_none():
-    with pytest.warns(AccuracyWarning):
-        model = ltmor.reduce(stable_cases.column().problem, stable_cases.T, rank=1)
-        solution = model.solve([50.0])
-    assert solution.error_bound == np.inf
-    assert all(bounds == np.inf for bounds in solution.output_bounds.values())
+def test_the_estimate_of_a_single_mode_covers_its_error():
+    with pytest.warns(AccuracyWarning, match="estimates"):
+        model = ltmor.reduce(stable_cases.column(degree=2).problem, stable_cases.T, rank=1)
+    solution = model.solve([stable_cases.T])
+    assert 0.01 < abs(solution.outputs["peak"] - 10.00045) <= solution.output_bounds["peak"] + 2e-5
 
 
 def test_a_shortfall_without_parameters(monkeypatch):

@@ -18,6 +18,7 @@ from support.model_files import (
     VERSION_3,
     VERSION_4,
     VERSION_5,
+    VERSION_6,
     coupled_materials,
     rewritten,
 )
@@ -254,6 +255,31 @@ def test_a_file_of_version_5_opens_whole(tmp_path):
         ltmor.load(tmp_path / "m.npz")
 
 
+def damped_string():
+    slope, end = 30 * np.diff(np.eye(61), axis=0)[:, 1:], np.eye(60)[-1]
+    return ltmor.WaveProblem.from_matrices(
+        None,
+        slope.T @ slope,
+        loads=[ltmor.Load(np.ones(60), lambda t: t**2, name="push")],
+        outputs={"y": end},
+        parameters={"c": ltmor.Parameter(0, 2, damping=np.eye(60))},
+    )
+
+
+def test_a_file_of_version_6_opens_whole(tmp_path):
+    """The file holds `damped_string()` up to t = 1, with tol=inf, output_tol=1e-3, no proof."""
+    options = {"parameters": {"c": 0.3}, "scheme": "newmark"}
+    solution = ltmor.load(VERSION_6).solve(TIMES, **options)
+    exact = ltmor.solve_full(damped_string(), TIMES, **options).outputs["y"]
+    assert (np.abs(solution.outputs["y"] - exact) <= solution.output_bounds["y"]).all()
+    assert 1e-9 < solution.output_bounds["y"].max() <= 1e-3 * np.ptp(exact)
+    assert not solution.certified
+    nesting = {"coarse_size": 999, "accuracy": 1e-3, "reason": ""}
+    rewritten(tmp_path / "m.npz", {"nesting": nesting}, VERSION_6)
+    with pytest.raises(ValueError, match="does not describe a model"):
+        ltmor.load(tmp_path / "m.npz")
+
+
 def test_a_model_runs_with_numpy_and_scipy_alone():
     script = f"""
 import sys
@@ -305,7 +331,7 @@ def claims_a_terabyte(path):
         ("not an .npz", lambda path: path.write_text("time,power\n0,1\n")),
         ("no array 'header'", lambda path: np.savez(path, x=np.ones(3))),
         ("another format", lambda path: rewritten(path, {"format": "other"})),
-        ("version 6.*Upgrade", lambda path: rewritten(path, {"version": 6})),
+        ("version 7.*Upgrade", lambda path: rewritten(path, {"version": 7})),
         ("does not describe a model", lambda path: rewritten(path, {"inputs": 3})),
         ("does not describe a model", lambda path: rewritten(path, {"rank": 10**6})),
         ("growth is impossible", lambda path: rewritten(path, {"certified": True}, VERSION_4)),

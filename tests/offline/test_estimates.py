@@ -112,7 +112,7 @@ def test_the_mark_is_saved_and_shown(tmp_path, capsys):
         assert "certified    False" in repr(each)
     assert solution.error_bound == pytest.approx(model.solve([1.0, 2.0]).error_bound)
     assert main(["simulate", path, "-o", str(tmp_path / "out.csv")]) == 0
-    assert "not certified: these bounds are estimates" in capsys.readouterr().out
+    assert "not certified: the errors are estimated" in capsys.readouterr().out
 
 
 def test_a_proved_model_has_no_mark():

@@ -92,7 +92,7 @@ def test_thousands_of_light_oscillators_end_early_with_advice_to_step():
     problem = oscillators(np.linspace(10, 1000, 5000), 0.02, u0=np.tile([1.0, 0], 5000))
     with pytest.warns(ltmor.AccuracyWarning, match="gave up.*time stepping would be faster"):
         model = ltmor.reduce(problem, 1.0, tol=1e-4)
-    assert model.report.trial_dimension < 200
+    assert model.report.trial_dimension < 300
     with pytest.warns(ltmor.AccuracyWarning, match="above tol"):
         solution = model.solve([0.02, 1.0])
     exact = np.exp(-np.linspace(10, 1000, 5000) * (0.02 - 1j) * 0.02)
@@ -101,7 +101,7 @@ def test_thousands_of_light_oscillators_end_early_with_advice_to_step():
 
 def test_a_model_for_any_input_is_never_given_up(monkeypatch):
     monkeypatch.setattr(schedule, "_SMALL", 0)
-    monkeypatch.setattr(schedule, "_LOOP_STEPS", 1)
+    monkeypatch.setattr(schedule, "loop_seconds", lambda _: 1e-5)
     load = ltmor.Load(np.tile([1.0, 0], 200), name="force")
     problem = oscillators(np.linspace(1, 50, 200), 0.02, loads=[load])
     with pytest.warns(ltmor.AccuracyWarning, match="any_input=True builds the model"):

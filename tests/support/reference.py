@@ -17,11 +17,11 @@ import ltmor_dolfinx as ltmor
 STAGES = 12
 
 
-def radau():
-    nodes = np.sort(legendre.legroots([0] * (STAGES - 1) + [-1, 1]).real)
+def radau(stages=STAGES):
+    nodes = np.sort(legendre.legroots([0] * (stages - 1) + [-1, 1]).real)
     nodes[-1] = 1
-    integrals = legendre.legval(nodes, legendre.legint(np.eye(STAGES), lbnd=-1)).T
-    butcher = integrals @ np.linalg.inv(legendre.legvander(nodes, STAGES - 1)) / 2
+    integrals = legendre.legval(nodes, legendre.legint(np.eye(stages), lbnd=-1)).T
+    butcher = integrals @ np.linalg.inv(legendre.legvander(nodes, stages - 1)) / 2
     return (nodes + 1) / 2, butcher[-1], np.linalg.inv(butcher)
 
 

@@ -70,11 +70,11 @@ class Block:
     def description(self) -> list[str]:
         """Sentences on what it was built for. Names stand as Python's literals, in ASCII."""
         contents, system = self.contents, self.contents.system
-        bound = "bound" if system.stability.growth.is_proved else "estimate"
         lines = [
             f"A reduced model by ltmor_dolfinx, built for the tolerance tol = {contents.tol:g} and "
             f"for times from 0 to {system.t_end:g}. It carries no error bound of its own.",
-            f"For its own signals, the error {bound} was {contents.report.error_bound:.2e}.",
+            f"For its own signals, the error {contents.error_word} was "
+            f"{contents.report.error_bound:.2e}.",
         ]
         signals = {True: "any signal", False: "its own signal alone", None: "its own signal"}
         for port in self.pins:

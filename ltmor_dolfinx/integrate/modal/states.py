@@ -103,7 +103,14 @@ class ModalStates:
                     on_signals[lower] = on_signals[lower] + forced
         return Rows(tuple(on_signals), (on_modes,), self._first)
 
+    def state_rows(self, order: int) -> Rows:
+        """Return a derivative of the state `y` as functions of the signals and of the modes."""
+        on_signals, on_modes = self._differentiated(self.modes.shapes, order)
+        return Rows((on_signals.real,), (on_modes,), self._first)
+
     def nested(self, basis: Array) -> tuple[States, States, Array]:
-        """Return these states, those on `W @ basis`, and the identity on the latter."""
+        """Return these states, those on `W @ basis`, and the map from their `y` to that basis."""
+        if basis.shape[1] == len(basis) and not self.galerkin.system.projected_initial.any():
+            return self, self, np.linalg.inv(basis)
         subspace = self.galerkin.restricted(basis), self.modes
         return self, ModalStates(self.galerkin, self._tol, subspace), np.eye(basis.shape[1])

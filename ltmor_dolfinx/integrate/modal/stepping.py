@@ -46,10 +46,11 @@ class SteppedTrajectory:
             yield span, states
 
     def read(self, times: Array, rows: Rows) -> Array:
-        """Return the real part of the rows on the modes, by time and row. `times` are the steps."""
+        """Return the real part of the rows on the modes, by time and row, at the ends of steps."""
         (on_modes,), result = rows.on_state, np.zeros((len(times), rows.count))
         for span, states in self.march(slice(rows.first, rows.first + on_modes.shape[1])):
-            result[1:][span] = (on_modes @ states[:, 1:]).real.T
+            own, ends = self.excitation.ends_within(span, times)
+            result[own] = (on_modes @ states[:, ends]).real.T
         return result
 
     def expect(self, times: Array) -> None:

@@ -4,8 +4,6 @@ The solution is a continuous piecewise polynomial, so the bound sees its error a
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from functools import cache
 
 import numpy as np
 import scipy.linalg
@@ -13,11 +11,9 @@ import scipy.special
 
 from ...common.checks import EPS, ROUNDING, TINY, Array
 from ...common.dense import times_complex
-from ...signals import legendre
-from ...signals.piecewise import Piecewise
-from .states import ScheduledStates, entries
+from .radau import HIGHEST_DEGREE, quadrature, radau_rule
+from .states import ScheduledStates
 
-_DEGREE = 12  # Even, so that the poles come in pairs. With more, they lose their digits.
 _SOLVE_SHARE = 0.2  # Of the allowed residual, for what the iteration leaves.
 _MAX_ITERATIONS = 40
 _SLOW = 14  # Iterations, after which a diagonalisation would have been cheaper.
@@ -25,37 +21,6 @@ _LEAST_GAIN = 0.7  # An iteration that leaves more of the residual has failed, o
 _SAFETY, _MOST_GROWTH, _MOST_CUT = 0.85, 5.0, 0.1  # Factors on the length of a step.
 _SHORTEST = 1e-14  # Of the longest time constant. On a shorter step the mass is lost in rounding.
 _MAX_TRIALS = 2000  # Steps on one piece, after which they only grow and the bound tells.
-_BLOCK = 64  # Steps in one block of samples.
-
-
-@dataclass(frozen=True, eq=False)
-class _Rule:
-    """Matrices on the change of `y` at the nodes, by node.
-
-    Attributes:
-        coefficients: To the Legendre coefficients.
-        slopes: To the slopes at the nodes.
-        poles: One eigenvalue of each of its conjugate pairs.
-        forth, back: To their coordinates; and from those, by the real part.
-    """
-
-    nodes: Array
-    coefficients: Array
-    slopes: Array
-    poles: Array
-    forth: Array
-    back: Array
-
-
-@cache
-def _rule() -> _Rule:
-    nodes = (np.append(scipy.special.roots_jacobi(_DEGREE - 1, 1, 0)[0], 1) + 1) / 2
-    coefficients = np.linalg.inv(legendre.values(np.append(0, nodes), _DEGREE))[:, 1:].T
-    slopes = coefficients @ (legendre.values(nodes, _DEGREE) @ legendre.derivative(_DEGREE)).T
-    poles, vectors = np.linalg.eig(slopes)
-    upper = poles.imag > 0
-    back = 2 * np.linalg.inv(vectors)[upper]
-    return _Rule(nodes, coefficients, slopes, poles[upper], vectors[:, upper], back)
 
 
 class Collocation:
@@ -86,7 +51,7 @@ class Collocation:
             step = max(step, shortest := max(self._shortest, ROUNDING * start))
             step = rest if step >= rest else min(step, rest / 2)
             polynomial, ratio = self._trial(data, (start / length, step / length), step, state)
-            factor = _SAFETY * max(ratio, TINY) ** (-1 / _DEGREE)
+            factor = _SAFETY * max(ratio, TINY) ** (-1 / HIGHEST_DEGREE)
             if ratio > 1 and step > 2 * shortest and trials < _MAX_TRIALS:
                 # Within a layer, the residual falls only with the root of the length.
                 step *= max(factor if start else min(factor, 1 / ratio), _MOST_CUT)
@@ -103,13 +68,15 @@ class Collocation:
         self, data: Array, part: tuple[float, float], step: float, state: Array
     ) -> tuple[Array, float]:
         """The polynomial on a `part` of the piece, and its residual over what is allowed."""
-        system, rule = self.system, _rule()
-        points, roots, basis, slopes = quadrature(len(data) - 1)
+        system, rule = self.system, radau_rule(HIGHEST_DEGREE)
+        points, roots, basis, slopes = quadrature(len(data) - 1, HIGHEST_DEGREE)
         given = evaluated(data, part[0] + part[1] * np.append(rule.nodes, points))
-        at_nodes, at_points = np.hsplit(given, [_DEGREE])
+        at_nodes, at_points = np.hsplit(given, [HIGHEST_DEGREE])
         allowed = self._allowed * np.sqrt(max(self._least_share / step, 1))
         first = np.append(at_nodes[: system.columns, 0], state)
-        allowed += _DEGREE * ROUNDING * np.linalg.norm(np.abs(system.forcing) @ np.abs(first))
+        allowed += (
+            HIGHEST_DEGREE * ROUNDING * np.linalg.norm(np.abs(system.forcing) @ np.abs(first))
+        )
         polynomial = self._solved(at_nodes, step, state, _SOLVE_SHARE * allowed) @ rule.coefficients
         rates = polynomial @ slopes / step
         polynomial[:, 0] += state
@@ -122,9 +89,9 @@ class Collocation:
 
     def _solved(self, given: Array, step: float, state: Array, goal: float) -> Array:
         """The change of `y` at the nodes, by iteration with the operator of one time."""
-        system, rule = self.system, _rule()
+        system, rule = self.system, radau_rule(HIGHEST_DEGREE)
         signals, deviations = np.vsplit(given, [system.columns])
-        values = np.vstack([signals, np.repeat(state[:, None], _DEGREE, axis=1)])
+        values = np.vstack([signals, np.repeat(state[:, None], HIGHEST_DEGREE, axis=1)])
         first = system.inertia(values, deviations)
         is_fresh = self._frozen is None or not system.diagonalise.symmetric
         self._frozen = deviations.mean(axis=1) if is_fresh else self._frozen
@@ -147,7 +114,7 @@ class Collocation:
 
     def _solver(self, step: float) -> Callable[[Array], Array]:
         """For `pole M / step + A`, with one column for each pole."""
-        system, poles = self.system, _rule().poles / step
+        system, poles = self.system, radau_rule(HIGHEST_DEGREE).poles / step
         assert self._frozen is not None
         if system.diagonalise.symmetric:
             modes = system.modes_at(self._frozen)
@@ -163,87 +130,7 @@ class Collocation:
         )
 
 
-@cache
-def quadrature(degree: int) -> tuple[Array, Array, Array, Array]:
-    """Return a Gauss rule that is exact for the square of a residual under data of this degree.
-
-    Returns:
-        Points, the roots of their weights, and the polynomials of `y` and their slopes there.
-    """
-    points, weights = legendre.gauss(max(_DEGREE, degree) + degree + 1)
-    basis = legendre.values(points, _DEGREE)
-    return points, np.sqrt(weights), basis.T, (basis @ legendre.derivative(_DEGREE)).T
-
-
 def evaluated(coefficients: Array, points: Array) -> Array:
     """Return Legendre series by column and point. For so few points, SciPy beats NumPy."""
     degrees = np.arange(len(coefficients))[:, None]
     return coefficients.T @ scipy.special.eval_legendre(degrees, 2 * points - 1)
-
-
-class SmoothSpan:
-    """A `Span` by collocation. The columns of `data` are `b` and then `d`."""
-
-    def __init__(self, collocation: Collocation, data: Piecewise, state: Array) -> None:
-        self._system, self._data = collocation.system, data
-        steps = []
-        for piece, length in enumerate(np.diff(data.breaks).tolist()):
-            steps += [
-                (piece, *s) for s in collocation.steps(data.coefficients[piece], length, state)
-            ]
-            state = steps[-1][-1].sum(axis=1)
-        self._pieces, self._starts, self._lengths, self._polynomials = map(
-            np.array, zip(*steps, strict=True)
-        )
-        self.last_state, self.size = state, self._polynomials.size
-
-    def _at_points(self) -> Iterator[tuple[Array, Array, Array, Array]]:
-        """Blocks of steps at Gauss points: weighted `v` and `y'`, then `d`, and their pieces."""
-        data, columns = self._data, self._system.columns
-        points, roots, basis, slopes = quadrature(data.degree)
-        for first in range(0, len(self._pieces), _BLOCK):
-            block = slice(first, first + _BLOCK)
-            pieces, lengths = self._pieces[block], self._lengths[block, None]
-            fractions = (self._starts[block, None] + lengths * points) / np.diff(data.breaks)[
-                pieces, None
-            ]
-            given = legendre.values(fractions, data.degree) @ data.coefficients[pieces]
-            given = given.reshape(fractions.size, -1).T
-            polynomials, weights = self._polynomials[block], (np.sqrt(lengths) * roots).ravel()
-            values = np.vstack([given[:columns], np.hstack(polynomials @ basis)]) * weights
-            rates = np.hstack(polynomials @ slopes / lengths[:, None]) * weights
-            yield values, rates, given[columns:], np.repeat(pieces, len(points))
-
-    def samples(self) -> Iterator[tuple[Array, None]]:
-        """Yield blocks of `s` at Gauss points, times the roots of their weights."""
-        for values, rates, deviations, _ in self._at_points():
-            yield entries(values, rates, deviations), None
-
-    def switching_error(self) -> float:
-        """Return 0, since each step starts where the last one ends."""
-        return 0.0
-
-    def weight_errors(self) -> Array | float:
-        """Return the squares of `Moments.weight_errors` over this span."""
-        errors = self._data.errors[:, self._system.columns :]
-        if not errors.any():
-            return 0.0
-        return sum((values**2 @ errors[pieces] ** 2).T for values, *_, pieces in self._at_points())
-
-    def read(self, times: Array, rows: Array, order: int) -> Array:
-        """Return `rows` times a derivative of `y`, by time and row."""
-        breaks, pieces = self._data.breaks, self._data.locate(times)
-        # By piece and then by the time within it, which tells even the shortest steps apart.
-        steps = np.searchsorted(
-            self._pieces + 1j * self._starts, pieces + 1j * (times - breaks[pieces]), "right"
-        )
-        steps = (steps - 1).clip(0)
-        lengths = self._lengths[steps]
-        fractions = (times - breaks[pieces] - self._starts[steps]) / lengths
-        basis = legendre.values(fractions.clip(0, 1), _DEGREE) / lengths[:, None] ** order
-        basis = basis @ np.linalg.matrix_power(legendre.derivative(_DEGREE), order)
-        result = np.empty((len(times), len(rows)))
-        used, firsts = np.unique(steps, return_index=True)
-        for step, first, last in zip(used, firsts, [*firsts[1:], len(times)], strict=True):
-            result[first:last] = basis[first:last] @ (rows @ self._polynomials[step]).T
-        return result

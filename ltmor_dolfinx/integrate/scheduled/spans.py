@@ -1,6 +1,7 @@
 """Integration under a schedule, span by span: exact where the weights stay, else by collocation."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Protocol
 
@@ -12,7 +13,8 @@ from ...rom.inputs.excitation import Excitation
 from ...rom.terms import Rows
 from ...signals.piecewise import Piecewise, stack
 from ..protocols import Moments
-from .collocation import Collocation, SmoothSpan
+from .batch import LONG_RECORD, Target, frozen_steps_for
+from .smooth import SmoothSpan
 from .states import ScheduledStates, entries
 from .switching import SwitchedSpan
 
@@ -21,6 +23,9 @@ _MOST_VALUES, _MOST_SWITCHES, _MOST_SMOOTH_PIECES = 32, 4096, 256  # In one span
 _KEPT = 2**24  # Numbers in the spans that are kept. The others are integrated again.
 
 _OUTPUT_MARGIN = 1e-2  # An output takes the error of the integrator with its largest gain.
+_LONG_MARGIN = 30.0  # Under estimates, a long record may take a thirtieth of the tolerance.
+_COARSER = 2.0
+_BRIEF_PAUSE = 32  # Pieces. Fewer constant ones do not part a span of a long record.
 _BEST_ACCURACY = 1e-14  # Of collocation. Below, the rounding of each step sets its length.
 _STEPS_PER_PIECE = 16  # About, after a jump. They share the error that the piece may leave.
 
@@ -56,20 +61,32 @@ class ScheduledTrajectory:
         system: The states.
         signal: The signals `b`.
         start: `y(0)`, if not zero.
+        is_coarse: Whether to take poorer steps, whose errors differ from those of the usual ones.
 
     Attributes:
         data: The signals and the deviations `d` on common pieces.
+        step_error: About the relative error of collocation; 0 if there is no need of it.
     """
 
     def __init__(
-        self, system: ScheduledStates, signal: Piecewise, start: Array | None = None
+        self,
+        system: ScheduledStates,
+        signal: Piecewise,
+        start: Array | None = None,
+        *,
+        is_coarse: bool = False,
     ) -> None:
         self._system, self.end, deviations = system, float(signal.breaks[-1]), system.deviations
-        margin = _OUTPUT_MARGIN if system.galerkin.system.outputs.has_bounds else 1
-        self._accuracy = max(margin * system.diagonalise.accuracy, _BEST_ACCURACY)
         self.data = data = stack([signal, deviations], self.end)
         self.length = len(data.errors)
-        self._is_constant = deviations.is_constant[deviations.locate(data.breaks[:-1])]
+        self._is_constant = _without_pauses(
+            deviations.is_constant[deviations.locate(data.breaks[:-1])]
+        )
+        smooth = np.diff(data.breaks)[~self._is_constant]
+        accuracy = _accuracy(system, len(smooth))
+        self._frozen = frozen_steps_for(system, smooth, accuracy, is_coarse)
+        self._accuracy = accuracy * (_COARSER if is_coarse else 1)
+        self.step_error = self._accuracy if len(smooth) else 0.0
         self._firsts = _span_starts(self._is_constant, data.coefficients[:, 0, signal.columns :])
         self._states = [np.zeros(len(system.mass)) if start is None else start]
         self._kept: list[Span] = []
@@ -89,7 +106,7 @@ class ScheduledTrajectory:
             span = SwitchedSpan(self._system, signal, part.coefficients[:, 0, columns:], state)
         else:
             share = self.end / (_STEPS_PER_PIECE * self.length)
-            span = SmoothSpan(Collocation(self._system, self._allowed, share), part, state)
+            span = SmoothSpan(self._system, part, state, Target(self._allowed, share, self._frozen))
         self._states[number + 1 : number + 2] = [span.last_state]
         if number == len(self._kept) and span.size <= self._room:
             self._kept.append(span)
@@ -169,6 +186,23 @@ class ScheduledTrajectory:
         return entries(np.vstack([signals, states]), rates, deviations)
 
 
+def _accuracy(system: ScheduledStates, pieces: int) -> float:
+    """The relative residual that collocation may leave, on so many pieces."""
+    reduced = system.galerkin.system
+    margin = _OUTPUT_MARGIN if reduced.outputs.has_bounds else 1
+    if not reduced.residual:
+        margin = _LONG_MARGIN if pieces >= LONG_RECORD else 1
+    return max(margin * system.diagonalise.accuracy, _BEST_ACCURACY)
+
+
+def _without_pauses(is_constant: Array) -> Array:
+    """The mask of the constant pieces, less the brief runs of them within a long smooth record."""
+    if np.count_nonzero(~is_constant) < LONG_RECORD:
+        return is_constant
+    runs = np.cumsum(~is_constant)
+    return is_constant & (np.bincount(runs, is_constant)[runs] >= _BRIEF_PAUSE)
+
+
 def _span_starts(is_constant: Array, deviations: Array) -> list[int]:
     """The first piece of each span, and then the number of pieces."""
     differs = (np.diff(deviations, axis=0) != 0).any(axis=1) | ~is_constant[1:] | ~is_constant[:-1]
@@ -185,12 +219,18 @@ def _span_starts(is_constant: Array, deviations: Array) -> list[int]:
     return [*starts, len(is_constant)]
 
 
+@dataclass(frozen=True)
 class ScheduleIntegrator:
-    """An `Integrator` for parameters that vary in time, with no steps for the user to choose."""
+    """An `Integrator` for parameters that vary in time, with no steps for the user to choose.
 
+    Attributes:
+        is_coarse: Whether its steps are poorer, so that a comparison shows the error of the steps.
+    """
+
+    is_coarse: bool = False
     theta = None
     states = ScheduledStates
 
     def __call__(self, states: ScheduledStates, excitation: Excitation) -> ScheduledTrajectory:
         """Return the trajectory of the states."""
-        return ScheduledTrajectory(states, excitation.signal)
+        return ScheduledTrajectory(states, excitation.signal, is_coarse=self.is_coarse)

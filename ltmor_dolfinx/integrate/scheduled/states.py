@@ -92,6 +92,11 @@ class ScheduledStates:
         """Return the rows as they are, since these trajectories read `y` and its derivatives."""
         return rows
 
+    def state_rows(self, order: int) -> Rows:
+        """Return the rows that read a derivative of the state `y` itself."""
+        size = len(self.mass)
+        return Rows((np.zeros((size, self.columns)),), (np.eye(size),)).derivative(order)
+
     def nested(self, basis: Array) -> tuple[States, States, Array]:
         """Return the states on `W @ basis` twice, and the matrix from their `y` to that basis.
 

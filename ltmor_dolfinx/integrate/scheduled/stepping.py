@@ -25,6 +25,7 @@ class SteppedScheduledTrajectory:
     def __init__(self, system: ScheduledStates, excitation: Excitation) -> None:
         assert excitation.theta is not None
         self._system, self._steps, self._theta = system, excitation.steps, excitation.theta
+        self._excitation = excitation
         self._signals, self.length = blend(excitation.values, self._theta), len(self._steps)
         setting, middle = system.galerkin.setting, system.galerkin.weights
         weights, self._errors = setting.over_steps(excitation.times, self._theta)
@@ -61,11 +62,12 @@ class SteppedScheduledTrajectory:
             yield span, values, np.diff(states, axis=0).T / roots
 
     def read(self, times: Array, rows: Rows) -> Array:
-        """Return the rows on `y`, by time and row. `times` are the steps."""
+        """Return the rows on `y`, by time and row, at the ends of steps."""
         assert not any(on_rate.any() for on_rate in rows.on_state[1:])
         result = np.zeros((len(times), rows.count))
         for span, states in self._kept or self._integrate():
-            result[1:][span] = states[1:] @ rows.on_state[0].T
+            own, ends = self._excitation.ends_within(span, times)
+            result[own] = states[ends] @ rows.on_state[0].T
         return result
 
     def expect(self, times: Array) -> None:

@@ -8,6 +8,7 @@ from ...common.checks import Array
 from ...common.dense import combine
 from ...estimate.large_terms import LargeTerms
 from ...linalg.ranks import on_first_rank
+from ...rom.contents import Nesting
 from ...rom.parameters.setting import Setting
 from ...rom.residual import Functionals, join_parts
 from ...rom.system import ReducedSystem
@@ -32,6 +33,7 @@ class ReducedBasis:
         in_space: The projected part of `u0`, then `modes`, in coordinates of the whole space.
         bounds: The bounds at each value of the parameters that was tried.
         obstacle: Why the tolerance was missed, if it was.
+        nesting: How the errors are estimated; None if they come from the residual.
     """
 
     system: ReducedSystem
@@ -40,6 +42,7 @@ class ReducedBasis:
     in_space: Array
     bounds: list[ModelBounds]
     obstacle: str | None = None
+    nesting: Nesting | None = None
 
 
 def compress_space(
@@ -48,14 +51,18 @@ def compress_space(
     settings: Settings,
     sample: list[Setting],
     fresh_sample: list[Setting],
+    may_search: bool,
 ) -> ReducedBasis:
-    """The POD of the trajectories at `sample`, with the bounds there and at `fresh_sample`."""
+    """The POD of the trajectories at `sample`, with the bounds there and at `fresh_sample`.
+
+    Unless it `may_search` for the least rank, the model keeps all modes.
+    """
     space, projected = reductor.space, reductor.reduced
     comm, tol = reductor.system.layout.comm, training.tol
     gram = None if settings.product is None else space.gram(settings.product)
     compressor, kept = Compressor(comm, projected, training), np.eye(space.size)
     # Each new parameter diagonalises the trial space, so that is compressed too.
-    shrinks = len(sample) > 1 and settings.rank is None
+    shrinks = len(sample) > 1 and settings.rank is None and may_search
     shrinks &= tactics_for(projected).may_cut_space
     shrinks &= (
         not projected.is_mixed
@@ -83,9 +90,12 @@ def compress_space(
         compressor, modes = Compressor(comm, projected, training), np.eye(kept.shape[1])
     if with_adjoints:  # The small model needs no part of them.
         values, modes = compressor.modes(sample, None if gram is None else kept.T @ gram @ kept)
-    room = tol if projected.parameters.names else compressor.room(sample[0])
+    room = tol
+    if not projected.parameters.names:
+        room = on_first_rank(comm, lambda: compressor.room(sample[0]))
     # A run under a schedule takes all modes, so a search for fewer would serve nothing.
-    rank = settings.rank or (modes.shape[1] if projected.parameters.signals else None)
+    takes_all = projected.parameters.signals or not may_search
+    rank = settings.rank or (modes.shape[1] if takes_all else None)
     bounds = compressor.model_bounds(sample, modes, rank, tails(values, room))
     modes = modes[:, : settings.rank]
     bounds += compressor.sample_bounds(fresh_sample, modes, bounds[0].rank)

@@ -2,8 +2,10 @@
 
 import numpy as np
 
+from ...common.work import Budget, TooCostlyError
 from ...full.system.full_system import FullSystem
-from ...linalg.sparse import weighted_sum
+from ..cost import loop_seconds, space_seconds
+from ..settings import Settings
 from ..space.reductor import Reductor
 from ..tactics import tactics_for
 from .krylov import BLOCK_LENGTH
@@ -14,30 +16,36 @@ _GROWTH = 0.6  # Of the space. All earlier estimates together then cost a third 
 _ITERATIVE_GROWTH = 0.12  # Less, since a needless iterative solve costs more than an estimate.
 _ESTIMATE_COST = 0.04  # In vectors, over the size of the space: so many may be needless.
 
-# Work, in the time that a step of a plain loop spends on one unknown in 2D.
-_LOOP_STEPS = 10_000  # The loop that `reduce` sets out to beat.
-_STEP_IN_1D, _STEP_IN_3D = 0.4, 4.0
-_BANDED = 4  # Entries in a row. With fewer, a factor has no more fill than in 1D.
-_ORTHOGONALISATION = 0.04  # For each unknown, and square of the size of the space.
-_DIAGONALISATION = 1.0  # For each cube of that size.
+# Seconds, as `offline.cost` counts them.
+_PROOF = 60.0  # The bounds may take so long, however short the loop is.
+_DOUBT = 0.5  # Spent on bounds that converge too slowly: then the estimates have a look.
+_SHORTEST_LOOP = 4.0  # Any wave may take so long.
+_BOUND = 2e-8  # For each cube of the size of the space: all its bounds, up to the POD.
+_ESTIMATE = 6e-9  # The same for the estimates of one training run, on real modes.
+_COUPLED_MODES = 3  # A damping of its own doubles the size of the eigenproblem.
+
 _SMALL = 5_000  # Unknowns. Up to here even a long `reduce` is over in a minute or so.
 _LEAST_EFFORT, _MOST_EFFORT = 0.3, 2.0  # In loops: before a forecast counts, and that it may ask.
-_SHORTEST_LOOP = 2e8  # A few seconds, which any wave may take.
 _MANY_RUNS = 4  # The loops that a model with parameters or `any_input` stands for, at least.
-_UNRESOLVED = 0.01  # A bound below this has begun its fall, and ends sooner than forecast.
+_UNRESOLVED = 0.01  # An error below this has begun its fall, and ends sooner than forecast.
 
+MAX_DIMENSION = 2000
+"""The most vectors in a trial space. A run costs the cube of it: beyond, a time loop is faster."""
+
+TOO_LARGE = f"the trial space reached its limit of {MAX_DIMENSION} vectors"
 TOO_SLOW = (
     "the solution has too many independent shapes, as with lightly damped oscillations or a sharp "
-    "front that travels far, and time stepping would be faster. Use solve_full or your own loop; "
-    "any_input=True builds the model however long that takes"
+    "front that travels far, and time stepping would be faster"
 )
-
-
 TOO_MANY_MODES = (
     "the solution holds too many modes of vibration. A sudden load or start excites them all, "
-    "unless they are damped; so do waves that are very short beside the body. Smooth the data, add "
-    "damping, ask for a larger tol, or step with solve_full or your own loop"
+    "unless they are damped; so do waves that are very short beside the body"
 )
+GIVEN_UP = (TOO_LARGE, TOO_SLOW, TOO_MANY_MODES)
+
+
+class OutOfReachError(TooCostlyError):
+    """The space that a proof needs would take longer to build than a time loop."""
 
 
 def oscillates(system: FullSystem) -> bool:
@@ -58,33 +66,60 @@ def krylov_depth(reductor: Reductor, bound_ratio: float, to_go: float, width: in
     return max(int(min(wanted, most)), 1)
 
 
-def loses_to_stepping(reductor: Reductor, error: float, to_go: float) -> bool:
-    """Return whether the bound is still large, and would take longer to mend than a time loop."""
-    unknowns = reductor.system.free.layout.size
-    if reductor.system.operators.symmetric or unknowns <= _SMALL or error < _UNRESOLVED:
-        return False
-    return _takes_too_long(reductor, to_go, 0.0, 1)
+def _runs(system: FullSystem, settings: Settings) -> int:
+    return _MANY_RUNS if system.parameters.names or settings.any_input else 1
 
 
-def wave_is_out_of_reach(reductor: Reductor, to_go: float, is_for_one_run: bool) -> bool:
-    """Return whether a wave's tolerance would take longer than stepping, at any bound or size."""
-    # The whole space is exact.
-    to_go = min(to_go, reductor.system.free.layout.size - reductor.space.size)
-    return _takes_too_long(reductor, to_go, _SHORTEST_LOOP, 1 if is_for_one_run else _MANY_RUNS)
-
-
-def _takes_too_long(reductor: Reductor, to_go: float, shortest: float, runs: int) -> bool:
+def proof_budget(reductor: Reductor, settings: Settings) -> Budget:
+    """Return the budget for the dense work of the bounds. Collective."""
     system = reductor.system
-    unknowns = system.free.layout.size
-    entries = system.layout.sum(weighted_sum(system.free.stiffness, system.reference).rows.nnz)
-    step = _STEP_IN_1D if entries < _BANDED * unknowns else 1.0
-    loop = _LOOP_STEPS * unknowns * (_STEP_IN_3D if system.unknowns.dimension == 3 else step)
-    loop = runs * max(loop, shortest)
+    total = max(_PROOF, _MOST_EFFORT * _runs(system, settings) * loop_seconds(system))
+    return Budget(total)
 
-    def loops(size: float) -> float:
-        return (_ORTHOGONALISATION * unknowns * size**2 + _DIAGONALISATION * size**3) / loop
 
-    return (
-        loops(reductor.space.size) > _LEAST_EFFORT
-        and loops(reductor.space.size + to_go) > _MOST_EFFORT
-    )
+def is_in_doubt(reductor: Reductor, budget: Budget, to_go: float) -> bool:
+    """Return whether the bounds are most of the work, and converge too slowly for their budget."""
+    system, size = reductor.system, reductor.space.size
+    spent = float(system.layout.max(budget.spent))
+    final = min(size + to_go, system.free.layout.size)
+    is_hopeless = spent * (final / max(size, 1)) ** 3 > budget.total / 2
+    return is_hopeless and spent > max(_DOUBT, space_seconds(system, size))
+
+
+def why_out_of_reach(
+    reductor: Reductor,
+    settings: Settings,
+    error: float,
+    to_go: float,
+    nested: tuple[int, int] | None = None,
+) -> str | None:
+    """Return why a tolerance would take longer to meet than stepping, if so. Collective.
+
+    Args:
+        reductor: The trial space.
+        settings: The arguments of `reduce`.
+        error: The relative error now.
+        to_go: A forecast of the number of vectors that are still needed.
+        nested: Under estimates: the number of training runs, and the size at which a proof ended.
+    """
+    system, size, unknowns = reductor.system, reductor.space.size, reductor.system.free.layout.size
+    loops, is_wave = _runs(system, settings), tactics_for(system).oscillates
+    if size >= MAX_DIMENSION:
+        return TOO_LARGE
+    if not is_wave and (
+        system.operators.symmetric or unknowns <= _SMALL or error < _UNRESOLVED or loops > 1
+    ):
+        return None
+    loop = loops * max(loop_seconds(system), _SHORTEST_LOOP * is_wave)
+    cube, spent = _BOUND, 0.0
+    if nested is not None:
+        runs, spent = nested[0], _BOUND * nested[1] ** 3
+        cube = runs * _ESTIMATE * (_COUPLED_MODES if reductor.has_own_damping else 1)
+
+    def effort(size: float) -> float:
+        return (space_seconds(system, size) + cube * size**3 + spent) / loop
+
+    final = min(size + to_go, unknowns)  # The whole space is exact.
+    if effort(size) > _LEAST_EFFORT and effort(final) > _MOST_EFFORT:
+        return TOO_MANY_MODES if is_wave else TOO_SLOW
+    return None

@@ -63,6 +63,13 @@ class RuleSampling:
                     reductor, self._solves, rule, self._start, self._progress
                 )
 
+    def start_space(self) -> None:
+        """Make the snapshots the start of a trial space that is to grow further."""
+        self.enrich()
+        if self._snapshots is not None:
+            self._reductor.space.add(self._snapshots[0].rows)
+            self._reductor.take_in()
+
     def compress(self) -> ReducedBasis:
         """Return the POD of the snapshots. Its modes above their noise are the trial space."""
         reductor, settings, self.is_done = self._reductor, self._settings, True

@@ -54,6 +54,7 @@ class ShiftedSolves:
 
     Attributes:
         count: The number of groups.
+        capacity: For how many points all groups together keep their solvers.
         held: The points whose solvers each group keeps, the oldest first. All ranks know all.
         points: Every shift solved so far.
     """
@@ -72,6 +73,8 @@ class ShiftedSolves:
         self.held: list[list[LaplacePoint]] = [[] for _ in range(groups)]
         self._symmetric, self._keep = symmetric, keep
         self._solvers: dict[LaplacePoint, CheckedSolver] = {}
+        self._lent: dict[LaplacePoint, CheckedSolver] = {}
+        self.capacity = groups * keep
         self._whole_pool, self._whole_pencil = self._pool, self._pencil = pool, pencil
         self._stack, self._number = ExitStack(), 0
         if groups > 1:
@@ -91,6 +94,11 @@ class ShiftedSolves:
             self._whole_pool.factorisations += int(work[0])
             self._whole_pool.solves += int(work[1])
         self._stack.close()
+
+    def lend(self, point: LaplacePoint, solver: CheckedSolver) -> None:
+        """Offer a solver on all ranks for a point. Its owner closes it."""
+        if self.count == 1:
+            self._lent[point] = solver
 
     def solve(self, jobs: Sequence[Job], rtol: float, depth: int = 1) -> list[Array]:
         """Solve at each point for a block of rows on the problem's layout.
@@ -122,7 +130,7 @@ class ShiftedSolves:
         return [group.receive(*pair) for pair in zip(solved, owners, strict=True)]
 
     def _solve(self, point: LaplacePoint, rows: Array, rtol: float, depth: int) -> Array:
-        solver = self._solver(point)
+        solver = self._lent.get(point) or self._solver(point)
         blocks = [solver.solve(rows, rtol)]
         for _ in range(1, depth):
             weights = abs(point.shift) * np.array(point.weights)  # So that the blocks are alike.

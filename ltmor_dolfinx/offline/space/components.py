@@ -82,9 +82,7 @@ class ComponentForms:
         is_cluster: For each component, whether it is measured with its stiffness.
     """
 
-    def __init__(
-        self, system: FullSystem, pool: SolverPool, sources: Sources, t_end: float
-    ) -> None:
+    def __init__(self, system: FullSystem, sources: Sources, t_end: float) -> None:
         self._system, self._known, layout = system, sources.fields, system.layout
         norms = _Norms(np.zeros((0, layout.local_size), bool), np.zeros(0, bool), [], [], False)
         if system.unknowns.component_count > 1 and len(moving := _moving(system, sources)):
@@ -93,16 +91,24 @@ class ComponentForms:
         size, terms = len(self._known), len(system.reference)
         self._grams = np.zeros((2, terms, len(self._masks), size, size))
         self._sketch = np.zeros((len(self._masks), _SKETCH_ROWS, size))
-        self._independence = 1.0
+        self._norms, self._independence = norms, 0.0 if norms.blocks else 1.0
         if not norms.blocks:
             return
         diagonal = weighted_sum(system.pencil.mass, system.reference).diagonal
         diagonal = np.where(diagonal > 0, diagonal, t_end * energy_diagonal(system, t_end))
         self._probes = layout.random(_SKETCH_ROWS) * np.sqrt(diagonal / _SKETCH_ROWS)
+        self._store(self._known, None)
+
+    def prepare_proof(self, pool: SolverPool, space: VectorArray, t_end: float) -> None:
+        """Find how independent the components are, which turns one bound into one for each."""
+        system, norms, count = self._system, self._norms, len(self._masks)
+        if not norms.blocks or self._independence:
+            return
         self._independence = min(_independence(system, pool, *each) for each in norms.definite)
         if 0 < self._independence < 1 and norms.may_cancel:
             self._add_stated_norm(pool, t_end)
-        self._store(self._known, None)
+        if len(self._masks) > count:
+            self._store(np.vstack([self._known, system.unknowns.embedded(space.rows)]), space)
 
     def _add_stated_norm(self, pool: SolverPool, t_end: float) -> None:
         """The whole field under the user's weights, as one more component, if they mean anything.

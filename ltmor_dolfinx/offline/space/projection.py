@@ -21,6 +21,7 @@ class Projection:
         loads, momentum: The sources and `M v0`, tested with `W`.
         outputs: By the name of an operator: what the outputs read of each field, in the derivative
             that the operator multiplies.
+        output_scales: The most that each output could read of a vector as large as any of `W`.
     """
 
     def __init__(self, system: FullSystem, sources: Sources, outputs: OutputRows) -> None:
@@ -40,6 +41,8 @@ class Projection:
         self.loads = np.zeros((terms, 0, sources.loads.shape[1]))
         self._rows = outputs.by_operator
         self.outputs = self._read(sources.fields)
+        self._row_sums = system.layout.sum(np.abs(self._rows["stiffness"]).sum(axis=2))
+        self.output_scales = 0 * self._row_sums
         self.outputs["stiffness"][:, :, 0] = outputs.of_initial
 
     @property
@@ -78,6 +81,8 @@ class Projection:
                 matrix[term, :, new] = np.vstack([across, column])
         tested = layout.sum(sources.loads @ vectors.T).transpose(0, 2, 1)
         self.loads = np.concatenate([self.loads, tested], axis=1)
+        largest = layout.max(np.abs(vectors).max(initial=0))
+        self.output_scales = np.maximum(self.output_scales, largest * self._row_sums)
         for name, values in self._read(fields).items():
             self.outputs[name] = np.concatenate([self.outputs[name], values], axis=2)
         if "damping" in images:

@@ -12,7 +12,6 @@ from ...full.liftings.sources import Sources
 from ...full.outputs import OutputRows
 from ...full.system.energy import energy_factors, energy_terms
 from ...full.system.full_system import FullSystem
-from ...full.system.mass import norm_terms
 from ...full.system.ports import Vectors
 from ...linalg.definiteness import IndefiniteError
 from ...linalg.pool import SolverPool
@@ -23,20 +22,21 @@ from ...rom.system import ReducedSystem
 from ..residual.riesz import RieszBasis
 from ..residual.terms import ResidualTerms
 from ..settings import Settings
-from ..stability.coercivity import energy_limits, term_limits
+from ..stability.coercivity import unknown_limits
 from ..stability.growth import LEAST_MARGIN
 from ..tactics import tactics_for
 from .components import ComponentForms
 from .projection import Projection
+from .proof_terms import ProofTerms
 from .trial_space import TrialSpace
 from .wave_terms import WaveTerms
 
 
 class Reductor:
-    """Keeps the Galerkin matrices and the residual in step with the trial space.
+    """Keeps the Galerkin matrices in step with the trial space and, under a proof, the residual.
 
-    To make it is to solve at the first Laplace point `s = 1 / T`, whose solver gives the dual
-    norms. After vectors are added to `space`, `take_in` projects on them.
+    To make it is to set up the solver of the energy, which is the first Laplace point `s = 1 / T`
+    of a symmetric problem. After vectors are added to `space`, `take_in` projects on them.
 
     Args:
         system: The problem.
@@ -44,7 +44,6 @@ class Reductor:
         sources: Its known fields and right-hand sides.
         outputs: The rows of its outputs.
         settings: The arguments of `reduce`.
-        accuracy: The relative accuracy of the first dual norms.
 
     Attributes:
         system: The problem, in the precision that it needs.
@@ -61,55 +60,62 @@ class Reductor:
         sources: Sources,
         outputs: OutputRows,
         settings: Settings,
-        accuracy: float,
     ) -> None:
         self.pool, self.sources, self.t_end = pool, sources, (t_end := settings.t_end)
         energy = energy_terms(system, system.free, t_end)
         whole = weighted_sum(energy, system.reference)
         self._waves = waves = WaveTerms(system, pool, whole, settings) if system.is_wave else None
         system, basis = (waves.system, waves.basis) if waves else (system, RieszBasis(pool, whole))
-        self.system, self._outputs, operators = system, outputs.matrices, system.operators
+        self.system, self._outputs, operators = system, outputs, system.operators
+        self._dropped_load = sources.drop_rounding(basis.dual_norms, basis.energy.diagonal, t_end)
         self._stability = Stability(
             system.growth,
-            energy_limits(pool, energy, system),
-            term_limits(pool, norm_terms(system, system.free.mass), system, "m", is_mass=True),
-            np.array(outputs.fastest_rate),
+            unknown_limits(energy, system.reference),
+            unknown_limits(system.free.mass, system.reference),
+            np.array(system.fastest_rate**system.pencil.equation.order),
         )
-        self._dropped_load = sources.drop_rounding(basis.dual_norms, basis.energy.diagonal, t_end)
-
-        # Then `W` holds fields that are in balance where there is no mass. The residual is zero
-        # there, so an adjoint may take its own part without mass, which `W` could not hold.
-        balancer = of_adjoints = None
+        balancer = None
         if operators.has_singular_mass and operators.has_one_term and not operators.symmetric:
             balancer = MasslessSolver(system, pool, system.reference)
-            of_adjoints = MasslessSolver(system.transposed(), pool, system.reference)
         self._shift = energy_factors(system, t_end)["mass"]
         self.rayleigh = waves.rayleigh if waves else None
         self.space = TrialSpace(system, basis, balancer)
-        self.residual = ResidualTerms(
-            system,
-            basis,
-            sources,
-            outputs.by_operator["stiffness"],
-            self._shift,
-            accuracy,
-            self.rayleigh,
-            of_adjoints,
-        )
-        self._components = ComponentForms(system, pool, sources, t_end)
+        self._proof: ProofTerms | None = None
+        self._components = ComponentForms(system, sources, t_end)
         self._projection, self._precise_modes = Projection(system, sources, outputs), False
-        if waves:
-            waves.measure(sources, outputs)
-            self.space.add(sources.velocities)
-            self.take_in(accuracy)
+        self.space.add(sources.velocities)
+        self.take_in()
+
+    def start_proof(self, accuracy: float) -> None:
+        """From now on keep what a proof needs too, with dual norms of this relative accuracy."""
+        self._forget()
+        arguments = self.system, self.pool, self.space, self.sources, self._outputs
+        self._proof = ProofTerms(
+            *arguments, t_end=self.t_end, accuracy=accuracy, rayleigh=self.rayleigh
+        )
+        self._components.prepare_proof(self.pool, self.space.vectors, self.t_end)
+        if self.space.size:
+            self._represent(self.space.rows, self._images(self.space.rows), accuracy, False)
+
+    def drop_proof(self) -> None:
+        """Keep the trial space and its Galerkin matrices alone."""
+        self._forget()
+        self._proof = None
+        self.space.leave_basis()
+
+    @property
+    def residual(self) -> ResidualTerms:
+        """The Riesz representatives, for code that runs only under a proof."""
+        assert self._proof is not None
+        return self._proof.residual
 
     @property
     def has_own_damping(self) -> bool:
         """Whether there is a damping that is not Rayleigh's, and so has its own Krylov space."""
         return self._waves is not None and self.rayleigh is None
 
-    def take_in(self, accuracy: float, from_residual: bool = False) -> None:
-        """Project on the new vectors of `space`, and represent their images.
+    def take_in(self, accuracy: float = 0.0, from_residual: bool = False) -> None:
+        """Project on the new vectors of `space` and, under a proof, represent their images.
 
         Args:
             accuracy: The relative accuracy of the representatives.
@@ -124,6 +130,12 @@ class Reductor:
         self._projection.extend(self.space.vectors, fields, images)
         self._require_margin(len(vectors))
         self._components.extend(fields, self.space.vectors)
+        if self._proof is not None:
+            self._represent(vectors, images, accuracy, from_residual)
+
+    def _represent(
+        self, vectors: Array, images: dict[str, Vectors], accuracy: float, from_residual: bool
+    ) -> None:
         if self.residual.transpose_follows:
             self.space.include_in_basis()
         self.residual.extend(vectors, self.space.size, images, accuracy, from_residual)
@@ -164,7 +176,8 @@ class Reductor:
     @cached_property
     def reduced(self) -> ReducedSystem:
         """The reduced system on `W` as it is now."""
-        system, projection, in_basis = self.system, self._projection, self.space.in_basis
+        system, projection, waves = self.system, self._projection, self._waves
+        is_cluster = self._components.is_cluster
         reduced = ReducedSystem(
             equation=system.pencil.equation,
             t_end=self.t_end,
@@ -179,19 +192,19 @@ class Reductor:
             loads=projection.loads,
             dropped_load=self._dropped_load,
             projected_initial=np.zeros(self.space.size),
-            residual=self.residual.residual(in_basis),
+            residual={},
             stability=self._stability,
             outputs=replace(
-                self._outputs,
+                self._outputs.matrices,
                 fields=projection.outputs["stiffness"],
                 rates=projection.outputs["mass"],
+                norms=projection.output_scales,
             ),
             components=self._components.matrices,
             precise_modes=np.array(self._precise_modes),
+            waves=None if waves is None else waves.arrays(self.sources, projection, is_cluster),
         )
-        if self._waves is None:
-            return reduced
-        return self._waves.added_to(reduced, projection, in_basis, self._components.is_cluster)
+        return reduced if self._proof is None else self._proof.added_to(reduced)
 
     def fields(self, coordinates: Array) -> FieldBasis:
         """Return the known fields and then some combinations of `W`, in the user's units."""

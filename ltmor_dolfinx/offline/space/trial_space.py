@@ -18,7 +18,8 @@ DEPENDENT = 1e-13
 class TrialSpace:
     """A growing space of free fields, orthonormal in the energy.
 
-    If `a` is symmetric it lies inside the Riesz basis `X`, which then holds hardly more than `W`.
+    Under a proof, and if `a` is symmetric, it lies inside the Riesz basis `X`, which then holds
+    hardly more than `W`.
 
     Args:
         system: The problem.
@@ -28,6 +29,7 @@ class TrialSpace:
 
     Attributes:
         vectors: `W` on the free unknowns.
+        lies_in_basis: Whether new vectors are taken through `X`.
     """
 
     def __init__(
@@ -36,12 +38,17 @@ class TrialSpace:
         self._system, self.basis, self._balancer = system, basis, balancer
         layout = system.free.layout
         self.vectors = OrthonormalBasis(layout, layout.local_size, basis.energy)
-        self._in_basis = np.zeros((0, 0))
+        self._in_basis, self.lies_in_basis = np.zeros((0, 0)), False
 
     @property
     def size(self) -> int:
         """The dimension of `W`."""
         return self.vectors.size
+
+    @property
+    def is_balanced(self) -> bool:
+        """Whether `W` holds only fields that are in balance where there is no mass."""
+        return self._balancer is not None
 
     @property
     def rows(self) -> Array:
@@ -54,8 +61,8 @@ class TrialSpace:
         return padded(self._in_basis, self.basis.size)
 
     def combined(self, coordinates: Array) -> Array:
-        """Return rows on the free unknowns, given columns of coordinates in `W`."""
-        return coordinates.T @ self.rows
+        """Return rows on the free unknowns, given columns of coordinates in the start of `W`."""
+        return coordinates.T @ self.rows[: len(coordinates)]
 
     def coordinates(self, rows: Array) -> Array:
         """Return the coordinates in `W` of rows on the free unknowns, as columns."""
@@ -65,20 +72,20 @@ class TrialSpace:
         """Return the Gram matrix of `W` in another inner product."""
         return self.vectors.test(product(self.rows))
 
-    def add(self, rows: Array) -> Array:
-        """Extend `W` by rows on the free unknowns, and return its new rows."""
+    def add(self, rows: Array, least: float = DEPENDENT) -> Array:
+        """Extend `W` by rows of which over a share `least` is new, and return its new rows."""
         before = self.size
-        if self._system.operators.symmetric:
-            self.add_from_basis(self.basis.extend(rows, DEPENDENT)[0])
+        if self.lies_in_basis:
+            self.add_from_basis(self.basis.extend(rows, least)[0])
         elif self._balancer is not None:
             balanced = self._balancer.balanced
-            self.vectors.extend_within(balanced, balanced(rows), DEPENDENT)
+            self.vectors.extend_within(balanced, balanced(rows), least)
         else:
-            self.vectors.extend(rows, DEPENDENT)
+            self.vectors.extend(rows, least)
         return self.rows[before:]
 
     def add_from_basis(self, directions: Array) -> None:
-        """Extend `W` by columns of coordinates in `X`, if `a` is symmetric."""
+        """Extend `W` by columns of coordinates in `X`, if it lies in that."""
         old, comm = self.in_basis, self._system.layout.comm
         new = on_first_rank(comm, lambda: complement(old, padded(directions, len(old))))
         self._in_basis = np.hstack([old, new])
@@ -87,6 +94,15 @@ class TrialSpace:
             # A Lanczos vector is made of the last few of `X`.
             first = int(np.argmax(np.abs(new).max(axis=1) > EPS))
         self.vectors.append(new[first:].T @ self.basis.rows[first:])
+
+    def move_into_basis(self) -> None:
+        """Make `W` the start of an empty `X`, and keep it inside `X` from now on."""
+        self.basis.append(self.rows)
+        self._in_basis, self.lies_in_basis = np.eye(self.size), True
+
+    def leave_basis(self) -> None:
+        """Empty `X`, and grow without it from now on."""
+        self.basis.size, self._in_basis, self.lies_in_basis = 0, np.zeros((0, 0)), False
 
     def include_in_basis(self) -> None:
         """Extend `X` by the vectors of `W` that do not lie in it yet."""

@@ -1,21 +1,18 @@
 """What the trial space of a wave needs beyond that of heat: its damping and its precision."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from ...common.checks import EPS, HAS_EXTENDED_FLOATS, Array
 from ...full.liftings.sources import Sources
-from ...full.outputs import OutputRows
 from ...full.system.energy import energy_terms
 from ...full.system.full_system import FullSystem
 from ...linalg.definiteness import IndefiniteError
 from ...linalg.pool import SolverPool
 from ...linalg.sparse import SparseMatrix, weighted_sum
-from ...rom.system import ReducedSystem, WaveArrays
+from ...rom.system import WaveArrays
 from ..residual.riesz import RieszBasis
 from ..settings import Settings
-from .damping import damping_bounds, rayleigh_factors
+from .damping import rayleigh_factors
 from .projection import Projection
 
 # Of the tolerance: the worst drift that doubles may leave. The real one is 100 times smaller.
@@ -37,7 +34,7 @@ class WaveTerms:
     def __init__(
         self, system: FullSystem, pool: SolverPool, energy: SparseMatrix, settings: Settings
     ) -> None:
-        self._pool, self._t_end, t_end, tol = pool, settings.t_end, settings.t_end, settings.tol
+        t_end, tol = settings.t_end, settings.tol
         try:
             basis = RieszBasis(pool, energy)
         except IndefiniteError:
@@ -57,53 +54,29 @@ class WaveTerms:
                 weighted_sum(energy_terms(system, system.free, t_end), system.reference)
             )
         self.system, self.basis, self.rayleigh = system, basis, rayleigh_factors(system)
-        self._constants = {"lowest_frequency": np.array(lowest)}
+        self._lowest = lowest
 
-    def measure(self, sources: Sources, outputs: OutputRows) -> None:
-        """Find the `WaveArrays` that no trial space changes."""
-        system, columns = self.system, sources.columns
-        limits, dissipation = damping_bounds(
-            system, self._pool, self.basis, self.rayleigh, self._t_end
-        )
-        rows = outputs.by_operator["damping"][..., ~system.unknowns.fixed]
-        duals, used = np.zeros(rows.shape[:2]), system.layout.max(1.0 * rows.any(axis=2)) > 0
-        duals[used] = self.basis.dual_norms(rows[used]) if used.any() else 0
-        self._constants |= {
-            "initial_slopes": 1.0 * (np.arange(len(columns.vectors)) == columns.of_velocity),
-            "source_norms": outputs.source_norms,
-            "damping_limits": limits,
-            "dissipation": np.array(float(dissipation)),
-            "output_damping_norms": np.array([duals, outputs.damping_norms]),
-        }
-
-    def added_to(
-        self, system: ReducedSystem, projection: Projection, in_basis: Array, is_cluster: Array
-    ) -> ReducedSystem:
-        """Return a reduced system with its `waves`, and with a more accurate residual.
+    def arrays(self, sources: Sources, projection: Projection, is_cluster: Array) -> WaveArrays:
+        """Return the arrays of a reduced system, with zeros for the constants of the proof.
 
         Args:
-            system: The system without them.
-            projection: Its Galerkin matrices. A Rayleigh damping is zero in those.
-            in_basis: The coordinates of `W` in the Riesz basis.
+            sources: The right-hand sides.
+            projection: The Galerkin matrices. A Rayleigh damping is zero in those.
             is_cluster: For each component, whether it is measured with its stiffness.
         """
-        free, residual, damping = system.free, dict(system.residual), projection.damping
-        tested = {"sources": system.loads, "damping": damping}
-        tested |= {"mass": system.mass[:, free, free], "stiffness": system.stiffness[:, free, free]}
-        for name, products in tested.items():
-            # Along `W` a product is more accurate than a solve, by the condition number of `E`.
-            solved = residual[name].coordinates
-            coordinates = solved + in_basis @ (products - in_basis.T @ solved)
-            residual[name] = replace(residual[name], coordinates=coordinates)
+        damping, rows, columns = projection.damping, projection.outputs["damping"], sources.columns
         if self.rayleigh is not None:
-            alpha, beta = self.rayleigh
-            residual["damping"] = residual["mass"] * alpha + residual["stiffness"] * beta
-            damping = alpha * tested["mass"] + beta * tested["stiffness"]
-        waves = WaveArrays(
+            (alpha, beta), free = self.rayleigh, slice(len(sources.fields), None)
+            damping = (alpha * projection.mass + beta * projection.stiffness)[:, free, free]
+        return WaveArrays(
             damping=damping,
             momentum=projection.momentum,
-            output_damping=projection.outputs["damping"],
+            initial_slopes=1.0 * (np.arange(len(columns.vectors)) == columns.of_velocity),
+            source_norms=np.zeros(sources.loads.shape[:2]),
+            damping_limits=np.zeros((3, len(damping))),
+            dissipation=np.zeros(()),
+            lowest_frequency=np.array(self._lowest),
+            output_damping=rows,
+            output_damping_norms=np.zeros((2, *rows.shape[:2])),
             is_cluster=is_cluster,
-            **self._constants,
         )
-        return replace(system, residual=residual, waves=waves)

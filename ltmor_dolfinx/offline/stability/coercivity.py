@@ -1,5 +1,6 @@
 """Bounds on the terms of an operator, from which its coercivity follows at any parameters."""
 
+from collections.abc import Iterable
 from contextlib import closing
 
 import numpy as np
@@ -26,6 +27,13 @@ _ROUNDED_NEGLIGIBLE = 1.01 * _NEGLIGIBLE  # With room for a division and a produ
 def energy_limits(pool: SolverPool, terms: dict[int, SparseMatrix], system: FullSystem) -> Array:
     """`term_limits` for the energy."""
     return term_limits(pool, terms, system, "a(v, v) + m(v, v) / t_end" + "^2" * system.is_wave)
+
+
+def unknown_limits(terms: Iterable[int], reference: Array) -> Array:
+    """Return rows for `coercivity_at` that say which terms an operator has, and bound none."""
+    limits, present = np.zeros((3, len(reference))), list(terms)
+    limits[0, present], limits[1:, present] = reference[present], [[-_UNKNOWN], [_UNKNOWN]]
+    return limits
 
 
 def term_limits(

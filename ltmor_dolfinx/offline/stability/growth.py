@@ -18,7 +18,7 @@ from ...linalg.spectral import largest_eigenvalue
 from ...rom.parameters.ranges import corners
 from ...rom.stability import Growth
 from .coercivity import energy_limits
-from .resolvent import Poles, find_poles, largest_gain
+from .poles import growth_rate
 
 MOST_GROWTH = 12.0
 """The largest rate of growth times `T`. The bound pays its exponential, in digits."""
@@ -34,7 +34,7 @@ _RAISES = (1, 1.5, 2.5, 5, 20)  # The bounds on the terms may need more than eac
 _MOST_CORNERS = 8  # At which an estimate is made. Each costs a dozen factorisations.
 _LIKE_THE_MESH = 0.01  # Of the fastest rate: faster growth is that of the finest modes.
 _LUMPED = 100  # Unknowns. So few may be a network, which has no diffusion.
-_SAFETY = 3.0  # On an estimated gain: it is sampled, and stands for an adjoint's start too.
+
 
 _WIDE_RANGES = "a(v, v) cannot be bounded from below over the ranges of the parameters"
 _NO_ENERGY = "No multiple of m makes a(v, v) positive for all v, so no error can be measured."
@@ -118,7 +118,7 @@ def _why_estimated(system: FullSystem, pool: SolverPool, least: float, t_end: fl
         return "the mass is not symmetric"
     unreal = least
     if _MOST_UNREAL_GROWTH < least * t_end <= MOST_GROWTH:
-        unreal -= _poles(system, pool, system.reference_values, least, t_end).rate
+        unreal -= _rate(system, pool, system.reference_values, least, t_end)
     if unreal * t_end <= _MOST_UNREAL_GROWTH:
         return None
     return (
@@ -130,47 +130,33 @@ def _why_estimated(system: FullSystem, pool: SolverPool, least: float, t_end: fl
 def _estimated(
     system: FullSystem, pool: SolverPool, least: float, t_end: float, reason: str
 ) -> FullSystem:
-    """The system with an estimated growth: the rightmost pole, and the resolvent beyond it."""
+    """The system with an estimated growth, which is that of its rightmost pole."""
     sample = _sample(system)
     sample = sample[:: -(-len(sample) // (1 + _MOST_CORNERS))]
     reach = (
         2 * least if system.operators.has_symmetric_mass else max(2 * least, system.fastest_rate)
     )
-    poles = [_poles(system, pool, values, reach, t_end) for values in sample]
+    rate = max(_rate(system, pool, values, reach, t_end) for values in sample)
     # Twice the least shift keeps the energy above half of the shifted mass.
     starts = [2 * least] + [least] * (not system.operators.has_symmetric_mass)
     shift = next((s for start in starts for s in _raised(system, pool, start, t_end)), None)
     if shift is None:
         energy_limits(pool, _energy_terms(system, 2 * least, t_end), system)  # It names the corner.
         raise ValueError(f"{_NO_ENERGY} {_LOCAL_SIGNS}")
-    rate = max(each.rate for each in poles)
-    growth = Growth(max(shift, rate), rate, why_estimated=reason)
-    gain = max(
-        largest_gain(
-            pool,
-            system.free,
-            system.parameters.weights(values),
-            _energy(system, values, growth.shift, t_end),
-            each.line(rate + 1 / t_end, reach),
-        )
-        for values, each in zip(sample, poles, strict=True)
-    )
-    return replace(system, growth=replace(growth, gain=_SAFETY * max(gain, 1)))
+    return replace(system, growth=Growth(max(shift, rate), rate, why_estimated=reason))
 
 
-def _poles(
-    system: FullSystem, pool: SolverPool, values: Array, reach: float, t_end: float
-) -> Poles:
-    """The poles at some values of the parameters. A solution that grows too fast is refused."""
+def _rate(system: FullSystem, pool: SolverPool, values: Array, reach: float, t_end: float) -> float:
+    """The rate of growth at some values of the parameters. One that is too fast is refused."""
     weights, limit = system.parameters.weights(values), MOST_GROWTH / t_end
     if system.operators.symmetric:  # The least shift is then the rate itself.
-        poles = Poles(_least_shift(system, pool, values, t_end), np.zeros(0))
+        rate = _least_shift(system, pool, values, t_end)
     else:
         reach = max(reach, _highest_frequency(system, weights))
-        poles = find_poles(pool, system.free, weights, limit, reach)
-    if poles.rate > limit:
-        raise ValueError(_too_fast(system, pool, values, poles.rate, t_end))
-    return poles
+        rate = growth_rate(pool, system.free, weights, limit, reach)
+    if rate > limit:
+        raise ValueError(_too_fast(system, pool, values, rate, t_end))
+    return rate
 
 
 def _highest_frequency(system: FullSystem, weights: Array) -> float:
@@ -197,7 +183,7 @@ def _too_fast(
     )
     negated = {term: -1 * matrix for term, matrix in pencil.stiffness.items()}
     pencil = pencil.with_stiffness(negated)
-    if find_poles(pool, pencil, weights, 1 / t_end, system.fastest_rate).rate <= 1 / t_end:
+    if growth_rate(pool, pencil, weights, 1 / t_end, system.fastest_rate) <= 1 / t_end:
         return f"{cause} {system.origin.sign_advice}"
     narrow = " or narrow the ranges" * bool(len(values))
     if rate > _LIKE_THE_MESH * system.fastest_rate and pencil.layout.size > _LUMPED:

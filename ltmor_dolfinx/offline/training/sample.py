@@ -12,6 +12,7 @@ from ...signals.signal import Signal
 from ...signals.table import Table
 from ..settings import Settings
 
+_FRESH_POINTS = 48  # Each costs a diagonalisation at every check.
 _POINTS = 6  # For each parameter that varies; half of them in schedules, which show several values.
 _LEVELS = 3  # In a schedule: both ends of the range, and one value between.
 _INTERVALS = 12  # In a schedule. Each level then follows each other one.
@@ -40,35 +41,39 @@ class ParameterSample:
         return not (self._has_fixed or self._switches)
 
     def first_batches(self) -> list[list[Setting]]:
-        """Return the first settings to train on, in batches that are served in this order."""
+        """Return the reference and then the extremes to train on, in batches."""
         parameters = self._parameters
         batches = [[self._own(self._reference)]]
         if self.is_single:
             return batches
-        inside = np.clip(parameters.default, parameters.low, parameters.high)
-        last = [*[self._own(inside)] * self._has_fixed, *self.fresh(0)]
         if not self._switches:
             ends = np.array(corners(parameters))
             ends[:, self._varying] = 0
             _, firsts = np.unique(ends, axis=0, return_index=True)
             chosen = np.sort(firsts) if self._varying else range(len(ends))
-            return [*batches, [self._own(ends[i]) for i in chosen], last]
+            return [*batches, [self._own(ends[i]) for i in chosen]]
         ranges = np.array([parameters.low, parameters.high])
         waves = [
             self._steps(self._reference, ranges[(np.arange(count) + first) % 2], np.ones(count))
             for first, count in enumerate(_SQUARE_WAVES)
         ]
-        return [*batches, [*waves, *map(self._fixed, corners(parameters))], last]
+        return [*batches, [*waves, *map(self._fixed, corners(parameters))]]
 
-    def fresh(self, seed: int) -> list[Setting]:
-        """Return random settings, which no other seed gives."""
+    def inner(self, most: int) -> list[Setting]:
+        """Return the problem's own setting, and at `most` so many random ones to train on."""
+        parameters = self._parameters
+        inside = np.clip(parameters.default, parameters.low, parameters.high)
+        return [*[self._own(inside)] * self._has_fixed, *self.fresh(0, most)]
+
+    def fresh(self, seed: int, most: int) -> list[Setting]:
+        """Return random settings, at `most` so many, which no other seed gives."""
         parameters = self._parameters
         if self.is_single:
             return []
+        count = _FRESH_POINTS if self._has_fixed else _POINTS * len(self._varying)
+        points = fresh_points(parameters, seed, min(count, most))
         if not self._switches:
-            return [self._own(values) for values in fresh_points(parameters, seed)]
-        count = _POINTS * len(self._varying)
-        points = fresh_points(parameters, seed, *[] if self._has_fixed else [count])
+            return [self._own(values) for values in points]
         random = np.random.default_rng(seed)
         return [
             *map(self._fixed, points[::2]),

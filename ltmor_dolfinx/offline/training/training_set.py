@@ -2,13 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
 from ...common.checks import Array
 from ...common.dense import ratios
-from ...common.memo import Memo
+from ...common.work import charge
 from ...estimate.certificates import Certificate
 from ...estimate.choice import theorem_for
 from ...estimate.heat.theorem import EnergyTheorem
@@ -23,6 +22,7 @@ from ...rom.inputs.excitation import Excitation, even_times
 from ...rom.outputs import OutputTolerances
 from ...rom.parameters.setting import Setting
 from ...rom.system import ReducedSystem
+from ..cost import bound_seconds
 from ..settings import Settings
 from .runs import Solved, TrainingOutputs, TrainingRun
 from .training_inputs import TrainingInput, training_inputs
@@ -35,6 +35,8 @@ _GAP_SHARE = 0.2  # Unlike the bound on `W`, a distance at one time does not gro
 _LATE_FLUX = 1 / 30  # Steps of this share of the run show no more of a flux's first peak.
 _LEAST_FLUX_SHARE = 0.1  # Of its whole range, for a flux that has died away by then.
 _ERROR_TIMES = 200  # About as many as a user reads. A shorter piece is seldom met.
+_KEPT, _LEAST_KEPT = 3 * 10**6, 100  # For the memory: runs times the square of a size plus this.
+_FEWEST_RUNS = 12  # That a proof takes under a schedule.
 _FAR_BELOW = 0.1  # A first bound may be loose for what is this far below the field's tolerance.
 
 
@@ -49,13 +51,10 @@ class TrainingSet:
         self, inputs: Sequence[TrainingInput], tol: float, outputs: OutputTolerances
     ) -> None:
         self.inputs, self.tol, self.output_tolerances = inputs, tol, outputs
-        self._under_schedules = [
-            each if each.share >= _SWITCHED_MARGIN else replace(each, share=_SWITCHED_MARGIN)
-            for each in inputs
-        ]
+        self._under_schedules = _with_least_share(inputs, _SWITCHED_MARGIN)
         self._surveys: list[Excitation] = []
-        self._last_theorem: Theorem | None = None
-        self._solved = Memo(partial(solve_all, inputs), 1)
+        self._theorems: dict[Setting, Theorem] = {}
+        self._solved: dict[Theorem, list[Solved]] = {}
 
     @classmethod
     def of(cls, equation: Equation, columns: Columns, settings: Settings) -> "TrainingSet":
@@ -67,37 +66,56 @@ class TrainingSet:
         """Return the training set with another tolerance of the field."""
         return TrainingSet(self.inputs, tol, self.output_tolerances)
 
+    def with_least_share(self, share: float) -> "TrainingSet":
+        """Return the training set in which each input may take at least this share."""
+        return TrainingSet(_with_least_share(self.inputs, share), self.tol, self.output_tolerances)
+
     @property
     def least_share(self) -> float:
         """The least share of the tolerance that an input may take."""
         return min(each.share for each in self.inputs)
 
+    def inputs_at(self, setting: Setting) -> Sequence[TrainingInput]:
+        """Return the training inputs with the shares that they have at a setting."""
+        return self._under_schedules if setting.varies else self.inputs
+
     def theorem(self, system: ReducedSystem, setting: Setting, share: float = 1.0) -> Theorem:
         """Return the theorem for a system, accurate for a `share` of the tolerance.
 
-        The last one serves again if it is accurate enough, as it is for the POD after an estimate.
+        One for the same system serves again if it is accurate enough, as it does for the POD.
         """
-        tol, last = share * self.tol * self.least_share, self._last_theorem
-        is_same = (
-            last and last.residual.system is system and last.residual.galerkin.setting is setting
-        )
-        if last is not None and is_same and last.tol <= tol:
-            return last
-        self._last_theorem = theorem_for(states_at(system, setting, tol), tol)
-        return self._last_theorem
+        tol, theorems = share * self.tol * self.least_share, self._theorems
+        if (
+            setting not in theorems
+            or theorems[setting].residual.system is not system
+            or theorems[setting].tol > tol
+        ):
+            count = _KEPT // ((system.dimension + _LEAST_KEPT) ** 2 * len(self.inputs))
+            count *= not setting.varies and all(
+                len(e.signal.errors) < _LEAST_KEPT for e in self.inputs
+            )
+            same = [pair for pair in theorems.items() if pair[1].residual.system is system]
+            self._theorems = theorems = dict(same[:count])
+            self._solved = {
+                key: runs for key, runs in self._solved.items() if key in theorems.values()
+            }
+            theorems[setting] = theorem_for(states_at(system, setting, tol), tol)
+        return theorems[setting]
+
+    def _solved_on(self, theorem: Theorem) -> list[Solved]:
+        solved = self._solved.get(theorem) or solve_all(self.inputs, theorem)
+        if theorem in self._theorems.values():
+            self._solved[theorem] = solved
+        return solved
 
     def runs(
         self, theorem: Theorem, solved: Sequence[Solved] | None = None, with_outputs: bool = True
     ) -> list[TrainingRun]:
         """Return the bounds under each training input. `solved` may be runs of a small model."""
-        varies = theorem.residual.galerkin.setting.varies
-        pairs = zip(
-            self._under_schedules if varies else self.inputs,
-            solved or self._solved(theorem),
-            strict=True,
-        )
+        setting = theorem.residual.galerkin.setting
+        pairs = zip(self.inputs_at(setting), solved or self._solved_on(theorem), strict=True)
         runs = [self._of_field(theorem, *pair) for pair in pairs]
-        enough = min(_NEARLY_THERE * self.tol, _RESOLVED) if varies else _RESOLVED
+        enough = min(_NEARLY_THERE * self.tol, _RESOLVED) if setting.varies else _RESOLVED
         resolved = all(run.certificate.relative() <= max(enough, self.tol) for run in runs)
         if with_outputs and resolved and self.output_tolerances.wanted.any():
             return self._with_outputs(theorem, runs)
@@ -114,10 +132,8 @@ class TrainingSet:
     ) -> TrainingRun:
         certificate = self._certify(training_input, solved.proof)
         tol, components = self.tol * training_input.share, solved.proof.components(certificate)
-        least = 0.0
-        if training_input is not self.inputs[0]:
-            faint = _FAINT * certificate.size if theorem.residual.system.parameters.names else 0.0
-            least = max(components.floor / tol, faint)
+        system = theorem.residual.system
+        least = self.least_component(training_input, system, certificate.size, components.floor)
         scale = components.scales(tol, least).min(initial=np.inf)
         if scale < _FAR_BELOW * certificate.size:
             matters = theorem.tol * max(scale, components.floor) / certificate.size
@@ -133,26 +149,25 @@ class TrainingSet:
         values = [
             readout(run.trajectory, survey) for run, survey in zip(runs, surveys, strict=True)
         ]
+        roundings = [readout.rounding(survey) for survey in surveys]
+        first_bounds = [
+            run.proof.outputs(run.certificate, rounding)
+            for run, rounding in zip(runs, roundings, strict=True)
+        ]
         pairs = zip(values, surveys, strict=True)
-        ranges = np.array([_ranges(each, survey.times, readout.is_flux) for each, survey in pairs])
-        # Under the other inputs, an output that hardly responds need not keep to its own range.
-        sizes = np.array([[run.certificate.size] for run in runs])
-        strongest = np.divide(ranges, sizes, out=0 * ranges, where=sizes > 0).max(axis=0)
-        ranges[1:] = np.maximum(ranges, _FAINT * strongest * sizes)[1:]
+        all_limits = self.output_limits(
+            [run.training_input for run in runs],
+            [output_ranges(each, survey.times, readout.is_flux) for each, survey in pairs],
+            [run.certificate.size for run in runs],
+            [bounds.floors for bounds in first_bounds],
+        )
 
-        result, of_steps = [], self.output_tolerances
-        for run, survey, outputs, spans in zip(runs, surveys, values, ranges, strict=True):
-            certificate = run.certificate
-            share = run.training_input.share
-            rounding = readout.rounding(survey)
-            direct = _direct_errors(readout, survey, len(system.boundary_columns))
-            bounds = run.proof.outputs(certificate, rounding)
-            tolerances = of_steps if run.training_input.is_unit_step else self.output_tolerances
-            limits = tolerances.limits(spans, bounds.floors)
-            if run is runs[0]:
-                of_steps = self._for_unit_steps(spans, bounds.floors)
-            else:
-                limits = np.maximum(share * limits, bounds.floors)
+        result = []
+        for run, survey, outputs, rounding, bounds, limits in zip(
+            runs, surveys, values, roundings, first_bounds, all_limits, strict=True
+        ):
+            certificate, share = run.certificate, run.training_input.share
+            direct = direct_errors(readout, survey, len(system.boundary_columns))
             worst = ratios(bounds.error + direct, limits).max()
             if worst > _FAR_BELOW:
                 matters = min(certificate.relative() / worst, theorem.tol)
@@ -164,12 +179,51 @@ class TrainingSet:
             result.append(replace(run, certificate=certificate, outputs=on_space))
         return result
 
+    def output_limits(
+        self,
+        inputs: Sequence[TrainingInput],
+        ranges: Sequence[Array],
+        sizes: Sequence[float],
+        floors: Sequence[Array],
+    ) -> list[Array]:
+        """Return for each training input the error that each output may have.
+
+        Args:
+            inputs: The training inputs, the problem's own first.
+            ranges: For each, the `output_ranges`.
+            sizes: For each, the norm of the field.
+            floors: For each, the levels of rounding of the outputs.
+        """
+        spans, norms = np.array(ranges), np.array(sizes)[:, None]
+        # Under the other inputs, an output that hardly responds need not keep to its own range.
+        strongest = np.divide(spans, norms, out=0 * spans, where=norms > 0).max(axis=0)
+        spans[1:] = np.maximum(spans, _FAINT * strongest * norms)[1:]
+        result = [self.output_tolerances.limits(spans[0], floors[0])]
+        of_steps = self._for_unit_steps(spans[0], floors[0])
+        for each, span, floor in list(zip(inputs, spans, floors, strict=True))[1:]:
+            tolerances = of_steps if each.is_unit_step else self.output_tolerances
+            result.append(np.maximum(each.share * tolerances.limits(span, floor), floor))
+        return result
+
+    def least_component(
+        self, training_input: TrainingInput, system: ReducedSystem, size: float, floor: float
+    ) -> float:
+        """Return the least size that a component counts as having, given the field's `size`."""
+        if training_input is self.inputs[0]:
+            return 0.0
+        faint = _FAINT * size if system.parameters.names else 0.0
+        return max(floor / (self.tol * training_input.share), faint)
+
     def _for_unit_steps(self, ranges: Array, floors: Array) -> OutputTolerances:
         """A unit step has no natural size, so a tolerance in units becomes a share of the range."""
         values, absolute = self.output_tolerances.values, self.output_tolerances.absolute
         shares = np.where(ranges > floors, np.minimum(ratios(values, ranges), _RESOLVED), self.tol)
         converted = absolute & np.isfinite(values)
         return OutputTolerances(np.where(converted, shares, values), np.zeros(len(values), bool))
+
+
+def _with_least_share(inputs: Sequence[TrainingInput], share: float) -> list[TrainingInput]:
+    return [each if each.share >= share else replace(each, share=share) for each in inputs]
 
 
 def solve_all(
@@ -180,13 +234,17 @@ def solve_all(
 ) -> list[Solved]:
     """Integrate under each training input: on the theorem's trial space, or in other `states`."""
     states = states or theorem.residual.states
-    integrator = integrator_for(states.galerkin.system, states.galerkin.setting)
+    system, setting = states.galerkin.system, states.galerkin.setting
+    for each in inputs:
+        # The cost of a long schedule is known from the start; that of a large space is not.
+        charge(bound_seconds(system, setting, each.signal), _FEWEST_RUNS if setting.varies else 1)
+    integrator = integrator_for(system, setting)
     runs = [(integrator(states, each.excitation), each.excitation) for each in inputs]
     return [Solved(run[0], theorem.apply(*run, rough)) for run in runs]
 
 
-def _direct_errors(readout: Readout, survey: Excitation, inputs: int) -> Array | float:
-    """What errors in the rates of the supports add to each flux, as a solve counts it."""
+def direct_errors(readout: Readout, survey: Excitation, inputs: int) -> Array | float:
+    """Return what errors in the rates of the supports add to each flux, as a solve counts it."""
     if not readout.is_flux.any() or not any(part.errors.any() for part in survey.pieces):
         return 0.0
     times = np.append(0, even_times(survey.times[-1], _ERROR_TIMES))
@@ -196,8 +254,8 @@ def _direct_errors(readout: Readout, survey: Excitation, inputs: int) -> Array |
     return output_extremes(np.asarray(readout.signal_errors(even)), times, readout.is_flux)[1]
 
 
-def _ranges(values: Array, times: Array, is_flux: Array) -> Array:
-    """The range of each row. That of a flux is one that long steps would show too."""
+def output_ranges(values: Array, times: Array, is_flux: Array) -> Array:
+    """Return the range of each row. That of a flux is one that long steps would show too."""
     ranges = np.ptp(output_extremes(values, times, is_flux), axis=0)
     late = np.ptp(values[times >= _LATE_FLUX * times[-1]], axis=0)
     return np.where(is_flux, np.maximum(late, _LEAST_FLUX_SHARE * ranges), ranges)

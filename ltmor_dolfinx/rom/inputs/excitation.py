@@ -67,6 +67,14 @@ class Excitation:
         """The lengths of the steps of a scheme. Exact integration has none."""
         return np.zeros(0) if self.theta is None else np.diff(self.times)
 
+    def ends_within(self, steps: slice, times: Array) -> tuple[slice, Array | slice]:
+        """Return which of `times` end one of a range of steps, and after how many of those."""
+        if len(times) == len(self.times):
+            return slice(steps.start + 1, steps.stop + 1), slice(1, None)
+        ends = self.times[1:][steps]
+        own = slice(np.searchsorted(times, ends[0]), np.searchsorted(times, ends[-1], "right"))
+        return own, 1 + np.searchsorted(ends, times[own])
+
     @cached_property
     def error_norms(self) -> Array:
         """For each column, the norm in time of its error."""
@@ -134,14 +142,18 @@ def even_times(end: float, count: int) -> Array:
     return end * (np.arange(count) + golden_fractions(count + 1)[1:]) / max(count, 1)
 
 
+def delays(end: float, fastest_rate: float) -> Array:
+    """Return times after a jump, on a log scale from a tenth of a run down to its fastest mode."""
+    decades = np.log10(np.clip(_BEFORE_FASTEST * fastest_rate * end, _LEAST_SPAN, _MOST_SPAN))
+    steps = np.arange(_TIMES_PER_DECADE, _TIMES_PER_DECADE * decades)
+    return end * 10 ** -(steps / _TIMES_PER_DECADE)
+
+
 def survey_times(signal: Piecewise, fastest_rate: float, count: int) -> Array:
     """Times that show the outputs of a run: `count` even ones, and graded after some breaks."""
     end, breaks = signal.breaks[-1], signal.breaks[:-1]
     breaks = breaks[:: 1 + len(breaks) // _MAX_BREAKS]
-    decades = np.log10(np.clip(_BEFORE_FASTEST * fastest_rate * end, _LEAST_SPAN, _MOST_SPAN))
-    steps = np.arange(_TIMES_PER_DECADE, _TIMES_PER_DECADE * decades)
-    delays = end * 10 ** -(steps / _TIMES_PER_DECADE)
-    even = even_times(end, count)
-    later = (breaks[1:, None] + delays[::2]).ravel()
-    times = np.concatenate([[0, FLUX_DELAY * end, end], even, delays, later])
+    even, after = even_times(end, count), delays(end, fastest_rate)
+    later = (breaks[1:, None] + after[::2]).ravel()
+    times = np.concatenate([[0, FLUX_DELAY * end, end], even, after, later])
     return np.unique(times[times <= end])

@@ -11,7 +11,6 @@ from ..inputs.channels import Channel
 
 _WIDE = 3.0  # A range over a larger ratio is a scale, and is sampled on a log scale.
 _MAX_CORNERS = 128  # All corners of up to seven parameters.
-_FRESH_POINTS = 48  # Each costs a diagonalisation at every check.
 _OVERHANG = 0.15  # Of a range, at each end: about a quarter of the values then lie on a face.
 _END_ROUNDING = 1e-12  # A value that the user computed may miss the end of its range by this.
 
@@ -102,7 +101,7 @@ def corners(parameters: Parameters) -> list[Array]:
     return [np.where(pick, parameters.high, parameters.low) for pick in picks]
 
 
-def fresh_points(parameters: Parameters, seed: int, count: int = _FRESH_POINTS) -> list[Array]:
+def fresh_points(parameters: Parameters, seed: int, count: int) -> list[Array]:
     """A Latin hypercube, a little too large and clipped so that it samples faces and edges too."""
     random = np.random.default_rng(seed)
     strata = np.array([random.permutation(count) for _ in parameters.names]).T

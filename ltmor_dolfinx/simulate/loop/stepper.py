@@ -37,12 +37,14 @@ class Stepper:
     """Steps the modes `z' + rates * z = gains @ b`. Each column of `b` is held or has a signal.
 
     Attributes:
+        modes: The modes, with their shapes as coefficients of the model's basis.
         on_modes, on_signals: The outputs are the real part of these times `z` and `b`.
         factors: From the length of a step to the factors on `z` and on a held `b` in the next `z`.
     """
 
     def __init__(self, small: SmallModel) -> None:
-        self.modes, rows = small.own.modes, small.readout.rows
+        modes, rows = small.own.modes, small.readout.rows
+        self.modes = replace(modes, shapes=small.to_basis @ modes.shapes)
         (self.on_modes,), (self.on_signals, self._on_slopes) = rows.on_state, rows.on_signals
         self.factors = Memo(partial(_step_factors, self.modes), _KEPT_LENGTHS)
         self._responses = response_tables(self.modes.rates)

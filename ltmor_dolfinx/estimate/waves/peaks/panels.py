@@ -14,6 +14,7 @@ from ....signals import legendre
 
 _HIGHEST_DEGREE = 48  # It takes two points for each radian, and no degree takes far fewer.
 _DEGREE_STEP = 1.6  # Between the degrees that are tried.
+_RUN = 8  # The panels so far, over those that then share one width. Widths only grow.
 _LARGEST_EXPONENT = 200.0  # Short of overflow.
 
 
@@ -38,8 +39,11 @@ class Panels:
             degrees.append(min(int(_DEGREE_STEP * degrees[-1]) + 1, _HIGHEST_DEGREE))
         best, most = cls(least_degree, np.array([0.0, 1.0])), math.inf
         for degree in reversed(degrees):
-            if ends := _ends(exponents, errors, degree, most / (2 * degree + 1)):
-                best, most = cls(degree, np.array(ends)), (len(ends) - 1) * (2 * degree + 1)
+            ends = _ends(exponents, errors, degree, most / (2 * degree + 1))
+            if ends is None and most < math.inf:  # Lower degrees would take more points still.
+                break
+            if ends is not None:
+                best, most = cls(degree, ends), (len(ends) - 1) * (2 * degree + 1)
         return best
 
     def __len__(self) -> int:
@@ -80,18 +84,22 @@ class Panels:
         return (means**power @ np.diff(self.ends)) ** (1 / power)
 
 
-def _ends(exponents: Array, errors: Array, degree: int, most: float) -> list[float]:
-    """The ends of the widest panels that Lagrange's remainder allows; none if over `most`."""
+def _ends(exponents: Array, errors: Array, degree: int, most: float) -> Array | None:
+    """The ends of the widest panels that Lagrange's remainder allows; None if over `most`."""
     logs, decay = np.log(errors), np.maximum(exponents.real, 0)
     sizes = np.log(np.abs(exponents) / 4) - (math.lgamma(degree + 2) - np.log(2)) / (degree + 1)
-    ends = [0.0]
-    while ends[-1] < 1:
-        allowed = logs + decay * ends[-1]
+    runs, end, count = [np.zeros(1)], 0.0, 0
+    while end < 1:
+        allowed = logs + decay * end
         width = math.exp((allowed / (degree + 1) - sizes)[allowed < 0].min(initial=0))
-        if len(ends) > most or ends[-1] + width == ends[-1]:
-            return []
-        ends.append(min(ends[-1] + width, 1.0))
-    return ends
+        if end + width == end:
+            return None
+        length = min(1 + count // _RUN, math.ceil((1 - end) / width))
+        if (count := count + length) > most:
+            return None
+        runs.append(np.minimum(end + width * np.arange(1, length + 1), 1))
+        end = float(runs[-1][-1])
+    return np.concatenate(runs)
 
 
 @cache

@@ -8,6 +8,7 @@ import numpy as np
 
 from ....common.checks import EPS, Array
 from ....common.dense import compress, real_part_of_product
+from ....common.work import charge
 from ....integrate.modal.batches import Batch
 from ....integrate.modal.response import Response
 from ....integrate.modal.rows import ModalRows
@@ -20,6 +21,9 @@ _LEAST_WORK = 200  # For a radian, however few the rows and the modes.
 _DECAYED = 30  # Time constants, after which an oscillation needs no more points.
 _FEW_PIECES, _PEAK_DENSITY = 100, 3  # For so few, more points bring a peak from 1.41 to 1.15 times.
 _MANY_PIECES = 2  # Over the size of their data: then the samples of a few mixtures serve them all.
+_MIXING = 1.0  # What mixing costs a piece, in products for each square of that size.
+_SAMPLE, _PRODUCT, _EXPONENTIAL = 1e-7, 2e-10, 2e-8  # Seconds at a point; by entry; by transient.
+_MOST_RADIANS = 2e5  # On one piece. A proof that needs more would make each solve take seconds.
 _MIXED_CHUNK, _LARGEST_MIXED = 2**21, 2**24  # Numbers in those: at a time, and in one panel.
 
 
@@ -86,6 +90,8 @@ class Pieces:
         degree = int(np.argmax(mean_norm(tails, power) <= slack))
 
         errors = slack / (np.count_nonzero(sampled) * typical[sampled])
+        if radians[sampled].max(initial=0) > _MOST_RADIANS:
+            charge(math.inf)
         panels = Panels.resolving(exponents[sampled], errors, degree)
         if power == math.inf and len(tails.T) < _FEW_PIECES:
             panels = replace(panels, density=_PEAK_DENSITY)
@@ -127,6 +133,12 @@ class Pieces:
         batch, height = self.batch, panels.width * max(*sampler.rows.on_modes.shape, 1)
         size = math.prod(batch.signal.shape[:2]) + 2 * len(batch.starts)
         is_mixed = len(batch.pieces) > _MANY_PIECES * size and height * size < _LARGEST_MIXED
+        work = len(panels) * panels.width * sampler.rows.on_modes.size
+        is_mixed &= work > _MIXING * size**2
+        cost = (
+            _SAMPLE + _PRODUCT * sampler.rows.on_modes.size + _EXPONENTIAL * len(sampler.transients)
+        )
+        charge(len(panels) * panels.width * (size if is_mixed else len(batch.pieces)) * cost)
         count = max(_MIXED_CHUNK // size // height if is_mixed else _CHUNK // height, 1)
         step = len(batch.pieces) if is_mixed else max(count // len(panels), 1)
         norms = np.zeros((2, len(batch.pieces)))

@@ -1,0 +1,1 @@
+"""Estimates from two nested spaces, which need no residual and no constant."""

@@ -1,0 +1,1 @@
+"""A trial space that grows until two of its rounds agree."""

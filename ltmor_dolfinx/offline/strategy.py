@@ -1,0 +1,98 @@
+"""Which way to a model: the proof while it pays, and else estimates from nested spaces."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+from ..common.progress import Progress
+from ..common.work import TooCostlyError, spending
+from .compress.compression import ReducedBasis
+from .enrich.effort import GIVEN_UP, OutOfReachError, proof_budget
+from .enrich.enrichments import solve_accuracy
+from .enrich.mobius import RuleSampling
+from .enrich.shifted_solves import ShiftedSolves
+from .greedy import Greedy
+from .nested.growth import NestedGrowth
+from .settings import SPACE_SHARE, Settings
+from .space.reductor import Reductor
+from .training.training_set import TrainingSet
+
+_NOT_ASKED = "reduce was given certify=False"
+_TOO_COSTLY = "the proof would cost far more than a time loop"
+
+
+class Sampling(Protocol):
+    """A choice of Laplace points, made in rounds that each end with a compressed model.
+
+    Attributes:
+        is_done: Whether the last model is good enough, or no further round would help.
+    """
+
+    is_done: bool
+
+    def enrich(self) -> None:
+        """Solve at this round's points."""
+
+    def compress(self) -> ReducedBasis:
+        """Return the small basis, with its bounds."""
+
+
+@dataclass(frozen=True, eq=False)
+class Strategy:
+    """The ways to a basis. They share one trial space, so each goes on where the last has ended."""
+
+    reductor: Reductor
+    solves: ShiftedSolves
+    training: TrainingSet
+    settings: Settings
+    progress: Progress
+
+    def basis(self) -> ReducedBasis:
+        """Return the basis with bounds if they are wanted and pay, and else with estimates."""
+        reason = self.reductor.system.growth.why_estimated
+        if reason or not self.settings.certify:
+            if self.settings.rule is not None:
+                RuleSampling(*self._parts).start_space()
+            return self._estimated(reason or _NOT_ASKED)
+        if self.settings.rule is not None:
+            self._start_proof()
+            return _last_round(RuleSampling(*self._parts))
+        try:
+            return self._proved(is_first_try=True)
+        except TooCostlyError as error:
+            has_chance = not isinstance(error, OutOfReachError)
+        # The estimates soon show how large the space must be, and so whether a proof can pay.
+        estimated = self._estimated(_TOO_COSTLY)
+        if not has_chance or estimated.obstacle in GIVEN_UP:
+            return estimated
+        try:
+            return self._proved(is_first_try=False)
+        except TooCostlyError:
+            return estimated
+
+    @property
+    def _parts(self) -> tuple[Reductor, ShiftedSolves, TrainingSet, Settings, Progress]:
+        return self.reductor, self.solves, self.training, self.settings, self.progress
+
+    def _start_proof(self) -> None:
+        target = SPACE_SHARE * self.settings.tol * self.training.least_share
+        with self.progress.stage("bound"):
+            self.reductor.start_proof(solve_accuracy(target, 1))
+
+    def _proved(self, is_first_try: bool) -> ReducedBasis:
+        budget = proof_budget(self.reductor, self.settings)
+        self._start_proof()
+        with spending(budget):
+            return _last_round(Greedy(*self._parts, budget if is_first_try else None))
+
+    def _estimated(self, reason: str) -> ReducedBasis:
+        self.progress.log("The errors will be estimated, because %s.", reason)
+        self.reductor.drop_proof()
+        return _last_round(NestedGrowth(*self._parts, reason))
+
+
+def _last_round(sampling: Sampling) -> ReducedBasis:
+    while True:
+        sampling.enrich()
+        basis = sampling.compress()
+        if sampling.is_done:
+            return basis
