@@ -6,7 +6,7 @@ from typing import Protocol
 from ..common.progress import Progress
 from ..common.work import TooCostlyError, spending
 from .compress.compression import ReducedBasis
-from .enrich.effort import GIVEN_UP, OutOfReachError, proof_budget
+from .enrich.effort import GIVEN_UP, OutOfReachError, may_fit, proof_budget
 from .enrich.enrichments import solve_accuracy
 from .enrich.mobius import RuleSampling
 from .enrich.shifted_solves import ShiftedSolves
@@ -80,6 +80,8 @@ class Strategy:
 
     def _proved(self, is_first_try: bool) -> ReducedBasis:
         budget = proof_budget(self.reductor, self.settings)
+        if not is_first_try and not may_fit(self.reductor, budget):
+            raise TooCostlyError
         self._start_proof()
         with spending(budget):
             return _last_round(Greedy(*self._parts, budget if is_first_try else None))

@@ -28,8 +28,8 @@ class Solution:
             units. They are infinite for a model from a file of format version 1.
         error_bound: A bound on the relative error of the field over `(0, times[-1])`, and on that
             of each component of a system. All bounds are 0 for `solve_full`, the reference.
-        certified: Whether the bounds are proved. If not, they are estimates, and `reduce` has
-            said why.
+        certified: Whether the bounds are proved. If not, they are estimates, and the model's
+            summary says why.
     """
 
     _find_derivative: Callable[[], "Solution"]

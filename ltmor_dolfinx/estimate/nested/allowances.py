@@ -71,8 +71,10 @@ def allowances_for(samples: Samples, sizes: Array) -> Allowances:
     data = np.append(of_field, of_outputs)
     data += _weight_error(samples, excitation) * np.append(sizes[0], gains[1:] * peak)
 
-    # The rounding of a wave's frequencies adds up over the run.
-    parts = zip((1, excitation.end), samples.motion, strict=False)
+    # The rounding of a wave's frequencies adds up over the run, and so does that of a slow rate.
+    life = 1 / max(modes.rates.real.min(initial=np.inf), 1 / excitation.end)
+    drift = max(1, system.energy_shift * life) if order == 1 else 1
+    parts = zip((drift, excitation.end), samples.motion, strict=False)
     noise = sum(
         factor
         * (np.linalg.norm(part @ system.noise, axis=1) + ROUNDING * np.linalg.norm(part, axis=1))
@@ -84,7 +86,7 @@ def allowances_for(samples: Samples, sizes: Array) -> Allowances:
     direct = samples.readout.rounding(excitation) if count else np.zeros(0)
     rounding = gains * noise + np.append(0, ROUNDING * most + direct)
     rounding[0] += FIELD_ROUNDING * sizes[0] * (sizes[1] > 0)
-    floors = _AT_REST[order] * most
+    floors = _AT_REST[order] * drift * most
     usual = np.minimum((rounding + data)[1:] - direct, _MOST_AT_REST * floors if peak else np.inf)
     share = _UNSEEN * states.diagonalise.accuracy
     if isinstance(samples.trajectory, ScheduledTrajectory):

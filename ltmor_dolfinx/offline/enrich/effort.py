@@ -20,7 +20,8 @@ _ESTIMATE_COST = 0.04  # In vectors, over the size of the space: so many may be 
 _PROOF = 60.0  # The bounds may take so long, however short the loop is.
 _DOUBT = 0.5  # Spent on bounds that converge too slowly: then the estimates have a look.
 _SHORTEST_LOOP = 4.0  # Any wave may take so long.
-_BOUND = 2e-8  # For each cube of the size of the space: all its bounds, up to the POD.
+_BOUND = 2e-8  # For each cube of the size of the space: its bounds while it grows.
+_WHOLE_PROOF = 2e-7  # The same with the search for the rank.
 _ESTIMATE = 6e-9  # The same for the estimates of one training run, on real modes.
 _COUPLED_MODES = 3  # A damping of its own doubles the size of the eigenproblem.
 
@@ -75,6 +76,11 @@ def proof_budget(reductor: Reductor, settings: Settings) -> Budget:
     system = reductor.system
     total = max(_PROOF, _MOST_EFFORT * _runs(system, settings) * loop_seconds(system))
     return Budget(total)
+
+
+def may_fit(reductor: Reductor, budget: Budget) -> bool:
+    """Return whether the proof of a wave or a flow may fit its budget, on a space of this size."""
+    return _WHOLE_PROOF * reductor.space.size**3 <= budget.total
 
 
 def is_in_doubt(reductor: Reductor, budget: Budget, to_go: float) -> bool:

@@ -46,7 +46,7 @@ _UNRESOLVED = 0.3  # An estimate. Above it, and with no rate of convergence, no 
 _MAX_CHECKS = 8
 _FIXED_SHARE = 0.5  # Of a tolerance: data or rounding that take more stand in the way.
 _GAIN, _PATIENCE, _NEAR_ROUNDING = 0.5, 3, 1e-7  # No such fall in so many rounds, down there.
-_FINER_STEPS, _FINEST_STEPS = 0.1, 1e-13  # For an integrator that stands in the way.
+_FINER_STEPS, _FINEST_STEPS = 0.1, 1e-14  # For an integrator that stands in the way.
 _USUAL_NOISE = 1e-14  # Below, the rounding of the vectors themselves is as large.
 
 
@@ -223,9 +223,11 @@ class NestedGrowth:
         trials, (before, self._when_refined) = self._trials, (self._when_refined, self._worst)
         # The error of complex modes may pass for the range of an output, until it is tiny.
         has_errors = self._reductor.has_own_damping or not self._reductor.system.operators.symmetric
-        if trials.accuracy < _FINEST_STEPS or not (has_errors or self._worst < _GAIN * before):
+        has_helped = self._worst < _GAIN * before
+        if trials.accuracy <= _FINEST_STEPS or not (has_errors or has_helped):
             return False
-        trials.accuracy *= _FINER_STEPS
+        finer = trials.accuracy * _FINER_STEPS ** (1 if has_helped else 3)
+        trials.accuracy = max(finer, _FINEST_STEPS)
         self._convergence.clear()
         self._judge(again=True)
         return True

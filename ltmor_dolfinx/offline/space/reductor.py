@@ -100,7 +100,7 @@ class Reductor:
     def drop_proof(self) -> None:
         """Keep the trial space and its Galerkin matrices alone."""
         self._forget()
-        self._proof = None
+        self._proof, self._precise_modes = None, False
         self.space.leave_basis()
 
     @property

@@ -35,7 +35,7 @@ _GAP_SHARE = 0.2  # Unlike the bound on `W`, a distance at one time does not gro
 _LATE_FLUX = 1 / 30  # Steps of this share of the run show no more of a flux's first peak.
 _LEAST_FLUX_SHARE = 0.1  # Of its whole range, for a flux that has died away by then.
 _ERROR_TIMES = 200  # About as many as a user reads. A shorter piece is seldom met.
-_KEPT, _LEAST_KEPT = 3 * 10**6, 100  # For the memory: runs times the square of a size plus this.
+_KEPT, _LEAST_KEPT = 2 * 10**6, 100  # For the memory: runs times the square of a size plus this.
 _FEWEST_RUNS = 12  # That a proof takes under a schedule.
 _FAR_BELOW = 0.1  # A first bound may be loose for what is this far below the field's tolerance.
 
