@@ -111,6 +111,7 @@ def reduce(
     with one_thread(), petsc_scope(system.layout.comm):
         reduction = with_formulation(build_model, system, settings, reporter)
     model = ReducedModel(reduction.contents, reduction.basis)
+    model._solver.earlier_runs = reduction.long_runs
     reporter.log("%s", model)
     for message in reduction.warnings:
         warnings.warn(message, AccuracyWarning, stacklevel=2)

@@ -1,13 +1,16 @@
 """The one place where an integrator is chosen."""
 
+from collections.abc import Sequence
+from dataclasses import replace
+
 from ..common.checks import listing
 from ..rom.galerkin import GalerkinSystem
 from ..rom.parameters.setting import Setting
 from ..rom.system import ReducedSystem
 from .modal.exact import ExactIntegrator
 from .modal.stepping import ThetaIntegrator
-from .protocols import Integrator, States
-from .scheduled.spans import ScheduleIntegrator
+from .protocols import Integrator, States, Trajectory
+from .scheduled.spans import ScheduledTrajectory, ScheduleIntegrator
 from .scheduled.stepping import ScheduledThetaIntegrator
 
 INTEGRATORS: dict[tuple[int, str, bool], Integrator] = {
@@ -32,8 +35,17 @@ def integrator_for(system: ReducedSystem, setting: Setting, scheme: str = "exact
 
 def coarser(integrator: Integrator) -> Integrator:
     """Return an integrator that does not share this one's error, if it has one of its own."""
-    is_adaptive = isinstance(integrator, ScheduleIntegrator)
-    return ScheduleIntegrator(is_coarse=True) if is_adaptive else integrator
+    if isinstance(integrator, ScheduleIntegrator):
+        return replace(integrator, is_coarse=True)
+    return integrator
+
+
+def recalling(integrator: Integrator, earlier: Sequence[Trajectory]) -> Integrator:
+    """Return an integrator that does not repeat those of some `earlier` runs that were costly."""
+    if isinstance(integrator, ScheduleIntegrator):
+        costly = tuple(each for each in earlier if isinstance(each, ScheduledTrajectory))
+        return replace(integrator, earlier=costly)
+    return integrator
 
 
 def states_at(system: ReducedSystem, setting: Setting, tol: float, scheme: str = "exact") -> States:

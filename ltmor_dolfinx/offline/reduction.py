@@ -1,6 +1,7 @@
 """The offline stage, from the assembled problem to the model."""
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from ..common.checks import listing
@@ -8,6 +9,7 @@ from ..common.progress import Progress
 from ..full.liftings.sources import Sources
 from ..full.outputs import output_rows
 from ..full.system.solvers import prefers_direct, solver_pool
+from ..integrate.protocols import Trajectory
 from ..linalg.pool import SolverPool
 from ..rom.contents import LOOSEST_TOL, Contents, Report
 from ..rom.fields import FieldBasis
@@ -42,6 +44,7 @@ class Reduction:
     contents: Contents
     basis: FieldBasis
     warnings: list[str]
+    long_runs: Sequence[Trajectory]
 
 
 def build_model(problem: Formulation, progress: Progress) -> Reduction:
@@ -70,7 +73,8 @@ def build_model(problem: Formulation, progress: Progress) -> Reduction:
         contents = _contents(problem, basis, _report(reductor, solves, basis, settings, progress))
     if unused := pool.unused_options(system.layout.comm):
         warnings.warn(_UNUSED.format(listing(unused), contents.report.solver), stacklevel=5)
-    return Reduction(contents, fields, _warnings(problem, contents, basis, training))
+    found = _warnings(problem, contents, basis, training)
+    return Reduction(contents, fields, found, basis.long_runs)
 
 
 def _solver_pool(problem: Formulation) -> SolverPool:

@@ -1,7 +1,7 @@
 """From a model and a case to a run with its errors, and the warnings that it calls for."""
 
 import warnings
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -12,8 +12,8 @@ from ..common.checks import AccuracyWarning, Array, listing
 from ..common.memo import Memo
 from ..estimate.choice import estimator_for
 from ..estimate.estimator import Errors
-from ..integrate.choice import integrator_for, schemes_of, states_at
-from ..integrate.protocols import States
+from ..integrate.choice import integrator_for, recalling, schemes_of, states_at
+from ..integrate.protocols import States, Trajectory
 from ..integrate.run import Run
 from ..integrate.small_model import SmallModel
 from ..rom.contents import Contents, row_names
@@ -43,10 +43,14 @@ class Solver:
 
     It keeps what it has computed for the last values of the parameters. Its warnings point to the
     caller of the public function that calls it.
+
+    Attributes:
+        earlier_runs: Long runs that `reduce` has made, and the first `run` is likely to repeat.
     """
 
     def __init__(self, contents: Contents) -> None:
         self.contents = contents
+        self.earlier_runs: Sequence[Trajectory] = ()
         self._fixed_states = Memo(partial(_fixed_states, contents), 1)
         self._models = Memo(partial(_on_modes, contents), 2)  # With and without the reserve.
         self._estimators = Memo(partial(estimator_for, contents=contents), 1)
@@ -124,7 +128,8 @@ class Solver:
         _warn(beyond_ranges(setting))
 
         model = self.small_model(setting, scheme, None if whole else contents.rank)
-        integrator = integrator_for(system, setting, scheme)
+        integrator = recalling(integrator_for(system, setting, scheme), self.earlier_runs)
+        self.earlier_runs = ()  # For the memory.
         estimator = self._estimators(model.space)
         excitation, fitted = excite(system, channels, times, theta, contents.tol)
         run = Run(model, integrator, excitation)

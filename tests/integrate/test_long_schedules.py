@@ -7,30 +7,32 @@ import pytest
 import scipy.integrate
 
 import ltmor_dolfinx as ltmor
-from ltmor_dolfinx.integrate.scheduled import smooth
+from ltmor_dolfinx.integrate.scheduled import batch, smooth
 from ltmor_dolfinx.offline.nested import growth
 
-SIZE = 12
+
+def gusts(rows):
+    return 1 + 30 * np.random.default_rng(0).uniform(-0.3, 1, rows + 1).clip(0)
 
 
-def windy_rod(rows, flow=0.0):
+def windy_rod(rows, flow=0.0, size=12):
     """A rod whose film follows a gusty record with calm spells, and a plain solution of it."""
     times = np.linspace(0, 10, rows + 1)
-    wind = ltmor.Table(times, 1 + 30 * np.random.default_rng(0).uniform(-0.3, 1, rows + 1).clip(0))
-    slope = np.diff(np.eye(SIZE), axis=0)
-    A, end = 20 * slope.T @ slope + flow * (np.eye(SIZE) - np.eye(SIZE, k=-1)), np.eye(SIZE)[-1]
+    wind = ltmor.Table(times, gusts(rows))
+    slope = np.diff(np.eye(size), axis=0)
+    A, end = 20 * slope.T @ slope + flow * (np.eye(size) - np.eye(size, k=-1)), np.eye(size)[-1]
     problem = ltmor.ParabolicProblem.from_matrices(
         None,
         A,
-        loads=[ltmor.Load(np.eye(SIZE)[0], 1.0)],
+        loads=[ltmor.Load(np.eye(size)[-12], 1.0)],
         outputs={"end": end},
         parameters={"h": ltmor.Parameter(1, 31, stiffness=np.diag(end), signal=wind)},
     )
 
     def rates(t, u):
-        return np.eye(SIZE)[0] - A @ u - np.interp(t, times, wind.values) * end * u
+        return np.eye(size)[-12] - A @ u - np.interp(t, times, wind.values) * end * u
 
-    states = [np.zeros(SIZE)]
+    states = [np.zeros(size)]
     for span in pairwise(times):
         run = scipy.integrate.solve_ivp(rates, span, states[-1], "DOP853", rtol=1e-11, atol=1e-13)
         states.append(run.y[:, -1])
@@ -62,3 +64,32 @@ def test_training_on_the_start_of_a_record_misses_no_later_load(monkeypatch):
     )
     solution = ltmor.reduce(problem, 20.0, tol=1e-3, certify=False).solve([20.0])
     assert solution.outputs["y"] == pytest.approx((1 - np.exp(-10)) / 2, abs=5e-4)
+
+
+def test_the_first_solve_reuses_the_check_of_a_long_record(monkeypatch):
+    monkeypatch.setattr(growth, "_LONG_RECORD", 100)
+    monkeypatch.setattr(growth, "_EXCERPT", 60)
+    problem, times, exact = windy_rod(250, size=200)
+    model, other = (ltmor.reduce(problem, 10.0, tol=1e-3, certify=False) for _ in range(2))
+    together, spans = smooth.steps_together, []
+    monkeypatch.setattr(smooth, "steps_together", lambda *a: spans.append(1) or together(*a))
+    first = model.solve(times)
+    assert not spans
+    assert (abs(first.outputs["end"] - exact) <= first.output_bounds["end"] + 1e-11).all()
+    np.testing.assert_array_equal(model.solve(times).outputs["end"], first.outputs["end"])
+    assert spans
+
+    # Another schedule between the same extremes is another run.
+    backwards = {"h": ltmor.Table(times, gusts(250)[::-1])}
+    ends = [each.solve(times, parameters=backwards).outputs["end"] for each in (other, model)]
+    np.testing.assert_array_equal(*ends)
+
+
+def test_sweeps_that_stall_in_single_precision_go_on_in_double(monkeypatch):
+    monkeypatch.setattr(batch, "_SINGLE", 0.0)
+    alone, sizes = smooth._one_by_one, [0]
+    monkeypatch.setattr(smooth, "_one_by_one", lambda *a: sizes.append(len(a[2])) or alone(*a))
+    problem, times, exact = windy_rod(400)
+    solution = ltmor.reduce(problem, 10.0, tol=1e-7, certify=False).solve(times)
+    assert abs(solution.outputs["end"] - exact).max() <= 1e-7 * np.ptp(exact)
+    assert max(sizes) == 0

@@ -15,6 +15,7 @@ LONG_RECORD = 48
 """Pieces, from which a run takes its steps together."""
 
 _FINEST = 1e-11  # Near rounding, single steps know better when to stop.
+_SINGLE = 1e-5  # From this accuracy the sweeps try single precision. The check never does.
 _PEAK = 8.0  # The residual of one step over what is allowed, if all together keep to that.
 _LOWEST_DEGREE, _DIGITS_FOR_TWO_NODES = 6, 1.25  # Then few pieces need a second step.
 _MAX_SWEEPS, _PATIENCE, _LEAST_GAIN = 40, 3, 0.5  # So many sweeps must gain that much.
@@ -45,7 +46,8 @@ def frozen_steps_for(
         return None
     degree = 2 * round(-np.log10(accuracy) / _DIGITS_FOR_TWO_NODES)
     rule = radau_rule(int(np.clip(degree, _LOWEST_DEGREE, HIGHEST_DEGREE)) - 2 * is_coarse)
-    return FrozenSteps(system, rule, len(lengths), float(np.median(lengths)))
+    dtype = np.float32 if accuracy >= _SINGLE else np.float64
+    return FrozenSteps(system, rule, len(lengths), float(np.median(lengths)), dtype)
 
 
 class Steps(NamedTuple):
@@ -86,9 +88,21 @@ def steps_together(data: Piecewise, state: Array, target: Target) -> tuple[Steps
         state: `y` at the start.
         target: What the steps must meet.
     """
-    if target.frozen is None or not len(state):
+    if (frozen := target.frozen) is None or not len(state):
         return None
-    count, system, rule = len(data.errors), target.frozen.system, target.frozen.rule
+    if frozen.dtype is np.float32:
+        with np.errstate(all="ignore"):
+            if result := _by_passes(frozen, data, state, target):
+                return result
+        frozen.start_again(np.float64)
+    return _by_passes(frozen, data, state, target)
+
+
+def _by_passes(
+    frozen: FrozenSteps, data: Piecewise, state: Array, target: Target
+) -> tuple[Steps, Array] | None:
+    """Solve on all steps, and refine those whose residual is too large, until none is."""
+    count, system, rule = len(data.errors), frozen.system, frozen.rule
     steps, points = (
         Steps(np.arange(count), np.zeros(count), np.diff(data.breaks)),
         np.append(0, rule.nodes),
@@ -96,7 +110,7 @@ def steps_together(data: Piecewise, state: Array, target: Target) -> tuple[Steps
     guess = np.tile(state, (len(points), count, 1))
     for _ in range(_MAX_PASSES):
         allowed = target.allowed * np.sqrt(np.maximum(target.least_share / steps.lengths, 1))
-        polynomials = _solved(target.frozen, data, steps, guess, _SWEEP_SHARE * allowed)
+        polynomials = _solved(frozen, data, steps, guess, _SWEEP_SHARE * allowed)
         if polynomials is None:
             return None
         ratios = _residuals(system, data, steps, polynomials) / allowed.clip(TINY)
@@ -119,10 +133,10 @@ def _excess(squares: Array, lengths: Array) -> float:
 def _forcing(system: ScheduledStates, given: Array, values: Array, part: slice) -> Array:
     """What the `values` of some entries of `[b; y]` give to `M y'`, by point, step and entry."""
     flat = values.reshape(-1, values.shape[2])
-    result = flat @ system.forcing[:, part].T
+    result = flat @ system.forcing[:, part].T.astype(flat.dtype)
     for term, deviations in zip(system.terms, given.T[system.columns :], strict=True):
-        more = flat @ term[:, part].T
-        more *= deviations.T.reshape(-1, 1)
+        more = flat @ term[:, part].T.astype(flat.dtype)
+        more *= deviations.T.reshape(-1, 1).astype(flat.dtype)
         result += more
     return result.reshape(*values.shape[:2], -1)
 
@@ -149,19 +163,23 @@ def _solved(
     if (sweep := frozen.sweep(given[..., columns:], lengths)) is None:
         return None
     loads = _forcing(system, given, given[..., :columns], slice(columns))
-    starts, changes = guess[0].copy(), np.ascontiguousarray(guess[1:] - guess[0])
+    unit, dtype = max(goals.max(), np.sqrt(TINY)), frozen.dtype  # So that no square overflows.
+    parts = loads / unit, guess[0] / unit, (guess[1:] - guess[0]) / unit
+    rounded: list[Array] = [
+        np.ascontiguousarray(part, dtype) for part in (*parts, system.mass.T, 1 / lengths[:, None])
+    ]
+    loads, starts, changes, mass, rates = rounded
     excesses = [np.inf] * _PATIENCE
     for _ in range(_MAX_SWEEPS):
         residual = _forcing(system, given, starts + changes, slice(columns, None))
         residual += loads
-        residual -= mixed(rule.slopes.T, changes / lengths[:, None]) @ system.mass.T
+        residual -= mixed(rule.slopes.T, changes * rates) @ mass
         squares = np.einsum("psi,psi->s", residual, residual) / len(rule.nodes)
-        excesses.append(_excess(squares / goals.clip(np.sqrt(TINY)) ** 2, lengths))
+        excesses.append(_excess(squares * (unit / goals.clip(np.sqrt(TINY))) ** 2, lengths))
         if excesses[-1] <= 1:
-            polynomials = mixed(rule.coefficients.T, changes)
-            polynomials[0] += np.cumsum(
-                np.vstack([starts[0], polynomials.sum(axis=0)[:-1]]), axis=0
-            )
+            polynomials = mixed(unit * rule.coefficients.T, changes.astype(float))
+            ends = polynomials.sum(axis=0)[:-1]
+            polynomials[0] += np.cumsum(np.vstack([guess[0, 0], ends]), axis=0)
             return polynomials
         if not excesses[-1] < _LEAST_GAIN * excesses[-1 - _PATIENCE]:
             break

@@ -92,6 +92,18 @@ class ScheduledTrajectory:
         self._kept: list[Span] = []
         self._room = _KEPT
 
+    @property
+    def _definition(self) -> list[Array]:
+        """All that its spans depend on."""
+        system, data = self._system, self.data
+        arrays = [system.mass, system.forcing, system.terms, self._states[0]]
+        return [*arrays, data.breaks, data.coefficients, data.errors, np.array(self._accuracy)]
+
+    def take_over(self, other: "ScheduledTrajectory") -> None:
+        """Share the spans that another trajectory has integrated, if it is the very same run."""
+        if all(map(np.array_equal, self._definition, other._definition)):
+            self._states, self._kept, self._room = [*other._states], [*other._kept], other._room
+
     def _span(self, number: int) -> Span:
         if number < len(self._kept):
             return self._kept[number]
@@ -225,12 +237,17 @@ class ScheduleIntegrator:
 
     Attributes:
         is_coarse: Whether its steps are poorer, so that a comparison shows the error of the steps.
+        earlier: Runs that need not be integrated again.
     """
 
     is_coarse: bool = False
+    earlier: tuple[ScheduledTrajectory, ...] = ()
     theta = None
     states = ScheduledStates
 
     def __call__(self, states: ScheduledStates, excitation: Excitation) -> ScheduledTrajectory:
         """Return the trajectory of the states."""
-        return ScheduledTrajectory(states, excitation.signal, is_coarse=self.is_coarse)
+        trajectory = ScheduledTrajectory(states, excitation.signal, is_coarse=self.is_coarse)
+        for other in self.earlier:
+            trajectory.take_over(other)
+        return trajectory

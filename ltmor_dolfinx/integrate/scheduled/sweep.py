@@ -23,7 +23,8 @@ Key = tuple[int, ...]
 
 def mixed(matrix: Array, values: Array) -> Array:
     """Return a matrix times an array by node, step and entry."""
-    return (matrix @ values.reshape(len(values), -1)).reshape(len(matrix), *values.shape[1:])
+    product = matrix.astype(values.dtype) @ values.reshape(len(values), -1)
+    return np.asarray(product.reshape(len(matrix), *values.shape[1:]))
 
 
 class FrozenSteps:
@@ -34,11 +35,19 @@ class FrozenSteps:
         rule: The rule of collocation.
         count: About how many steps the run has.
         length: A usual length of a step.
+        dtype: The precision of the sweeps.
     """
 
-    def __init__(self, system: ScheduledStates, rule: RadauRule, count: int, length: float) -> None:
+    def __init__(
+        self, system: ScheduledStates, rule: RadauRule, count: int, length: float, dtype: type
+    ) -> None:
         self.system, self.rule, self._length = system, rule, length
         self._room = min(count / _STEPS_PER_INVERSE, _MOST_NUMBERS / max(system.mass.size, 1))
+        self.start_again(dtype)
+
+    def start_again(self, dtype: type) -> None:
+        """Forget the operators, and make the next ones in this precision."""
+        self.dtype = dtype
         self._steps: dict[Key, _FrozenStep] = {}
         self._nodes: dict[Key, Array] = {}
 
@@ -76,10 +85,11 @@ class FrozenSteps:
             if key not in self._steps:
                 stiffness, pencil = self._pencil(means[own], lengths[own])
                 inertia = self.system.mass / lengths[own].mean()
-                self._steps[key] = _FrozenStep(self.rule, inertia, stiffness, pencil)
+                self._steps[key] = _FrozenStep(self.rule, inertia, stiffness, pencil, self.dtype)
         for key, own in nodes.items():
             if key not in self._nodes:
-                self._nodes[key] = np.linalg.inv(self._pencil(at_nodes[own], spans[own])[1]).T
+                pencil = self._pencil(at_nodes[own], spans[own])[1]
+                self._nodes[key] = np.linalg.inv(pencil).T.astype(self.dtype)
         return Sweep(
             self.rule,
             [(own, self._steps[key]) for key, own in steps.items()],
@@ -96,12 +106,14 @@ class _FrozenStep:
         onward: From a change of the start to that of the end.
     """
 
-    def __init__(self, rule: RadauRule, inertia: Array, stiffness: Array, pencil: Array) -> None:
+    def __init__(
+        self, rule: RadauRule, inertia: Array, stiffness: Array, pencil: Array, dtype: type
+    ) -> None:
         inverses = np.linalg.inv(rule.poles[:, None, None] * inertia + stiffness).swapaxes(1, 2)
-        self.inverses = pencil.T @ inverses
+        self.inverses = (pencil.T @ inverses).astype(np.result_type(dtype, np.complex64))
         solved = rule.forth.sum(axis=0)[:, None, None] * (stiffness.T @ inverses)
-        self.of_start = -np.ascontiguousarray(mixed(rule.back.T, solved).real)
-        self.onward = np.eye(len(stiffness)) + self.of_start[-1]
+        self.of_start: Array = -np.ascontiguousarray(mixed(rule.back.T, solved).real, dtype)
+        self.onward = np.eye(len(stiffness), dtype=dtype) + self.of_start[-1]
 
 
 class Sweep:
@@ -126,7 +138,7 @@ class Sweep:
             flat[own] = flat.take(own, axis=0) @ inverse
         parts = mixed(self._forth, residuals)
         for own, step in self._steps:
-            loads = np.empty((poles, len(own), flat.shape[1]), complex)
+            loads = np.empty((poles, len(own), flat.shape[1]), step.inverses.dtype)
             loads.real, loads.imag = parts[:poles, own], parts[poles:, own]
             solved = loads @ step.inverses
             parts[:poles, own], parts[poles:, own] = solved.real, solved.imag
@@ -137,7 +149,7 @@ class Sweep:
         return starts, changes
 
     def _passed_on(self, lasts: Array) -> Iterator[Array]:
-        move = np.zeros(lasts.shape[1])
+        move = np.zeros_like(lasts[0])
         for onward, last in zip(self._onward, lasts, strict=True):
             yield move
             move = move.dot(onward) + last

@@ -7,6 +7,7 @@ import numpy as np
 from ...common.checks import Array
 from ...common.dense import combine
 from ...estimate.large_terms import LargeTerms
+from ...integrate.protocols import Trajectory
 from ...linalg.ranks import on_first_rank
 from ...rom.contents import Nesting
 from ...rom.parameters.setting import Setting
@@ -34,6 +35,7 @@ class ReducedBasis:
         bounds: The bounds at each value of the parameters that was tried.
         obstacle: Why the tolerance was missed, if it was.
         nesting: How the errors are estimated; None if they come from the residual.
+        long_runs: This rank's runs through a whole long record, for the first `solve` to reuse.
     """
 
     system: ReducedSystem
@@ -43,6 +45,7 @@ class ReducedBasis:
     bounds: list[ModelBounds]
     obstacle: str | None = None
     nesting: Nesting | None = None
+    long_runs: tuple[Trajectory, ...] = ()
 
 
 def compress_space(

@@ -15,11 +15,9 @@ from ..advice.convergence import Task, vectors_to_go
 from ..settings import Settings
 from ..space.reductor import Reductor
 from .effort import krylov_depth
-from .krylov import SecondOrderArnoldi, add_krylov_vectors
+from .krylov import FEW_SOURCES, SecondOrderArnoldi, add_krylov_vectors
 from .laplace_points import PointChooser
 from .shifted_solves import Job, ShiftedSolves
-
-_FEW_SOURCES = 8  # With more, a block of them all costs more than the residual's main directions.
 
 # The relative accuracy of a solve.
 _SOLVE_SHARE = 0.01  # Of the target, since the solver errors of all vectors add up.
@@ -76,7 +74,7 @@ class ArnoldiFromSources:
 
     def __call__(self, request: Request) -> bool:
         """Continue the runs at the points of the request, and return whether that adds anything."""
-        if not request.jobs or not 0 < self._count <= _FEW_SOURCES:
+        if not request.jobs or not 0 < self._count <= FEW_SOURCES:
             return False
         reductor, accuracy = self._reductor, solve_accuracy(request.target, 1)
         before = reductor.space.size

@@ -15,6 +15,9 @@ from .shifted_solves import Job, LaplacePoint, ShiftedSolves
 BLOCK_LENGTH = 5
 """Derivatives in `s` between two orthogonalisations, unless more have proved independent."""
 
+FEW_SOURCES = 8
+"""With more, a block of them all costs more than the residual's main directions."""
+
 _LONGEST_BLOCK_LENGTH = 6 * BLOCK_LENGTH  # A wider block is orthogonalised no faster.
 _LEAST_NOVELTY = 1e-3  # The share of its last vector that a block length should add to the space.
 

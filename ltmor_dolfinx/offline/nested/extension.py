@@ -10,7 +10,7 @@ from ...common.memo import Memo
 from ...estimate.nested.samples import Samples
 from ...rom.inputs.channels import first_columns
 from ..enrich.enrichments import solve_accuracy
-from ..enrich.krylov import SecondOrderArnoldi, add_krylov_vectors
+from ..enrich.krylov import FEW_SOURCES, SecondOrderArnoldi, add_krylov_vectors
 from ..enrich.shifted_solves import Job, LaplacePoint, ShiftedSolves
 from ..space.reductor import Reductor
 from .residuals import Band, residual_bands
@@ -23,7 +23,6 @@ _NEW_POINT = 0.3  # On the errors at a point that would take a new factorisation
 _SPARE, _FEWEST_MIXTURES, _MOST_MIXTURES = 1.5, 3, 64  # For the directions that a band will give.
 _FAR = 30.0  # A ratio of weights. The solvers of one setting serve another up to this.
 _LOOSE_SOLVE = 1e-3  # Galerkin's method needs only good directions: the next round mends the rest.
-_FEW_SOURCES = 8  # With more, a block of them all costs more than the residual's main directions.
 
 
 class Extender:
@@ -45,7 +44,7 @@ class Extender:
         self._operators = [q for terms in system.free.operators.values() for q in terms]
         self._weights = [self._of_operators(system.reference)]
         self._shares: dict[float, float] = {}  # Of the last round's vectors, by point.
-        self._used = {self._first}
+        self._used, self._input_depth = {self._first}, 0
         self._arnoldi = Memo(partial(SecondOrderArnoldi, reductor, solves), None)
         if system.operators.symmetric and not reductor.has_own_damping:
             solves.lend(self._point(self._first), reductor.space.basis.solver)
@@ -78,7 +77,7 @@ class Extender:
         reductor, before = self._reductor, self._reductor.space.size
         shifts = self._shifts(frequency)
         sources = len(SecondOrderArnoldi.sources(reductor)) if reductor.has_own_damping else 0
-        if 0 < sources <= _FEW_SOURCES and not reductor.system.parameters.names:
+        if 0 < sources <= FEW_SOURCES and not reductor.system.parameters.names:
             self._used.add(shifts[0])
             self._arnoldi(self._point(shifts[0])).extend(-(-count // sources), self._rtol)
             if reductor.space.size > before:
@@ -135,7 +134,8 @@ class Extender:
         """Add what the space lacks of each named input by itself, if that is over a share `least`.
 
         Training may never have told two inputs apart, or used one. Without these vectors, both
-        nested spaces would agree that another signal on it does nothing.
+        nested spaces would agree that another signal on it does nothing. Each call goes one
+        derivative deeper, since the coarser space may by then hold what the last one added.
         """
         reductor, columns = self._reductor, self._reductor.sources.columns
         firsts = first_columns(columns.channels)
@@ -145,8 +145,10 @@ class Extender:
         if np.array(columns.is_boundary)[named].any():
             chosen[len(columns.vectors) :] = True
         rows = _unit(loads[:, chosen].reshape(-1, loads.shape[2]), reductor)
+        self._input_depth += 1
         for shift in sorted(self._used) if len(rows) else ():
-            (solved,) = self._solves.solve([(self._point(shift), rows)], self._rtol)
+            job = self._point(shift), rows
+            (solved,) = self._solves.solve([job], self._rtol, self._input_depth)
             reductor.space.add(solved, least)
         reductor.take_in()
 

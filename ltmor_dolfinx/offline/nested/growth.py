@@ -246,13 +246,15 @@ class NestedGrowth:
         with self._progress.stage("pod"):
             self._checks += 1
             fresh = [] if self._is_whole else self._points.fresh(self._checks, _FRESH_SAMPLE)
-            fresh, self._unseen = self._unseen + fresh, []
+            records, fresh, self._unseen = self._unseen, self._unseen + fresh, []
+            if records:  # So the check runs on the finished space, and `solve` need not repeat it.
+                self._add_inputs()
             verdicts = self._check(reductor.reduced, fresh)
             nesting = Nesting(self._coarse_size, trials.accuracy, self._reason)
             values, modes = np.zeros(0), np.zeros((reductor.space.size, 0))
             if self.is_done:
-                if not self._settings.any_input:
-                    self._extender.add_inputs(trials.training.tol)
+                if not records:
+                    self._add_inputs()
                 values, modes = nested_pod(reductor, trials, self._settings)
             bounds = [replace(each.bounds, rank=modes.shape[1]) for each in verdicts]
             if self.is_done and rank is not None:
@@ -260,7 +262,11 @@ class NestedGrowth:
                 bounds = self._of_rank([*self._sample, *fresh], bounds, modes)
         in_space = np.column_stack([np.zeros(len(modes)), modes])
         parts = values, modes, in_space, bounds, self._obstacle, nesting
-        return ReducedBasis(reductor.reduced, *parts)
+        return ReducedBasis(reductor.reduced, *parts, trials.own_trajectories(records))
+
+    def _add_inputs(self) -> None:
+        if not self._settings.any_input:
+            self._extender.add_inputs(self._trials.training.tol)
 
     @property
     def _coarse_size(self) -> int:

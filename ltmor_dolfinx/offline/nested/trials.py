@@ -12,6 +12,7 @@ from ...estimate.nested.comparison import RESOLVED, SAFETY, SAMPLING, Comparison
 from ...estimate.nested.samples import Samples
 from ...estimate.nested.survey import Survey, survey_for
 from ...integrate.choice import coarser, integrator_for, states_at
+from ...integrate.protocols import Trajectory
 from ...integrate.scheduled.spans import ScheduledTrajectory
 from ...rom.inputs.excitation import Excitation
 from ...rom.parameters.setting import Setting
@@ -71,6 +72,10 @@ class Trials:
     def latest(self) -> list[Samples]:
         """Return the runs on the largest space that each setting has had on this rank."""
         return [samples for runs in self._latest.values() for samples in runs]
+
+    def own_trajectories(self, settings: Sequence[Setting]) -> tuple[Trajectory, ...]:
+        """Return this rank's runs at some settings, under the problem's own signals."""
+        return tuple(runs[0].trajectory for key, runs in self._runs.items() if key[0] in settings)
 
     def runs(self, system: ReducedSystem, setting: Setting, size: int) -> list[Samples]:
         """Return the solution under each training input, on the first `size` vectors."""
