@@ -239,7 +239,8 @@ def by_collocation(draw):
     )
     inertia, fixed, term = (sp.csr_array(sp.kron(*pair)) for pair in parts)
     for first, last in pairwise(draw.breaks):
-        for level in graded(first, last, 12 if len(draw.breaks) < GRID / 2 or not first else 6, 2):
+        levels = 22 if not first else 12 if len(draw.breaks) < GRID / 2 else 6
+        for level in graded(first, last, levels, 2):
             length = step * 2.0**level
             at = times[-1] + length * nodes * (1 - 1e-9)
             stiffness = fixed + sp.diags_array(np.tile(schedule(at), mass.shape[0])) @ term

@@ -90,7 +90,7 @@ def allowances_for(samples: Samples, sizes: Array) -> Allowances:
     usual = np.minimum((rounding + data)[1:] - direct, _MOST_AT_REST * floors if peak else np.inf)
     share = _UNSEEN * states.diagonalise.accuracy
     if isinstance(samples.trajectory, ScheduledTrajectory):
-        share += _STEP_ERRORS * samples.trajectory.step_error
+        share += _STEP_ERRORS * _step_error(samples.trajectory, sizes.min())
     outputs = samples.outputs if len(samples.outputs) else np.zeros((1, count))
     spans = np.ptp(
         output_extremes(outputs, samples.survey.times[: len(outputs)], system.outputs.is_flux),
@@ -98,6 +98,13 @@ def allowances_for(samples: Samples, sizes: Array) -> Allowances:
     )
     rounding += share * np.append(sizes.min(), spans)
     return Allowances(data, rounding, floors + ROUNDING_MARGIN * (usual + direct))
+
+
+def _step_error(trajectory: ScheduledTrajectory, size: float) -> float:
+    """That of collocation, relative to the solution. After a rough `u0`, `y` is far larger."""
+    if not trajectory.step_error or not size:
+        return trajectory.step_error
+    return max(trajectory.step_error, trajectory.allowed / size)
 
 
 def _largest_energy(samples: Samples) -> float:

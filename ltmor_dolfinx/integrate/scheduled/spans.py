@@ -23,8 +23,8 @@ _MOST_VALUES, _MOST_SWITCHES, _MOST_SMOOTH_PIECES = 32, 4096, 256  # In one span
 _KEPT = 2**24  # Numbers in the spans that are kept. The others are integrated again.
 
 _OUTPUT_MARGIN = 1e-2  # An output takes the error of the integrator with its largest gain.
-_LONG_MARGIN = 30.0  # Under estimates, a long record may take a thirtieth of the tolerance.
-_COARSER = 2.0
+_LONG_MARGIN = 50.0  # Under estimates, a long record may take a twentieth of the tolerance.
+_COARSER = 3.0
 _BRIEF_PAUSE = 32  # Pieces. Fewer constant ones do not part a span of a long record.
 _BEST_ACCURACY = 1e-14  # Of collocation. Below, the rounding of each step sets its length.
 _STEPS_PER_PIECE = 16  # About, after a jump. They share the error that the piece may leave.
@@ -118,7 +118,7 @@ class ScheduledTrajectory:
             span = SwitchedSpan(self._system, signal, part.coefficients[:, 0, columns:], state)
         else:
             share = self.end / (_STEPS_PER_PIECE * self.length)
-            span = SmoothSpan(self._system, part, state, Target(self._allowed, share, self._frozen))
+            span = SmoothSpan(self._system, part, state, Target(self.allowed, share, self._frozen))
         self._states[number + 1 : number + 2] = [span.last_state]
         if number == len(self._kept) and span.size <= self._room:
             self._kept.append(span)
@@ -129,7 +129,7 @@ class ScheduledTrajectory:
         return map(self._span, range(len(self._firsts) - 1))
 
     @cached_property
-    def _allowed(self) -> float:
+    def allowed(self) -> float:
         """The residual that collocation may leave. On `W`, a load and `y` are alike in size."""
         system, data = self._system, self.data
         means = data.coefficients[:, 0].T
@@ -138,6 +138,8 @@ class ScheduledTrajectory:
             [np.copysign(sizes, means[: system.columns]), 0 * self._states[0][:, None] * means[0]]
         )
         loads = system.inertia(values, means[system.columns :])
+        if not system.galerkin.system.residual:  # No bound will see what the steps leave.
+            loads = system.responses(loads)
         squares = np.sum(loads**2, axis=0) @ np.diff(data.breaks) / self.end
         return self._accuracy * float(np.sqrt(squares + self._states[0] @ self._states[0]))
 

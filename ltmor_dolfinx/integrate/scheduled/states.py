@@ -64,6 +64,15 @@ class ScheduledStates:
             result += term @ values * deviation
         return result
 
+    def responses(self, loads: Array) -> Array:
+        """Return about the `y` that columns of loads cause, if that is smaller than they are.
+
+        So it is where the weights are far above those of the reference energy.
+        """
+        stiffness = self.galerkin.system.energy_shift * self.mass - self.forcing[:, self.columns :]
+        left, values, _ = np.linalg.svd(stiffness)
+        return np.asarray(left.T @ loads / values.clip(1)[:, None])
+
     def _entries(self, term: Term) -> slice:
         """Where the factor of a term stands in `s`."""
         size, first = len(self.mass), 0
