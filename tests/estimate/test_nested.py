@@ -35,6 +35,14 @@ def test_a_random_problem_of_each_kind(seed):
     assert not outcome.has_warned or outcome.kind.startswith("other")
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [198, 214], ids=["a film that falls fortyfold", "a rough start"])
+def test_the_steps_keep_to_the_solution_where_the_loads_are_far_larger(seed):
+    outcome = random_problems.outcome(seed)
+    assert max(outcome.field, outcome.outputs, outcome.over_tolerance) <= 1
+    assert not outcome.has_warned
+
+
 @pytest.mark.parallel
 @pytest.mark.parametrize("make", [slow_if(i % 4 > 0, make) for i, make in enumerate(cases.HARD)])
 def test_the_hard_cases_of_heat(make):

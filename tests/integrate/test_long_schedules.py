@@ -85,7 +85,7 @@ def test_the_first_solve_reuses_the_check_of_a_long_record(monkeypatch):
     np.testing.assert_array_equal(*ends)
 
 
-def test_sweeps_that_stall_in_single_precision_go_on_in_double(monkeypatch):
+def test_corrections_in_single_precision_reach_more_digits_than_it_has(monkeypatch):
     monkeypatch.setattr(batch, "_SINGLE", 0.0)
     alone, sizes = smooth._one_by_one, [0]
     monkeypatch.setattr(smooth, "_one_by_one", lambda *a: sizes.append(len(a[2])) or alone(*a))

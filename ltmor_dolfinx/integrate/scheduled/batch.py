@@ -15,9 +15,10 @@ LONG_RECORD = 48
 """Pieces, from which a run takes its steps together."""
 
 _FINEST = 1e-11  # Near rounding, single steps know better when to stop.
-_SINGLE = 1e-5  # From this accuracy the sweeps try single precision. The check never does.
+_SINGLE = 1e-6  # From this accuracy the corrections are in single precision.
+_STALE = 2e-6  # Of a residual: below, its updates in single precision have lost touch with it.
 _PEAK = 8.0  # The residual of one step over what is allowed, if all together keep to that.
-_LOWEST_DEGREE, _DIGITS_FOR_TWO_NODES = 6, 1.1  # Then few pieces need a second step.
+_LOWEST_DEGREE, _DIGITS_FOR_TWO_NODES = 6, 1.2  # Then few pieces need a second step.
 _MAX_SWEEPS, _PATIENCE, _LEAST_GAIN = 40, 3, 0.5  # So many sweeps must gain that much.
 _MAX_PASSES, _MOST_STEPS, _MOST_NUMBERS = 6, 8, 2**24  # Steps for each piece; numbers in `y`.
 _SWEEP_SHARE = 0.5  # Of the allowed residual, for what the sweeps leave.
@@ -90,18 +91,6 @@ def steps_together(data: Piecewise, state: Array, target: Target) -> tuple[Steps
     """
     if (frozen := target.frozen) is None or not len(state):
         return None
-    if frozen.dtype is np.float32:
-        with np.errstate(all="ignore"):
-            if result := _by_passes(frozen, data, state, target):
-                return result
-        frozen.start_again(np.float64)
-    return _by_passes(frozen, data, state, target)
-
-
-def _by_passes(
-    frozen: FrozenSteps, data: Piecewise, state: Array, target: Target
-) -> tuple[Steps, Array] | None:
-    """Solve on all steps, and refine those whose residual is too large, until none is."""
     count, system, rule = len(data.errors), frozen.system, frozen.rule
     steps, points = (
         Steps(np.arange(count), np.zeros(count), np.diff(data.breaks)),
@@ -163,27 +152,36 @@ def _solved(
     if (sweep := frozen.sweep(given[..., columns:], lengths)) is None:
         return None
     loads = _forcing(system, given, given[..., :columns], slice(columns))
-    unit, dtype = max(goals.max(), np.sqrt(TINY)), frozen.dtype  # So that no square overflows.
-    parts = loads / unit, guess[0] / unit, (guess[1:] - guess[0]) / unit
-    rounded: list[Array] = [
-        np.ascontiguousarray(part, dtype) for part in (*parts, system.mass.T, 1 / lengths[:, None])
-    ]
-    loads, starts, changes, mass, rates = rounded
-    excesses = [np.inf] * _PATIENCE
+    unit = max(goals.max(), np.sqrt(TINY))  # So that no square overflows.
+    shares = (unit / goals.clip(np.sqrt(TINY))) ** 2 / len(rule.nodes)
+
+    def effect(moves: Array, changes: Array) -> Array:
+        result = _forcing(system, given, moves + changes, slice(columns, None))
+        rates = mixed(rule.slopes.T, changes / lengths[:, None].astype(changes.dtype))
+        result -= rates @ system.mass.T.astype(changes.dtype)
+        return result
+
+    def excess(residual: Array) -> float:
+        return _excess(np.einsum("psi,psi->s", residual, residual) * shares, lengths)
+
+    def starts() -> Array:
+        return np.cumsum(np.vstack([guess[0, 0] / unit, changes[-1, :-1]]), axis=0)
+
+    changes = np.ascontiguousarray(guess[1:] - guess[0]) / unit
+    excesses, stale = [np.inf] * (1 + _PATIENCE), np.inf
     for _ in range(_MAX_SWEEPS):
-        residual = _forcing(system, given, starts + changes, slice(columns, None))
-        residual += loads
-        residual -= mixed(rule.slopes.T, changes * rates) @ mass
-        squares = np.einsum("psi,psi->s", residual, residual) / len(rule.nodes)
-        excesses.append(_excess(squares * (unit / goals.clip(np.sqrt(TINY))) ** 2, lengths))
+        if 1 < excesses[-1] <= stale:
+            residual: Array = (effect(starts(), changes) + loads / unit).astype(frozen.dtype)
+            excesses[-1:] = [excess(residual)]
+            stale = _STALE * excesses[-1]
         if excesses[-1] <= 1:
-            polynomials = mixed(unit * rule.coefficients.T, changes.astype(float))
-            ends = polynomials.sum(axis=0)[:-1]
-            polynomials[0] += np.cumsum(np.vstack([guess[0, 0], ends]), axis=0)
+            polynomials = mixed(unit * rule.coefficients.T, changes)
+            polynomials[0] += unit * starts()
             return polynomials
         if not excesses[-1] < _LEAST_GAIN * excesses[-1 - _PATIENCE]:
             break
-        moves, more = sweep(residual)
-        starts += moves
+        moves, more = sweep(residual.copy())
         changes += more
+        residual += effect(moves, more)
+        excesses.append(excess(residual))
     return None

@@ -23,7 +23,7 @@ _MOST_VALUES, _MOST_SWITCHES, _MOST_SMOOTH_PIECES = 32, 4096, 256  # In one span
 _KEPT = 2**24  # Numbers in the spans that are kept. The others are integrated again.
 
 _OUTPUT_MARGIN = 1e-2  # An output takes the error of the integrator with its largest gain.
-_LONG_MARGIN = 50.0  # Under estimates, a long record may take a twentieth of the tolerance.
+_LONG_MARGIN = 100.0  # Under estimates, a long record may take a tenth of the tolerance.
 _COARSER = 3.0
 _BRIEF_PAUSE = 32  # Pieces. Fewer constant ones do not part a span of a long record.
 _BEST_ACCURACY = 1e-14  # Of collocation. Below, the rounding of each step sets its length.

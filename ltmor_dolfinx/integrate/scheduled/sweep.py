@@ -41,13 +41,8 @@ class FrozenSteps:
     def __init__(
         self, system: ScheduledStates, rule: RadauRule, count: int, length: float, dtype: type
     ) -> None:
-        self.system, self.rule, self._length = system, rule, length
+        self.system, self.rule, self._length, self.dtype = system, rule, length, dtype
         self._room = min(count / _STEPS_PER_INVERSE, _MOST_NUMBERS / max(system.mass.size, 1))
-        self.start_again(dtype)
-
-    def start_again(self, dtype: type) -> None:
-        """Forget the operators, and make the next ones in this precision."""
-        self.dtype = dtype
         self._steps: dict[Key, _FrozenStep] = {}
         self._nodes: dict[Key, Array] = {}
 
