@@ -25,7 +25,7 @@ from .advice.convergence import Task, vectors_to_go
 from .advice.spectra import Spectra
 from .compress.compression import ReducedBasis, compress_space
 from .compress.fixed_rank import FIRST_TOL, is_rank_resolved, next_tol
-from .cost import bound_seconds
+from .cost import bound_seconds, loop_seconds
 from .enrich.effort import MAX_DIMENSION, OutOfReachError, is_in_doubt, oscillates, why_out_of_reach
 from .enrich.enrichments import Enricher
 from .enrich.shifted_solves import ShiftedSolves
@@ -41,7 +41,8 @@ _MAX_CHECKS = 8  # Fresh samples of the parameters. Each that fails joins the tr
 
 # What the bounds may cost, in the seconds of `offline.cost`.
 _SAMPLE_SECONDS, _LEAST_SAMPLE = 0.5, 3  # One random sample; and its least size for each parameter.
-_SEARCH_SECONDS = 1.0  # One pass over the whole sample, of the several in a search for the rank.
+# One pass over the whole sample, of the several in a search for the rank, may take either.
+_SEARCH_SECONDS, _SEARCH_LOOPS = 1.0, 0.5
 
 # When the rounding of the products calls for extended precision.
 _NOISE_SHARE = 0.03  # Of the goal. It enters the bound through a gain of a few times.
@@ -156,7 +157,8 @@ class Greedy:
         """Return the POD of the trajectories on the space, and see whether it is good enough."""
         with self._progress.stage("pod"):
             samples = self._sample, self._fresh_sample()
-            is_cheap = self._points.is_single or len(self._sample) * self._seconds < _SEARCH_SECONDS
+            most = max(_SEARCH_SECONDS, _SEARCH_LOOPS * loop_seconds(self._reductor.system))
+            is_cheap = self._points.is_single or len(self._sample) * self._seconds < most
             basis = compress_space(
                 self._reductor, self._training, self._settings, *samples, is_cheap
             )
