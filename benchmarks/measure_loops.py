@@ -14,7 +14,7 @@ import ltmor_dolfinx as ltmor
 RANK, ALLOWANCE = 50, 20e-6
 
 
-def save(path, kind):
+def save(path, kind, certify=True):
     """A plate with a heater, a fan and an ambient temperature; or a membrane with a force."""
     import problems
     import ufl
@@ -33,7 +33,8 @@ def save(path, kind):
         fan = ltmor.Parameter(2, 20, constant=h, signal=2.0)
         loads.append(ltmor.Load(inner(h, v) * ds, 0.0, name="ambient"))
         problem = ltmor.ParabolicProblem(m, a, loads=loads, outputs=outputs, parameters={"h": fan})
-    model = ltmor.reduce(problem, 1.0 if kind == "heat" else 5.0, rank=RANK, any_input=True)
+    t_end = 1.0 if kind == "heat" else 5.0
+    model = ltmor.reduce(problem, t_end, rank=RANK, any_input=True, certify=certify)
     assert model.rank == RANK
     model.save(path)
 

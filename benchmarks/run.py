@@ -161,6 +161,8 @@ def loops(run):
             measure("save", **case)
             results["steps"] |= measure("steps", **case)
             results["million"][kind] = measure("million", **case)
+        measure("save", certify=False, **case)
+        results["million"]["wave, `certify=False`"] = measure("million", **case)
     if run.has_data:
         results["coolant"] = {
             "1e-3": measure("coolant", tol=1e-3),
