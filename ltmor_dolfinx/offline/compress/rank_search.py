@@ -45,6 +45,8 @@ def least_size(
     if tails is not None and size >= _STEP:  # Nor does one come close, and an attempt is costly.
         size = min(int(np.count_nonzero(tails > 1 / _OVER_TAIL)), size + 2 * size // _STEP)
     size = min(max(first or size, 1), most)
+    if first and first + first // _STEP >= most:  # So few modes fewer are not worth an attempt.
+        size = most
     found: dict[int, tuple[int, Result]] = {}
 
     def search(first: int, member: int) -> tuple[int, Result]:
