@@ -6,7 +6,7 @@ from typing import Protocol
 from ..common.progress import Progress
 from ..common.work import TooCostlyError, spending
 from .compress.compression import ReducedBasis
-from .enrich.effort import GIVEN_UP, OutOfReachError, may_fit, proof_budget
+from .enrich.effort import GIVEN_UP, OutOfReachError, may_fit, proof_budget, rings_in_all_modes
 from .enrich.enrichments import solve_accuracy
 from .enrich.mobius import RuleSampling
 from .enrich.shifted_solves import ShiftedSolves
@@ -63,6 +63,9 @@ class Strategy:
         # The estimates soon show how large the space must be, and so whether a proof can pay.
         estimated = self._estimated(_TOO_COSTLY)
         if not has_chance or estimated.obstacle in GIVEN_UP:
+            return estimated
+        snapshots = estimated.modes * estimated.singular_values[: estimated.modes.shape[1]]
+        if rings_in_all_modes(self.reductor, snapshots, self.settings.tol):
             return estimated
         try:
             return self._proved(is_first_try=False)

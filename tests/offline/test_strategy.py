@@ -6,6 +6,7 @@ import jobs
 import numpy as np
 import pytest
 import scipy.linalg
+import scipy.sparse
 from support import cases
 from support.reference import true_error
 
@@ -54,6 +55,37 @@ def test_a_strip_that_rings_for_long_gets_an_estimate():
     assert not solution.certified
     assert (abs(solution.outputs["tip"] - exact) <= solution.output_bounds["tip"]).all()
     assert solution.output_bounds["tip"].max() <= job.tol * np.ptp(exact)
+
+
+def pushed_chain(signal, size=200):
+    """Unit masses on unit springs, held at one end and pushed at the other."""
+    ones, tip = np.ones(size), np.eye(size)[-1]
+    stiffness = scipy.sparse.diags([-ones[1:], 2 * ones - tip, -ones[1:]], [-1, 0, 1])
+    problem = ltmor.WaveProblem.from_matrices(
+        scipy.sparse.identity(size), stiffness, loads=[ltmor.Load(tip, signal)], outputs={"y": tip}
+    )
+    return jobs.Job(problem, 30_000.0, 1e-4, 0)
+
+
+@pytest.mark.parallel
+def test_a_small_wave_that_rings_in_all_modes_is_estimated():
+    job = pushed_chain(1.0)
+    times, angles = np.linspace(0, job.t_end, 300), np.pi * (2 * np.arange(200) + 1) / 401
+    solution = warned_once("estimates.*the proof would cost far more", job).solve(times)
+    omega = 2 * np.sin(angles / 2)
+    exact = (1 - np.cos(np.outer(times, omega))) @ (4 / 401 * (np.sin(200 * angles) / omega) ** 2)
+    assert not solution.certified
+    assert (abs(solution.outputs["y"] - exact) <= solution.output_bounds["y"]).all()
+    assert solution.output_bounds["y"].max() <= job.tol * np.ptp(exact)
+
+
+@pytest.mark.slow
+def test_a_small_wave_whose_fastest_modes_only_follow_the_load_is_proved(caplog):
+    caplog.set_level("INFO", "ltmor_dolfinx")
+    job = pushed_chain(lambda t: np.exp(-(((t - 30) / 4) ** 2)))
+    solution = ltmor.reduce(job.problem, job.t_end, tol=job.tol).solve([job.t_end])
+    assert "will be estimated" in caplog.text  # For a while.
+    assert solution.certified and solution.error_bound <= job.tol
 
 
 @pytest.mark.slow

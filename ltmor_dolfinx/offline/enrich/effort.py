@@ -2,8 +2,11 @@
 
 import numpy as np
 
+from ...common.checks import Array
+from ...common.dense import combine
 from ...common.work import Budget, TooCostlyError
 from ...full.system.full_system import FullSystem
+from ...linalg.ranks import on_first_rank
 from ..cost import loop_seconds, space_seconds
 from ..settings import Settings
 from ..space.reductor import Reductor
@@ -29,6 +32,13 @@ _SMALL = 5_000  # Unknowns. Up to here even a long `reduce` is over in a minute 
 _LEAST_EFFORT, _MOST_EFFORT = 0.3, 2.0  # In loops: before a forecast counts, and that it may ask.
 _MANY_RUNS = 4  # The loops that a model with parameters or `any_input` stands for, at least.
 _UNRESOLVED = 0.01  # An error below this has begun its fall, and ends sooner than forecast.
+
+_MOST_SAMPLING = 4e9  # Radians times the square of the unknowns: about a second for each bound.
+_MOST_RADIANS = 2e5  # No bound samples a faster mode.
+_FASTEST = 0.1  # Of the modes.
+
+FEW_UNKNOWNS = 1000
+"""Up to so many, a space of half of them costs nearly as much as the whole space."""
 
 MAX_DIMENSION = 2000
 """The most vectors in a trial space. A run costs the cube of it: beyond, a time loop is faster."""
@@ -83,11 +93,42 @@ def may_fit(reductor: Reductor, budget: Budget) -> bool:
     return _WHOLE_PROOF * reductor.space.size**3 <= budget.total
 
 
+def _is_slow_to_sample(reductor: Reductor) -> bool:
+    """Whether this is a small wave, each of whose bounds on the whole space takes seconds."""
+    system, unknowns = reductor.system, reductor.system.free.layout.size
+    if not system.is_wave or unknowns > FEW_UNKNOWNS:
+        return False
+    radians = min(system.fastest_rate * reductor.reduced.t_end, _MOST_RADIANS)
+    return radians * unknowns**2 > _MOST_SAMPLING
+
+
+def rings_in_all_modes(reductor: Reductor, snapshots: Array, tol: float) -> bool:
+    """Return whether a small wave needs its fastest modes, and they are slow to bound. Collective.
+
+    The columns of `snapshots` are the main shapes of the solution on `W`, each at its size.
+    """
+    system, reduced = reductor.system, reductor.reduced
+    if reduced.dimension < system.free.layout.size or not _is_slow_to_sample(reductor):
+        return False
+
+    def are_needed() -> bool:
+        # `W` is orthonormal in the energy, so the fastest modes have the least mass.
+        mass = combine(system.reference, reduced.mass[:, reduced.free, reduced.free])
+        fastest = np.linalg.eigh(mass)[1][:, : int(_FASTEST * len(mass))]
+        # While they only follow the load, a few shapes hold them all.
+        rest = np.linalg.svd(fastest.T @ snapshots, compute_uv=False)[fastest.shape[1] // 2 :]
+        return bool(np.linalg.norm(rest) > tol * np.linalg.norm(snapshots))
+
+    return on_first_rank(system.layout.comm, are_needed)
+
+
 def is_in_doubt(reductor: Reductor, budget: Budget, to_go: float) -> bool:
-    """Return whether the bounds are most of the work, and converge too slowly for their budget."""
+    """Return whether the bounds converge too slowly for what they cost."""
     system, size = reductor.system, reductor.space.size
     spent = float(system.layout.max(budget.spent))
     final = min(size + to_go, system.free.layout.size)
+    if final == system.free.layout.size <= 2 * size and _is_slow_to_sample(reductor):
+        return True
     is_hopeless = spent * (final / max(size, 1)) ** 3 > budget.total / 2
     return is_hopeless and spent > max(_DOUBT, space_seconds(system, size))
 

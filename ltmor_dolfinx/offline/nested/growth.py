@@ -20,7 +20,7 @@ from ..advice.convergence import vectors_to_go
 from ..compress.compression import ReducedBasis
 from ..compress.compressor import ModelBounds
 from ..compress.fixed_rank import FIRST_TOL, is_rank_resolved, next_tol
-from ..enrich.effort import why_out_of_reach
+from ..enrich.effort import FEW_UNKNOWNS, why_out_of_reach
 from ..enrich.shifted_solves import ShiftedSolves
 from ..greedy import IllConditionedError
 from ..settings import MODEL_SHARE, Settings
@@ -36,7 +36,6 @@ from .trials import Trials, Verdict
 _NEAR_GROWTH, _FAR_GROWTH = 0.25, 0.5  # Of the space, in one round.
 _FAR = 100  # Tolerances, from which the rounds are the larger ones.
 _FEWEST, _MOST_FIRST = 3, 16  # Vectors in a round; and in the first ones.
-_WHOLE = 1000  # Unknowns. Up to this, half of all of them cost nearly as much as all.
 _FIRST_SAMPLE, _FRESH_SAMPLE = 2, 8  # Random settings: to train on, and for each check.
 _AHEAD, _AHEAD_OF_TOL = 0.5, 0.7  # Of the worst, and of the tolerances: such a setting rests.
 # For a step under `any_input`. Unlike a bound, the true errors of many steps do not add up.
@@ -174,7 +173,7 @@ class NestedGrowth:
         count, unknowns = max(round(_NEAR_GROWTH * size), _FEWEST), system.free.layout.size
         if self._worst > _FAR:  # Few rounds, where each costs much beside its vectors.
             count = max(count, round(_FAR_GROWTH * size), min(len(self._sample), _MOST_FIRST))
-        if _WHOLE >= unknowns < 2 * (size + count) and not system.operators.has_singular_mass:
+        if FEW_UNKNOWNS >= unknowns < 2 * (size + count) and not system.operators.has_singular_mass:
             return self._extender.fill()
         worst = max(self._active, key=lambda setting: self._verdicts[setting].ratio)
         if size and not worst.varies:
