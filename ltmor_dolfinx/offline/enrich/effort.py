@@ -5,6 +5,7 @@ import numpy as np
 from ...common.checks import Array
 from ...common.dense import combine
 from ...common.work import Budget, TooCostlyError
+from ...estimate.waves.peaks.sampling import MOST_RADIANS
 from ...full.system.full_system import FullSystem
 from ...linalg.ranks import on_first_rank
 from ..cost import loop_seconds, space_seconds
@@ -34,7 +35,6 @@ _MANY_RUNS = 4  # The loops that a model with parameters or `any_input` stands f
 _UNRESOLVED = 0.01  # An error below this has begun its fall, and ends sooner than forecast.
 
 _MOST_SAMPLING = 4e9  # Radians times the square of the unknowns: about a second for each bound.
-_MOST_RADIANS = 2e5  # No bound samples a faster mode.
 _FASTEST = 0.1  # Of the modes.
 
 FEW_UNKNOWNS = 1000
@@ -98,7 +98,7 @@ def _is_slow_to_sample(reductor: Reductor) -> bool:
     system, unknowns = reductor.system, reductor.system.free.layout.size
     if not system.is_wave or unknowns > FEW_UNKNOWNS:
         return False
-    radians = min(system.fastest_rate * reductor.reduced.t_end, _MOST_RADIANS)
+    radians = min(system.fastest_rate * reductor.reduced.t_end, MOST_RADIANS)
     return radians * unknowns**2 > _MOST_SAMPLING
 
 

@@ -23,8 +23,10 @@ _FEW_PIECES, _PEAK_DENSITY = 100, 3  # For so few, more points bring a peak from
 _MANY_PIECES = 2  # Over the size of their data: then the samples of a few mixtures serve them all.
 _MIXING = 1.0  # What mixing costs a piece, in products for each square of that size.
 _SAMPLE, _PRODUCT, _EXPONENTIAL = 1e-7, 2e-10, 2e-8  # Seconds at a point; by entry; by transient.
-_MOST_RADIANS = 2e5  # On one piece. A proof that needs more would make each solve take seconds.
 _MIXED_CHUNK, _LARGEST_MIXED = 2**21, 2**24  # Numbers in those: at a time, and in one panel.
+
+MOST_RADIANS = 2e5
+"""The most that a proof samples on one piece. With more, each solve would take seconds."""
 
 
 def mean_norm(values: Array, power: float) -> Array:
@@ -90,7 +92,7 @@ class Pieces:
         degree = int(np.argmax(mean_norm(tails, power) <= slack))
 
         errors = slack / (np.count_nonzero(sampled) * typical[sampled])
-        if radians[sampled].max(initial=0) > _MOST_RADIANS:
+        if radians[sampled].max(initial=0) > MOST_RADIANS:
             charge(math.inf)
         panels = Panels.resolving(exponents[sampled], errors, degree)
         if power == math.inf and len(tails.T) < _FEW_PIECES:
