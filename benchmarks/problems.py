@@ -239,6 +239,22 @@ def laser(width=0.05, cells=128):
     return Benchmark(problem, 1.0, 10_000)
 
 
+def weld(cells=128):
+    """A spot that goes three radians round a circle, with UFL's own quadrature."""
+    V, u, v, x = unit_square(cells)
+    centre = fem.Constant(V.mesh, np.zeros(2, default_scalar_type))
+    spot = ufl.exp(-((x[0] - centre[0]) ** 2 + (x[1] - centre[1]) ** 2) / 0.05**2)
+
+    def move(t):
+        centre.value = 0.5 + 0.3 * np.array([np.cos(3 * t), np.sin(3 * t)])
+
+    load = ltmor.Load(inner(spot, v) * dx, update=move)
+    problem = ltmor.ParabolicProblem(
+        inner(u, v) * dx, inner(0.1 * grad(u), grad(v)) * dx, loads=[load]
+    )
+    return Benchmark(problem, 1.0, 10_000)
+
+
 def transport(cells=40):
     """A warm inflow carried through a box at a Peclet number of 100."""
     domain = mesh.create_unit_cube(MPI.COMM_WORLD, cells, cells, cells)
