@@ -30,6 +30,7 @@ class Constants:
         shift: The factor on `m` in the energy of the bounds; for a wave, its root.
         energy_share: A lower bound on that energy as a multiple of the model's own `E`.
         correction: What sharpens the dual norm where a term is far larger than at the reference.
+        norm_gain: A bound on the promised norm over the norm in that energy.
     """
 
     coercivity: float
@@ -38,6 +39,7 @@ class Constants:
     shift: float
     energy_share: float = 1.0
     correction: NystromCorrection | None = None
+    norm_gain: float = 1.0
 
 
 def constants_at(
@@ -47,7 +49,7 @@ def constants_at(
 
     Args:
         galerkin: The reduced system at one setting.
-        horizon: The energy to take in place of `E`, for a run beyond `t_end`.
+        horizon: The energy to take in place of `E`, if the rate of decay gives a better one.
         box: Two rows of weights between which they must hold, if not those of the setting.
     """
     system, weights, limits = galerkin.system, galerkin.weights, galerkin.system.stability
@@ -69,8 +71,10 @@ def constants_at(
         coercivity /= correction.margin**2
     if horizon is None:
         return Constants(coercivity, of_mass, system.abscissa, system.first_point, 1.0, correction)
-    share = horizon.share
-    return Constants(share * coercivity, of_mass, horizon.shift, horizon.shift, share, correction)
+    share, shift = horizon.share, horizon.shift
+    return Constants(
+        share * coercivity, of_mass, shift, shift, share, correction, horizon.norm_gain
+    )
 
 
 class DualResidual:

@@ -48,7 +48,7 @@ class ResidualEstimator:
     """An `ErrorEstimator` that rests on a theorem. Its errors are bounds if its constants are.
 
     Args:
-        theorem: Makes the theorem, with the energy for a run beyond `t_end` if one is given.
+        theorem: Makes the theorem, with the energy of a `Horizon` if one is given.
         tol: The tolerance of the field.
         tolerances: The tolerances of the outputs.
     """

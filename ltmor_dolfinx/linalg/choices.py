@@ -1,6 +1,7 @@
 """Which solvers to try for a matrix, the fastest first.
 
-The choices rest on sizes and never on timings, so that all ranks and all runs agree.
+The choices rest on sizes and on counts of iterations, and never on timings, so that all ranks and
+all runs agree.
 """
 
 from collections.abc import Mapping
@@ -9,11 +10,12 @@ from typing import Any
 
 from petsc4py import PETSc
 
-from .ksp import FACTORISATIONS, JacobiKsp, Ksp, MultigridKsp
+from .cg import IncompleteCg, JacobiCg, MultigridCg
+from .ksp import FACTORISATIONS, Ksp
 from .multigrid import COARSEST
 from .petsc import COMPLEX_BUILD
-from .serial import ScipyCg, SuperLU
-from .solver import PRIVATE_PREFIX, Method
+from .serial import SuperLU
+from .solver import PRIVATE_PREFIX, Method, Pace
 from .sparse import SparseMatrix
 
 Options = dict[str, Any]
@@ -26,15 +28,20 @@ _MINIMUM_FILL_ENTRIES = 3e6  # Or above so many entries, as for a vector field.
 _LARGEST_ONE_BY_ONE = 100_000  # In 2D, up to which a hundred single solves repay a slow factor.
 CHEAP_3D = 8_000  # Up to this, a 3D factorisation is as fast as multigrid at its best.
 AFFORDABLE_3D = 30_000  # Up to this, it is faster than a Krylov method that struggles.
+_WORTH_A_TRY = 100_000  # Up to this, an incomplete factor may keep pace with multigrid.
 
 _FEW_RANKS = 32  # Beyond, GAMG is the safer choice: it moves its coarse levels to fewer ranks.
 
 # Iterations, after which the next solver of a chain is likely to be done sooner.
 _JACOBI_ITERATIONS = 1000
-_MULTIGRID_ITERATIONS = 200
 _CG_ITERATIONS, _GMRES_ITERATIONS = 400, 600
 _FEW_ITERATIONS = 50  # Where that next solver is an affordable factorisation.
+_BEATS_GAMG = Pace(30, 30)  # For an incomplete factor, where our own cycle has failed.
+_CYCLE_WORKS = Pace(20, 10)
 _USER_ITERATIONS = 10_000  # PETSc's default, for a preconditioner that the user chose.
+
+BEATS_MULTIGRID = Pace(8, 6)
+"""For an incomplete factor, which is set up in a quarter of the time, and applied in a fifth."""
 
 # MUMPS's workspace beyond its own forecast, in percent. Pivoting can need many times that.
 _SPARE_WORKSPACE, _FIRST_SPARE, _MORE_SPARE, _MOST_SPARE = "mat_mumps_icntl_14", 50, 4, 3200
@@ -120,17 +127,23 @@ def with_more_workspace(method: Method, mumps_code: int) -> Method | None:
     return replace(method, options=options, prefix=PRIVATE_PREFIX)
 
 
-def jacobi(matrix: SparseMatrix) -> Method:
+def jacobi() -> Method:
     """CG with the diagonal, for a real symmetric matrix that is like a mass."""
     options = _CG | {"pc_type": "jacobi", "ksp_max_it": _JACOBI_ITERATIONS}
-    return Method(ScipyCg if _scipy_wins(matrix) else JacobiKsp, options)
+    return Method(JacobiCg, options)
 
 
-def multigrid(matrix: SparseMatrix) -> Method:
+def incomplete_cholesky(pace: Pace) -> Method:
+    """CG with an incomplete factor on each rank, for a real symmetric matrix."""
+    options = {"pc_type": "bjacobi", "sub_pc_type": "icc", "sub_pc_factor_zeropivot": 0}
+    return Method(IncompleteCg, _CG | options, pace=pace)
+
+
+def multigrid() -> Method:
     """CG with smoothed aggregation, for a real symmetric matrix of one field."""
-    options = _CG | {"pc_type": "mg", "pc_mg_galerkin": "none", "ksp_max_it": _MULTIGRID_ITERATIONS}
-    options |= _HALF_SWEEPS | _ANY_UNITS
-    return Method(ScipyCg if _scipy_wins(matrix) else MultigridKsp, options)
+    cycle = {"pc_type": "mg", "pc_mg_galerkin": "none", **_HALF_SWEEPS, **_ANY_UNITS}
+    options = _CG | ({"pc_type": "python"} if COMPLEX_BUILD else cycle)
+    return Method(MultigridCg, options, pace=_CYCLE_WORKS)
 
 
 def iterative(
@@ -140,6 +153,7 @@ def iterative(
     mass_dominates: bool = False,
     is_vector: bool = False,
     for_proof: bool = False,
+    needs_multigrid: bool = False,
 ) -> list[Method]:
     """Preconditioned Krylov methods.
 
@@ -150,6 +164,7 @@ def iterative(
         is_vector: Whether it has `Nodes`.
         for_proof: Whether the preconditioner must be known to be positive definite. hypre's may
             not be if the matrix is not, and PETSc does not show its levels.
+        needs_multigrid: Whether an incomplete factor has proved too slow on a matrix like this.
     """
     krylov, size = _krylov(matrix, symmetric), matrix.layout.size
     is_cg = krylov["ksp_type"] == "cg"
@@ -163,17 +178,21 @@ def iterative(
 
     own: list[Method] = []
     if is_cg and size > CHEAP_3D and matrix.layout.comm.size <= _FEW_RANKS:
-        own = [jacobi(matrix)] if mass_dominates else [multigrid(matrix)]
-    multigrids = [*hypre, *own * (not mass_dominates), gamg]
+        own = [jacobi()] if mass_dominates else [multigrid()]
+    is_worth_a_try = own and size <= _WORTH_A_TRY and not (needs_multigrid or is_vector)
+    light = [incomplete_cholesky(BEATS_MULTIGRID)] if is_worth_a_try else []
+    multigrids = [*hypre, gamg]
+    if own and not mass_dominates:  # The cycle is slow on very flat hexahedra, and GAMG too.
+        multigrids = [*hypre, *own, incomplete_cholesky(_BEATS_GAMG), gamg]
     if is_vector and size > AFFORDABLE_3D:  # Only GAMG takes the rigid-body modes.
         multigrids = [gamg, *hypre]
     if mass_dominates:
         return own if own and size <= AFFORDABLE_3D else [*own, incomplete, *multigrids]
     if symmetric and size > AFFORDABLE_3D:
-        return [*multigrids, incomplete]
+        return [*light, *multigrids, incomplete]
     if own:  # Slow convergence is not waited for.
         options = {**multigrids[0].options, "ksp_max_it": _FEW_ITERATIONS}
-        return [replace(multigrids[0], options=options, takes_options=False)]
+        return [*light, replace(multigrids[0], options=options, takes_options=False)]
     return [incomplete, *multigrids]
 
 
@@ -193,8 +212,3 @@ def overridden(
 def _krylov(matrix: SparseMatrix, symmetric: bool) -> Options:
     # CG for complex symmetric matrices can stop early with a large residual; GMRES cannot.
     return _CG if symmetric and not matrix.is_complex else _GMRES
-
-
-def _scipy_wins(matrix: SparseMatrix) -> bool:
-    """A complex PETSc would do real work in complex numbers."""
-    return COMPLEX_BUILD and matrix.layout.comm.size == 1

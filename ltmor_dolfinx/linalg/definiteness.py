@@ -6,12 +6,13 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ..common.checks import EPS
+from ..common.checks import ASSEMBLY_ROUNDING, EPS, Array
 from . import choices
+from .lanczos import ritz_values
 from .petsc import COMPLEX_BUILD, to_first_rank
 from .pool import CheckedSolver, ExhaustedError, SolverPool
 from .ranks import Layout, on_first_rank
-from .solver import SolveError
+from .solver import LinearSolver, SolveError
 from .sparse import SparseMatrix
 
 SINGULAR_MASS = 1e-13
@@ -32,6 +33,12 @@ def is_dominant(matrix: SparseMatrix) -> bool:
     return not matrix.layout.any(2 * matrix.diagonal <= (1 + _SUM_ROUNDING) * sums)
 
 
+def is_weakly_dominant(matrix: SparseMatrix) -> bool:
+    """Whether the diagonal shows a symmetric matrix to be semi-definite, but for rounding."""
+    sums = matrix.row_magnitudes()
+    return not matrix.layout.any(2 * matrix.diagonal < (1 - ASSEMBLY_ROUNDING) * sums)
+
+
 def is_positive_definite(pool: SolverPool, matrix: SparseMatrix, *, is_mass: bool = False) -> bool:
     """Decide by dominance, by a probe with CG, or by the signs of the pivots."""
     if matrix.layout.any(matrix.diagonal <= 0):
@@ -42,9 +49,7 @@ def is_positive_definite(pool: SolverPool, matrix: SparseMatrix, *, is_mass: boo
     pivots_at_hand = pool.direct and (not COMPLEX_BUILD or serial_and_cheap)
     if is_mass or not pivots_at_hand:
         solver = (
-            pool.own_solver(matrix, [choices.jacobi(matrix)])
-            if is_mass
-            else pool.proving_solver(matrix)
+            pool.own_solver(matrix, [choices.jacobi()]) if is_mass else pool.proving_solver(matrix)
         )
         with closing(solver):
             floor = spectral_floor(solver)
@@ -55,36 +60,39 @@ def is_positive_definite(pool: SolverPool, matrix: SparseMatrix, *, is_mass: boo
     return _has_positive_pivots(pool, matrix)
 
 
-def spectral_floor(solver: CheckedSolver) -> float | None:
+def spectral_floor(solver: CheckedSolver, matrix: SparseMatrix | None = None) -> float | None:
     """A lower bound on the eigenvalues of the preconditioned matrix, from CG on a random load.
 
     CG's residual is `p(matrix)` times the load, where `p(0) = 1` and the roots of `p` are the Ritz
     values. Below the floor `p` exceeds 0.1, so an eigenvector there would have stayed in the
     residual, unless the load had almost none of it: a chance of about one in a million.
 
+    Args:
+        solver: Has the preconditioner.
+        matrix: A matrix to take in place of the solver's own, which it must not exceed.
+
     Returns:
         The floor; 0 if the matrix is indefinite; None if no CG solver of the chain converges.
     """
-    matrix = solver.matrix
-    load = matrix.layout.random(1)[0] * np.sqrt(np.abs(matrix.diagonal))
-    while True:  # Until the chain is exhausted.
-        try:
-            current = solver.current
-        except ExhaustedError:
-            return None
+    load = solver.matrix.layout.random(1)[0] * np.sqrt(np.abs(solver.matrix.diagonal))
+
+    def values(current: LinearSolver) -> Array | None:
         if current.is_direct:
             return None
-        try:
-            ritz = current.ritz_values(load, _PROBE_RESIDUAL)
-        except SolveError as error:
-            if error.indefinite:
-                return 0.0
-            solver.give_up(error)
-            continue
-        floor = ritz[0] / 2
-        while floor > 0 and np.prod(1 - floor / ritz) < _LEAST_FACTOR:
-            floor /= 2
-        return max(float(floor), 0.0)
+        return ritz_values(matrix or solver.matrix, current, load, _PROBE_RESIDUAL)
+
+    try:
+        ritz = solver.probe(values)
+    except SolveError:
+        return 0.0
+    except ExhaustedError:
+        return None
+    if ritz is None:
+        return None
+    floor = ritz[0] / 2
+    while floor > 0 and np.prod(1 - floor / ritz) < _LEAST_FACTOR:
+        floor /= 2
+    return max(float(floor), 0.0)
 
 
 def _has_positive_pivots(pool: SolverPool, matrix: SparseMatrix) -> bool:

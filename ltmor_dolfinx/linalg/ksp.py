@@ -22,11 +22,12 @@ from .petsc import (
     to_rows,
 )
 from .ranks import Layout, on_first_rank
-from .solver import Method, SolveError, require_positive_diagonal
+from .solver import Method, SolveError
 from .sparse import SparseMatrix
 
 FACTORISATIONS = ("cholesky", "lu")
 
+_CYCLES = ("mg", "python")
 _ALGEBRAIC_MULTIGRID = ("gamg", "hypre")
 _MAX_COARSEST = 5000  # Unknowns of a coarsest level that can still be checked as a dense matrix.
 _DEPENDENT = 1e-10  # A rotation this near to the other modes, as about a thin rod, adds nothing.
@@ -120,13 +121,12 @@ class Ksp:
                 ksp.setFromOptions()
             factorises = pc.getType() in (*FACTORISATIONS, "redundant")
             self.is_direct = ksp.getType() == "preonly" and factorises
-            ksp.setComputeEigenvalues(ksp.getType() == "cg")
-            self._rtol = ksp.rtol
+            self._rtol, self._most_iterations = ksp.rtol, ksp.max_it
             with self._naming_mumps_errors(), _failures():
                 ksp.setUp()
                 pc.setUpOnBlocks()
         self._package = pc.getFactorSolverType() if self.is_direct else None
-        kind = "multigrid" if pc.getType() == "mg" else pc.getType()
+        kind = "multigrid" if self._method.options.get("pc_type") in _CYCLES else pc.getType()
         self.name = "+".join(filter(None, [ksp.getType(), kind, self._package]))
         if self._layout.any(np.array(pc.getFailedReason() != 0)):
             with self._naming_mumps_errors():
@@ -150,9 +150,16 @@ class Ksp:
         """Free the PETSc objects."""
         self._objects.close()
 
+    def patience(self, rtol: float) -> int:
+        """Return the most iterations that may go into shrinking a residual by `rtol`."""
+        if self._method.pace is None:
+            return int(self._most_iterations)
+        return min(int(self._most_iterations), self._method.pace.iterations(rtol))
+
     def solve(self, rows: Array, rtol: float) -> Array:
         """The solution for each row of a block."""
-        self._ksp.setTolerances(rtol=min(rtol, self._rtol), atol=0.0)
+        rtol = min(rtol, self._rtol)
+        self._ksp.setTolerances(rtol=rtol, atol=0.0, max_it=self.patience(rtol))
         late_options = {} if self.is_direct else self._method.options  # Blocks read theirs late.
         with (
             temporary_options(self._method.prefix, late_options, self._method.used),
@@ -165,19 +172,13 @@ class Ksp:
         """The preconditioner applied to each row."""
         return self._through(row_by_row(self._pc.apply, *self._vectors), rows)
 
-    def ritz_values(self, load: Array, residual_norm: float) -> Array:
-        """Return the preconditioned Ritz values, once CG's residual of `load` is that small."""
+    def require_definite_preconditioner(self) -> None:
+        """Refuse a cycle that is indefinite because the matrix is."""
         if self._pc.getType() in ("mg", "gamg"):
             with _failures():
                 self._check_levels()
-        size = float(self._layout.sum(load @ self.precondition(load[None])[0]))
-        if not size > 0:
-            raise SolveError("the preconditioner is indefinite")
-        self.solve(load[None], float(residual_norm / np.sqrt(max(size, 1))))
-        return np.sort(self._ksp.computeEigenvalues().real)
 
     def _check_levels(self) -> None:
-        """Refuse a cycle that is indefinite because the matrix is."""
         comm, levels = self._layout.comm, range(self._pc.getMGLevels())
         smoothers = [self._own(self._pc.getMGSmoother(level)) for level in levels]
         coarsest, *finer = (self._own(smoother.getOperators()[0]) for smoother in smoothers)
@@ -243,29 +244,6 @@ class Ksp:
         if reason < 0:
             name = next((k for k, v in vars(reasons).items() if v == reason), reason)
             raise SolveError(f"{self.name} ended with {name}")
-
-
-class JacobiKsp(Ksp):
-    """CG with Jacobi's scaling for a real matrix, of which PETSc then needs no second copy."""
-
-    def _set_operators(self, matrix: SparseMatrix) -> None:
-        require_positive_diagonal(matrix, "CG")
-        self._ksp.setOperators(matrix.mat)
-
-
-class MultigridKsp(Ksp):
-    """`PCMG` on the levels of `multigrid.coarsen`, for a real symmetric matrix."""
-
-    def _set_operators(self, matrix: SparseMatrix) -> None:
-        matrix, pc = matrix.in_doubles(), self._pc
-        levels, coarsest = multigrid.coarsen(matrix)
-        self._ksp.setOperators(matrix.mat)
-        pc.setType("mg")
-        pc.setMGLevels(len(levels) + 1)
-        self._own(pc.getMGCoarseSolve()).setOperators(coarsest.mat)
-        for number, level in enumerate(reversed(levels), 1):
-            pc.setMGInterpolation(number, level.prolongation.mat)
-            self._own(pc.getMGSmoother(number)).setOperators(level.matrix.mat)
 
 
 @contextmanager

@@ -1,4 +1,4 @@
-"""PETSc's matrices: their making, their lifetime, and products in numbers that a build lacks."""
+"""PETSc's matrices: their making, their lifetime, and their action on rows."""
 
 import ctypes
 from collections.abc import Callable, Iterator, Mapping
@@ -19,9 +19,6 @@ COMPLEX_BUILD = bool(np.issubdtype(PETSc.ScalarType, np.complexfloating))
 
 Handle = TypeVar("Handle")
 Product = Callable[[Array], Array]
-
-_DOUBLE_BITS = 53
-_EXACT_SLICES = 2  # Of a vector. Entries down to about 1e-10 of its largest then gain digits.
 
 
 class _Distributed(Protocol):
@@ -154,45 +151,6 @@ def row_by_row(action: Callable[[Any, Any], None], source: Any, target: Any) -> 
         return result
 
     return apply
-
-
-def real_product(mat: PETSc.Mat) -> Product:
-    """The product of a real matrix with each row of a real block."""
-    multiply = row_by_row(mat.mult, *mat.createVecs())
-    return lambda block: in_pairs(multiply, block)
-
-
-def extended_product(rows: Any, layout: Layout, columns: Layout) -> Product:
-    """Return the product with CSR rows in extended precision, which a usual PETSc build lacks.
-
-    This is the error-free splitting of Ozaki and others. The leading bits of each row and of each
-    vector are so few that their product is exact in doubles. Only the small remainders round.
-    """
-    lengths = np.diff(rows.indptr)
-    bits = (_DOUBLE_BITS - int(layout.max(lengths.max(initial=0))).bit_length()) // 2
-    peaks = np.zeros(len(lengths), rows.dtype)
-    np.maximum.at(peaks, np.repeat(np.arange(len(lengths)), lengths), np.abs(rows.data))
-    leading = _leading_bits(rows.data, np.repeat(peaks, lengths), bits)
-    exact, small = (
-        real_product(to_mat(with_data(rows, data), layout, columns))
-        for data in (leading, rows.data - leading)
-    )
-
-    def product(block: Array) -> Array:
-        total, remainder = np.zeros((len(block), len(lengths))), block
-        for _ in range(_EXACT_SLICES):
-            largest = layout.max(np.abs(remainder).max(axis=1, initial=0))
-            part = _leading_bits(remainder, largest[:, None], bits)
-            total, remainder = total + exact(part), remainder - part
-        return total + (exact(remainder) + small(block))
-
-    return product
-
-
-def _leading_bits(values: Array, peaks: Array, bits: int) -> Array:
-    """`values` rounded to whole multiples of one power of two, at most `2^bits` times it."""
-    exponents = np.frexp(peaks)[1] - bits
-    return np.ldexp(np.rint(np.ldexp(values, -exponents)), exponents)
 
 
 def with_data(rows: Any, data: Array) -> Any:

@@ -2,9 +2,9 @@
 
 import logging
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, TypeVar
 
 from mpi4py import MPI
 
@@ -18,6 +18,8 @@ from .solver import PRIVATE_PREFIX, LinearSolver, Method, SolveError
 from .sparse import SparseMatrix
 
 logger = logging.getLogger("ltmor_dolfinx")
+
+Result = TypeVar("Result")
 
 BEST_RTOL = 1e-15
 """No Krylov method gets further."""
@@ -51,6 +53,7 @@ class SolverPool:
         in_blocks: Whether most solves will have many right-hand sides.
         one_by_one: Whether they will be many, and have one each. MUMPS is slow at those.
         used: The names of the options that PETSc has read. The pools of groups share it.
+        fell_behind: The methods that were tried to spare multigrid, and proved too slow.
     """
 
     direct: bool
@@ -61,6 +64,7 @@ class SolverPool:
     in_blocks: bool = False
     one_by_one: bool = False
     used: set[str] = field(default_factory=lambda: {"mat_type"})  # That one is applied here.
+    fell_behind: list[Method] = field(default_factory=list)
     factorisations: int = field(default=0, init=False)
     solves: int = field(default=0, init=False)
     open: list["CheckedSolver"] = field(default_factory=list, init=False)
@@ -111,6 +115,7 @@ class SolverPool:
                 mass_dominates=mass_dominates,
                 is_vector=self.nodes is not None,
                 for_proof=for_proof,
+                needs_multigrid=bool(self.fell_behind),
             )
         if self.options:
             default = next(method for method in chain if method.takes_options)
@@ -129,7 +134,7 @@ class SolverPool:
 
     def mass_solver(self, matrix: SparseMatrix, symmetric: bool = True) -> "CheckedSolver":
         """A solver for a mass matrix."""
-        first = choices.jacobi(matrix) if symmetric else choices.iterative(matrix, False)[0]
+        first = choices.jacobi() if symmetric else choices.iterative(matrix, False)[0]
         chain = [first, *choices.direct(matrix, symmetric, self.dimension)]
         return self.own_solver(matrix, [replace(method, symmetric=symmetric) for method in chain])
 
@@ -170,6 +175,8 @@ class CheckedSolver:
             level = logging.INFO if method.prefix == PRIVATE_PREFIX else logging.WARNING
             logger.log(level, "A linear solver failed (%s); trying another.", error)
         self._close_current()
+        if method.pace == choices.BEATS_MULTIGRID:
+            self._pool.fell_behind.append(method)
         if roomier := choices.with_more_workspace(method, error.mumps_code):
             self._chain.insert(0, roomier)
         elif self._chain and self._chain[0].options["pc_type"] == "redundant":
@@ -177,6 +184,21 @@ class CheckedSolver:
             # A small singular matrix is only being probed, and is refused soon after.
             if size > choices.CHEAP_3D or error.mumps_code not in (0, *_SINGULAR):
                 warnings.warn(_REDUNDANT.format(error, size), stacklevel=1)
+
+    def probe(self, action: Callable[[LinearSolver], Result]) -> Result:
+        """Return `action` of the first solver on which it works, for a matrix of unknown sign.
+
+        Raises:
+            SolveError: If one of them shows the matrix to be indefinite.
+            ExhaustedError: If none works.
+        """
+        while True:
+            try:
+                return action(self.current)
+            except SolveError as error:
+                if error.indefinite:
+                    raise
+                self.give_up(error)
 
     def solve(self, rows: Array, rtol: float) -> Array:
         """The solution for each row: to rounding by a factorisation, or else to about `rtol`."""

@@ -1,10 +1,11 @@
 """What every linear solver offers, and the description from which one is made."""
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, Protocol
 
-from ..common.checks import Array
+from ..common.checks import TINY, Array
 from .nodes import Nodes
 from .sparse import SparseMatrix
 
@@ -48,14 +49,29 @@ class LinearSolver(Protocol):
     def precondition(self, rows: Array) -> Array:
         """The preconditioner applied to each row."""
 
-    def ritz_values(self, load: Array, residual_norm: float) -> Array:
-        """Return the preconditioned Ritz values, once CG's residual of `load` is that small."""
+    def patience(self, rtol: float) -> int:
+        """Return the most iterations that may go into shrinking a residual by `rtol`."""
+
+    def require_definite_preconditioner(self) -> None:
+        """Refuse a preconditioner that is indefinite in a way that CG would not notice."""
 
     def negative_pivots(self) -> int | None:
         """The number of eigenvalues that are not positive, where a factorisation tells it."""
 
     def close(self) -> None:
         """Free the memory of the solver."""
+
+
+@dataclass(frozen=True)
+class Pace:
+    """The iterations beyond which the next solver of a chain is likely to be done sooner."""
+
+    to_start: int
+    per_digit: float
+
+    def iterations(self, rtol: float) -> int:
+        """Return how many may go into shrinking a residual by `rtol`."""
+        return self.to_start + int(-self.per_digit * math.log10(min(max(rtol, TINY), 1)))
 
 
 @dataclass(frozen=True)
@@ -70,6 +86,7 @@ class Method:
         symmetric: Whether the matrix is.
         nodes: The nodes of the unknowns, if they are a vector field.
         used: Gathers the names of the options that PETSc has read.
+        pace: A limit on the iterations of each solve, beside that in `options`.
     """
 
     make: Callable[[SparseMatrix, "Method"], LinearSolver]
@@ -79,3 +96,4 @@ class Method:
     symmetric: bool = True
     nodes: Nodes | None = None
     used: set[str] | None = None
+    pace: Pace | None = None

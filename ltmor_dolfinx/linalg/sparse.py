@@ -1,7 +1,8 @@
 """Sparse matrices spread by rows. All that crosses ranks is done by PETSc.
 
 The entries stay in SciPy's arrays, since a build of PETSc has one kind of number and the method
-needs three: real, complex and extended. On one rank SciPy multiplies them too.
+needs three: real, complex and extended. So SciPy multiplies them with vectors too, once PETSc has
+fetched the entries of other ranks.
 """
 
 from collections.abc import Callable, Iterator, Mapping
@@ -14,7 +15,7 @@ from petsc4py import PETSc
 
 from ..common.checks import ASSEMBLY_ROUNDING, EPS, Array
 from .exchange import Exchange
-from .petsc import Product, extended_product, held, real_product, to_mat, to_rows, with_data
+from .petsc import held, to_mat, to_rows, with_data
 from .ranks import Layout
 
 _SMALL = 3e-3  # Beside the diagonal: an entry that a preconditioner does not miss.
@@ -33,46 +34,26 @@ class SparseMatrix:
         self.layout, self.columns = layout, columns or layout
         self.rows = scipy.sparse.csr_array(rows)
         self.rows.sum_duplicates()  # Sorts now: a later sort in place would upset shared patterns.
-        self._is_serial, self._has_multiplied = layout.comm.size == 1, False
+        self._is_serial = layout.comm.size == 1
 
     def __call__(self, vectors: Array) -> Array:
         """The product with one vector, or with each row of a block."""
+        rows = self.rows
         if not self._is_serial:
-            block = self._distributed_product(np.atleast_2d(vectors))
-            return block if vectors.ndim == 2 else block[0]
+            exchange, rows = self._with_ghosts
+            vectors = np.concatenate([vectors, exchange.fetch(vectors)], axis=-1)
         if vectors.ndim == 1 or len(vectors) < 2 or vectors.flags.f_contiguous:
-            return _double((self.rows @ vectors.T).T)
+            return _double((rows @ vectors.T).T)
         kind = complex if self.is_complex or np.iscomplexobj(vectors) else float
         result = np.empty((len(vectors), self.layout.local_size), kind)
         for first in range(0, len(vectors), _CACHED):
             block, images = vectors[first : first + _CACHED], result[first : first + _CACHED]
             if len(block) < _WIDE:
                 for vector, image in zip(block, images, strict=True):
-                    image[:] = self.rows @ vector
+                    image[:] = rows @ vector
             else:
-                images[:] = (self.rows @ block.T).T
+                images[:] = (rows @ block.T).T
         return result
-
-    def _distributed_product(self, block: Array) -> Array:
-        if np.iscomplexobj(block):
-            real, imaginary = np.split(self(np.vstack([block.real, block.imag])), 2)
-            return real + 1j * imaginary
-        if self.is_complex:
-            real_part, imaginary_part = self._complex_parts
-            return real_part(block) + 1j * imaginary_part(block)
-        self._has_multiplied = self._has_multiplied or self.layout.any(block)
-        if not self._has_multiplied:  # As for u0 = 0, which needs no PETSc matrix.
-            return np.zeros((len(block), self.layout.local_size))
-        return held(self, "product", self._make_product)(block)
-
-    def _make_product(self) -> Product:
-        if self.is_extended:
-            return extended_product(self.rows, self.layout, self.columns)
-        return real_product(self.mat)
-
-    @cached_property
-    def _complex_parts(self) -> tuple["SparseMatrix", "SparseMatrix"]:
-        return self._like(self.rows.data.real.copy()), self._like(self.rows.data.imag.copy())
 
     @property
     def mat(self) -> PETSc.Mat:
@@ -80,10 +61,15 @@ class SparseMatrix:
         return held(self, "mat", lambda: to_mat(self.rows, self.layout, self.columns))
 
     def __add__(self, other: "SparseMatrix") -> "SparseMatrix":
-        return SparseMatrix(self.layout, self.rows + other.rows)
+        own, theirs = self.rows, other.rows
+        if np.array_equal(own.indptr, theirs.indptr) and np.array_equal(
+            own.indices, theirs.indices
+        ):
+            return self._like(own.data + theirs.data)
+        return SparseMatrix(self.layout, own + theirs)
 
     def __rmul__(self, factor: complex) -> "SparseMatrix":
-        return self if factor == 1 else SparseMatrix(self.layout, factor * self.rows)
+        return self if factor == 1 else self._like(factor * self.rows.data)
 
     __array_ufunc__ = None  # NumPy scalars defer to `__rmul__`.
 
@@ -112,16 +98,22 @@ class SparseMatrix:
 
     def magnitude(self, vectors: Array) -> Array:
         """The product of the absolute values: the scale of the rounding in the product."""
+        if not self.layout.any(vectors):  # As for u0 = 0.
+            return np.zeros((*vectors.shape[:-1], self.layout.local_size))
         return self._like(_double(np.abs(self.rows.data)))(np.abs(vectors))
 
     def row_magnitudes(self) -> Array:
         """The sum of the absolute values in each row."""
+        return self._row_magnitudes.copy()
+
+    @cached_property
+    def _row_magnitudes(self) -> Array:
         return self._row_sums(np.abs(self.rows.data))
 
     def _row_sums(self, data: Array) -> Array:
-        # All in one column, since a vector as long as the whole row would not scale.
-        parts = data, np.zeros(len(data), self.rows.indices.dtype), self.rows.indptr
-        return _double(scipy.sparse.csr_array(parts, (self.layout.local_size, 1)) @ np.ones(1))
+        sums, used = np.zeros(self.layout.local_size), np.diff(self.rows.indptr) > 0
+        sums[used] = np.add.reduceat(data, self.rows.indptr[:-1][used])
+        return sums
 
     def at_rows(self, values: Array) -> Array:
         """Return for each stored entry the value that a distributed vector has in its row."""
@@ -131,17 +123,34 @@ class SparseMatrix:
         """Return for each stored entry the value that a distributed vector has in its column."""
         if self._is_serial:
             return values.take(self.rows.indices)
-        exchange, places = held(self, "ghosts", self._find_ghosts)
-        return np.concatenate([values, exchange.fetch(values)]).take(places)
+        exchange, rows = self._with_ghosts
+        return np.concatenate([values, exchange.fetch(values)]).take(rows.indices)
 
-    def _find_ghosts(self) -> tuple[Exchange, Array]:
-        """The exchange for other ranks' columns, and each entry's place when those come last."""
+    @property
+    def _with_ghosts(self) -> tuple[Exchange, Any]:
+        """The exchange for other ranks' columns, and the rows with those columns numbered last."""
+        return held(self, "ghosts", self._find_ghosts)
+
+    def _find_ghosts(self) -> tuple[Exchange, Any]:
+        rows, size = self.rows, self.columns.local_size
+        remote = np.flatnonzero(self._is_remote())
+        ghosts, positions = np.unique(rows.indices[remote], return_inverse=True)
+        places = rows.indices - self.columns.owned.start
+        places[remote] = size + positions
+        shape = self.layout.local_size, size + len(ghosts)
+        local = scipy.sparse.csr_array((rows.data, places, rows.indptr), shape)
+        return Exchange(self.columns, ghosts), local
+
+    def _is_remote(self) -> Array:
         columns, owned = self.rows.indices, self.columns.owned
-        remote = np.flatnonzero((columns < owned.start) | (columns >= owned.stop))
-        ghosts, positions = np.unique(columns[remote], return_inverse=True)
-        places = columns - owned.start
-        places[remote] = self.columns.local_size + positions
-        return Exchange(self.columns, ghosts), places
+        return (columns < owned.start) | (columns >= owned.stop)
+
+    def across_ranks(self) -> "SparseMatrix":
+        """The entries in the columns of other ranks."""
+        rows, remote = self.rows, np.flatnonzero(self._is_remote())
+        starts = np.searchsorted(remote, rows.indptr).astype(rows.indptr.dtype)
+        parts = rows.data[remote], rows.indices[remote], starts
+        return SparseMatrix(self.layout, scipy.sparse.csr_array(parts, rows.shape), self.columns)
 
     def scaled(self, scale: Array) -> "SparseMatrix":
         """Return `diag(scale) @ self @ diag(scale)`, in doubles."""

@@ -1,10 +1,11 @@
-"""A lower bound on `a` as a multiple of `m`, by which the bounds hold long after `t_end`.
+"""A lower bound on `a` as a multiple of `m`. It sharpens the bounds, and extends them past `t_end`.
 
-The manual's page of proofs for heat derives it, under "Other end times".
+The manual's page of proofs for heat derives both, under "Decay".
 """
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 import scipy.linalg
@@ -13,7 +14,9 @@ from ..common.checks import Array
 from ..common.dense import combine, ratios
 from ..full.system.energy import energy_terms
 from ..linalg.definiteness import is_dominant
+from ..linalg.lanczos import cg_steps
 from ..linalg.ranks import on_first_rank
+from ..linalg.solver import SolveError
 from ..linalg.sparse import SparseMatrix, weighted_sum
 from ..rom.stability import Growth, coercivity_at
 from ..rom.system import ReducedSystem
@@ -21,7 +24,9 @@ from .space.reductor import Reductor
 from .tactics import tactics_for
 
 # Rates, as multiples of `1 / T`.
-_ENOUGH = 1.0  # A higher one would sharpen a bound by under a third, and cost more solves.
+_FAST = 1.5, 8.0  # Below, a rate hardly sharpens a bound up to `T`; above, hardly more.
+_FAST_FRACTION = 0.25  # Of a guess at the slowest rate. With more, CG takes long to show it.
+_ENOUGH = 1.0  # For the runs beyond `T`. A higher one would sharpen their bound by under a third.
 _FRACTIONS = (0.7, 0.1)  # Of the slowest rate in `W`, which may lack the slowest mode.
 _NEGATIVE = (-1e-5, -0.03, -0.3)  # For an insulated body, which is not definite at 0; for growth.
 
@@ -30,7 +35,51 @@ _LEAST_BUDGET = {True: 16, False: 40}  # With a factorisation, and with multigri
 _BUDGET_SHARE = 0.25  # Of the solves so far, if that is more.
 _CHEAP_WORK, _CHEAP_BUDGET = 5e5, 150  # Iterations times unknowns take about 0.05 s up to this.
 
+_POWER_STEPS = 3  # After these, the slowest rate is known to a factor of about 2.5.
+_GUESS_RTOL = 0.1
 _LEAST_PART = 1e-6  # A random vector has less of a given direction once in a million.
+
+
+def find_fast_decay(reductor: Reductor) -> None:
+    """Before the space grows, see whether all modes die well within the run. Collective.
+
+    With an iterative solver, the same run of CG gives the constant that dual norms need anyway.
+    """
+    system, basis, own = reductor.system, reductor.space.basis, 1 / reductor.t_end
+    if not _may_decay(reductor) or system.parameters.names or np.isfinite(reductor.decay_rate):
+        return
+    search = _by_power_steps if basis.is_direct else _by_cg
+    if (rate := search(reductor, system.free.mass[0])) >= _FAST[0]:
+        reductor.use_decay_rate(rate * own)
+
+
+def _by_power_steps(reductor: Reductor, mass: SparseMatrix) -> float:
+    """A lower bound on the slowest rate times `T`, from a few solves with a factorisation."""
+    rate, brackets = 0.0, reductor.space.basis.lowest_eigenvalues(mass.row_magnitudes())
+    for below, above in islice(brackets, _POWER_STEPS):
+        rate, most = below * reductor.t_end - 1, above * reductor.t_end - 1
+        if rate > _FAST[1] / 2 or _FAST_FRACTION * most < _FAST[0]:
+            break
+    return rate
+
+
+def _by_cg(reductor: Reductor, mass: SparseMatrix) -> float:
+    """The same from CG on `E` less a multiple of the mass, which one loose solve suggests."""
+    basis, load = reductor.space.basis, mass(np.ones(mass.layout.local_size))
+    reductor.pool.solves += 1
+    try:
+        (field,) = basis.solver.probe(lambda solver: solver.solve(load[None], _GUESS_RTOL))
+    except SolveError:
+        return 0.0
+    energy, size = mass.layout.sum(np.array([field @ load, field @ mass(field)]))
+    guess = float(energy / size) * reductor.t_end - 1 if size > 0 else 0.0
+    if not (rate := min(_FAST_FRACTION * guess, _FAST[1])) >= _FAST[0]:
+        return 0.0
+    return rate * basis.shows_definite(basis.energy + -(rate + 1) / reductor.t_end * mass)
+
+
+def _may_decay(reductor: Reductor) -> bool:
+    return tactics_for(reductor.system).may_shift and reductor.system.growth == Growth()
 
 
 def with_decay_rate(system: ReducedSystem, reductor: Reductor) -> ReducedSystem:
@@ -44,8 +93,8 @@ def _decay_rate(reductor: Reductor) -> float:
     It is negative for an insulated body, and minus infinity if none is shown.
     """
     system, own = reductor.system, 1 / reductor.t_end
-    if not tactics_for(system).may_shift or system.growth != Growth():
-        return -np.inf
+    if not _may_decay(reductor) or np.isfinite(reductor.decay_rate):
+        return reductor.decay_rate
     reductor.reduced  # noqa: B018  (on all ranks)
     slowest = on_first_rank(system.layout.comm, lambda: _slowest_rate(reductor)) / own
     rates = [
@@ -123,21 +172,15 @@ def _is_definite(
     """
     (solver, floor), layout = reductor.space.basis.preconditioner(), energy.layout
     masses = mass.row_magnitudes()
-    residual = layout.random(1)[0] * np.sqrt(masses)
-    direction, last = 0 * residual, np.inf
-    for iteration in budget:
+    load = layout.random(1)[0] * np.sqrt(masses)
+    steps = cg_steps(layout, lambda field: energy(field) - mass(field), solver, load)
+    for iteration, step in zip(budget, steps, strict=False):
         reductor.pool.solves += solver.is_direct or not iteration
-        smoothed = solver.precondition(residual[None])[0]
-        square = float(layout.sum(residual @ smoothed))
-        if square <= least * floor * _LEAST_PART**2:
+        if step.square <= least * floor * _LEAST_PART**2:
             return True
-        direction, last = smoothed + square / last * direction, square
-        image = energy(direction) - mass(direction)
-        curvature = float(layout.sum(direction @ image))
-        if not curvature > 0:
+        if not step.curvature > 0:
             break
-        residual = residual - square / curvature * image
         # This test needs no solve, and after a factorisation it is mostly met first.
-        if layout.sum(np.sum(ratios(residual**2, masses))) <= _LEAST_PART**2:
+        if layout.sum(np.sum(ratios(step.residual**2, masses))) <= _LEAST_PART**2:
             return True
     return False

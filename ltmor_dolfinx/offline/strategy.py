@@ -6,11 +6,13 @@ from typing import Protocol
 from ..common.progress import Progress
 from ..common.work import TooCostlyError, spending
 from .compress.compression import ReducedBasis
+from .decay import find_fast_decay
 from .enrich.effort import GIVEN_UP, OutOfReachError, may_fit, proof_budget, rings_in_all_modes
 from .enrich.enrichments import solve_accuracy
 from .enrich.mobius import RuleSampling
 from .enrich.shifted_solves import ShiftedSolves
 from .greedy import Greedy
+from .nested.admission import require_stable
 from .nested.growth import NestedGrowth
 from .settings import SPACE_SHARE, Settings
 from .space.reductor import Reductor
@@ -50,6 +52,8 @@ class Strategy:
         """Return the basis with bounds if they are wanted and pay, and else with estimates."""
         reason = self.reductor.system.growth.why_estimated
         if reason or not self.settings.certify:
+            with self.progress.stage("bound"):
+                require_stable(self.reductor)
             if self.settings.rule is not None:
                 RuleSampling(*self._parts).start_space()
             return self._estimated(reason or _NOT_ASKED)
@@ -79,6 +83,8 @@ class Strategy:
     def _start_proof(self) -> None:
         target = SPACE_SHARE * self.settings.tol * self.training.least_share
         with self.progress.stage("bound"):
+            find_fast_decay(self.reductor)
+            self.reductor.space.basis.require_definite()
             self.reductor.start_proof(solve_accuracy(target, 1))
 
     def _proved(self, is_first_try: bool) -> ReducedBasis:

@@ -176,6 +176,7 @@ def test_the_choice_follows_dimension_and_size():
 def test_a_factorisation_takes_over_where_multigrid_is_slow(monkeypatch):
     for module in (choices, solvers):
         monkeypatch.setattr(module, "CHEAP_3D", 0)
+    monkeypatch.setattr(choices, "_WORTH_A_TRY", 0)
     monkeypatch.setattr(multigrid, "COARSEST", 8)
     V = cases.space(8, 3, cell=mesh.CellType.hexahedron)
     V.mesh.geometry.x[:, 2] *= 0.01

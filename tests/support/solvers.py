@@ -12,4 +12,5 @@ def iterative(request, monkeypatch):
     for limit in ("CHEAP_3D", "AFFORDABLE_3D"):
         monkeypatch.setattr(choices, limit, 10**9 if request.param == "incomplete" else 0)
     monkeypatch.setattr(choices, "_FEW_RANKS", 0 if request.param == "gamg" else 32)
+    monkeypatch.setattr(choices, "_WORTH_A_TRY", 0)
     monkeypatch.setattr(multigrid, "COARSEST", 8)

@@ -33,7 +33,9 @@ class FieldBounder:
         dual, system, end = self._residual, self._system, excitation.end
         constants = dual.constants
         shift, abscissa = max(system.first_point, 1 / end), max(constants.abscissa, 1 / end)
-        growth = system.stability.growth.gain * gronwall(excitation, abscissa)
+        if not constants.abscissa:  # `a_sym` is definite, and pays for the mass in the norm.
+            abscissa = 0.0
+        growth = system.stability.growth.gain * gronwall(excitation, abscissa) * constants.norm_gain
         if constants.coercivity == 0 or not np.isfinite(growth):
             return Certificate.unknown()
         gain, room = growth / float(np.sqrt(constants.coercivity)), step_room(excitation, abscissa)

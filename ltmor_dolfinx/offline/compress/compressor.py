@@ -10,7 +10,7 @@ import numpy as np
 
 from ...common.checks import Array
 from ...common.dense import compress, ratios
-from ...estimate.choice import theorem_for
+from ...estimate.choice import training_theorem
 from ...estimate.theorem import Theorem
 from ...integrate.small_model import SmallModel
 from ...linalg.ranks import on_first_rank, parallel_map
@@ -180,7 +180,7 @@ class Compressor:
                 if model.space is not theorem.residual.states:
                     own = [
                         self._bounds(run)
-                        for run in training.runs(theorem_for(model.space, theorem.tol))
+                        for run in training.runs(training_theorem(model.space, theorem.tol))
                     ]
             else:
                 solved = solve_all(training.inputs, theorem, model.own, is_rough)

@@ -8,7 +8,7 @@ from ..advice.advice import Advice
 from ..advice.convergence import Convergence, vectors_to_go
 from ..settings import Settings
 from ..space.reductor import Reductor
-from .shifted_solves import LaplacePoint, ShiftedSolves
+from .shifted_solves import MASS_DOMINATES, LaplacePoint, ShiftedSolves
 
 # Ratios of frequencies.
 _REAL_REACH = 4.0  # How far a real point serves to either side.
@@ -21,6 +21,8 @@ _TINY = 1_500  # Unknowns. Below, it costs less than one.
 _MULTIGRID_COST = 2
 _FACTORISATION_COST = 14
 _UNKNOWNS_PER_VECTOR = 1_500  # In 3D a factorisation grows faster than its solves.
+
+_JACOBI = 1 / MASS_DOMINATES  # Of the fastest rate.
 
 _POINT_PER_STEP = 2.0  # Over T. With `s T` below the depth of Krylov, its steps reach beyond T.
 
@@ -46,6 +48,11 @@ class PointChooser:
         self._set_up_cost = _set_up_cost(system, reductor.space.basis.is_direct)
         if settings.output_tolerances.wanted.any():
             self._set_up_cost /= 2  # They ask for digits that the first estimates do not foresee.
+        is_iterative = not reductor.space.basis.is_direct and system.operators.symmetric
+        # Above this, a point needs no set-up, and its solves are cheaper than the first one's.
+        self._free_from = (
+            _JACOBI * system.fastest_rate if is_iterative and not system.is_wave else np.inf
+        )
         self._has_own_damping = reductor.has_own_damping
         if reductor.rayleigh and not reductor.rayleigh[1]:
             self._set_up_cost = np.inf  # Lanczos finds its modes in order, as fast from any point.
@@ -90,6 +97,7 @@ class PointChooser:
             pays = self._pays(convergence) or (
                 is_adjoint and min(gaps, default=0) > np.log(_DISTANT)
             )
+            pays |= abs(shift) > self._free_from
             if gaps and (min(gaps) < np.log(self._reach) or not pays):
                 point = held[int(np.argmin(gaps))]
             else:

@@ -17,7 +17,9 @@ from ...linalg.sparse import weighted_sum
 from ..settings import Settings
 from ..space.reductor import Reductor
 
-_MASS_DOMINATES = 300  # Up to this ratio of the diagonals, CG needs no more than Jacobi.
+MASS_DOMINATES = 300
+"""Up to this ratio of the diagonals of a pencil and of its mass, CG needs no more than Jacobi."""
+
 _FEW_STIFF_ROWS = 0.1  # The share of the rows that may exceed that ratio.
 _GROUP_UNKNOWNS = {True: 500_000, False: 1_000_000}  # What a rank has memory for, direct or not.
 _PARAMETER_GROUPS = 4  # More values at a time would add vectors that one of them makes needless.
@@ -176,7 +178,7 @@ class ShiftedSolves:
             matrix = matrix.transposed if point.transposed else matrix
             mass = weighted_sum({q: m.diagonal for q, m in pencil.mass.items()}, weights)
             inertia = abs(point.shift) ** pencil.equation.order * mass
-            stiff = np.abs(matrix.diagonal) > _MASS_DOMINATES * inertia
+            stiff = np.abs(matrix.diagonal) > MASS_DOMINATES * inertia
             few_are_stiff = pencil.layout.sum(stiff.sum()) < _FEW_STIFF_ROWS * pencil.layout.size
             self._solvers[point] = self._pool.solver(
                 matrix, self._symmetric, mass_dominates=bool(few_are_stiff)

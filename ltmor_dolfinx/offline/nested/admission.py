@@ -4,12 +4,29 @@ import numpy as np
 
 from ...common.dense import combine
 from ...estimate.waves.field import DAMPING_SHIFT
+from ...linalg.definiteness import is_weakly_dominant
 from ...linalg.ranks import on_first_rank
 from ...rom.parameters.ranges import corners
 from ...rom.system import ReducedSystem
 from ..space.reductor import Reductor
 
 _NEGATIVE = 1e-10  # Of the largest eigenvalue of a small matrix: a lower one is not rounding.
+
+
+def require_stable(reductor: Reductor) -> None:
+    """Show that the energy is positive, with no solve where the diagonal of `A` shows it.
+
+    Raises:
+        IndefiniteError: If it is not.
+    """
+    system, operators = reductor.system, reductor.system.operators
+    is_plain = operators.symmetric and operators.has_one_term and not operators.has_singular_mass
+    if (
+        not is_plain
+        or reductor.space.basis.is_direct
+        or not is_weakly_dominant(system.free.stiffness[0])
+    ):
+        reductor.space.basis.require_definite()
 
 
 def admit(reductor: Reductor) -> None:

@@ -5,7 +5,6 @@ from contextlib import closing
 import numpy as np
 
 from ...common.checks import Array
-from ...full.system.energy import energy_terms
 from ...full.system.full_system import FullSystem
 from ...full.system.mass import norm_terms
 from ...linalg.definiteness import SINGULAR_MASS, is_positive_definite, spectral_floor
@@ -18,7 +17,7 @@ _FLOORS = (1e-4, 1e-7, 1e-10)  # Each trial costs a factorisation.
 
 
 def mass_norms(
-    system: FullSystem, pool: SolverPool, rows: Array, t_end: float
+    system: FullSystem, pool: SolverPool, rows: Array, energy: SparseMatrix
 ) -> tuple[Array, float]:
     """Return upper bounds on the norms of `rows` in the inverse mass, and on `E` over the mass."""
     if not rows.shape[1]:
@@ -36,7 +35,6 @@ def mass_norms(
     norms = np.zeros(used.shape)
     norms[used] = np.sqrt(layout.sum(terms.sum(axis=1)))
 
-    energy = weighted_sum(energy_terms(system, system.free, t_end), system.reference)
     scale = has_mass / np.sqrt(mass.diagonal)
     gershgorin = layout.max((scale * energy.magnitude(scale)).max(initial=0))
     return norms, float(gershgorin / floor)

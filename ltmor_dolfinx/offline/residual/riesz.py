@@ -1,9 +1,12 @@
 """Dual norms: Riesz representatives in one basis that is orthonormal in the energy."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import count, islice, repeat
 
 import numpy as np
+import scipy.special
 
 from ...common.checks import Array
 from ...linalg import choices
@@ -22,11 +25,9 @@ from ...linalg.sparse import SparseMatrix
 _DIRECT_SHARE = 1e-2  # Of the accuracy: after a direct solve, more of it costs only memory.
 _LEFT_OUT_SHARE = 0.1  # Of the accuracy: what the basis may drop of an iterative solution.
 
-_POWER_STEPS = (
-    2  # After these, the safety factor costs a factor of only about 30 in a solver error.
-)
-_FREQUENCY_STEPS = 4  # After these, the lowest frequency is known to a factor of about five.
-_SAFETY = 1e6  # A random vector has less than its inverse of a given direction once in a million.
+_PROBES = 8  # Random vectors. One step with them shows an eigenvalue to a factor of about ten.
+_FREQUENCY_STEPS = 4  # With one vector. The lowest frequency is then known to a factor of five.
+_CHANCE = 1e-6
 
 
 @dataclass(frozen=True)
@@ -47,29 +48,46 @@ class RieszBasis(OrthonormalBasis):
     """A basis `X` in which functionals are `E X c`, up to a solver error of known dual norm.
 
     Raises:
-        IndefiniteError: If `E` is not positive definite.
+        IndefiniteError: If `E` is not positive definite; at the latest from the first dual norm.
     """
 
     def __init__(self, pool: SolverPool, energy: SparseMatrix) -> None:
         super().__init__(energy.layout, energy.layout.local_size, energy)
-        self._pool, self.energy = pool, energy
+        self._pool, self.energy, self._is_definite = pool, energy, False
         self._equivalence: _NormEquivalence | None = None
         if energy.layout.any(energy.diagonal <= 0):
             raise _unstable()
-        dominant = is_dominant(energy)
-        self.solver = pool.solver(energy, True, for_proof=True, count_pivots=not dominant)
+        self._is_dominant = is_dominant(energy)
+        self.solver = pool.solver(energy, True, for_proof=True, count_pivots=not self._is_dominant)
         try:
             is_direct = self.is_direct
         except ExhaustedError:
             if is_positive_definite(pool, energy):
                 raise
             raise _unstable() from None
-        if not is_direct:
-            self._find_equivalence(pool.proving_solver(energy) if pool.options else self.solver)
-        if self._equivalence is None and not dominant:
+        self._prover = pool.proving_solver(energy) if pool.options else self.solver
+        if is_direct:
+            self.require_definite()
+
+    def require_definite(self) -> None:
+        """Show that `E` is positive definite, if that is still to be done."""
+        if self._is_definite:
+            return
+        if not self.is_direct:
+            self._find_equivalence()
+        if self._equivalence is None and not self._is_dominant:
             negative = self.solver.current.negative_pivots()
-            if negative or (negative is None and not is_positive_definite(pool, energy)):
+            if negative or (negative is None and not is_positive_definite(self._pool, self.energy)):
                 raise _unstable()
+        self._is_definite = True
+
+    def shows_definite(self, lowered: SparseMatrix) -> bool:
+        """Return whether CG shows a matrix below `E` to be definite, which serves for `E` too."""
+        self._pool.solves += 1
+        if floor := spectral_floor(self._prover, lowered):
+            self._equivalence = _NormEquivalence(self._prover, self._prover.current, floor)
+            self._is_definite = True
+        return bool(floor)
 
     def refine_with(self, energy: SparseMatrix) -> None:
         """Give an empty basis `E` in extended precision, and keep its factorisation."""
@@ -80,9 +98,9 @@ class RieszBasis(OrthonormalBasis):
         """Whether `E` is factorised."""
         return self.solver.current.is_direct
 
-    def _find_equivalence(self, solver: CheckedSolver) -> None:
+    def _find_equivalence(self) -> None:
         """Bound `E` from below by the solver's preconditioner, or else solve directly."""
-        pool, floor = self._pool, spectral_floor(solver)
+        pool, solver, floor = self._pool, self._prover, spectral_floor(self._prover)
         pool.solves += 1
         if floor == 0:
             raise _unstable()
@@ -92,6 +110,13 @@ class RieszBasis(OrthonormalBasis):
         if floor is None and not self.is_direct:
             chain = choices.direct(self.energy, True, pool.dimension, count_pivots=True)
             self.solver = pool.own_solver(self.energy, chain)
+
+    def _current_equivalence(self) -> _NormEquivalence | None:
+        """The bound on `E` by the preconditioner in use; None if `E` is factorised."""
+        self.require_definite()
+        if self._equivalence is not None and self._equivalence.is_stale:
+            self._find_equivalence()
+        return self._equivalence
 
     def represent(
         self, functionals: Array, relative: float, likely_known: bool = False, recurrence: int = 0
@@ -105,9 +130,7 @@ class RieszBasis(OrthonormalBasis):
             recurrence: How many of the last basis vectors hold most of them. With those taken out
                 first, one pass over the whole basis is enough.
         """
-        if self._equivalence is not None and self._equivalence.is_stale:
-            self._find_equivalence(self._equivalence.solver)
-        equivalence = self._equivalence
+        equivalence = self._current_equivalence()
         if equivalence is None and not likely_known:
             return self._take(
                 self.solver.solve(functionals, 0), _DIRECT_SHARE * relative, recurrence
@@ -167,35 +190,46 @@ class RieszBasis(OrthonormalBasis):
 
     def dual_norms(self, functionals: Array) -> Array:
         """Upper bounds on the dual norms of rows, which the basis does not take in."""
-        if self._equivalence is None:
+        if (equivalence := self._current_equivalence()) is None:
             return self._norms(functionals, self.solver.solve(functionals, 0))
-        smoothed = self._equivalence.preconditioner.precondition(functionals)
-        return self._norms(functionals, smoothed) / np.sqrt(self._equivalence.floor)
+        smoothed = equivalence.preconditioner.precondition(functionals)
+        return self._norms(functionals, smoothed) / np.sqrt(equivalence.floor)
 
     def preconditioner(self) -> tuple[LinearSolver, float]:
         """Return a solver whose preconditioner `P` has `E >= floor * P`, and that floor."""
-        if self._equivalence is not None and self._equivalence.is_stale:
-            self._find_equivalence(self._equivalence.solver)
-        if self._equivalence is None:
+        if (equivalence := self._current_equivalence()) is None:
             return self.solver.current, 1.0
-        return self._equivalence.preconditioner, self._equivalence.floor
+        return equivalence.preconditioner, equivalence.floor
 
     @cached_property
     def _inverse_norm(self) -> float:
-        """A bound on `|g|_* / |D^-1/2 g|` from power steps on a random vector."""
-        return float(np.sqrt(self._over_energy(self.energy.diagonal, _POWER_STEPS)))
+        """A bound on `|g|_* / |D^-1/2 g|`, for the diagonal `D` of `E`."""
+        return float(next(self.lowest_eigenvalues(self.energy.diagonal))[0] ** -0.5)
 
     def lowest_frequency(self, mass: SparseMatrix) -> float:
         """Return a lower bound on the root of `E` over a mass."""
-        return float(self._over_energy(mass.row_magnitudes(), _FREQUENCY_STEPS) ** -0.5)
+        brackets = self.lowest_eigenvalues(mass.row_magnitudes(), width=1)
+        return float(np.sqrt(next(islice(brackets, _FREQUENCY_STEPS - 1, None))[0]))
 
-    def _over_energy(self, diagonal: Array, steps: int) -> float:
-        roots, probe, bound = np.sqrt(diagonal), self._layout.random(1), _SAFETY ** (1 / steps)
-        for _ in range(steps):
-            probe = roots * self.solver.solve(roots * probe, 0)
-            norm = float(self._layout.norms(probe[0]))
-            probe, bound = probe / norm, bound * norm ** (1 / steps)
-        return float(bound)
+    def lowest_eigenvalues(
+        self, diagonal: Array, width: int = _PROBES
+    ) -> Iterator[tuple[float, float]]:
+        """Yield a lower and an upper bound on `E` over a diagonal, after each power step.
+
+        The steps are on `width` random vectors. A lower bound fails if all of them have almost
+        none of the lowest mode, which has a chance of one in a million.
+        """
+        roots, probes = np.sqrt(diagonal), self._layout.random(width)
+        least_part, growth = np.sqrt(2 * scipy.special.gammaincinv(width / 2, _CHANCE)), 0.0
+        for step in count(1):
+            solved = roots * self.solver.solve(roots * probes, 0)
+            products = self._layout.sum(
+                np.array([np.vdot(solved, probes), np.vdot(solved, solved)])
+            )
+            if not (norm := np.sqrt(products[1])):  # The diagonal is zero.
+                yield from repeat((np.inf, np.inf))
+            probes, growth = solved / norm, growth + np.log(norm)
+            yield float(np.exp((np.log(least_part) - growth) / step)), products[0] / products[1]
 
 
 def _unstable() -> ValueError:

@@ -58,12 +58,14 @@ class ProofTerms:
         rows, free = outputs.by_operator["stiffness"], ~system.unknowns.fixed
         of_damping = outputs.by_operator.get("damping", rows[:, :0])[..., free]
         functionals = [rows[..., free], of_damping, *[sources.loads] * system.is_wave]
-        norms, fastest_rate = mass_norms(system, pool, np.hstack(functionals), t_end)
+        norms, fastest_rate = mass_norms(system, pool, np.hstack(functionals), basis.energy)
         ends = np.cumsum([rows.shape[1], of_damping.shape[1]])
         self._output_norms, damping_norms, source_norms = np.hsplit(norms, ends)
+        has_one_term = system.operators.has_one_term
+        energy = {0: basis.energy} if has_one_term else energy_terms(system, system.free, t_end)
         self._stability = Stability(
             system.growth,
-            energy_limits(pool, energy_terms(system, system.free, t_end), system),
+            energy_limits(pool, energy, system),
             term_limits(pool, norm_terms(system, system.free.mass), system, "m", is_mass=True),
             np.array(fastest_rate),
         )
@@ -91,7 +93,7 @@ class ProofTerms:
             system, basis, sources, rows, shift, accuracy, rayleigh, balancer
         )
 
-    def added_to(self, system: ReducedSystem) -> ReducedSystem:
+    def added_to(self, system: ReducedSystem, decay_rate: float) -> ReducedSystem:
         """Return a reduced system with its residual and its constants."""
         in_basis, waves = self._space.in_basis, system.waves
         residual = self.residual.residual(in_basis)
@@ -99,9 +101,8 @@ class ProofTerms:
             residual = self._sharpened(residual, system, in_basis)
             waves = replace(waves, **self._of_wave)
         outputs = replace(system.outputs, norms=self._output_norms)
-        return replace(
-            system, residual=residual, stability=self._stability, outputs=outputs, waves=waves
-        )
+        stability = replace(self._stability, decay_rate=decay_rate)
+        return replace(system, residual=residual, stability=stability, outputs=outputs, waves=waves)
 
     def _sharpened(self, residual: Residual, system: ReducedSystem, in_basis: Array) -> Residual:
         """A wave's residual, whose parts along `W` come from products and not from solves.

@@ -48,9 +48,10 @@ class Reductor:
     Attributes:
         system: The problem, in the precision that it needs.
         rayleigh: The factors on `M` and `A`, if there is a damping and it is their sum.
+        decay_rate: A lower bound on `a_sym` over `m`, as far as one has been shown.
 
     Raises:
-        IndefiniteError: If the energy is not positive.
+        IndefiniteError: If the energy is seen not to be positive.
     """
 
     def __init__(
@@ -65,7 +66,8 @@ class Reductor:
         energy = energy_terms(system, system.free, t_end)
         whole = weighted_sum(energy, system.reference)
         self._waves = waves = WaveTerms(system, pool, whole, settings) if system.is_wave else None
-        system, basis = (waves.system, waves.basis) if waves else (system, RieszBasis(pool, whole))
+        system = waves.system if waves else system
+        basis = waves.basis if waves else RieszBasis(pool, whole)
         self.system, self._outputs, operators = system, outputs, system.operators
         self._dropped_load = sources.drop_rounding(basis.dual_norms, basis.energy.diagonal, t_end)
         self._stability = Stability(
@@ -81,6 +83,7 @@ class Reductor:
         self.rayleigh = waves.rayleigh if waves else None
         self.space = TrialSpace(system, basis, balancer)
         self._proof: ProofTerms | None = None
+        self.decay_rate = -np.inf
         self._components = ComponentForms(system, sources, t_end)
         self._projection, self._precise_modes = Projection(system, sources, outputs), False
         self.space.add(sources.velocities)
@@ -170,6 +173,11 @@ class Reductor:
         self._forget()
         self._precise_modes = True
 
+    def use_decay_rate(self, rate: float) -> None:
+        """From now on, have the bounds use that `a_sym >= rate * m`."""
+        self._forget()
+        self.decay_rate = rate
+
     def _forget(self) -> None:
         vars(self).pop("reduced", None)
 
@@ -204,7 +212,7 @@ class Reductor:
             precise_modes=np.array(self._precise_modes),
             waves=None if waves is None else waves.arrays(self.sources, projection, is_cluster),
         )
-        return reduced if self._proof is None else self._proof.added_to(reduced)
+        return reduced if self._proof is None else self._proof.added_to(reduced, self.decay_rate)
 
     def fields(self, coordinates: Array) -> FieldBasis:
         """Return the known fields and then some combinations of `W`, in the user's units."""

@@ -37,6 +37,7 @@ class WaveTerms:
         t_end, tol = settings.t_end, settings.tol
         try:
             basis = RieszBasis(pool, energy)
+            basis.require_definite()
         except IndefiniteError:
             raise IndefiniteError(
                 "The stiffness is negative for some displacement: a(v, v) + m(v, v) / t_end^2 is "

@@ -74,7 +74,7 @@ def _is_mass_like(pool: SolverPool, term: SparseMatrix) -> bool:
     ):
         return False
     own = term.restricted(used, Layout(layout.comm, int(used.sum())))
-    with closing(pool.own_solver(own, [choices.jacobi(own)])) as solver:
+    with closing(pool.own_solver(own, [choices.jacobi()])) as solver:
         return (spectral_floor(solver) or 0) > _LEAST_FLOOR
 
 

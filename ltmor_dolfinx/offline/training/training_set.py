@@ -9,7 +9,7 @@ from ...common.checks import Array
 from ...common.dense import ratios
 from ...common.work import charge
 from ...estimate.certificates import Certificate
-from ...estimate.choice import theorem_for
+from ...estimate.choice import training_theorem
 from ...estimate.heat.theorem import EnergyTheorem
 from ...estimate.theorem import Proof, Theorem
 from ...full.inputs.columns import Columns
@@ -99,7 +99,7 @@ class TrainingSet:
             self._solved = {
                 key: runs for key, runs in self._solved.items() if key in theorems.values()
             }
-            theorems[setting] = theorem_for(states_at(system, setting, tol), tol)
+            theorems[setting] = training_theorem(states_at(system, setting, tol), tol)
         return theorems[setting]
 
     def _solved_on(self, theorem: Theorem) -> list[Solved]:
