@@ -26,7 +26,8 @@ from .checks.arguments import (
 )
 from .checks.forms import has_derivatives, space_of
 from .from_forms import system_from_forms
-from .matrices.from_matrices import system_from_matrices
+from .matrices.from_matrices import labelled_matrices, system_from_matrices
+from .matrices.given import communicator
 from .symbolic.blocks import joined
 
 
@@ -73,7 +74,9 @@ class Problem:
         if not isinstance(comm, MPI.Intracomm | None):
             raise TypeError(f"comm must be an mpi4py communicator, not {type(comm).__name__}.")
         problem = cls.__new__(cls)
-        comm = MPI.COMM_SELF if comm is None else comm
+        given = [matrix for _, matrix in labelled_matrices(matrices, parts["parameters"])]
+        given += [*initial.values(), *parts["outputs"].values(), *(f.L for f in parts["loads"])]
+        comm = communicator(comm, given)
         with one_thread(), petsc_scope(comm):
             system, caveats = system_from_matrices(
                 equation, matrices, initial=initial, comm=comm, **parts
@@ -154,6 +157,9 @@ class ParabolicProblem(Problem):
     ) -> "ParabolicProblem":
         """The problem `M u' + A u = sum of the loads`.
 
+        Any matrix or vector may be PETSc's. If the matrices are distributed, no rank ever holds a
+        whole one, and `Solution.array` gives the rows that each rank owns.
+
         Args:
             M: A SciPy sparse matrix or a 2D array; None for the identity.
             A: Such a matrix too. For `E x' = A x`, negate it.
@@ -163,8 +169,8 @@ class ParabolicProblem(Problem):
                 each component.
             parameters: By name: a `Parameter` with `stiffness=` or `mass=`. Its default value is
                 the middle of its range, on a log scale if that is wide.
-            comm: The ranks that share the work, each of which gives the whole matrices.
-                By default every rank works alone.
+            comm: The ranks that share the work. By default every rank works alone, or all work
+                together if something is distributed. Each rank gives the same whole arrays.
 
         Warns:
             AccuracyWarning: If a matrix looks like one triangle of a symmetric one.
@@ -243,6 +249,8 @@ class WaveProblem(Problem):
     ) -> "WaveProblem":
         """The problem `M u'' + damping u' + A u = sum of the loads`.
 
+        Any matrix or vector may be PETSc's, as for `ParabolicProblem.from_matrices`.
+
         Args:
             M: A SciPy sparse matrix or a 2D array, symmetric and positive definite; or None.
             A: The stiffness, which is symmetric and may be semi-definite.
@@ -253,8 +261,8 @@ class WaveProblem(Problem):
             outputs: By name: a vector to multiply the solution by, or a matrix with a row for
                 each component.
             parameters: By name: a `Parameter` with `stiffness=`, `mass=` or `damping=`.
-            comm: The ranks that share the work, each of which gives the whole matrices.
-                By default every rank works alone.
+            comm: The ranks that share the work. By default every rank works alone, or all work
+                together if something is distributed. Each rank gives the same whole arrays.
         """
         matrices = {"mass": M, "stiffness": A, "damping": damping}
         parts = _parts(loads, outputs, parameters)

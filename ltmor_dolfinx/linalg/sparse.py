@@ -33,6 +33,8 @@ class SparseMatrix:
     def __init__(self, layout: Layout, rows: Any, columns: Layout | None = None) -> None:
         self.layout, self.columns = layout, columns or layout
         self.rows = scipy.sparse.csr_array(rows)
+        if getattr(rows, "format", None) == "csr":  # Else SciPy would check what it knows.
+            self.rows.has_canonical_format = rows.has_canonical_format
         self.rows.sum_duplicates()  # Sorts now: a later sort in place would upset shared patterns.
         self._is_serial = layout.comm.size == 1
 
@@ -147,10 +149,7 @@ class SparseMatrix:
 
     def across_ranks(self) -> "SparseMatrix":
         """The entries in the columns of other ranks."""
-        rows, remote = self.rows, np.flatnonzero(self._is_remote())
-        starts = np.searchsorted(remote, rows.indptr).astype(rows.indptr.dtype)
-        parts = rows.data[remote], rows.indices[remote], starts
-        return SparseMatrix(self.layout, scipy.sparse.csr_array(parts, rows.shape), self.columns)
+        return SparseMatrix(self.layout, _with_entries(self.rows, self._is_remote()), self.columns)
 
     def scaled(self, scale: Array) -> "SparseMatrix":
         """Return `diag(scale) @ self @ diag(scale)`, in doubles."""
@@ -211,22 +210,34 @@ class SparseMatrix:
         """The diagonal, as a matrix."""
         return diagonal_matrix(self.layout, self.diagonal)
 
+    def off_diagonal_part(self) -> "SparseMatrix":
+        """The entries beside the diagonal that are not zero."""
+        own = self.layout.owned.start + np.arange(self.layout.local_size)
+        return self.times_entries(self.rows.indices != self.at_rows(own))
+
     def own_block(self) -> Any:
-        """The square block of this rank, with 32-bit indices."""
-        block = self.rows if self._is_serial else self.rows[:, self.layout.owned]
+        """The block of this rank's own columns, with 32-bit indices."""
+        block = self.rows if self._is_serial else self.rows[:, self.columns.owned]
         pattern = (a.astype(np.int32, copy=False) for a in (block.indices, block.indptr))
         return scipy.sparse.csr_array((block.data, *pattern), block.shape)
 
     def times(self, other: "SparseMatrix") -> "SparseMatrix":
         """The product with another real matrix."""
-        rows = self.rows @ other.rows if self._is_serial else to_rows(self.mat.matMult(other.mat))
-        return SparseMatrix(self.layout, rows, other.columns)
+        return SparseMatrix(self.layout, self._times(other.rows, other.columns), other.columns)
 
     def galerkin(self, basis: "SparseMatrix") -> "SparseMatrix":
         """Return `basis^T @ self @ basis`, for real matrices."""
+        images = self._times(basis.rows, basis.columns)  # Too many entries to be worth sorting.
+        return SparseMatrix(basis.columns, basis.transposed._times(images, basis.columns))
+
+    def _times(self, rows: Any, columns: Layout) -> Any:
+        """The product with distributed CSR rows. PETSc takes the part that crosses ranks."""
         if self._is_serial:
-            return SparseMatrix(basis.columns, basis.transposed.rows @ (self.rows @ basis.rows))
-        return SparseMatrix(basis.columns, to_rows(self.mat.ptap(basis.mat)))
+            return self.rows @ rows
+        across = self.across_ranks()
+        is_wanted = np.repeat(across.transposed.row_magnitudes() > 0, np.diff(rows.indptr))
+        wanted = SparseMatrix(self.columns, _with_entries(rows, is_wanted), columns)
+        return self.own_block() @ rows + to_rows(across.mat.matMult(wanted.mat))
 
     def restricted(self, kept: Array, layout: Layout) -> "SparseMatrix":
         """The rows and columns of a mask, on `layout`."""
@@ -282,6 +293,12 @@ class SparseMatrix:
         rows = with_data(self.rows, data)
         rows.has_canonical_format = True
         return SparseMatrix(self.layout, rows, self.columns)
+
+
+def _with_entries(rows: Any, is_kept: Array) -> Any:
+    kept = np.flatnonzero(is_kept)
+    starts = np.searchsorted(kept, rows.indptr).astype(rows.indptr.dtype)
+    return scipy.sparse.csr_array((rows.data[kept], rows.indices[kept], starts), rows.shape)
 
 
 def _double(array: Array) -> Array:

@@ -36,6 +36,7 @@ _BUDGET_SHARE = 0.25  # Of the solves so far, if that is more.
 _CHEAP_WORK, _CHEAP_BUDGET = 5e5, 150  # Iterations times unknowns take about 0.05 s up to this.
 
 _POWER_STEPS = 3  # After these, the slowest rate is known to a factor of about 2.5.
+_DIVERGED = 1e16  # The square of a residual, over the first: the rate is an eigenvalue itself.
 _GUESS_RTOL = 0.1
 _LEAST_PART = 1e-6  # A random vector has less of a given direction once in a million.
 
@@ -174,6 +175,7 @@ def _is_definite(
     masses = mass.row_magnitudes()
     load = layout.random(1)[0] * np.sqrt(masses)
     steps = cg_steps(layout, lambda field: energy(field) - mass(field), solver, load)
+    first = 0.0
     for iteration, step in zip(budget, steps, strict=False):
         reductor.pool.solves += solver.is_direct or not iteration
         if step.square <= least * floor * _LEAST_PART**2:
@@ -183,4 +185,6 @@ def _is_definite(
         # This test needs no solve, and after a factorisation it is mostly met first.
         if layout.sum(np.sum(ratios(step.residual**2, masses))) <= _LEAST_PART**2:
             return True
+        if step.square > _DIVERGED * (first := first or step.square):
+            break
     return False

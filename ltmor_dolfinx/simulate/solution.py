@@ -59,7 +59,10 @@ class Solution:
         return require_basis(self._optional_basis)
 
     def array(self, i: int) -> Array:
-        """The field at `times[i]`: real, and laid out as `Function.x.array`, block by block."""
+        """The field at `times[i]`: real, and laid out as `Function.x.array`, block by block.
+
+        For `from_matrices` it is the whole vector or, if they are distributed, this rank's rows.
+        """
         with alone():
             fields, index = self._basis.fields, operator.index(i)
             if not -len(self.times) <= index < len(self.times):

@@ -1,1 +1,1 @@
-"""Problems that are given as SciPy matrices, with no mesh."""
+"""Problems that are given as SciPy or PETSc matrices, with no mesh."""

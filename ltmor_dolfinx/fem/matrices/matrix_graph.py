@@ -8,7 +8,8 @@ import scipy.sparse
 
 from ...common.checks import ASSEMBLY_ROUNDING, Array
 from ...full.system.pencil import Pencil
-from ...linalg.sparse import weighted_sum
+from ...linalg.ranks import Layout
+from ...linalg.sparse import SparseMatrix, weighted_sum
 
 _MAX_BLOCKS = 8  # More are the modes of one field rather than several fields.
 _SOLID_GROWTH = 2.3  # Nearer to 2 than to 3, since the boundary of a solid slows its growth.
@@ -22,30 +23,66 @@ def with_narrow_indices(matrix: Any) -> Any:
     return rows
 
 
-def _connected(matrices: Sequence[Any]) -> Array:
+def _components(graph: Any) -> Array:
     from scipy.sparse.csgraph import connected_components
 
-    graph = sum(abs(matrix) > 0 for matrix in matrices)
+    if not graph.shape[0]:
+        return np.zeros(0, int)
     return np.asarray(connected_components(with_narrow_indices(graph), directed=False)[1])
 
 
-def blocks(matrices: Sequence[Any]) -> Array:
+def _connected(matrices: Sequence[SparseMatrix]) -> Array:
+    """For each unknown, the first one that a chain of entries ties it to. Collective."""
+    layout = matrices[0].layout
+    graph = SparseMatrix(layout, sum(abs(matrix.rows) > 0 for matrix in matrices))
+    labels = _components(graph.own_block())
+    roots = layout.owned.start + np.unique(labels, return_index=True)[1][labels]
+    if layout.comm.size == 1:
+        return roots
+    # The pieces of all ranks, and the entries between them, make a small graph.
+    across = graph.across_ranks()
+    links = np.unique([across.at_rows(roots), across.at_columns(roots)], axis=1)
+    pieces, ends = np.unique(np.hstack(layout.comm.allgather(links)), return_inverse=True)
+    if not len(pieces):
+        return roots
+    ends = ends.reshape(2, -1)
+    joined = _components(scipy.sparse.coo_array((np.ones(len(ends.T)), ends), (len(pieces),) * 2))
+    firsts = pieces[np.unique(joined, return_index=True)[1]][joined]
+    places = np.searchsorted(pieces, roots).clip(max=len(pieces) - 1)
+    return np.where(pieces[places] == roots, firsts[places], roots)
+
+
+def _distinct(layout: Layout, labels: Array) -> Array:
+    """The labels of all ranks in order; of more than `_MAX_BLOCKS`, only some more than that."""
+    return np.unique(np.hstack(layout.comm.allgather(np.unique(labels)[: _MAX_BLOCKS + 1])))
+
+
+def _of_blocks(layout: Layout, roots: Array) -> Array:
+    """The `_distinct` roots that have other unknowns tied to them."""
+    return _distinct(layout, roots[roots != layout.owned.start + np.arange(len(roots))])
+
+
+def blocks(matrices: Sequence[SparseMatrix]) -> Array:
     """Return a component for each unknown. A few uncoupled blocks may be fields in other units."""
-    labels = _connected(matrices)
-    found = np.flatnonzero(np.bincount(labels) > 1)  # Lone unknowns join a block.
+    roots = _connected(matrices)
+    found = _of_blocks(matrices[0].layout, roots)  # Lone unknowns join a block.
     if not 1 < len(found) <= _MAX_BLOCKS:
-        return 0 * labels
-    return np.searchsorted(found[:-1], labels)
+        return 0 * roots
+    return np.searchsorted(found[:-1], roots)
 
 
-def species(mass: Sequence[Any], stiffness: Sequence[Any], fixed: Array) -> Array | None:
+def species(pencil: Pencil, fixed: Array) -> Array | None:
     """Return components from a few blocks that only unsymmetric entries couple; or None."""
-    mutual = [(abs(a) * ASSEMBLY_ROUNDING - abs(a - a.T)).maximum(0) for a in stiffness]
-    labels = _connected([*mass, *mutual])
-    for is_lone in (fixed, np.bincount(labels)[labels] == 1):
-        merged = np.unique(np.where(is_lone, -1, labels), return_inverse=True)[1]
-        if 0 < merged.max() < _MAX_BLOCKS:
-            return merged
+    layout = pencil.layout
+    mutual = [
+        SparseMatrix(layout, (abs(a.rows) * ASSEMBLY_ROUNDING - abs(a.skew_part().rows)).maximum(0))
+        for a in pencil.stiffness.values()
+    ]
+    roots = _connected([*pencil.mass.values(), *mutual])
+    for is_lone in (fixed, ~np.isin(roots, _of_blocks(layout, roots))):
+        labels = np.where(is_lone, -1, roots)
+        if 1 < len(found := _distinct(layout, labels)) <= _MAX_BLOCKS:
+            return np.searchsorted(found, labels)
     return None
 
 

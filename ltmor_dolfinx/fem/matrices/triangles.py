@@ -1,17 +1,17 @@
 """Matrices of which only one triangle was given, as many programs export a symmetric one."""
 
 from collections.abc import Iterator, Mapping
-from typing import Any
 
 import numpy as np
-import scipy.sparse
+
+from ...linalg.sparse import SparseMatrix
 
 _PRINTED = 1e-5  # Of a row's entries: the rounding of a file with six digits.
 _MOST = 0.5  # Of the rows. The others may touch a wall or a film.
 
 
 def triangle_caveats(
-    given: Mapping[str, Any], solved: Mapping[str, Any], is_wave: bool
+    given: Mapping[str, SparseMatrix], solved: Mapping[str, SparseMatrix], is_wave: bool
 ) -> Iterator[str]:
     """Yield a warning for each triangular matrix of a heat problem that is no one-way chain.
 
@@ -38,37 +38,38 @@ def triangle_caveats(
             return
 
 
-def _is_symmetric(matrix: Any) -> bool:
-    return not (matrix - matrix.T).count_nonzero()
+def _is_symmetric(matrix: SparseMatrix) -> bool:
+    return not matrix.layout.any(matrix.skew_part().rows.data)
 
 
-def _side(matrix: Any) -> str | None:
+def _side(matrix: SparseMatrix) -> str | None:
     """The one triangle that has entries beside the diagonal, if the other has none."""
-    entries = scipy.sparse.coo_array(matrix)
-    offsets = (entries.col - entries.row)[entries.data != 0]
-    is_upper, is_lower = (offsets > 0).any(), (offsets < 0).any()
+    layout, rows = matrix.layout, matrix.rows
+    own = layout.owned.start + np.arange(layout.local_size)
+    offsets = (rows.indices - matrix.at_rows(own))[rows.data != 0]
+    is_upper, is_lower = layout.any(offsets > 0), layout.any(offsets < 0)
     return None if is_upper == is_lower else "upper" if is_upper else "lower"
 
 
-def _is_chain(matrix: Any) -> bool:
+def _is_chain(matrix: SparseMatrix) -> bool:
     """Whether a triangular stiffness is more like a chain of decays or of upwind cells.
 
     The triangle of a symmetric one is semi-definite when it is completed, and most of its rows
     then add up to zero. In a chain, the rows or the columns do so as they are.
     """
-    diagonal = matrix.diagonal()
-    beside = matrix - scipy.sparse.diags_array(diagonal)
-    entries, whole = scipy.sparse.coo_array(beside), matrix + beside.T
-    minors = diagonal[entries.row] * diagonal[entries.col]
-    if (entries.data**2 > (1 + _PRINTED) * minors).any():
+    layout, diagonal, beside = matrix.layout, matrix.diagonal, matrix.off_diagonal_part()
+    whole, ones = matrix + beside.transposed, np.ones(layout.local_size)
+    minors = beside.at_rows(diagonal) * beside.at_columns(diagonal)
+    if layout.any(beside.rows.data**2 > (1 + _PRINTED) * minors):
         return True
-    if whole.sum() < -_PRINTED * abs(whole).sum():
+    if layout.sum(np.sum(whole.rows.data + _PRINTED * np.abs(whole.rows.data))) < 0:
         return True
 
-    def conserves(rows: Any, coupled: Any) -> bool:
-        is_zero = np.abs(rows.sum(axis=1)) <= _PRINTED * abs(rows).sum(axis=1)
-        return bool(is_zero[abs(coupled).sum(axis=1) > 0].mean() > _MOST)
+    def conserves(rows: SparseMatrix) -> bool:
+        is_coupled = rows.off_diagonal_part().row_magnitudes() > 0
+        is_zero = np.abs(rows(ones)) <= _PRINTED * rows.row_magnitudes()
+        return bool(layout.sum(np.sum(is_zero[is_coupled] - _MOST)) > 0)
 
-    if len(diagonal) > 2 and conserves(whole, beside + beside.T):
+    if layout.size > 2 and conserves(whole):
         return False
-    return conserves(matrix, beside) or conserves(matrix.T, beside.T)
+    return conserves(matrix) or conserves(matrix.transposed)

@@ -9,22 +9,23 @@ from .field_space import OnRanks
 
 
 class VectorSpace(OnRanks):
-    """The vectors of `from_matrices`. Like the matrices, each field is whole on every rank."""
+    """The vectors of `from_matrices`: whole on every rank, or distributed, as the matrices are."""
 
-    def __init__(self, layout: Layout) -> None:
-        self._layout, self.comm = layout, layout.comm
+    def __init__(self, layout: Layout, is_whole: bool) -> None:
+        self._layout, self.comm, self._is_whole = layout, layout.comm, is_whole
 
     def from_owned(self, rows: Array) -> Array:
-        """Return whole vectors, given the entries that this rank owns."""
-        return gather(self.comm, rows, everywhere=True)
+        """Return fields, given the entries that this rank owns."""
+        return gather(self.comm, rows, everywhere=True) if self._is_whole else rows
 
     def owned(self, fields: Array) -> Array:
         """Return the entries of some fields that this rank owns."""
-        return fields[..., self._layout.owned]
+        return fields[..., self._layout.owned] if self._is_whole else fields
 
     def export(self, fields: Array) -> tuple[dict[str, Any], dict[str, Array]]:
-        """The vectors as they are."""
-        return {"element": "plain vectors", "size": self._layout.size}, {"basis": fields}
+        """The whole vectors."""
+        whole = fields if self._is_whole else gather(self.comm, fields)
+        return {"element": "plain vectors", "size": self._layout.size}, {"basis": whole}
 
     def _refuse(self, *_: Any) -> NoReturn:
         raise ValueError("A problem made from matrices has no mesh. Use solution.array(i).")
