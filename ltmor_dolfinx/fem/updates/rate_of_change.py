@@ -1,7 +1,8 @@
 """How fast a load can change with its Constants, by interval arithmetic on its form.
 
 A smooth function of smooth Constants hides no pulse between two samples as long as the argument
-of each `exp`, `sin` and the like changes little between them, anywhere in the mesh.
+of each `exp`, `sin` and the like changes little between them, anywhere in the mesh. An
+`exp` may also rise or fall steeply, as long as its argument hardly bends.
 """
 
 from dataclasses import dataclass
@@ -22,6 +23,7 @@ from ...common.checks import Array
 from ..symbolic.blocks import ordered_arguments
 
 _MAX_DEGREE = 8  # A product of more moving factors may itself be a narrow peak.
+_BENT = 0.75**0.5  # Times the root of a second derivative: the rate that could hide as much.
 _TRANSPARENT = (classes.Conj, classes.Real, classes.Variable, classes.Restricted)
 _BOUNDED = (classes.Sin, classes.Cos, classes.Tanh, classes.Erf, classes.Atan)
 
@@ -33,12 +35,14 @@ class _Range:
     Attributes:
         speed: A bound on its rate of change.
         degree: How many moving factors it has.
+        bend: A bound on its second derivative in time.
     """
 
     low: Any = -np.inf
     high: Any = np.inf
     speed: Any = 0.0
     degree: int = 0
+    bend: Any = 0.0
 
     @property
     def most(self) -> Any:
@@ -59,19 +63,20 @@ class FormRate:
         """The entries of its Constants as they are now."""
         return np.concatenate([[], *(np.ravel(c.value) for c in self._form.constants())])
 
-    def __call__(self, lows: Array, highs: Array, speeds: Array) -> Array:
+    def __call__(self, lows: Array, highs: Array, speeds: Array, bends: Array) -> Array:
         """Return the summed rates of all arguments by piece of time; infinite if one may jump.
 
         Args:
             lows: Lower bounds on `constants`, by entry and piece.
             highs: Upper bounds.
             speeds: Bounds on their rates of change.
+            bends: Bounds on their second derivatives.
         """
-        entries = iter(zip(lows, highs, speeds, strict=True))
+        entries = iter(zip(lows, highs, speeds, bends, strict=True))
         known = {
             constant: {
-                index: _Range(low, high, speed, int(speed.any()))
-                for index, (low, high, speed) in zip(
+                index: _Range(low, high, speed, int(speed.any()), bend)
+                for index, (low, high, speed, bend) in zip(
                     np.ndindex(constant.ufl_shape), entries, strict=False
                 )
             }
@@ -117,7 +122,8 @@ class FormRate:
             holder, index = node.ufl_operands[0], tuple(map(int, node.ufl_operands[1]))
         if isinstance(holder, classes.Constant):
             entries = known[holder]
-            whole = _Range(speed=sum(entry.speed for entry in entries.values()), degree=1)
+            speed = sum(entry.speed for entry in entries.values())
+            whole = _Range(speed=speed, degree=1, bend=_unless_still(speed))
             return entries.get(index, whole)
         if isinstance(holder, classes.SpatialCoordinate) and index:
             return _Range(*self._box[:, index[0]])
@@ -132,7 +138,8 @@ def _operate(node: Any, operands: list[_Range]) -> tuple[_Range, Any]:
         return operands[0], 0.0
     if isinstance(node, classes.Sum):
         a, b = operands
-        return _Range(a.low + b.low, a.high + b.high, a.speed + b.speed, max(a.degree, b.degree)), 0
+        speed, degree, bend = a.speed + b.speed, max(a.degree, b.degree), a.bend + b.bend
+        return _Range(a.low + b.low, a.high + b.high, speed, degree, bend), 0.0
     if isinstance(node, classes.Product):
         is_square = node.ufl_operands[0] == node.ufl_operands[1]
         return _power(operands[0], 2.0) if is_square else (_product(*operands), 0.0)
@@ -145,22 +152,32 @@ def _operate(node: Any, operands: list[_Range]) -> tuple[_Range, Any]:
         return _power(operands[0], 0.5)
     if isinstance(node, classes.Exp):
         (a,) = operands
-        return _Range(np.exp(a.low), np.exp(a.high), _times(np.exp(a.high), a.speed)), a.speed
-    if isinstance(node, _BOUNDED):  # Each is below 2, and so is its slope.
-        return _Range(-2.0, 2.0, 2 * operands[0].speed), operands[0].speed
+        speed, bend = (_times(np.exp(a.high), each) for each in (a.speed, a.bend + a.speed**2))
+        own = np.minimum(a.speed, _BENT * np.sqrt(a.bend))
+        return _Range(np.exp(a.low), np.exp(a.high), speed, bend=bend), own
+    if isinstance(node, _BOUNDED):  # Each is below 2, and so are its first two derivatives.
+        (a,) = operands
+        return _Range(-2.0, 2.0, 2 * a.speed, bend=2 * (a.bend + a.speed**2)), a.speed
     if isinstance(node, classes.Conditional):
         condition, a, b = operands
         speed = condition.speed + np.maximum(a.speed, b.speed)
         hull = np.minimum(a.low, b.low), np.maximum(a.high, b.high)
-        return _Range(*hull, speed, max(a.degree, b.degree)), 0.0
-    speed = np.where(sum(operand.speed for operand in operands) == 0, 0, np.inf)
-    return _Range(speed=speed), speed
+        bend = condition.speed + np.maximum(a.bend, b.bend)
+        return _Range(*hull, speed, max(a.degree, b.degree), bend), 0.0
+    speed = _unless_still(sum(operand.speed for operand in operands))
+    return _Range(speed=speed, bend=speed), speed
+
+
+def _unless_still(speed: Any) -> Any:
+    """Infinity, or zero where the speed is."""
+    return np.where(speed == 0, 0, np.inf)
 
 
 def _product(a: _Range, b: _Range) -> _Range:
     ends = np.broadcast_arrays(*(_times(x, y) for x in (a.low, a.high) for y in (b.low, b.high)))
     speed = _times(a.most, b.speed) + _times(b.most, a.speed)
-    return _Range(np.min(ends, axis=0), np.max(ends, axis=0), speed, a.degree + b.degree)
+    bend = _times(a.most, b.bend) + 2 * _times(a.speed, b.speed) + _times(b.most, a.bend)
+    return _Range(np.min(ends, axis=0), np.max(ends, axis=0), speed, a.degree + b.degree, bend)
 
 
 def _power(a: _Range, exponent: float) -> tuple[_Range, Any]:
@@ -169,10 +186,13 @@ def _power(a: _Range, exponent: float) -> tuple[_Range, Any]:
     if exponent % 2:
         low = np.where(a.low < 0, -high, low)
     slope = abs(exponent) * np.maximum(a.least ** (exponent - 1), a.most ** (exponent - 1))
+    curvature = np.maximum(a.least ** (exponent - 2), a.most ** (exponent - 2))
+    curvature = _times(abs(exponent * (exponent - 1)), curvature)
+    bend = _times(slope, a.bend) + _times(curvature, a.speed**2)
     if exponent in range(_MAX_DEGREE + 1):
-        return _Range(low, high, _times(slope, a.speed), int(exponent) * a.degree), 0.0
+        return _Range(low, high, _times(slope, a.speed), int(exponent) * a.degree, bend), 0.0
     rate_of_change = max(abs(exponent), 1) * _times(1 / a.least, a.speed)
-    return _Range(low, high, _times(slope, a.speed)), rate_of_change
+    return _Range(low, high, _times(slope, a.speed), bend=bend), rate_of_change
 
 
 def _times(a: Any, b: Any) -> Any:

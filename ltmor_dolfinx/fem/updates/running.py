@@ -131,9 +131,9 @@ class _InputUpdater:
             else self._rate_of_change.constants()
         )
 
-    def rate_of_change(self, lows: Array, highs: Array, speeds: Array) -> Array:
+    def rate_of_change(self, lows: Array, highs: Array, speeds: Array, bends: Array) -> Array:
         assert self._rate_of_change is not None
-        return self._rate_of_change(lows, highs, speeds)
+        return self._rate_of_change(lows, highs, speeds, bends)
 
     def vectors(self) -> Vectors:
         try:

@@ -21,13 +21,17 @@ class _NotConstants(Exception):
     """The update sets more than real Constants that all ranks agree on."""
 
 
-def sample_breaks(
+def smooth_stretches(
     replay: Replay, updater: Updater, layout: Layout, t_end: float, effort: Effort
-) -> Array | None:
-    """Pieces whose samples can miss no event that `effort` would find; None if no fewer serve.
+) -> tuple[Array, Array] | None:
+    """Return stretches of a run on which the data are smooth, and how finely to sample each.
 
-    The Constants are fitted and searched with that effort, which takes no assembly. Each of their
-    pieces is then cut so finely that the form cannot make a pulse of them between two samples.
+    The Constants are fitted and searched with `effort`, which takes no assembly. Each of their
+    pieces is then sampled so finely that the form cannot make a pulse of them between two samples.
+
+    Returns:
+        The ends of the stretches, and for each the number of pieces of a fit that would have enough
+        samples. None if that is no fewer than `effort` starts with.
     """
     seen: list[Array] = []
 
@@ -67,10 +71,13 @@ def sample_breaks(
     if found.unsearched_width is not None or len(pieces.errors) >= effort.first_pieces:
         return None
     middles, spreads = pieces.coefficients[:, 0], np.abs(pieces.coefficients[:, 1:]).sum(axis=1)
-    speeds = np.abs(pieces.derivative().coefficients).sum(axis=1)
+    slopes = pieces.derivative()
+    speeds, bends = (
+        np.abs(each.coefficients).sum(axis=1) for each in (slopes, slopes.derivative())
+    )
     spreads = spreads + pieces.errors
     rate_of_change = updater.rate_of_change(
-        *((a * units).T for a in (middles - spreads, middles + spreads, speeds))
+        *((a * units).T for a in (middles - spreads, middles + spreads, speeds, bends))
     )
 
     ends = np.minimum(pieces.breaks, t_end)
@@ -79,5 +86,4 @@ def sample_breaks(
     counts = np.ceil(density[ends[:-1] < t_end] * np.diff(ends)[ends[:-1] < t_end])
     if layout.any(~(counts.sum() < effort.first_pieces)):
         return None
-    cuts = (np.linspace(ends[i], ends[i + 1], int(count) + 1) for i, count in enumerate(counts))
-    return np.unique(np.concatenate(list(cuts)))
+    return ends[: len(counts) + 1], counts.astype(int)

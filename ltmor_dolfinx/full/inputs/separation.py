@@ -9,13 +9,14 @@ from ...common.dense import compress
 from ...common.progress import Progress
 from ...linalg.orthonormal import OrthonormalBasis, padded
 from ...linalg.ranks import Layout, on_first_rank
-from ...signals.events import approximate
+from ...signals.events import Approximation, approximate
 from ...signals.fitting import Effort
 from ...signals.piecewise import Piecewise
 from ...signals.signal import Signal
 from ..system.ports import Input
+from .interpolation import Interpolant
 from .replay import Replay, refusal
-from .sample_times import sample_breaks
+from .sample_times import smooth_stretches
 
 MAX_TERMS = 600  # Each is a solve. Beyond, a time loop is faster.
 _FIRST_PIECES = 64  # Fewer than for a signal, since each sample is an assembly.
@@ -135,8 +136,8 @@ def separate(
             if not replay.follows_a_loop(np.linspace(0, t_end, _FIRST_PIECES + 1)):
                 continue  # A fit would chase noise.
             samples = _Coordinates(replay, layout, accuracy, progress)
-            first = sample_breaks(replay, updater, layout, t_end, _FOR_CONSTANTS)
-            approximation = approximate(samples, t_end, samples.effort, breaks=first)
+            stretches = smooth_stretches(replay, updater, layout, t_end, _FOR_CONSTANTS)
+            approximation = _fitted(samples, t_end, stretches)
             breaks = approximation.pieces.breaks
             if replay.follows_a_loop((breaks[1:] + breaks[:-1]) / 2):
                 break
@@ -166,6 +167,18 @@ def separate(
         obstacle=approximation.obstacle(f"the update function of {source.signal.label}"),
     )
     return replay.start, vectors.reshape(len(vectors), *scale.shape) / scale, signal
+
+
+def _fitted(
+    samples: _Coordinates, t_end: float, stretches: tuple[Array, Array] | None
+) -> Approximation:
+    if stretches is None:
+        return approximate(samples, t_end, samples.effort)
+    (ends, counts), interpolant = stretches, Interpolant(samples, *stretches, samples.effort)
+    cuts = [np.linspace(ends[i], ends[i + 1], count + 1) for i, count in enumerate(counts)]
+    found = approximate(interpolant, t_end, samples.effort, breaks=np.unique(np.hstack(cuts)))
+    samples.left_out += interpolant.error
+    return found
 
 
 def _principal_columns(pieces: Piecewise, allowed: float) -> tuple[Array, Array]:

@@ -24,7 +24,7 @@ class Updater(Protocol):
     def constants(self) -> Array | None:
         """Return the form's Constants in one row; None with no form, or if a Function has moved."""
 
-    def rate_of_change(self, lows: Array, highs: Array, speeds: Array) -> Array:
+    def rate_of_change(self, lows: Array, highs: Array, speeds: Array, bends: Array) -> Array:
         """Return how fast the form can change by piece of time, from bounds on its Constants."""
 
 
