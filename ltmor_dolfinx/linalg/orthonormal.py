@@ -14,7 +14,8 @@ from .ranks import Layout
 _BLOCK = 64  # Rows at a time: enough for matrix products, few for the loop within them.
 _GROWTH = 4  # So that a basis is seldom copied.
 _MAX_PASSES = 8  # Each gains many digits, unless the inner product itself is mostly rounding.
-_FIRST_CAPACITY = 64  # Pages take no memory until they are written.
+# The first capacity: in vectors, and in numbers. Pages take no memory until they are written.
+_FIRST_VECTORS, _FIRST_NUMBERS = (64, 512), 2**25
 ROUNDING = 4e-15  # Of a row. What orthogonalisation leaves below this is noise.
 _LOST = 1e-8  # A unit row that a later pass shrinks to this was such noise.
 _SURVIVING = 0.03  # The same after a projection, which must keep nearly all its digits.
@@ -30,7 +31,8 @@ class VectorArray:
 
     def __init__(self, layout: Layout, width: int) -> None:
         self._layout = layout
-        self._storage = np.empty((_FIRST_CAPACITY, width))
+        capacity = np.clip(_FIRST_NUMBERS // max(width, 1), *_FIRST_VECTORS)
+        self._storage = np.empty((capacity, width))
         self.size = 0
 
     @property
@@ -61,15 +63,19 @@ class OrthonormalBasis(VectorArray):
         super().__init__(layout, width)
         self._metric = metric or (lambda rows: rows)
 
-    def without_last(self, block: Array, count: int) -> tuple[Array, Array]:
-        """Return rows less their parts along the last `count` basis vectors, and those parts."""
-        last, coordinates = (
-            self.rows[max(self.size - count, 0) :],
-            np.zeros((self.size, len(block))),
-        )
-        overlap = self._layout.sum(last @ self._metric(block).T)
-        coordinates[self.size - len(last) :] = overlap
-        return block - overlap.T @ last, coordinates
+    def extend_recurrence(self, block: Array, relative: float, count: int) -> tuple[Array, Array]:
+        """As `extend`, for rows that lie mostly along the last `count` basis vectors.
+
+        With those parts taken out first, one pass over the whole basis is enough.
+        """
+        last = self.rows[max(self.size - count, 0) :]
+        if not count or not len(last):
+            return self.extend(block, relative)
+        first, overlap = self.size - len(last), self._layout.sum(last @ self._metric(block).T)
+        floors = max(relative, ROUNDING) * np.linalg.norm(overlap, axis=0)
+        coordinates, left_out = self.extend(block - overlap.T @ last, relative, floors)
+        coordinates[first : first + len(last)] += overlap
+        return coordinates, left_out
 
     def extend(
         self, block: Array, relative: float, absolute: Array | float = 0.0
@@ -119,7 +125,8 @@ class OrthonormalBasis(VectorArray):
             mixture, floors = triangle @ mixture, np.full(len(block), _LOST)
             if shrink > _KEPT:
                 break
-            images = self._metric(block)
+            # A single row has only been scaled.
+            images = images / triangle if triangle.size == 1 else self._metric(block)
         else:
             return coordinates, left_out + np.abs(mixture).sum(axis=0)
         self.append(block)

@@ -45,6 +45,8 @@ class Unknowns:
 
     def embedded(self, free_rows: Array) -> Array:
         """Rows on the free unknowns, with zeros on the fixed ones."""
+        if not self.fixed.any():
+            return free_rows.copy()
         if not free_rows.size:
             return np.zeros((*free_rows.shape[:-1], len(self.fixed)))
         # Several times faster than an assignment through the mask.

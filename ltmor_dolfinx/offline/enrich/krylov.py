@@ -35,11 +35,11 @@ def add_krylov_vectors(
             jobs, solves.solve(jobs, rtol, block_length), strict=True
         ):
             rows = _real_rows(solution)
-            newest = space.add(rows)[-len(loads) :]
+            newest = space.add(rows, recurrence=2 * len(loads) * is_strict)[-len(loads) :]
             if len(newest):
                 weights = np.array(point.weights)
                 following.append((point, pencil.derivative_times(weights, point.shift, newest)))
-                novelties.append(_cosine(space, rows[-1], newest[-1]))
+                novelties.append(0.0 if is_strict else _cosine(space, rows[-1], newest[-1]))
         jobs, depth = following, depth - block_length
         block_length = (
             1 if is_strict else _next_block_length(block_length, min(novelties, default=0))

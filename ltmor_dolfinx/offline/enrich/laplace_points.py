@@ -45,7 +45,7 @@ class PointChooser:
         self, reductor: Reductor, solves: ShiftedSolves, frequencies: Array, settings: Settings
     ) -> None:
         system, self._solves, self._frequencies = reductor.system, solves, frequencies
-        self._set_up_cost = _set_up_cost(system, reductor.space.basis.is_direct)
+        self._set_up_cost = set_up_cost(system, reductor.space.basis.is_direct)
         if settings.output_tolerances.wanted.any():
             self._set_up_cost /= 2  # They ask for digits that the first estimates do not foresee.
         is_iterative = not reductor.space.basis.is_direct and system.operators.symmetric
@@ -122,7 +122,8 @@ class PointChooser:
         return self._set_up_cost == 0 or vectors_to_go(convergence) > self._set_up_cost
 
 
-def _set_up_cost(system: FullSystem, direct: bool) -> float:
+def set_up_cost(system: FullSystem, direct: bool) -> float:
+    """Return what a new point costs, in vectors with their estimates."""
     size = system.free.layout.size
     if size < _TINY:
         return 0

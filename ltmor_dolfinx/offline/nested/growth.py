@@ -31,11 +31,10 @@ from ..training.training_set import TrainingSet
 from .admission import admit
 from .extension import Extender
 from .pod import nested_pod
+from .rounds import Rounds
 from .trials import Trials, Verdict
 
-_NEAR_GROWTH, _FAR_GROWTH = 0.25, 0.5  # Of the space, in one round.
-_FAR = 100  # Tolerances, from which the rounds are the larger ones.
-_FEWEST, _MOST_FIRST = 3, 16  # Vectors in a round; and in the first ones.
+_FIRST_ROUND, _MOST_FIRST = 4, 64  # Vectors: or one for each input, or each setting.
 _FIRST_SAMPLE, _FRESH_SAMPLE = 2, 8  # Random settings: to train on, and for each check.
 _AHEAD, _AHEAD_OF_TOL = 0.5, 0.7  # Of the worst, and of the tolerances: such a setting rests.
 # For a step under `any_input`. Unlike a bound, the true errors of many steps do not add up.
@@ -87,7 +86,10 @@ class NestedGrowth:
         first = [setting for batch in batches for setting in batch]
         self._sample = list(map(_excerpt, first))
         self._unseen = [setting for setting in first if setting not in self._sample]
-        self._sizes, self._convergence = [reductor.space.size], list[tuple[int, float]]()
+        self._convergence = list[tuple[int, float]]()
+        wanted = max(len(self._sample), len(reductor.sources.columns.vectors) - 1, _FIRST_ROUND)
+        is_one_run = not system.parameters.names and not settings.any_input
+        self._rounds = Rounds([reductor.space.size], min(wanted, _MOST_FIRST), is_one_run)
         self._first_size = reductor.space.size
         self._verdicts: dict[Setting, Verdict] = {}
         self._active: list[Setting] = []
@@ -103,12 +105,12 @@ class NestedGrowth:
             while self._obstacle is None and not self._has_converged:
                 before = reductor.space.size
                 self._extend()
-                self._sizes.append(reductor.space.size)
+                self._rounds.close(reductor.space.size)
                 if reductor.space.size == before and self._unseen:
                     self._sample, self._unseen = self._sample + self._unseen, []
-                    self._active, self._sizes = [], self._sizes[-1:]
+                    self._active, self._rounds.sizes = [], self._rounds.sizes[-1:]
                 elif reductor.space.size == before or self._is_whole:
-                    self._sizes += [reductor.space.size] * 2  # It holds the solution itself.
+                    self._rounds.sizes += [reductor.space.size] * 2  # It holds the solution itself.
                 if self._is_whole:  # Then one setting is as good as another.
                     self._sample, self._active, self._verdicts = self._sample[:1], [], {}
                     self._unseen = []
@@ -128,14 +130,14 @@ class NestedGrowth:
 
     @property
     def _has_converged(self) -> bool:
-        return len(self._sizes) > 2 and self._worst <= MODEL_SHARE
+        return len(self._rounds.sizes) > 2 and self._worst <= MODEL_SHARE
 
     def _judge(self, again: bool = False) -> None:
         """Estimate at the settings that are not far ahead of the others or, `again`, at all."""
         admit(self._reductor)
-        sizes = sorted(set(self._sizes[-3:-1] or self._sizes))
+        sizes = sorted(set(self._rounds.sizes[-3:-1] or self._rounds.sizes))
         self._trials.forget(sizes[0], self._sample)
-        if len(self._sizes) > 3 and not again and self._verdicts:
+        if len(self._rounds.sizes) > 3 and not again and self._verdicts:
             enough = min(_AHEAD * self._worst, _AHEAD_OF_TOL)
             pairs = self._verdicts.items()
             self._active = [
@@ -145,18 +147,19 @@ class NestedGrowth:
             self._active = list(self._sample)
         system = self._reductor.reduced
 
-        def at(setting: Setting) -> tuple[Verdict, bool]:
-            first = self._trials.verdict(system, setting, sizes[:1])
+        def at(setting: Setting) -> tuple[Verdict, bool, float]:
+            first = self._trials.verdict(system, setting, sizes[-1:])
             if first.ratio > MODEL_SHARE or len(sizes) < 2:
-                return first, False
+                return first, False, first.ratio
             both = self._trials.verdict(system, setting, sizes)
             if both.ratio > MODEL_SHARE or not setting.varies:
-                return both, False
+                return both, False, first.ratio
             final = self._trials.verdict(system, setting, sizes, is_final=True)
-            return final if final.ratio > 1 else both, final.ratio > 1
+            return final if final.ratio > 1 else both, final.ratio > 1, first.ratio
 
-        verdicts, by_steps = zip(*parallel_map(self._comm, at, self._active), strict=True)
+        verdicts, by_steps, latest = zip(*parallel_map(self._comm, at, self._active), strict=True)
         self._verdicts |= zip(self._active, verdicts, strict=True)
+        self._rounds.record(max(latest) / MODEL_SHARE, self._trials.training.tol)
         if any(by_steps):
             self._refine_steps()
 
@@ -170,15 +173,14 @@ class NestedGrowth:
 
     def _extend(self) -> None:
         system, size = self._reductor.system, self._reductor.space.size
-        count, unknowns = max(round(_NEAR_GROWTH * size), _FEWEST), system.free.layout.size
-        if self._worst > _FAR:  # Few rounds, where each costs much beside its vectors.
-            count = max(count, round(_FAR_GROWTH * size), min(len(self._sample), _MOST_FIRST))
+        round_ = self._rounds.next(self._worst, self._trials.accuracy)
+        count, unknowns = round_.count, system.free.layout.size
         if FEW_UNKNOWNS >= unknowns < 2 * (size + count) and not system.operators.has_singular_mass:
             return self._extender.fill()
         worst = max(self._active, key=lambda setting: self._verdicts[setting].ratio)
         if size and not worst.varies:
             self._extender.aim_at(system.parameters.weights(worst.middle))
-        self._extender.extend(self._own_runs(), self._mean_frequency(), count)
+        self._extender.extend(self._own_runs(), self._mean_frequency(), round_)
 
     def _mean_frequency(self) -> float:
         """That of a wave's solutions, in the energy."""
@@ -198,7 +200,7 @@ class NestedGrowth:
         differences = max(each.of_differences for each in verdicts)
         data, rounding = max(e.of_data for e in verdicts), max(e.of_rounding for e in verdicts)
         self._convergence.append((reductor.space.size, max(differences / MODEL_SHARE, 1e-3)))
-        is_exact = self._sizes[-2:] == [reductor.space.size] * 2
+        is_exact = self._rounds.sizes[-2:] == [reductor.space.size] * 2
         if max(data, rounding) > _FIXED_SHARE and differences < max(data, rounding) < np.inf:
             is_exact = True
             if data > rounding:
@@ -265,11 +267,12 @@ class NestedGrowth:
 
     def _add_inputs(self) -> None:
         if not self._settings.any_input:
-            self._extender.add_inputs(self._trials.training.tol)
+            training = self._trials.training
+            self._extender.add_inputs(training.inputs[0].signal, training.tol)
 
     @property
     def _coarse_size(self) -> int:
-        return self._sizes[max(len(self._sizes) - 3, 0)]
+        return self._rounds.sizes[max(len(self._rounds.sizes) - 3, 0)]
 
     def _check(self, system: ReducedSystem, fresh: list[Setting]) -> list[Verdict]:
         """Estimate as the model will. Be done, or else train on what has failed."""
@@ -304,7 +307,8 @@ class NestedGrowth:
         worst, tol = max(each.worst for each in bounds), trials.training.tol
         if self._obstacle is None and not is_rank_resolved(bounds, tol):
             trials.tighten(next_tol(worst, tol))
-            self._sizes[-1] = system.dimension
+            self._rounds.forget()
+            self._rounds.sizes[-1] = system.dimension
             self.is_done, self._checks, self._convergence = False, 0, []
             self._judge(again=True)
         return bounds

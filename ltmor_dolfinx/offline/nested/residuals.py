@@ -63,12 +63,13 @@ def residual_bands(
             _add_mixtures(mixtures, samples, weight * tests)
 
     sources = layout.sum(mixtures.pop("sources"))
-    residuals = (np.vstack([*reductor.sources.loads]).T @ np.hstack([*sources]).T).T
-    largest = np.abs(residuals).max(axis=0)
+    residuals = np.hstack([*sources]) @ reductor.sources.loads.reshape(
+        sources[:, 0].size, layout.local_size
+    )
+    largest = np.maximum(residuals.max(axis=0), -residuals.min(axis=0))
     for name, terms in system.free.operators.items():
         for term, matrix in terms.items() if size else ():
-            # In the order of SciPy's products, which then need no copy.
-            fields = (reductor.space.rows.T @ layout.sum(mixtures[name][term]).T).T
+            fields = layout.sum(mixtures[name][term]) @ reductor.space.rows
             residuals -= matrix(fields)
             largest = np.maximum(largest, np.abs(matrix.diagonal * fields[0]))
     parts = zip(shifts, np.vsplit(residuals, np.cumsum(counts[:-1], dtype=int)), strict=True)

@@ -16,7 +16,7 @@ from ...linalg.definiteness import (
     is_positive_definite,
     spectral_floor,
 )
-from ...linalg.orthonormal import ROUNDING, OrthonormalBasis, padded
+from ...linalg.orthonormal import OrthonormalBasis, padded
 from ...linalg.pool import CheckedSolver, ExhaustedError, SolverPool
 from ...linalg.ranks import on_first_rank
 from ...linalg.solver import LinearSolver
@@ -132,9 +132,8 @@ class RieszBasis(OrthonormalBasis):
         """
         equivalence = self._current_equivalence()
         if equivalence is None and not likely_known:
-            return self._take(
-                self.solver.solve(functionals, 0), _DIRECT_SHARE * relative, recurrence
-            )
+            solved = self.solver.solve(functionals, 0)
+            return self.extend_recurrence(solved, _DIRECT_SHARE * relative, recurrence)
         known = self.test(functionals)
         remainder = functionals - self.energy(known.T @ self.rows) if self.size else functionals
         if equivalence is None:
@@ -154,15 +153,6 @@ class RieszBasis(OrthonormalBasis):
         known = padded(known, self.size)
         known[:, open_rows] += fresh
         return known, solver_errors
-
-    def _take(self, solved: Array, relative: float, recurrence: int) -> tuple[Array, Array]:
-        if not recurrence:
-            return self.extend(solved, relative)
-        rest, known = self.without_last(solved, recurrence)
-        coordinates, left_out = self.extend(
-            rest, relative, max(relative, ROUNDING) * np.linalg.norm(known, axis=0)
-        )
-        return coordinates + padded(known, self.size), left_out
 
     def _mended(
         self, functionals: Array, known: Array, remainder: Array, relative: float

@@ -40,6 +40,7 @@ class Projection:
         self.damping, self.momentum = np.zeros((terms, 0, 0)), np.zeros((len(sources.momentum), 0))
         self.loads = np.zeros((terms, 0, sources.loads.shape[1]))
         self._rows = outputs.by_operator
+        self._is_used = [rows.any() for rows in self._rows.values()]
         self.outputs = self._read(sources.fields)
         self._row_sums = system.layout.sum(np.abs(self._rows["stiffness"]).sum(axis=2))
         self.output_scales = 0 * self._row_sums
@@ -51,10 +52,10 @@ class Projection:
         return self.loads.shape[1]
 
     def _read(self, fields: Array) -> dict[str, Array]:
-        values = self._system.layout.sum(
-            np.array([rows @ fields.T for rows in self._rows.values()])
-        )
-        return dict(zip(self._rows, values, strict=True))
+        values = np.zeros((len(self._rows), *self._rows["stiffness"].shape[:2], len(fields)))
+        for part, rows, is_used in zip(values, self._rows.values(), self._is_used, strict=True):
+            part[:] = rows @ fields.T if is_used else 0
+        return dict(zip(self._rows, self._system.layout.sum(values), strict=True))
 
     def extend(self, space: VectorArray, fields: Array, images: dict[str, Vectors]) -> None:
         """Take in the last vectors of `space`.
@@ -81,7 +82,7 @@ class Projection:
                 matrix[term, :, new] = np.vstack([across, column])
         tested = layout.sum(sources.loads @ vectors.T).transpose(0, 2, 1)
         self.loads = np.concatenate([self.loads, tested], axis=1)
-        largest = layout.max(np.abs(vectors).max(initial=0))
+        largest = layout.max(max(vectors.max(initial=0), -vectors.min(initial=0)))
         self.output_scales = np.maximum(self.output_scales, largest * self._row_sums)
         for name, values in self._read(fields).items():
             self.outputs[name] = np.concatenate([self.outputs[name], values], axis=2)

@@ -31,6 +31,8 @@ from .proof_terms import ProofTerms
 from .trial_space import TrialSpace
 from .wave_terms import WaveTerms
 
+_FIELDS_AT_ONCE = 48  # Enough for a fast product, and few enough to need little more memory.
+
 
 class Reductor:
     """Keeps the Galerkin matrices in step with the trial space and, under a proof, the residual.
@@ -216,7 +218,12 @@ class Reductor:
 
     def fields(self, coordinates: Array) -> FieldBasis:
         """Return the known fields and then some combinations of `W`, in the user's units."""
-        system, free = self.system, self.space.combined(coordinates)
-        rows = np.vstack([self.sources.fields, system.unknowns.embedded(free)])
-        rows *= system.units
+        system, known = self.system, self.sources.fields
+        rows = np.empty((len(known) + coordinates.shape[1], known.shape[1]))
+        rows[: len(known)] = known
+        for first in range(0, coordinates.shape[1], _FIELDS_AT_ONCE):
+            free = self.space.combined(coordinates[:, first : first + _FIELDS_AT_ONCE])
+            rows[len(known) + first :][: len(free)] = system.unknowns.embedded(free)
+        if np.any(system.units != 1):
+            rows *= system.units
         return FieldBasis(system.origin.space, system.origin.space.from_owned(rows))

@@ -72,8 +72,11 @@ class TrialSpace:
         """Return the Gram matrix of `W` in another inner product."""
         return self.vectors.test(product(self.rows))
 
-    def add(self, rows: Array, least: float = DEPENDENT) -> Array:
-        """Extend `W` by rows of which over a share `least` is new, and return its new rows."""
+    def add(self, rows: Array, least: float = DEPENDENT, recurrence: int = 0) -> Array:
+        """Extend `W` by rows of which over a share `least` is new, and return its new rows.
+
+        If they lie mostly along its last few vectors, `recurrence` may say how many.
+        """
         before = self.size
         if self.lies_in_basis:
             self.add_from_basis(self.basis.extend(rows, least)[0])
@@ -81,7 +84,7 @@ class TrialSpace:
             balanced = self._balancer.balanced
             self.vectors.extend_within(balanced, balanced(rows), least)
         else:
-            self.vectors.extend(rows, least)
+            self.vectors.extend_recurrence(rows, least, recurrence)
         return self.rows[before:]
 
     def add_from_basis(self, directions: Array) -> None:
