@@ -49,8 +49,8 @@ def answer(benchmark, **options):
     return model, all_coefficients(model, benchmark.times)
 
 
-def ours(name, tol, arguments=(), repeats=3, points=None, groups=None, output_tol=None):
-    """`reduce`, and `solve` at every step time."""
+def ours(name, tol, arguments=(), repeats=3, points=None, groups=None, output_tol=None, error=None):
+    """`reduce`, and `solve` at every step time. The `error` is measured, unless it is given."""
     benchmark = getattr(problems, name)(*arguments)
     options = {"tol": tol, "groups": groups, "output_tol": output_tol}
     if points:  # The paper's alpha = 1 and beta = 2 go with its end time of 10.
@@ -74,7 +74,7 @@ def ours(name, tol, arguments=(), repeats=3, points=None, groups=None, output_to
     }
     return result | {
         "stages": model.report.seconds,
-        "error": Reference(benchmark, tol).error(solution),
+        "error": error or Reference(benchmark, tol).error(solution),
     }
 
 
@@ -179,35 +179,6 @@ def against_loop(name, tol, arguments=(), rounds=3, sample=600):
         loop = tuned | steppers.sampled_loop(plain, tuned["options"], None, sample)[0]
         results.append({"ours": ours, "loop": loop, "unknowns": len(plain.constant)})
     return results
-
-
-def rail_outputs(tol, output_tol, rounds):
-    """Ours, and SDIRK4 with the same error of the outputs, in alternating rounds."""
-    import steppers
-
-    rows = problems.rail_sensors()
-    benchmark = problems.rail(outputs=dict(zip("abcde", rows, strict=True)))
-    plain, times = Plain(benchmark), benchmark.times
-
-    def changes_of(solution):
-        return np.column_stack(list(solution.outputs.values())) - rows @ plain.initial
-
-    exact = changes_of(Reference(benchmark, 1e-7).model.solve(times))
-
-    def error_of(changes):
-        return float(np.max(np.abs(changes - exact) / np.ptp(exact, axis=0)))
-
-    def ours():
-        seconds, (_, solution) = timed(lambda: answer(benchmark, tol=tol, output_tol=output_tol), 3)
-        return {"seconds": seconds, "error": error_of(changes_of(solution))}
-
-    def stepped():
-        seconds, (_, changes) = timed(lambda: steppers.sdirk4_outputs(plain, rows, times, *best), 3)
-        steps = len(steppers.graded_lengths(plain, best[0], *best[1]))
-        return {"seconds": seconds, "error": error_of(changes), "steps": steps}
-
-    best = steppers.tuned_for_outputs(plain, rows, times, error_of, ours()["error"])
-    return [{"ours": ours(), "sdirk4": stepped()} for _ in range(rounds)]
 
 
 def wide_ranges(tol):

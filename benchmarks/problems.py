@@ -49,6 +49,23 @@ def cube(cells=37):
     return Benchmark(paper.problem, paper_problems.T_END, paper.steps, 30.0)
 
 
+def box(jump=1.0, height=1.0, cells=37):
+    """A quarter of its 64 blocks conduct `jump` times better; a low `height` flattens its cells."""
+    domain = mesh.create_box(MPI.COMM_WORLD, [[0, 0, 0], [1, 1, height]], [cells] * 3)
+    V, Q = (fem.functionspace(domain, element) for element in (("Lagrange", 1), ("DG", 0)))
+    u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(domain)
+    k = fem.Function(Q)
+    k.interpolate(lambda x: np.where((4 * x // [[1], [1], [height]]).sum(axis=0) % 4, 1, jump))
+    wall = fem.locate_dofs_geometrical(V, lambda x: np.isclose(x[0], 0))
+    problem = ltmor.ParabolicProblem(
+        inner(u, v) * dx,
+        inner(k * grad(u), grad(v)) * dx,
+        loads=[ltmor.Load(inner(ufl.cos(5 * x[0]) * (1 + x[1]), v) * dx(degree=2), np.sin)],
+        bcs=[fem.dirichletbc(default_scalar_type(0), wall, V)],
+    )
+    return Benchmark(problem, 10.0, 10_000)
+
+
 def rail_matrices(size):
     """Mass, stiffness, and the loads of the seven ambient temperatures."""
     as_arrays = {"spmatrix": False} if NumpyVersion(scipy.__version__) >= "1.15.0" else {}

@@ -31,16 +31,39 @@ def ratios(rounds, above, below, factor=1):
 
 
 def headline(results):
-    rows = [
+    ways = ("proved", "estimated")
+
+    def seconds(result, key):
+        return number(median(each[key]["seconds"] for each in result["rounds"]))
+
+    def ours(result, way):
+        first = result["rounds"][0][way]
+        return f"{seconds(result, way)} ({result['errors'][way]:.0e}), {first['space']} vectors"
+
+    speed_ups = [
         [
-            name,
-            *(number(median(r[k]["seconds"] for r in rounds)) for k in ("loop", "real", "complex")),
-            *(ratios(rounds, "loop", build) for build in ("real", "complex")),
+            label,
+            *(ratios(r["rounds"], "loop", way) for way in ways),
+            ", ".join(ratios(r["rounds"], f"complex {way}", way).split()[0] for way in ways),
         ]
-        for name, rounds in results.items()
+        for label, r in results.items()
     ]
-    return table(
-        ["", "Loop", "ltmor, real", "ltmor, complex", "Ratio, real", "Ratio, complex"], rows
+    details = [
+        [
+            label,
+            f"{r['unknowns']:,}",
+            f"{r['tol']:.0e}",
+            f"{seconds(r, 'loop')}, {r['method']}",
+            *(ours(r, way) for way in ways),
+        ]
+        for label, r in results.items()
+    ]
+    header = ["Proved", "`certify=False`"]
+    return "\n".join(
+        [
+            table(["", *header, "Complex build over real, both ways"], speed_ups),
+            table(["", "Unknowns", "`tol`", "Loop", *header], details),
+        ]
     )
 
 
@@ -170,19 +193,6 @@ def awkward(results):
     return table(header, [row(*item) for item in results.items()])
 
 
-def small(results):
-    rows = [
-        [
-            f"`{label}`",
-            *(with_error(middle(r[key] for r in rounds)) for key in ("ours", "sdirk4")),
-            rounds[0]["sdirk4"]["steps"],
-            ratios(rounds, "sdirk4", "ours"),
-        ]
-        for label, rounds in results.items()
-    ]
-    return table(["", "ltmor", "Graded SDIRK4", "Its steps", "Ratio"], rows)
-
-
 def jobs(results):
     rows = [
         [
@@ -226,7 +236,7 @@ def ranks(results):
     rows = [
         row("The paper's rule on the square, 2 groups", rule),
         row("The same in 1 group", rule, "one group"),
-        *(row(f"The default on the cube, {b} build", results[b]) for b in ("real", "complex")),
+        *(row(label, rounds) for label, rounds in results.items() if label != "rule"),
     ]
     one, two = (median(r[key]["stages"]["laplace"] for r in rule) for key in ("one", "two"))
     return table(["", "1 rank", "2 ranks", "Ratio", "Ceiling"], rows) + (

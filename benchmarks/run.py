@@ -12,6 +12,16 @@ from pathlib import Path
 import report
 
 HERE = Path(__file__).parent
+HEADLINE = {
+    "Square": "square",
+    "Cube": "cube",
+    "Chip": "chip",
+    "Rail": "rail",
+    "Turning Gaussian": "turning",
+    "60 heaters": "heaters",
+    "Ricker, w = 2.5 pi": "ricker",
+    "Weld": "weld",
+}
 PEER_PROBLEMS = ["square", "cube", "rail", "monoblock"]
 DATA_PROBLEMS = ["monoblock", "floor", "chip"]
 PUBLIC_DATA = {"rail", "windy_roof", *DATA_PROBLEMS}
@@ -20,6 +30,7 @@ PUBLIC_DATA = {"rail", "windy_roof", *DATA_PROBLEMS}
 class Runner:
     def __init__(self, pythons):
         self.pythons = pythons
+        self.errors = {}
         self.has_data = "LTMOR_DATA" in os.environ
 
     def available(self, names):
@@ -43,22 +54,31 @@ class Runner:
         return json.loads(done.stdout.splitlines()[-1])
 
     def __call__(self, task, build="real", ranks=1, **arguments):
-        return self.script([HERE / "measure.py", task, json.dumps(arguments)], build, ranks)
+        key = json.dumps([task, build, ranks, arguments])
+        if key in self.errors:  # It is the same in every round, and slow to measure.
+            arguments["error"] = self.errors[key]
+        result = self.script([HERE / "measure.py", task, json.dumps(arguments)], build, ranks)
+        if task == "ours":
+            self.errors[key] = result["error"]
+        return result
 
 
 def headline(run):
     """In alternating rounds, because the speed of a shared machine drifts within minutes."""
+
+    def measure(task, build="real", **arguments):
+        return run.script([HERE / "measure_headline.py", task, json.dumps(arguments)], build)
+
     results = {}
-    for name in ("square", "cube"):
-        options = run("peers", name=name, tol=1e-5, which=[])["loop"]["options"]
-        results[name] = [
-            {
-                "real": run("ours", "real", name=name, tol=1e-5),
-                "loop": run("loop", name=name, options=options),
-                "complex": run("ours", "complex", name=name, tol=1e-5),
-            }
-            for _ in range(7)
-        ]
+    for label, name in HEADLINE.items():
+        if not run.available([name]):
+            continue
+        tuned, rounds = measure("tune", name=name), []
+        for _ in range(7 if name in ("square", "cube") else 3 if name == "chip" else 5):
+            real = measure("one_round", name=name, options=tuned["options"], with_loop=True)
+            others = measure("one_round", "complex", name=name)
+            rounds.append(real | {f"complex {way}": each for way, each in others.items()})
+        results[label] = tuned | {"rounds": rounds}
     return results
 
 
@@ -88,39 +108,28 @@ def data(run):
                 "loop": loop | run("loop", name=name, options=loop["options"]),
                 "further": run("further_inputs", name=name, tol=1e-4),
             }
-            for _ in range(5)
+            for _ in range(3)
         ]
     return results
 
 
 def outputs(run):
     return {
-        name: run("outputs", name=name, tol=1e-4, rounds=5) for name in run.available(DATA_PROBLEMS)
+        name: run("outputs", name=name, tol=1e-4, rounds=3) for name in run.available(DATA_PROBLEMS)
     }
 
 
 def awkward(run):
     cases = {
-        "Turning Gaussian": {"name": "turning", "rounds": 5},
         "Channel, Peclet number 1e4": {"name": "channel"},
         "Upwind DG": {"name": "upwind"},
         "3D transport": {"name": "transport", "sample": 100},
         "3D elasticity": {"name": "creep", "sample": 20},
         "5,000 oscillators": {"name": "oscillators"},
-        "60 heaters": {"name": "heaters", "rounds": 5},
         "Moving spot, width 0.05": {"name": "laser", "tol": 1e-3, "arguments": [0.05]},
         "Moving spot, width 0.01": {"name": "laser", "tol": 1e-3, "arguments": [0.01]},
     }
     return {label: run("against_loop", **{"tol": 1e-4} | case) for label, case in cases.items()}
-
-
-def small(run):
-    cases = {"tol=1e-4": (1e-4, None), "tol=1e-5, output_tol=inf": (1e-5, math.inf)}
-    return {
-        label: run("rail_outputs", tol=tol, output_tol=output_tol, rounds=7)
-        for label, (tol, output_tol) in cases.items()
-        if run.has_data
-    }
 
 
 def waves(run):
@@ -129,11 +138,9 @@ def waves(run):
     def measure(task, **arguments):
         return run.script([HERE / "measure_waves.py", task, json.dumps(arguments)])
 
-    cases = {
-        f"Ricker, w = {w:g} pi": ("ricker", [w], 7 if w == 2.5 else 3) for w in (1.25, 2.5, 4, 6)
-    }
+    cases = {f"Ricker, w = {w:g} pi": ("ricker", [w], 3) for w in (1.25, 2.5, 4, 6)}
     results = {}
-    for label, (name, arguments, rounds) in (cases | {"Cantilever": ("cantilever", [], 5)}).items():
+    for label, (name, arguments, rounds) in (cases | {"Cantilever": ("cantilever", [], 3)}).items():
         case = {"name": name, "arguments": arguments}
         tuned = measure("tune", **case)
         results[label] = tuned | {
@@ -215,13 +222,18 @@ def ranks(run):
 
     rule = {"name": "square", "tol": 1e-5, "points": 50, "repeats": 1}
     cube = {"name": "cube", "tol": 1e-5, "repeats": 7}
+    large = cube | {"arguments": [79], "repeats": 1}
     return {
         "rule": [
             {"one group": run("ours", "complex", 2, **rule, groups=1)}
             | one_round("complex", **rule)
-            for _ in range(7)
+            for _ in range(3)
         ],
-        **{build: [one_round(build, **cube) for _ in range(5)] for build in run.pythons},
+        **{
+            f"{label}, {build} build": [one_round(build, **case) for _ in range(3)]
+            for label, case in {"The cube": cube, "The cube of 79 cells": large}.items()
+            for build in run.pythons
+        },
     }
 
 
@@ -229,14 +241,17 @@ def scale(run):
     """The first two in three rounds, of which that with the median ratio is kept."""
     cube = {"name": "cube", "tol": 1e-5}
     rounds = [
-        (run("ours", **cube, repeats=15), run("ours", **cube, arguments=[79])) for _ in range(3)
+        (run("ours", **cube, repeats=15), run("ours", **cube, arguments=[79], repeats=1))
+        for _ in range(3)
     ]
     small, large = sorted(rounds, key=lambda pair: pair[1]["seconds"] / pair[0]["seconds"])[1]
     return {
         "cube": small,
         "cube, 79 cells": large,
-        "cube, 79 cells, 2 ranks": run("ours", ranks=2, **cube, arguments=[79]),
-        "cube, 101 cells, 2 ranks": run("ours", ranks=2, **cube, arguments=[101], repeats=1),
+        "cube, 101 cells, 2 ranks": run("ours", ranks=2, **cube, arguments=[101]),
+        "a box, held at one face": run("ours", name="box", tol=1e-5),
+        "the box with jumps of 1e4": run("ours", name="box", tol=1e-5, arguments=[1e4]),
+        "the box, 100 times flatter": run("ours", name="box", tol=1e-5, arguments=[1, 0.01]),
     }
 
 
@@ -278,7 +293,6 @@ SECTIONS = {
     for f in (
         headline,
         peers,
-        small,
         awkward,
         waves,
         jobs,
