@@ -49,8 +49,12 @@ def find_fast_decay(reductor: Reductor) -> None:
     system, basis, own = reductor.system, reductor.space.basis, 1 / reductor.t_end
     if not _may_decay(reductor) or system.parameters.names or np.isfinite(reductor.decay_rate):
         return
+    mass, ones = system.free.mass[0], np.ones(basis.energy.layout.local_size)
+    sums = mass.layout.sum(np.array([basis.energy(ones).sum(), mass(ones).sum()]))
+    if _FAST_FRACTION * (sums[0] - own * sums[1]) < _FAST[0] * own * sums[1]:
+        return  # Even a uniform field is too slow.
     search = _by_power_steps if basis.is_direct else _by_cg
-    if (rate := search(reductor, system.free.mass[0])) >= _FAST[0]:
+    if (rate := search(reductor, mass)) >= _FAST[0]:
         reductor.use_decay_rate(rate * own)
 
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.integrate
 import ufl
 from dolfinx import fem
 from support import cases
@@ -9,6 +10,7 @@ from support.reference import true_error
 from ufl import dx, inner
 
 import ltmor_dolfinx as ltmor
+from ltmor_dolfinx.full.inputs import interpolation
 
 pytestmark = pytest.mark.parallel
 MIDDLE, WIDTH = 0.4321, 1.2e-3  # Just wider than the gaps between the first samples.
@@ -98,3 +100,45 @@ def test_a_spot_that_flies_through_the_body_is_found():
 
     heat = final_heat(V, WIDTH + ufl.exp(-(((x[0] - position) / 0.05) ** 2)), update)
     assert heat == pytest.approx(WIDTH * (1 + 0.05 * np.sqrt(np.pi)), rel=1e-5)
+
+
+def test_a_narrow_spot_on_a_circle_takes_few_assemblies(assemblies):
+    V = cases.space(16)
+    centre, x = cases.number(V, [0.0, 0.0]), cases.symbols(V)[2]
+
+    def update(t):
+        centre.value = 0.5 + 0.2 * np.array([np.cos(3 * t), np.sin(3 * t)])
+
+    spot = ufl.exp(-((x[0] - centre[0]) ** 2 + (x[1] - centre[1]) ** 2) / 0.05**2)
+    heat, count = final_heat(V, spot, update), len(assemblies)
+    total, (points, weights) = fem.form(spot * dx(degree=2)), np.polynomial.legendre.leggauss(100)
+    powers = [update((point + 1) / 2) or fem.assemble_scalar(total).real for point in points]
+    assert heat == pytest.approx(V.mesh.comm.allreduce(weights @ powers / 2), rel=1e-6)
+    assert count < 220
+
+
+@pytest.mark.parametrize("start", [0.0, MIDDLE])
+@pytest.mark.parametrize(
+    "shape", [lambda z: z * ufl.exp(-z), lambda z: ufl.exp(-z) - ufl.exp(-2 * z)]
+)
+def test_a_pulse_that_fades_along_a_straight_exponent_is_found(start, shape):
+    V = cases.space(4, 1)
+    time = cases.number(V, 0.0)
+
+    def update(t):
+        time.value = max(t - start, 0)
+
+    heat = final_heat(V, WIDTH + shape(5 * time / WIDTH), update) / WIDTH - 1
+    integral = scipy.integrate.quad(lambda z: float(shape(z)), 0, 50)[0]
+    assert heat == pytest.approx(integral / 5, rel=1e-4)
+
+
+def test_what_no_long_polynomial_fits_is_sampled_piece_by_piece(monkeypatch):
+    monkeypatch.setattr(interpolation, "_MOST_DEGREE", 100)
+    V = cases.space(4, 1)
+    time = cases.number(V, 0.0)
+
+    def update(t):
+        time.value = t
+
+    assert final_heat(V, 1e4 * ufl.exp(-1e4 * time), update) == pytest.approx(1, rel=1e-6)

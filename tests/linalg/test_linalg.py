@@ -79,6 +79,15 @@ def test_extended_products_keep_what_doubles_cancel(layout, beside):
     assert extended < 3e-3 * in_doubles
 
 
+def test_products_of_matrices(layout):
+    dense, narrow = sparse_entries(), sparse_entries().T[:, :7]
+    columns, matrix = Layout.even(WORLD, 7), distributed(layout, dense)
+    basis = SparseMatrix(layout, narrow[layout.owned], columns)
+    products = matrix.times(basis).rows.toarray(), matrix.galerkin(basis).rows.toarray()
+    np.testing.assert_allclose(products[0], (dense @ narrow)[layout.owned], atol=1e-14)
+    np.testing.assert_allclose(products[1], (narrow.T @ dense @ narrow)[columns.owned], atol=1e-14)
+
+
 @pytest.mark.parametrize("kind", KINDS)
 def test_moving_a_matrix_keeps_every_digit(layout, kind):
     dense = sparse_entries(kind)

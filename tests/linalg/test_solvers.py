@@ -6,6 +6,7 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
+import scipy.linalg
 import ufl
 from dolfinx import fem, mesh
 from petsc4py import PETSc
@@ -170,7 +171,37 @@ def test_the_choice_follows_dimension_and_size():
 
     assert not solver(190, 2).startswith("cg")
     assert not solver(12, 3).startswith("cg")
-    assert solver(21, 3) == "cg+multigrid"
+    assert solver(21, 3).startswith("cg")
+
+
+@pytest.mark.parametrize("certify", [True, False])
+@pytest.mark.parametrize(("t_end", "name"), [(1e-2, "cg+bjacobi"), (1e5, "cg+multigrid")])
+def test_multigrid_is_set_up_only_where_an_incomplete_factor_is_slow(t_end, name, certify):
+    """A bar with one cold end, whose temperature is a sum of known modes."""
+    V = cases.space(20, 3)
+    V.mesh.geometry.x[:, 0] *= 3
+    (m, a), x = cases.heat_forms(V), cases.symbols(V)[2]
+    problem = ltmor.ParabolicProblem(
+        m,
+        a,
+        bcs=[cases.wall(V)],
+        u0=ufl.sin(np.pi * x[0] / 6),
+        loads=[inner((np.pi / 6) ** 2 * 2 * ufl.sin(np.pi * x[0] / 6), cases.symbols(V)[1]) * dx],
+        outputs={"end": ltmor.Probe((3, 0.5, 0.5))},
+    )
+    model = ltmor.reduce(problem, t_end, tol=1e-3, certify=certify)
+    assert model.report.solver == name
+    rise = model.solve([t_end]).outputs["end"][0] - 1
+    assert rise == pytest.approx(-np.expm1(-((np.pi / 6) ** 2) * t_end), rel=0.02)
+
+
+def test_estimates_notice_an_unstable_mode_that_the_load_does_not_excite(iterative):
+    line = np.diag(np.full(40, 200.0)) - 100 * (np.eye(40, k=1) + np.eye(40, k=-1))
+    A = scipy.linalg.block_diag(line, line - 30 * np.eye(40))
+    load = np.repeat([1, 1e-9], 40)
+    problem = ltmor.ParabolicProblem.from_matrices(None, A, loads=[load], comm=WORLD)
+    with pytest.raises(ValueError, match="grow"):
+        ltmor.reduce(problem, 1.0, tol=1e-2, certify=False)
 
 
 def test_a_factorisation_takes_over_where_multigrid_is_slow(monkeypatch):
@@ -237,4 +268,4 @@ def test_matrices_show_their_dimension(cells, dimension):
     mass, stiffness = map(whole_matrix, forms)
     problem = ltmor.ParabolicProblem.from_matrices(mass, stiffness, u0=mass.diagonal())
     solver = ltmor.reduce(problem, 1.0, tol=0.1).report.solver
-    assert (solver == "cg+multigrid") == (dimension == 3)
+    assert solver.startswith("cg") == (dimension == 3)

@@ -25,6 +25,7 @@ _RATIO = 40.0  # Between the real points of a diffusion.
 _FLOW_RATIO = 12.0  # Poles near the imaginary axis are more particular.
 _ABOVE_MEAN, _WAVE_RATIO = 2.0, 2.0  # A wave's point over its mean frequency, and its reach.
 _ABOVE_BAND = 4.0  # For those, the best real point is at the top of a band, not in its middle.
+_POINT_PER_STEP = 0.5  # Over `T`: the least point of a flow, for each step of its Krylov runs.
 _MINOR = 0.1  # Of the directions of a round: so few do not repay a new point.
 # Of the largest error. A smaller direction, or a band with none so large, waits for a later round.
 _RANGE, _BAND_RANGE = 0.02, 0.25
@@ -96,7 +97,7 @@ class Extender:
         if not reductor.system.is_wave:
             self._rtol = min(_SOLVE_SHARE / round_.excess, _LOOSEST_SOLVE)
             if not self._pays(before + max(count, round_.to_go)):
-                shifts = sorted(self._used)
+                shifts = [s for s in shifts if s in self._used] or [max(self._used)]
         sources = len(SecondOrderArnoldi.sources(reductor)) if reductor.has_own_damping else 0
         if 0 < sources <= FEW_SOURCES and not reductor.system.parameters.names:
             self._used.add(shifts[0])
@@ -124,6 +125,12 @@ class Extender:
             ratio = _RATIO if system.operators.symmetric else _FLOW_RATIO
             count = np.log(max(system.fastest_rate / self._first, 1)) / np.log(ratio)
             ladder = self._first * ratio ** np.arange(1, int(count + 0.7) + 1)
+            if self._is_flow:  # With `s T` below the depth of Krylov, its steps reach beyond `T`.
+                depth = reductor.space.size / max(len(reductor.sources.columns.vectors) - 1, 1)
+                points = np.append(self._first, ladder)
+                return points[
+                    points >= min(_POINT_PER_STEP * depth * self._first, points[-1])
+                ].tolist()
             # Below the slowest rate, all points give much the same vectors as the first.
             return [self._first, *ladder[ladder > self._slowest_rate()].tolist()]
         if reductor.rayleigh and not reductor.rayleigh[1]:
