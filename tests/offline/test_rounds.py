@@ -10,6 +10,7 @@ from support.reference import Case, true_error
 from ufl import dx, grad, inner
 
 import ltmor_dolfinx as ltmor
+from ltmor_dolfinx.offline.nested import extension, inputs
 from ltmor_dolfinx.offline.nested.rounds import Rounds
 
 pytestmark = pytest.mark.parallel
@@ -64,7 +65,7 @@ def test_a_turning_gaussian_takes_under_twice_the_vectors_of_its_proof():
     assert model.rank < 2 * proved.report.trial_dimension
 
 
-def test_inputs_that_jump_apart_need_no_vectors_of_their_own():
+def test_inputs_that_jump_apart_are_added_at_one_point_alone():
     V, random = cases.space(20), np.random.default_rng(0)
     _, v, x = cases.symbols(V)
 
@@ -77,8 +78,27 @@ def test_inputs_that_jump_apart_need_no_vectors_of_their_own():
     loads = [ltmor.Load(inner(q, v) * dx(degree=2), steps(), name=n) for n, q in shapes.items()]
     case = Case(*cases.heat_forms(V), 1.0, loads, [cases.wall(V)], breaks=np.arange(1, 10) / 10)
     model = ltmor.reduce(case.problem, 1.0, tol=1e-3, certify=False)
-    assert model.report.solves <= model.rank
+    assert model.report.solves <= model.rank + len(shapes)
     alone = dict.fromkeys(shapes, 0.0) | {"q1": steps()}
     with warnings.catch_warnings(action="ignore"):
         error, estimate = true_error(model, case.exact_for(alone), V, inputs=alone)
     assert error <= estimate < 1e-2
+
+
+@pytest.mark.parametrize("tol", [1e-3, 1e-12])
+def test_an_input_that_training_hardly_moves_is_not_taken_for_trained(tol, monkeypatch):
+    signals = {
+        "steps": ltmor.Table([0, 0.3, 0.6, 1], [1, 3, 0, 0], interpolation="previous"),
+        "idle": 0.0,
+        "late": ltmor.Table([0, 1 - 1e-15, 1], [0, 1, 1], interpolation="previous"),
+        "smooth": np.sin,
+    }
+    loads = [ltmor.Load(np.eye(4)[i], s, name=n) for i, (n, s) in enumerate(signals.items())]
+    found = []
+    monkeypatch.setattr(
+        extension, "has_own_steps", lambda *a: found.append(inputs.has_own_steps(*a)) or found[-1]
+    )
+    problem = ltmor.ParabolicProblem.from_matrices(None, np.eye(4), loads=loads)
+    with warnings.catch_warnings(action="ignore"):
+        ltmor.reduce(problem, 1.0, tol=tol, certify=False)
+    assert found[0][1:].tolist() == [True, False, False, False]

@@ -109,6 +109,8 @@ def vectors_of(given: Any, label: str, layout: Layout, axis: int | None = None) 
     comm, size = layout.comm, layout.size
     if isinstance(given, PETSc.Mat | PETSc.Vec):
         with shared_errors(comm):
+            if not given.handle:
+                raise ValueError(f"{label} has been destroyed, or was never created.")
             shape = _shape(label, given) if isinstance(given, PETSc.Mat) else (given.getSize(),)
     else:
         shape = (given := dense(given, label, comm)).shape

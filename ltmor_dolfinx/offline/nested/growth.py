@@ -31,10 +31,10 @@ from ..training.training_set import TrainingSet
 from .admission import admit
 from .extension import Extender
 from .pod import nested_pod
-from .rounds import Rounds
+from .rounds import FIRST_ROUND, Rounds
 from .trials import Trials, Verdict
 
-_FIRST_ROUND, _MOST_FIRST = 4, 64  # Vectors: or one for each input, or each setting.
+_MOST_FIRST = 64  # Vectors in the first round, which has one for each input or setting.
 _FIRST_SAMPLE, _FRESH_SAMPLE = 2, 8  # Random settings: to train on, and for each check.
 _AHEAD, _AHEAD_OF_TOL = 0.5, 0.7  # Of the worst, and of the tolerances: such a setting rests.
 # For a step under `any_input`. Unlike a bound, the true errors of many steps do not add up.
@@ -87,7 +87,7 @@ class NestedGrowth:
         self._sample = list(map(_excerpt, first))
         self._unseen = [setting for setting in first if setting not in self._sample]
         self._convergence = list[tuple[int, float]]()
-        wanted = max(len(self._sample), len(reductor.sources.columns.vectors) - 1, _FIRST_ROUND)
+        wanted = max(len(self._sample), len(reductor.sources.columns.vectors) - 1, FIRST_ROUND)
         is_one_run = not system.parameters.names and not settings.any_input
         self._rounds = Rounds([reductor.space.size], min(wanted, _MOST_FIRST), is_one_run)
         self._first_size = reductor.space.size

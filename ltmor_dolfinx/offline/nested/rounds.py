@@ -4,6 +4,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+FIRST_ROUND = 4
+"""The fewest vectors that an empty space starts with."""
+
 # Of the space, in one round.
 _LEAST_GROWTH, _NEAR_GROWTH, _FAR_GROWTH = 0.08, 0.25, 0.5
 _FEWEST = {True: 2, False: 3}  # Vectors, by whether rounds may shrink.
