@@ -12,6 +12,9 @@ from support.wave_reference import check_outputs
 from ufl import dx, inner
 
 import ltmor_dolfinx as ltmor
+from ltmor_dolfinx.full.system import solvers
+from ltmor_dolfinx.linalg import choices
+from ltmor_dolfinx.offline.enrich import laplace_points
 
 KINDS = random_problems.KINDS
 SLOW_KINDS = {"parameters", "schedule", "long_schedule", "wave_parameters", "resonance"}
@@ -38,6 +41,16 @@ def test_a_random_problem_of_each_kind(seed):
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", [198, 214], ids=["a film that falls fortyfold", "a rough start"])
 def test_the_steps_keep_to_the_solution_where_the_loads_are_far_larger(seed):
+    outcome = random_problems.outcome(seed)
+    assert max(outcome.field, outcome.outputs, outcome.over_tolerance) <= 1
+    assert not outcome.has_warned
+
+
+@pytest.mark.parametrize("seed", [2019, 2063], ids=["a faint output", "steps"])
+def test_loose_solves_hide_no_error_from_the_estimate(seed, monkeypatch):
+    monkeypatch.setattr(solvers, "_is_affordable", lambda *_: False)
+    monkeypatch.setattr(choices, "CHEAP_3D", 0)
+    monkeypatch.setattr(laplace_points, "_TINY", 0)
     outcome = random_problems.outcome(seed)
     assert max(outcome.field, outcome.outputs, outcome.over_tolerance) <= 1
     assert not outcome.has_warned

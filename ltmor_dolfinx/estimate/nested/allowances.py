@@ -29,11 +29,13 @@ class Allowances:
         rounding: From the rounding of the matrices and of the sums, from the integrator, and
             from what is too faint for either space to hold.
         floors: For each output, the level of rounding to which it is held if it does not move.
+        most: For each output, the most that it could read of any field of this size.
     """
 
     data: Array
     rounding: Array
     floors: Array
+    most: Array
 
     @property
     def total(self) -> Array:
@@ -97,7 +99,7 @@ def allowances_for(samples: Samples, sizes: Array) -> Allowances:
         axis=0,
     )
     rounding += share * np.append(sizes.min(), spans)
-    return Allowances(data, rounding, floors + ROUNDING_MARGIN * (usual + direct))
+    return Allowances(data, rounding, floors + ROUNDING_MARGIN * (usual + direct), most)
 
 
 def _step_error(trajectory: ScheduledTrajectory, size: float) -> float:

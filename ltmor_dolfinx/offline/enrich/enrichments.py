@@ -21,14 +21,14 @@ from .shifted_solves import Job, ShiftedSolves
 
 # The relative accuracy of a solve.
 _SOLVE_SHARE = 0.01  # Of the target, since the solver errors of all vectors add up.
-_FINEST_SOLVE, _COARSEST_SOLVE = 1e-14, 3e-2  # Rounding, and the least that still gives a shape.
+FINEST_SOLVE, _COARSEST_SOLVE = 1e-14, 3e-2  # Rounding, and the least that still gives a shape.
 _OUTPUT_RESERVE = 100  # Digits in hand for the outputs, which spare second solves.
 _EXTRA_DIGIT = 0.15  # At a new point it is cheap, and spares the solves for the dual norms.
 
 
 def solve_accuracy(target: float, error: float) -> float:
     """The relative accuracy that a vector needs when it corrects a relative `error`."""
-    return float(np.clip(_SOLVE_SHARE * target / error, _FINEST_SOLVE, _COARSEST_SOLVE))
+    return float(np.clip(_SOLVE_SHARE * target / error, FINEST_SOLVE, _COARSEST_SOLVE))
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,7 +10,7 @@ from ...common.checks import Array
 from ...common.memo import Memo
 from ...estimate.nested.samples import Samples
 from ...signals.piecewise import Piecewise
-from ..enrich.enrichments import solve_accuracy
+from ..enrich.enrichments import FINEST_SOLVE, solve_accuracy
 from ..enrich.krylov import FEW_SOURCES, SecondOrderArnoldi, add_krylov_vectors
 from ..enrich.shifted_solves import Job, LaplacePoint, ShiftedSolves
 from ..space.reductor import Reductor
@@ -47,7 +47,7 @@ class Extender:
     ) -> None:
         system, self._reductor, self._solves = reductor.system, reductor, solves
         self._by_peaks, self._points, self._input_depth = by_peaks, Points(reductor), 0
-        self._rtol = solve_accuracy(accuracy, 1) if system.is_wave else _LOOSEST_SOLVE
+        self._accuracy, self._rtol = accuracy, _LOOSEST_SOLVE
         self._operators = [q for terms in system.free.operators.values() for q in terms]
         self._weights = [self._of_operators(system.reference)]
         self._shares: dict[float, float] = {}  # Of the last round's vectors, by point.
@@ -73,7 +73,11 @@ class Extender:
         self._weights.append(self._weights.pop(near[-1]) if near else weights)
 
     def extend(
-        self, runs: Iterable[tuple[Samples, float]], frequency: float, round_: Round
+        self,
+        runs: Iterable[tuple[Samples, float]],
+        frequency: float,
+        round_: Round,
+        faintest: float,
     ) -> None:
         """Add the vectors of one round. Collective.
 
@@ -81,11 +85,14 @@ class Extender:
             runs: This rank's share of the solutions on the space, each with its weight.
             frequency: For a wave, the mean frequency of those solutions.
             round_: How many vectors to add, and how far the space is from its aim.
+            faintest: The relative accuracy of a field at which every output would be accurate.
         """
         reductor, before, count = self._reductor, self._reductor.space.size, round_.count
         shifts = self._points.candidates(frequency, round_)
-        if not reductor.system.is_wave:
-            self._rtol = min(_SOLVE_SHARE / round_.excess, _LOOSEST_SOLVE)
+        loosest = min(_SOLVE_SHARE / round_.excess, _LOOSEST_SOLVE)
+        loosest = solve_accuracy(self._accuracy, 1) if reductor.system.is_wave else loosest
+        # What a solve leaves out can hide a faint output, on which all rounds would then agree.
+        self._rtol = max(loosest * min(faintest / self._accuracy, 1), FINEST_SOLVE)
         sources = len(SecondOrderArnoldi.sources(reductor)) if reductor.has_own_damping else 0
         if 0 < sources <= FEW_SOURCES and not reductor.system.parameters.names:
             self._points.used.add(shifts[0])

@@ -180,7 +180,8 @@ class NestedGrowth:
         worst = max(self._active, key=lambda setting: self._verdicts[setting].ratio)
         if size and not worst.varies:
             self._extender.aim_at(system.parameters.weights(worst.middle))
-        self._extender.extend(self._own_runs(), self._mean_frequency(), round_)
+        faintest = min(self._verdicts[setting].faintest for setting in self._active)
+        self._extender.extend(self._own_runs(), self._mean_frequency(), round_, faintest)
 
     def _mean_frequency(self) -> float:
         """That of a wave's solutions, in the energy."""

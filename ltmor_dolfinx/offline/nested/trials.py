@@ -33,6 +33,7 @@ class Verdict:
         of_differences: The ratio of their part that a larger space lowers.
         of_data, of_rounding: The ratios of the other two parts.
         weights: For each training input, how much its solution and its residual count.
+        faintest: The least error that an output may have, over the most that it could read.
     """
 
     bounds: ModelBounds
@@ -41,6 +42,7 @@ class Verdict:
     of_data: float
     of_rounding: float
     weights: Array
+    faintest: float
 
 
 class Trials:
@@ -139,7 +141,9 @@ class Trials:
                 ]
             )
         parts = np.nan_to_num(parts, nan=np.inf, posinf=np.inf)
-        return self._summary(system, parts, compared, [each.share for each in inputs])
+        most = np.array([each.allowances.most for each in compared])
+        faintest = float(np.min(np.array(limits)[most > 0] / most[most > 0], initial=np.inf))
+        return self._summary(system, parts, compared, [each.share for each in inputs], faintest)
 
     def truncation(self, system: ReducedSystem, setting: Setting, basis: Array) -> Array:
         """Return for each training input what a model on `basis` adds to the field's estimate."""
@@ -177,7 +181,12 @@ class Trials:
         return np.column_stack([field[:, 0], field.max(axis=1), [mass, mass, 0, 0], outputs])
 
     def _summary(
-        self, system: ReducedSystem, parts: Array, compared: list[Comparison], shares: list[float]
+        self,
+        system: ReducedSystem,
+        parts: Array,
+        compared: list[Comparison],
+        shares: list[float],
+        faintest: float,
     ) -> Verdict:
         """The verdict from the `_ratios` of each training input."""
         estimates = self.training.tol * np.delete(parts[:, 0], [0, 2], axis=1)
@@ -188,7 +197,7 @@ class Trials:
         weights = np.divide(demands.clip(1, _MOST_DEMAND), sizes, out=0 * sizes, where=sizes > 0)
         bounds = ModelBounds(system.dimension, estimates[0], worst, worst)
         ratio, of_differences, of_data, of_rounding = asked.max(axis=(0, 2)).tolist()
-        return Verdict(bounds, ratio, of_differences, of_data, of_rounding, weights)
+        return Verdict(bounds, ratio, of_differences, of_data, of_rounding, weights, faintest)
 
 
 def _up_to(system: ReducedSystem, excitation: Excitation, end: float) -> Excitation:
