@@ -84,12 +84,17 @@ def floor_of(name):
     system = benchmark.problem._system
     matrix = system.free.shifted(system.reference, 1 / benchmark.t_end)
     direct = prefers_direct(system, 1, real_points=True)
+    load = matrix.layout.random(1)
     with solver_pool(system, direct) as pool:
-        set_up, solver = timed(lambda: pool.solver(matrix, True).current, 3)
-        return {
-            "set_up": set_up,
-            "solve": timed(lambda: solver.solve(matrix.layout.random(1), 1e-3), 5)[0],
-        }
+
+        def used_solver():  # Its first solve settles which preconditioner it keeps.
+            solver = pool.solver(matrix, True)
+            solver.solve(load, 1e-3)
+            return solver
+
+        first, solver = timed(used_solver, 3)
+        further = timed(lambda: solver.solve(load, 1e-3), 5)[0]
+        return {"set_up": first - further, "solve": further}
 
 
 def further_inputs(name, tol):
