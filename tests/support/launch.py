@@ -32,4 +32,4 @@ def run(*arguments, ranks=1, cwd=None, check=True, timeout=120):
     return done
 
 
-ABORT_ON_ERROR = blocks(ROOT / "docs" / "clusters.md")[0]
+(ABORT_ON_ERROR,) = (code for code in blocks(ROOT / "docs" / "clusters.md") if "excepthook" in code)
