@@ -86,6 +86,8 @@ def reduce(
         system.operators.has_singular_mass or not system.operators.has_symmetric_mass
     ):
         raise ValueError("A MobiusRule needs a symmetric, definite mass. Leave out sampling=.")
+    if sampling is not None and system.nonlinear:
+        raise ValueError("A MobiusRule needs a linear problem. Leave out sampling=.")
     if not isinstance(certify, bool | np.bool_):
         raise TypeError(f"certify must be True or False, not {type(certify).__name__}.")
     output_tolerances = _output_tolerances(system, tol, output_tol)

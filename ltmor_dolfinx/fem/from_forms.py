@@ -1,7 +1,7 @@
 """The full system of a problem stated in UFL."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -10,6 +10,7 @@ import ufl
 from dolfinx import fem
 
 from ..common.checks import Array, listing, real_number
+from ..full.admission import admitted
 from ..full.inputs.equilibrium import offsets
 from ..full.statement import Boundary, Flux, Load, Parameter, Probe
 from ..full.system.full_system import FullSystem, Origin
@@ -23,7 +24,7 @@ from ..rom.equation import Equation
 from ..signals.signal import Signal
 from .assembly.assembler import Assembler
 from .checks.arguments import check_names, input_label, parameter_ranges, vector_of
-from .checks.forms import is_zero
+from .checks.forms import has_derivatives, is_zero
 from .initial import initial_state
 from .spaces.field_space import MeshSpace
 from .spaces.probes import Prober
@@ -107,7 +108,32 @@ class Dirichlet:
         )
 
 
-def system_from_forms(
+@dataclass(frozen=True, eq=False)
+class Stated:
+    """A linear problem as forms.
+
+    Attributes:
+        forms, initial: By the names of the user's arguments.
+        parts: The `loads`, `bcs`, `outputs` and `parameters`; and perhaps `guards`.
+        options: For `dolfinx.fem.form`.
+    """
+
+    equation: Equation
+    space: MeshSpace
+    forms: dict[str, Any]
+    initial: dict[str, Any]
+    parts: dict[str, Any]
+    options: dict[str, Any]
+
+    def system(self) -> FullSystem:
+        """Compile, assemble and admit it. Collective."""
+        arguments = self.equation, self.space, self.forms
+        system = _system(*arguments, initial=self.initial, options=self.options, **self.parts)
+        orders = [has_derivatives(self.forms[name]) for name in "ma"]
+        return admitted(system, only_mass_has_derivatives=orders == [True, False])
+
+
+def _system(
     equation: Equation,
     space: MeshSpace,
     forms: Mapping[str, Any],
@@ -118,8 +144,9 @@ def system_from_forms(
     outputs: Mapping[str, Any],
     parameters: Mapping[str, Parameter],
     options: dict[str, Any],
+    guards: Sequence[tuple[list[Array], str]] = (),
 ) -> FullSystem:
-    """Compile and assemble everything. `forms` and `initial` go by the names of the arguments."""
+    """The `guards` are further arrays that no update may change, each with a message's end."""
     a, meshes = forms["a"], [block.whole.mesh for block in space.blocks]
     defaults = _parameter_defaults(parameters)
     translator = _Translator(space, Assembler(space, parameters, options), bcs)
@@ -143,6 +170,8 @@ def system_from_forms(
             raise ValueError(f"The Constant of the parameter {name!r} stands in none of the forms.")
         message = f"the parameter {name!r}. To let it vary in time, give its Parameter a signal=."
         updates.forbid([parameter.constant.value], message)
+    for guard in guards:
+        updates.forbid(*guard)
     updates.seal()
     unknowns = Unknowns(
         assembler.layout,

@@ -1,18 +1,18 @@
 """The problem, as users make it."""
 
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, Self
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, NoReturn, Self
 
 from mpi4py import MPI
 
 import ufl
 
-from ..common.checks import AccuracyWarning
+from ..common.checks import AccuracyWarning, listing
 from ..common.threads import one_thread
 from ..full.admission import admitted, require_schedules_allowed, swapped_forms
 from ..full.statement import Load, Parameter
-from ..full.steady import from_steady_state
+from ..full.steady import from_steady_state, marked_steady
 from ..full.system.full_system import FullSystem
 from ..linalg.petsc import petsc_scope
 from ..rom.equation import HEAT, WAVE, Equation
@@ -24,10 +24,12 @@ from .checks.arguments import (
     previous_solution,
     sequence_of,
 )
-from .checks.forms import has_derivatives, space_of
-from .from_forms import system_from_forms
+from .checks.forms import space_of
+from .from_forms import Stated
+from .from_step import Step, step_of
 from .matrices.from_matrices import labelled_matrices, system_from_matrices
 from .matrices.given import communicator
+from .nonlinear.statement import with_unknown
 from .symbolic.blocks import joined
 
 
@@ -43,23 +45,21 @@ class Problem:
         initial: dict[str, Any],
         options: dict[str, Any],
         bcs: Any,
+        unknown: Any = None,
+        step: Step | None = None,
         **parts: Any,
     ) -> None:
         forms = {name: joined(form) for name, form in forms.items()}
-        space = space_of(forms)
+        space, parts["bcs"] = space_of(forms), sequence_of(bcs, "bcs")
+        stated = Stated(equation, space, forms, initial, parts, options)
         with one_thread(), petsc_scope(space.comm):
-            system = system_from_forms(
-                equation,
-                space,
-                forms,
-                bcs=sequence_of(bcs, "bcs"),
-                initial=initial,
-                options=options,
-                **parts,
-            )
-            orders = [has_derivatives(forms[name]) for name in "ma"]
-            self._take(admitted(system, only_mass_has_derivatives=orders == [True, False]), initial)
-        named = forms | {f"loads[{i}]": load.L for i, load in enumerate(parts["loads"])}
+            if unknown is None:
+                self._take(stated.system(), initial)
+            else:
+                stated, system = with_unknown(stated, unknown, step)
+                self._take(system, initial)
+        loads = {f"loads[{i}]": load.L for i, load in enumerate(stated.parts["loads"])}
+        named = stated.forms | loads
         self._warn(doubt for pair in initial.items() for doubt in previous_solution(*pair, named))
 
     @classmethod
@@ -87,7 +87,9 @@ class Problem:
 
     def _take(self, system: FullSystem, initial: dict[str, Any]) -> None:
         require_schedules_allowed(system, system.parameters.signals)
-        self._system = from_steady_state(system) if is_steady("u0", initial["u0"]) else system
+        if is_steady("u0", initial["u0"]):  # A nonlinear system has been made at that state.
+            system = marked_steady(system) if system.nonlinear else from_steady_state(system)
+        self._system = system
 
     def _warn(self, caveats: Iterable[str]) -> None:
         for message in [*caveats, *empty_inputs(self._system), *swapped_forms(self._system)]:
@@ -104,6 +106,8 @@ class ParabolicProblem(Problem):
         m: The mass form. It may vanish on some cells or fields, and need not be symmetric.
         a: The stiffness form. Only a `Parameter` in it may vary in time. Both may be on a
             `ufl.MixedFunctionSpace`, or be lists of blocks.
+        unknown: For a nonlinear problem, a `Function` on the space that stands for the solution
+            in the coefficients of `m` and `a`, and in the loads. Its own values do not matter.
         loads: `Load`s.
         bcs: `DirichletBC`s, which are constant in time, and `Boundary`s.
         u0: A number, a `Function`, a UFL expression or a function of `x`; for blocks, a list of
@@ -124,6 +128,7 @@ class ParabolicProblem(Problem):
         m: Any,
         a: Any,
         *,
+        unknown: Any = None,
         loads: Sequence[Load] = (),
         bcs: Sequence[Any] = (),
         u0: Any = 0.0,
@@ -140,8 +145,60 @@ class ParabolicProblem(Problem):
             {"u0": u0},
             options,
             bcs,
+            unknown,
             **_parts(loads, outputs, parameters),
         )
+
+    @classmethod
+    def from_step(
+        cls,
+        F: Any,
+        unknown: Any,
+        previous: Any,
+        dt: Any,
+        *,
+        update: Callable[[float], Any] | None = None,
+        bcs: Sequence[Any] = (),
+        outputs: Mapping[str, Any] | None = None,
+        loads: Sequence[Load] = (),
+        parameters: Mapping[str, Parameter] | None = None,
+        form_compiler_options: dict[str, Any] | None = None,
+        jit_options: dict[str, Any] | None = None,
+        entity_maps: Sequence[Any] | None = None,
+    ) -> "ParabolicProblem":
+        """The equation that a time loop's own form tends to as its step goes to 0.
+
+        A linear form gives a linear problem, with its proof. The values of the Constants and
+        Functions are left as they are.
+
+        Args:
+            F: The form of one step of backward Euler or the theta method, perhaps with lagged
+                coefficients. It may be divided or multiplied by `dt`. For `a` and `L`, give
+                `a - L`.
+            unknown: The `Function` or the `TrialFunction` that the step solves for; for blocks, a
+                list of those.
+            previous: The `Function` of the last step, or a list of those. It holds the start.
+            dt: The `dolfinx.fem.Constant` that is the length of the step.
+            update: A function of `t` that sets what the loop sets: sources, coefficients and
+                Dirichlet values. It is called for times in any order.
+            bcs: `DirichletBC`s and `Boundary`s.
+            outputs: By name: a linear form, a `Probe` or a `Flux`.
+            loads: Further `Load`s, with no factor `dt`. Give an input here to name it.
+            parameters: By name: the `Parameter` of a Constant in a linear form.
+            form_compiler_options: Passed on to `dolfinx.fem.form`.
+            jit_options: Passed on to `dolfinx.fem.form`.
+            entity_maps: For sub-meshes. They are passed on to `dolfinx.fem.form`.
+
+        Raises:
+            ValueError: If the form has no limit that is of first order in time.
+        """
+        options = _options(form_compiler_options, jit_options, entity_maps)
+        step = step_of(F, unknown, previous, dt, update, sequence_of(bcs, "bcs"), options)
+        problem, parts = cls.__new__(cls), _parts(loads, outputs, parameters)
+        parts["loads"] = [*parts["loads"], step.load]
+        forms, initial = {"m": step.mass, "a": ufl.Form([])}, {"u0": step.start}
+        problem._assemble(HEAT, forms, initial, options, step.bcs, step.unknowns, step, **parts)
+        return problem
 
     @classmethod
     def from_matrices(
@@ -181,6 +238,7 @@ class ParabolicProblem(Problem):
     def __repr__(self) -> str:
         system = self._system
         kind = "symmetric" if system.operators.symmetric else "non-symmetric"
+        kind = "nonlinear" if system.nonlinear else kind
         return f"<ParabolicProblem, {kind}, with {system.free.layout.size:,} free unknowns>"
 
 
@@ -206,6 +264,7 @@ class WaveProblem(Problem):
         form_compiler_options: Passed on to `dolfinx.fem.form`.
         jit_options: Passed on to `dolfinx.fem.form`.
         entity_maps: For sub-meshes. They are passed on to `dolfinx.fem.form`.
+        refused: Any other keyword is refused; `unknown=` because a wave must be linear.
 
     Warns:
         AccuracyWarning: If an input has no effect, `u0` stands in a form, or `m` and `a` seem
@@ -227,7 +286,15 @@ class WaveProblem(Problem):
         form_compiler_options: dict[str, Any] | None = None,
         jit_options: dict[str, Any] | None = None,
         entity_maps: Sequence[Any] | None = None,
+        **refused: NoReturn,
     ) -> None:
+        if "unknown" in refused:
+            raise TypeError(
+                "A nonlinear wave is not supported: only a ParabolicProblem takes unknown=. "
+                "Linearise it about a typical state, or use a time loop."
+            )
+        if refused:
+            raise TypeError(f"WaveProblem got an unexpected keyword argument {listing(refused)}.")
         options = _options(form_compiler_options, jit_options, entity_maps)
         forms = {"m": m, "a": a, "damping": ufl.Form([]) if damping is None else damping}
         parts = _parts(loads, outputs, parameters)

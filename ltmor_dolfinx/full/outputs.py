@@ -24,11 +24,13 @@ class OutputRows:
             Those of the stiffness read the field itself.
         of_initial: The outputs of `u0`, by affine term and row.
         matrices: The outputs of a reduced system, with no fields and no norms in them yet.
+        flux_tests: The field with which each flux tests the residual.
     """
 
     by_operator: dict[str, Array]
     of_initial: Array
     matrices: OutputMatrices
+    flux_tests: Array
 
 
 def output_rows(system: FullSystem, pool: SolverPool, sources: Sources) -> OutputRows:
@@ -76,7 +78,7 @@ def output_rows(system: FullSystem, pool: SolverPool, sources: Sources) -> Outpu
         massless=massless,
         start=start,
     )
-    return OutputRows(by_operator, layout.sum(of_initial), matrices)
+    return OutputRows(by_operator, layout.sum(of_initial), matrices, lifted)
 
 
 def _stated_rows(adjoint: FullSystem, pool: SolverPool) -> tuple[Array, Array, Array, Array]:

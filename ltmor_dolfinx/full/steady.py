@@ -1,7 +1,8 @@
 """`u0="steady"`: the steady state of the data at t = 0."""
 
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import replace
+from itertools import repeat
 
 import numpy as np
 
@@ -12,8 +13,9 @@ from ..linalg.sparse import SparseMatrix, weighted_sum
 from ..rom.parameters.ranges import corners, fresh_points
 from ..rom.parameters.signals import parameter_values, places
 from .inputs.equilibrium import extremes
+from .stepping.newton import NewtonScheme, NoConvergenceError
 from .system.full_system import FullSystem
-from .system.ports import Vectors
+from .system.ports import Input, Vectors
 from .system.solvers import prefers_direct, solver_pool
 
 _SOLVES = 3  # The later ones mend the rounding of the first, so that the body starts at rest.
@@ -21,14 +23,17 @@ _UNDETERMINED = 1e-4  # Of a field: rounding moves that of a singular matrix by 
 _SAME = 1e-11  # Of the terms of a row: what is left of it at other values of the parameters.
 _INNER_POINTS = 3  # Beside the corners, at which the terms of a form may agree by chance.
 
+# Steps towards a nonlinear steady state. The last one, beyond so many of the first, is infinite.
+_MOST_STEPS, _LONGER, _LONGEST = 100, 10.0, 1e13
+
 _NO_STEADY_STATE = (
     'u0="steady" needs exactly one steady state, but the stiffness is singular, as for a body with '
     "no wall and no loss. Give u0 itself."
 )
 
 
-def from_steady_state(system: FullSystem) -> FullSystem:
-    """Return the system with its steady state as `u0`, and each input marked with its value."""
+def _data_at_start(system: FullSystem) -> tuple[Vectors, Array, list[Input]]:
+    """The loads and the Dirichlet values at t = 0, and each input marked with its value then."""
     loads: Vectors = {0: np.zeros(system.layout.local_size)}
     field, inputs = np.zeros(system.layout.local_size), []
     for source in system.inputs:
@@ -44,7 +49,53 @@ def from_steady_state(system: FullSystem) -> FullSystem:
             field += first * vectors[0]
         else:
             loads |= {q: loads.get(q, 0) + first * vector for q, vector in vectors.items()}
+    return loads, field, inputs
 
+
+def marked_steady(system: FullSystem) -> FullSystem:
+    """Return a system whose `u0` is steady, with each input marked with its value at t = 0."""
+    return replace(system, inputs=tuple(_data_at_start(system)[2]))
+
+
+def nonlinear_steady_state(system: FullSystem) -> Array:
+    """Return the steady state that ever longer steps reach from `u0`, under the data at t = 0.
+
+    Raises:
+        ValueError: If they reach none, or if it is not the only one near it.
+    """
+    loads, walls, inputs = _data_at_start(system)
+    data = repeat((0.0, [source.steady_at or 0.0 for source in inputs]))
+    scheme, fixed = NewtonScheme(system, 1.0, False, data), system.unknowns.fixed
+    shortest = length = 1 / (system.fastest_rate or 1.0)
+    with solver_pool(
+        system, prefers_direct(system, 1) or system.unknowns.component_count > 1
+    ) as pool:
+        scheme.start(pool, loads[0])
+        for _ in range(_MOST_STEPS):
+            step = length if length < _LONGEST * shortest else np.inf
+            try:
+                scheme.step(np.copy, step, (loads[0], loads[0]), fixed * (walls - scheme.states[0]))
+            except NoConvergenceError:
+                if step == np.inf:
+                    break
+                length /= _LONGER
+                continue
+            length *= _LONGER
+            if step == np.inf:
+                with suppress(ExhaustedError):
+                    solver = scheme.steady_solver()
+                    if not _is_singular(system, solver.matrix, solver, scheme.states[0]):
+                        return scheme.states[0]
+                break
+    raise ValueError(
+        'u0="steady" needs exactly one steady state, but Newton\'s method finds none or many, as '
+        "for a body with no wall and no loss, or for a runaway. Give u0 itself."
+    )
+
+
+def from_steady_state(system: FullSystem) -> FullSystem:
+    """Return a linear system with its steady state as `u0`, and each input marked."""
+    loads, field, inputs = _data_at_start(system)
     parameters, signals = system.parameters, system.parameters.signals
     with shared_errors(system.layout.comm):
         start = parameter_values(parameters, system.reference_values, signals, np.zeros(1))[0]

@@ -9,6 +9,8 @@ from ..rom.parameters.setting import Setting
 from ..rom.system import ReducedSystem
 from .modal.exact import ExactIntegrator
 from .modal.stepping import ThetaIntegrator
+from .nonlinear.integrators import CollocationIntegrator, NewtonIntegrator
+from .nonlinear.trajectory import NonlinearTrajectory
 from .protocols import Integrator, States, Trajectory
 from .scheduled.spans import ScheduledTrajectory, ScheduleIntegrator
 from .scheduled.stepping import ScheduledThetaIntegrator
@@ -25,17 +27,26 @@ INTEGRATORS: dict[tuple[int, str, bool], Integrator] = {
 }
 """By the order of the equation, the name of the scheme, and whether parameters vary in time."""
 
+NONLINEAR_INTEGRATORS: dict[str, Integrator] = {
+    "exact": CollocationIntegrator(),
+    "backward-euler": NewtonIntegrator(1.0),
+    "crank-nicolson": NewtonIntegrator(0.5),
+}
+"""For heat with nonlinear terms, by the name of the scheme."""
+
 _EQUATIONS = {1: "heat problem, of first order in time", 2: "wave problem, of second order in time"}
 
 
 def integrator_for(system: ReducedSystem, setting: Setting, scheme: str = "exact") -> Integrator:
     """Return the integrator of a scheme, which `check_scheme` has passed."""
+    if system.nonlinear is not None:
+        return NONLINEAR_INTEGRATORS[scheme]
     return INTEGRATORS[system.equation.order, scheme, setting.varies]
 
 
 def coarser(integrator: Integrator) -> Integrator:
     """Return an integrator that does not share this one's error, if it has one of its own."""
-    if isinstance(integrator, ScheduleIntegrator):
+    if isinstance(integrator, ScheduleIntegrator | CollocationIntegrator):
         return replace(integrator, is_coarse=True)
     return integrator
 
@@ -45,6 +56,9 @@ def recalling(integrator: Integrator, earlier: Sequence[Trajectory]) -> Integrat
     if isinstance(integrator, ScheduleIntegrator):
         costly = tuple(each for each in earlier if isinstance(each, ScheduledTrajectory))
         return replace(integrator, earlier=costly)
+    if isinstance(integrator, CollocationIntegrator):
+        runs = tuple(each for each in earlier if isinstance(each, NonlinearTrajectory))
+        return replace(integrator, earlier=runs)
     return integrator
 
 

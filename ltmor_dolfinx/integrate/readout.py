@@ -11,6 +11,8 @@ from ..common.dense import padded_sum
 from ..common.memo import Memo
 from ..rom.inputs.excitation import Excitation, blend
 from ..rom.terms import Rows
+from .nonlinear.fluxes import nonlinear_flux_rates, nonlinear_fluxes
+from .nonlinear.states import NonlinearStates
 from .protocols import States, Trajectory
 
 _FEW_ROWS = 4  # Up to this, one pass over the modes of both models beats two.
@@ -106,7 +108,10 @@ class Readout:
     def __call__(self, trajectory: Trajectory | None, excitation: Excitation) -> Array:
         """Return the outputs, by time and row."""
         values = read_rows(self._rows_for(excitation), trajectory, excitation)
-        return self._combined(values, excitation)
+        outputs = self._combined(values, excitation)
+        if isinstance(self._states, NonlinearStates) and self._states.fluxes:
+            outputs[:, self.is_flux] += nonlinear_fluxes(self._states, trajectory, excitation)
+        return outputs
 
     def beside(
         self, other: "Readout", trajectory: Trajectory | None, excitation: Excitation
@@ -128,6 +133,9 @@ class Readout:
             )
 
         parts, setting = by_term(order), self._galerkin.setting
+        if isinstance(self._states, NonlinearStates) and self._states.fluxes:
+            arguments = self._states, trajectory, excitation, order
+            parts[:, 0, self.is_flux] += nonlinear_flux_rates(*arguments)
         if not self._has_varying_terms:
             return parts[:, 0]
         values, times = parts[:, 0], excitation.times

@@ -55,7 +55,7 @@ def build_model(problem: Formulation, progress: Progress) -> Reduction:
         with progress.stage("inputs"):
             sources = Sources(system, pool, columns)
             outputs = output_rows(system, pool, sources)
-            training = TrainingSet.of(system.pencil.equation, columns, settings)
+            training = TrainingSet.of(system, columns, settings)
 
         # 2. The first point, `s = 1 / T`.
         with progress.stage("bound"):

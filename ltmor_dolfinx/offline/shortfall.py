@@ -6,7 +6,7 @@ from ..common.checks import Array
 from ..rom.contents import Contents, describe_misses
 from ..rom.inputs.channels import ROUGH_DATA, why_inexact
 from .compress.compression import ReducedBasis
-from .enrich.effort import GIVEN_UP, TOO_MANY_MODES, TOO_SLOW
+from .enrich.effort import GIVEN_UP, TOO_MANY_MODES, TOO_SHARP, TOO_SLOW
 from .settings import Settings
 
 _ROOM, _USEFUL = (
@@ -79,6 +79,8 @@ def _given_up(contents: Contents, reached: Array, cause: str) -> str:
             remedies.insert(0, "try the outputs alone, by tol=math.inf and output_tol=")
     if cause == TOO_MANY_MODES:
         remedies.append("smooth the data or add damping")
+    if cause == TOO_SHARP:
+        remedies.append("smooth the coefficients")
     remedies.append("step with solve_full or your own loop")
     more = " any_input=True builds the model however long that takes." * (cause == TOO_SLOW)
     advice = f"You can {'; or '.join(remedies)}.{more}"

@@ -14,8 +14,10 @@ from .enrich.shifted_solves import ShiftedSolves
 from .greedy import Greedy
 from .nested.admission import require_stable
 from .nested.growth import NestedGrowth
+from .nonlinear.growth import NonlinearGrowth
 from .settings import SPACE_SHARE, Settings
 from .space.reductor import Reductor
+from .stability.growth import NONLINEAR
 from .training.training_set import TrainingSet
 
 _NOT_ASKED = "reduce was given certify=False"
@@ -50,7 +52,8 @@ class Strategy:
 
     def basis(self) -> ReducedBasis:
         """Return the basis with bounds if they are wanted and pay, and else with estimates."""
-        reason = self.reductor.system.growth.why_estimated
+        system = self.reductor.system
+        reason = NONLINEAR if system.nonlinear else system.growth.why_estimated
         if reason or not self.settings.certify:
             with self.progress.stage("bound"):
                 require_stable(self.reductor)
@@ -98,7 +101,8 @@ class Strategy:
     def _estimated(self, reason: str) -> ReducedBasis:
         self.progress.log("The errors will be estimated, because %s.", reason)
         self.reductor.drop_proof()
-        return _last_round(NestedGrowth(*self._parts, reason))
+        growth = NonlinearGrowth if self.reductor.system.nonlinear else NestedGrowth
+        return _last_round(growth(*self._parts, reason))
 
 
 def _last_round(sampling: Sampling) -> ReducedBasis:

@@ -8,6 +8,7 @@ import numpy as np
 from ..common.checks import Array
 from .equation import Equation
 from .liftings import KnownFields
+from .nonlinear.terms import Nonlinearity
 from .outputs import OutputMatrices
 from .parameters.ranges import Parameters
 from .residual import Residual, restricted_residual
@@ -91,6 +92,8 @@ class ReducedSystem:
             needs then mean nothing.
         precise_modes: Whether an output needs the modes more accurate than the field does.
         waves: The further arrays of an equation of second order.
+        nonlinear: The terms whose coefficients depend on the solution. The matrices above hold
+            those coefficients as they are at `u0`.
     """
 
     equation: Equation
@@ -112,6 +115,7 @@ class ReducedSystem:
     components: ComponentMatrices
     precise_modes: Array
     waves: WaveArrays | None = None
+    nonlinear: Nonlinearity | None = None
 
     @property
     def wave_arrays(self) -> WaveArrays:
@@ -175,11 +179,13 @@ class ReducedSystem:
         """Return the system on the first vectors of `W`, and those vectors if they are reordered.
 
         All of them come in reverse, so that a solution on them has a rounding of its own.
+        Nonlinear terms take their poorer fits.
         """
         vectors = np.eye(self.dimension, size)
+        system = replace(self, nonlinear=self.nonlinear.coarser()) if self.nonlinear else self
         if size < self.dimension:
-            return self.restricted(vectors), None
-        return self.restricted(vectors[::-1]), vectors[::-1]
+            return system.restricted(vectors), None
+        return system.restricted(vectors[::-1]), vectors[::-1]
 
     def restricted(self, subspace: Array) -> "ReducedSystem":
         """Return the system on `W @ subspace`, whose columns are orthonormal.
@@ -210,4 +216,5 @@ class ReducedSystem:
                 momentum=waves.momentum @ subspace,
                 output_damping=waves.output_damping @ fields,
             ),
+            nonlinear=self.nonlinear and self.nonlinear.restricted(fields, subspace),
         )

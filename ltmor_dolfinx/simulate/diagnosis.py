@@ -5,6 +5,10 @@ from dataclasses import dataclass
 
 from ..common.checks import Array, listing
 from ..estimate.estimator import Errors
+from ..estimate.nested.survey import survey_for
+from ..integrate.nonlinear.diagnosis import beyond_training
+from ..integrate.nonlinear.states import NonlinearStates
+from ..integrate.nonlinear.trajectory import NonlinearTrajectory
 from ..integrate.run import Run
 from ..rom.contents import Contents, describe_misses
 from ..rom.inputs.channels import Channel, input_names
@@ -27,6 +31,19 @@ class Case:
     values: Array
     signals: Sequence[Channel]
     has_other_inputs: bool
+
+
+def untrained_warning(run: Run) -> str | None:
+    """Return a warning if a run takes a nonlinear term outside the range of its training."""
+    states, trajectory = run.model.own, run.trajectory
+    if not isinstance(states, NonlinearStates) or not isinstance(trajectory, NonlinearTrajectory):
+        return None
+    excitation = run.excitation
+    if excitation.theta is None:
+        excitation = survey_for(
+            states.galerkin.system, states.galerkin.setting, excitation
+        ).excitation
+    return beyond_training(states, excitation.values, trajectory.derivative(excitation.times, 0))
 
 
 def missed_tolerances(contents: Contents, errors: Errors) -> str:

@@ -13,6 +13,8 @@ from ..common.memo import Memo
 from ..estimate.choice import estimator_for
 from ..estimate.estimator import Errors
 from ..integrate.choice import integrator_for, recalling, schemes_of, states_at
+from ..integrate.nonlinear.diagnosis import BreakdownError
+from ..integrate.nonlinear.trajectory import breakdown_of
 from ..integrate.protocols import States, Trajectory
 from ..integrate.run import Run
 from ..integrate.small_model import SmallModel
@@ -32,7 +34,7 @@ from ..rom.outputs import OutputTolerances
 from ..rom.parameters.setting import Setting, beyond_ranges, own_setting, setting_of
 from ..rom.parameters.signals import parameter_values, places, require_may_vary, resolve, why_fixed
 from ..signals.signal import Signal
-from .diagnosis import Case, likely_cause, missed_tolerances
+from .diagnosis import Case, likely_cause, missed_tolerances, untrained_warning
 from .excite import excite
 from .kinks import spike_warning
 from .trace import RunTrace
@@ -133,6 +135,8 @@ class Solver:
         estimator = self._estimators(model.space)
         excitation, fitted = excite(system, channels, times, theta, contents.tol)
         run = Run(model, integrator, excitation)
+        if breakdown := breakdown_of(run.trajectory):
+            raise BreakdownError(breakdown)
         errors, has_other_times = estimator(run), theta is not None or times[-1] > system.t_end
         if model.rank < contents.modes.shape[1] and self._needs_reserve(errors, has_other_times):
             run = Run(self.small_model(setting, scheme), integrator, excitation)
@@ -141,6 +145,7 @@ class Solver:
         seen = [c.signal for c in signals if with_pieces or c.signal.function is None]
         for caveat in [*excitation.caveats, *(signal.caveat for signal in seen)]:
             _warn(caveat)
+        _warn(untrained_warning(run))
         _warn(spike_warning(run, row_names(contents.outputs)))
         if misses := missed_tolerances(contents, errors):
             cause = likely_cause(contents, case, run)

@@ -9,6 +9,7 @@ from ...integrate.scheduled.spans import ScheduledTrajectory
 from ...integrate.survey import output_extremes
 from ...rom.inputs.excitation import Excitation
 from ..certificates import FIELD_ROUNDING, ROUNDING_MARGIN
+from .fits import gains_and_misfits, signal_error
 from .samples import Samples
 
 # By the order of the equation: of the most that a field of the solution's size could give.
@@ -26,8 +27,8 @@ class Allowances:
 
     Attributes:
         data: From the approximation of the signals and of the varying weights.
-        rounding: From the rounding of the matrices and of the sums, from the integrator, and
-            from what is too faint for either space to hold.
+        rounding: From the rounding of the matrices and of the sums, from the integrator, from
+            the fits of nonlinear terms, and from what is too faint for either space to hold.
         floors: For each output, the level of rounding to which it is held if it does not move.
         most: For each output, the most that it could read of any field of this size.
     """
@@ -98,6 +99,9 @@ def allowances_for(samples: Samples, sizes: Array) -> Allowances:
         output_extremes(outputs, samples.survey.times[: len(outputs)], system.outputs.is_flux),
         axis=0,
     )
+    if system.nonlinear is not None:
+        share += float(np.dot(*gains_and_misfits(samples)))
+        data += signal_error(samples) * np.append(sizes.min(), spans)
     rounding += share * np.append(sizes.min(), spans)
     return Allowances(data, rounding, floors + ROUNDING_MARGIN * (usual + direct), most)
 

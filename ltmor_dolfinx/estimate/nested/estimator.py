@@ -8,6 +8,7 @@ from ...common.checks import Array
 from ...common.dense import ratios
 from ...common.memo import Memo
 from ...integrate.choice import coarser
+from ...integrate.nonlinear.trajectory import breakdown_of
 from ...integrate.protocols import Integrator, States
 from ...integrate.run import Run
 from ...integrate.survey import output_extremes
@@ -39,6 +40,7 @@ class NestedEstimator:
         direct = readout.signal_errors(excitation) + np.zeros(run.outputs.shape)
         direct += readout.weight_errors(run.trajectory, excitation)
         unknown, met = np.full(run.outputs.shape, np.inf), np.zeros(run.outputs.shape[1])
+        wanted = self._contents.output_tolerances.wanted
         if run.trajectory is None:
             direct += readout.rounding(excitation) if len(met) else 0
             return Errors(0.0, direct, met, False, lambda order: unknown, False)
@@ -53,6 +55,10 @@ class NestedEstimator:
         other = Samples(
             coarse, coarser(run.integrator)(coarse, excitation), survey, self._contents.coarse[1]
         )
+        if breakdown_of(other.trajectory) or breakdown_of(trajectory):
+            return Errors(
+                np.inf, unknown, np.where(wanted, np.inf, 0), False, lambda order: unknown, False
+            )
         with np.errstate(over="ignore", invalid="ignore"):
             return self._errors(run, Comparison(rich), own, other, direct)
 

@@ -58,6 +58,12 @@ class Assembler:
             self._compile(checked_form(joined(form), 2, label, self.space), label), label
         )
 
+    def changing_matrix(self, form: Any, label: str) -> Callable[[], SparseMatrix]:
+        """A function that assembles a bilinear form, with its data as they are at each call."""
+        if is_zero(form):
+            return lambda: self._sum([])
+        return partial(self._matrix, self._compile(form, label), label)
+
     def vectors(self, form: Any, label: str) -> Callable[[], dict[int, Array]]:
         """A function that assembles a linear form by term."""
         if is_zero(form):

@@ -121,14 +121,16 @@ def previous_solution(name: str, u0: Any, forms: Mapping[str, Any]) -> Iterator[
             yield (
                 f"The Function given as {name} also stands in {label}, where it keeps its initial "
                 "values for all time. If it is the previous solution of a time loop, drop that "
-                f"term: the form m replaces it. If it is meant as fixed data, give {name} a copy."
+                "term, or give the loop's form to ParabolicProblem.from_step. If it stands for the "
+                f"solution, give it as unknown= too. If it is fixed data, give {name} a copy."
             )
 
 
 def empty_inputs(system: FullSystem) -> Iterator[str]:
     """A warning for each input whose signal varies, but has nothing to multiply."""
-    for source in system.inputs:
-        if system.layout.any(np.array(list(source.vectors.values()))):
+    used = {position for term in system.nonlinear for position in (term.factor, *term.inputs)}
+    for position, source in enumerate(system.inputs):
+        if position in used or system.layout.any(np.array(list(source.vectors.values()))):
             continue
         signal, pieces = source.signal, source.signal.pieces
         if pieces is None or np.ptp(pieces.outline(pieces.breaks[-1])) > 0:

@@ -68,8 +68,8 @@ def _check_kind(form: Any, arity: int, label: str) -> ufl.Form:
         raise _other_space(label) from None
     if count != arity:
         hint = (nonlinear_function(form) if count == 1 else None) or (
-            "Write the unknown as a TrialFunction. If it is a residual, move its known terms into "
-            "loads, and drop the time step and the previous solution."
+            "Write the unknown as a TrialFunction, and move the known terms into loads. Give the "
+            "residual of a time step, with its previous solution, to ParabolicProblem.from_step."
         )
         if arity == 1:
             hint = "It must be linear in the field: write it with the test function in its place."

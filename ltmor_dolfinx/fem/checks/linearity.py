@@ -1,5 +1,6 @@
 """The refusal of a form that is not linear, with the term or the operation at fault."""
 
+from collections.abc import Sequence
 from functools import cache
 from typing import Any
 
@@ -16,7 +17,8 @@ from ..symbolic.blocks import with_one_part
 from ..symbolic.scalars import is_written_complex
 
 _ONLY_LINEAR = (
-    "Only linear problems are supported: linearise it about a typical state, or use a time loop."
+    "For nonlinear heat, write the coefficient with a Function T, and give ParabolicProblem "
+    "unknown=T; or give a loop's own form to ParabolicProblem.from_step. A wave must be linear."
 )
 _LINEAR_IN_FIRST = (*LINEAR_IN_FIRST, classes.Grad, classes.CellAvg, classes.FacetAvg)
 _OPERATIONS = {
@@ -46,6 +48,15 @@ def check_sesquilinear(form: ufl.Form, label: str) -> None:
     """Refuse a form with complex data that does not conjugate its test function."""
     if not _has_right_arity(_lowered(with_one_part(form)), is_complex=True):
         raise _complex(label)
+
+
+def is_affine(form: ufl.Form, functions: Sequence[Any]) -> bool:
+    """Return whether each term of a lowered form holds some Functions linearly, or not at all."""
+    try:
+        _degrees(form, set(functions))
+    except (_Nonlinear, RecursionError):
+        return False
+    return True
 
 
 def nonlinear_function(form: ufl.Form) -> str | None:
@@ -103,8 +114,8 @@ def _fault(form: ufl.Form) -> str | None:
     if 0 in of_unknown:
         return (
             ": a term lacks the unknown, like the ambient T in h*(u - T)*v*ds. Move it to loads, "
-            "as ufl.lhs and ufl.rhs do. From the residual of a time step, also drop the step and "
-            "the previous solution."
+            "as ufl.lhs and ufl.rhs do. Give the residual of a time step, with its previous "
+            "solution, to ParabolicProblem.from_step."
         )
     try:
         is_linear = _degrees(form, test) == {1}

@@ -24,7 +24,7 @@ class Typed:
     """
 
     def __init__(self, given: Any, dtype: Any) -> None:
-        self._copies = {h: _like(h, dtype) for h in _holders(given) if storage(h).dtype != dtype}
+        self._copies = {h: _like(h, dtype) for h in holders_of(given) if storage(h).dtype != dtype}
         self.ufl = ufl.replace(given, self._copies) if self._copies else given
         self.refresh()
 
@@ -38,7 +38,7 @@ class Arithmetic:
     """Tells whether a form or an expression needs complex numbers for its present data."""
 
     def __init__(self, given: Any, label: str, comm: MPI.Intracomm) -> None:
-        arrays = [storage(holder) for holder in _holders(given)]
+        arrays = [storage(holder) for holder in holders_of(given)]
         if types := {str(array.dtype) for array in arrays} - {"float64", "complex128"}:
             raise TypeError(
                 f"A Constant or a Function in {label} has the type {listing(sorted(types))}. "
@@ -61,13 +61,18 @@ def is_written_complex(given: Any) -> bool:
     return any(ufl.algorithms.extract_type(given, kind) for kind in kinds)
 
 
-def _holders(given: Any) -> list[Any]:
-    """The Constants and Functions of a form or an expression, in one order on all ranks."""
+def holders_of(given: Any) -> list[Any]:
+    """Return the Constants and Functions of a form or an expression, alike on all ranks."""
     constants = ufl.algorithms.extract_type(given, ufl.Constant)
     return [
         *sorted(constants, key=lambda constant: constant.count()),
         *ufl.algorithms.extract_coefficients(given),
     ]
+
+
+def real_like(holder: Any) -> Any:
+    """Return a real Constant or Function of the same shape and space, which holds zeros."""
+    return _like(holder, np.float64)
 
 
 def _like(holder: Any, dtype: Any) -> Any:

@@ -36,6 +36,7 @@ class Columns:
         vectors: For each column, its load by term, or its Dirichlet values as term 0.
         caveats: Warnings about the inputs.
         of_velocity: The column with the Dirichlet values of `v0`, if it has any. Its signal is 0.
+        of_inputs: By the position of an input that varies: its first column, and its offset.
     """
 
     initial: Array
@@ -47,6 +48,7 @@ class Columns:
     is_boundary: list[bool] = field(default_factory=list)
     caveats: list[str] = field(default_factory=list)
     of_velocity: int | None = None
+    of_inputs: dict[int, tuple[int, float]] = field(default_factory=dict)
 
     def append(self, channel: Channel, vectors: list[dict[int, Array]], is_boundary: bool) -> None:
         """Add a channel with its columns."""
@@ -64,7 +66,9 @@ def with_pieces(system: FullSystem, t_end: float, tol: float) -> FullSystem:
     shared = comm.bcast(shared)
     with shared_errors(comm):
         owners = [
-            replace(owner, signal=replace(first, function=owner.signal.function).remembered())
+            replace(owner, signal=first)
+            if isinstance(owner, Input) and owner.is_sampled
+            else replace(owner, signal=replace(first, function=owner.signal.function).remembered())
             for owner, first in zip(owners, shared, strict=True)
         ]
     count = len(system.inputs)
@@ -75,7 +79,7 @@ def gather_columns(
     system: FullSystem, t_end: float, accuracy: float, progress: Progress
 ) -> Columns:
     """Sample the `update` functions to a relative `accuracy`, and merge all that is constant."""
-    layout, caveats = system.layout, []
+    layout, idle = system.layout, list[Input]()
     initial = initial_with_exact_zeros(system)
     reaction = initial_reaction(system, initial)
     load = Balance(
@@ -94,8 +98,8 @@ def gather_columns(
             columns = [dict(zip(source.vectors, column, strict=True)) for column in vectors]
             varying.append((source, signal, columns))
             if not layout.any(vectors):
-                caveats.append(_IDLE_UPDATE.format(signal.label))
-        elif (value := source.constant_value) is not None:
+                idle.append(source)
+        elif (value := source.constant_value) is not None and not source.is_sampled:
             balance.add(source.vectors, value)
         else:
             varying.append((source, signal, [source.vectors]))
@@ -119,13 +123,17 @@ def gather_columns(
     is_balanced = is_steady or not layout.any(np.array(list(net.values())))
     result = Columns(initial, reaction, exact, is_balanced)
     signals = [signal for _, signal, _ in varying] + [c.signal for c in system.parameters.signals]
-    result.caveats = caveats + [signal.caveat for signal in signals if signal.caveat]
+    moves = any(s.is_sampled or (s.has_update and s not in idle) for s in system.inputs)
+    idle = [s for s in idle if not s.may_rest] or idle[: not moves]
+    result.caveats = [_IDLE_UPDATE.format(source.signal.label) for source in idle]
+    result.caveats += [signal.caveat for signal in signals if signal.caveat]
     one = Channel(None, Signal.of(1.0, "the constant data"))
     result.append(one, [load.added], False)
     if layout.any(boundary.net()[0]):
         result.append(one, [boundary.net()], True)
     for (source, signal, columns), offset in zip(varying, offsets, strict=True):
         channel = Channel(source.name, signal, offset, source.has_update, source.steady_at)
+        result.of_inputs[system.inputs.index(source)] = len(result.vectors), offset
         result.append(channel, columns, source.is_boundary)
         if system.is_wave and source.is_boundary and source.has_update:
             refuse_jumps(signal.label, signal.approximation(t_end, 0), t_end)

@@ -26,6 +26,7 @@ from ..system.energy import energy_diagonal
 from ..system.full_system import FullSystem
 from ..system.ports import Vectors
 from ..system.solvers import prefers_direct, solver_pool
+from .newton import NewtonScheme
 from .schemes import NewmarkScheme, Scheme, ThetaScheme
 
 _ACCURACY = 1e-11  # Of the stored fields: far below any tolerance that they check.
@@ -174,6 +175,14 @@ class TimeLoop:
             system = balanced(system, typical_data(system, signals, vectors), steps[-1] or 1)
         return system, signals
 
+    def _scheme(self, system: FullSystem, signals: list[Array], with_reaction: bool) -> Scheme:
+        if system.nonlinear:
+            values = np.reshape(signals, (len(signals), len(self.steps))).T
+            data = zip(self.steps.tolist(), values, strict=True)
+            return NewtonScheme(system, self.theta, with_reaction, data)
+        kind = NewmarkScheme if system.is_wave else ThetaScheme
+        return kind(system, self.weights[0], self.theta, with_reaction)
+
     def _march(self, order: int) -> tuple[_Record, FieldBasis]:
         (system, signals), steps = self._prepared(), self.steps
         is_flux = [
@@ -183,8 +192,7 @@ class TimeLoop:
         ]
         readout = _readout(system, self.weights[0])
         outputs = np.zeros((len(steps), len(readout)))
-        kind = NewmarkScheme if system.is_wave else ThetaScheme
-        scheme = kind(system, self.weights[0], self.theta, any(is_flux))
+        scheme = self._scheme(system, signals, any(is_flux))
         scale = np.sqrt(energy_diagonal(system, steps[-1] or 1))
         recorder = _Recorder(replace(system, initial=system.initial * (order == 0)), scale)
         with ExitStack() as stack:

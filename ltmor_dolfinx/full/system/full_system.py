@@ -22,6 +22,7 @@ from .operators import Operators
 from .pencil import Pencil
 from .ports import Input, Output, Vectors
 from .scales import fastest_rate, with_weakest_films
+from .terms import FullTerm
 from .unknowns import Unknowns
 
 
@@ -55,6 +56,8 @@ class FullSystem:
         units: For each unknown, the user's value of a 1 here.
         equation_factors: For each unknown, what the user's equation was multiplied by.
         growth: The growth of errors that the energy and the bounds allow for.
+        nonlinear: The terms whose coefficients depend on the solution. The operators and the
+            inputs hold those coefficients as they are at `u0`.
     """
 
     operators: Operators
@@ -68,6 +71,7 @@ class FullSystem:
     units: Array | float = 1.0
     equation_factors: Array | float = 1.0
     growth: Growth = field(default_factory=Growth)
+    nonlinear: tuple[FullTerm, ...] = ()
 
     @property
     def pencil(self) -> Pencil:

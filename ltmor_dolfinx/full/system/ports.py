@@ -37,6 +37,8 @@ class Input:
         updater: Opens a context for the updates, which puts back the user's objects at its end.
         factors: On each entry of what the updater assembles.
         steady_at: The value of its signal for which `u0` is the steady state, if it is.
+        is_sampled: Whether its signal runs the `update` functions, which a model must not keep.
+        may_rest: Whether its `update` may well leave it as it is, since it serves other data too.
     """
 
     name: str | None
@@ -46,6 +48,8 @@ class Input:
     updater: Callable[[], AbstractContextManager[Updater]] | None = None
     factors: Array | float = 1.0
     steady_at: float | None = None
+    is_sampled: bool = False
+    may_rest: bool = False
 
     @property
     def constant_value(self) -> float | None:

@@ -52,7 +52,11 @@ TOO_MANY_MODES = (
     "the solution holds too many modes of vibration. A sudden load or start excites them all, "
     "unless they are damped; so do waves that are very short beside the body"
 )
-GIVEN_UP = (TOO_LARGE, TOO_SLOW, TOO_MANY_MODES)
+TOO_SHARP = (
+    "the nonlinear solution has too many independent shapes, as with a sharp melting front or a "
+    "thin reaction front, and time stepping would be faster"
+)
+GIVEN_UP = (TOO_LARGE, TOO_SLOW, TOO_MANY_MODES, TOO_SHARP)
 
 
 class OutOfReachError(TooCostlyError):

@@ -31,7 +31,7 @@ from ..training.training_set import TrainingSet
 from .admission import admit
 from .extension import Extender
 from .pod import nested_pod
-from .rounds import FIRST_ROUND, Rounds
+from .rounds import FIRST_ROUND, Round, Rounds
 from .trials import Trials, Verdict
 
 _MOST_FIRST = 64  # Vectors in the first round, which has one for each input or setting.
@@ -152,7 +152,7 @@ class NestedGrowth:
             if first.ratio > MODEL_SHARE or len(sizes) < 2:
                 return first, False, first.ratio
             both = self._trials.verdict(system, setting, sizes)
-            if both.ratio > MODEL_SHARE or not setting.varies:
+            if both.ratio > MODEL_SHARE or not (setting.varies or system.nonlinear):
                 return both, False, first.ratio
             final = self._trials.verdict(system, setting, sizes, is_final=True)
             return final if final.ratio > 1 else both, final.ratio > 1, first.ratio
@@ -171,9 +171,11 @@ class NestedGrowth:
             weights = self._verdicts[setting].weights
             yield from zip(runs, (weights if weights.any() else 1 + weights).tolist(), strict=True)
 
+    def _plan(self) -> Round:
+        return self._rounds.next(self._worst, self._trials.accuracy)
+
     def _extend(self) -> None:
-        system, size = self._reductor.system, self._reductor.space.size
-        round_ = self._rounds.next(self._worst, self._trials.accuracy)
+        system, size, round_ = self._reductor.system, self._reductor.space.size, self._plan()
         count, unknowns = round_.count, system.free.layout.size
         if FEW_UNKNOWNS >= unknowns < 2 * (size + count) and not system.operators.has_singular_mass:
             return self._extender.fill()
@@ -320,6 +322,7 @@ def _drives(reductor: Reductor, given: TrainingInput) -> bool:
     sources = reductor.sources
     used = given.signal.coefficients.any(axis=(0, 1))[: len(sources.columns.vectors)]
     has_loads = reductor.system.layout.any(sources.loads[:, np.flatnonzero(used)])
+    has_loads |= bool(reductor.system.nonlinear)
     return has_loads or len(sources.fields) > 1 or bool(len(sources.velocities))
 
 

@@ -10,8 +10,11 @@ from itertools import pairwise
 import numpy as np
 
 from ...common.checks import EPS, TINY, Array
+from ...estimate.nested.fits import sound_times
 from ...estimate.nested.samples import Samples
 from ...estimate.nested.survey import Survey
+from ...integrate.nonlinear.fluxes import motion
+from ...integrate.nonlinear.states import NonlinearStates
 from ...linalg.ranks import on_first_rank, shared_errors
 from ...linalg.sparse import weighted_sum
 from ..space.reductor import Reductor
@@ -56,10 +59,15 @@ def residual_bands(
     shape = len(system.reference), sum(counts)
     mixtures = {name: np.zeros((*shape, size)) for name in system.free.operators}
     mixtures["sources"] = np.zeros((*shape, reductor.sources.loads.shape[1]))
+    terms = [fit.reduced for fit in reductor.terms.fits] if reductor.terms else []
+    of_terms = [np.zeros((len(t.operators), sum(counts), t.operators.shape[2])) for t in terms]
     random = np.random.default_rng([size, layout.comm.rank])
     with shared_errors(layout.comm):
         for samples, weight in runs:
             tests = _tests(samples.survey, shifts, counts, by_peaks, random)
+            if terms:
+                tests = tests * sound_times(samples)
+                _add_nonlinear_mixtures(of_terms, samples, weight * tests)
             _add_mixtures(mixtures, samples, weight * tests)
 
     sources = layout.sum(mixtures.pop("sources"))
@@ -72,6 +80,8 @@ def residual_bands(
             fields = layout.sum(mixtures[name][term]) @ reductor.space.rows
             residuals -= matrix(fields)
             largest = np.maximum(largest, np.abs(matrix.diagonal * fields[0]))
+    if reductor.terms is not None:
+        residuals -= reductor.terms.images([layout.sum(each) for each in of_terms])
     parts = zip(shifts, np.vsplit(residuals, np.cumsum(counts[:-1], dtype=int)), strict=True)
     return [_band(reductor, *each, largest) for each in parts]
 
@@ -117,6 +127,18 @@ def _add_mixtures(mixtures: dict[str, Array], samples: Samples, tests: Array) ->
         deviations = setting.weights_at(excitation.times)[:, term] - galerkin.weights[term]
         for name in "sources", "stiffness":
             mixtures[name][term] += (tests * deviations) @ factors[name]
+
+
+@np.errstate(all="ignore")
+def _add_nonlinear_mixtures(mixtures: list[Array], samples: Samples, tests: Array) -> None:
+    """Add the factor on each operator of each nonlinear term, under each row of `tests`."""
+    states = samples.states
+    assert isinstance(states, NonlinearStates)
+    (signals, fields), (_, rates) = motion(states, samples.trajectory, samples.survey.excitation, 1)
+    for total, term in zip(mixtures, states.nonlinearity.terms, strict=True):
+        weights = np.nan_to_num(term.weights(fields, signals), posinf=0, neginf=0)
+        factors = fields[:, :1] if term.order is None else rates if term.order else fields
+        total += (weights.T[:, None] * tests) @ factors
 
 
 def _band(reductor: Reductor, shift: float, residuals: Array, largest: Array) -> Band:

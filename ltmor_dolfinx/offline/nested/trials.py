@@ -59,6 +59,7 @@ class Trials:
         self._leading = Memo(ReducedSystem.leading, 2)
         self._compared: list[Comparison] = []  # Of the last verdict, which the next may repeat.
         self._latest: dict[Setting, list[Samples]] = {}
+        self._final: list[Samples] = []  # On the coarse space, in the last final verdict.
         self._surveys: dict[Setting, list[Survey]] = {}
         self._runs: dict[tuple[Setting, int, float], list[Samples]] = {}
 
@@ -70,6 +71,14 @@ class Trials:
     def forget(self, size: int, kept: Sequence[Setting]) -> None:
         """Drop the runs on fewer than `size` vectors, and those at other settings."""
         self._runs = {k: v for k, v in self._runs.items() if k[1] >= size and k[0] in kept}
+
+    def forget_whole(self, size: int) -> None:
+        """Drop the runs on `size` vectors, since the system on them has changed."""
+        self._runs = {key: runs for key, runs in self._runs.items() if key[1] != size}
+
+    def final_trajectories(self) -> tuple[Trajectory, ...]:
+        """Return this rank's last runs under the problem's own signals, as the model takes them."""
+        return tuple(runs[0].trajectory for runs in (*self._latest.values(), self._final) if runs)
 
     def latest(self) -> list[Samples]:
         """Return the runs on the largest space that each setting has had on this rank."""
@@ -122,6 +131,7 @@ class Trials:
             else self._solve(system, setting, size)
             for size in sizes
         ]
+        self._final = coarse[0] if is_final else []
         with np.errstate(over="ignore", invalid="ignore"):
             if not self._compared or self._compared[0].samples is not rich[0]:
                 self._compared = list(map(Comparison, rich))
@@ -208,4 +218,7 @@ def _up_to(system: ReducedSystem, excitation: Excitation, end: float) -> Excitat
 
 def _has_steps(runs: list[Samples]) -> bool:
     """Whether the integrator has an error of its own."""
-    return isinstance(runs[0].trajectory, ScheduledTrajectory) and runs[0].trajectory.step_error > 0
+    trajectory = runs[0].trajectory
+    if isinstance(trajectory, ScheduledTrajectory):
+        return trajectory.step_error > 0
+    return runs[0].states.galerkin.system.nonlinear is not None

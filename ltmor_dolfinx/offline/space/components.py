@@ -172,6 +172,8 @@ class ComponentForms:
 
 def _moving(system: FullSystem, sources: Sources) -> Array:
     """The components with data, or coupled to one that has. The others stay exactly at rest."""
+    if system.nonlinear:  # Such terms may couple any two.
+        return np.arange(system.unknowns.component_count)
     touched = system.unknowns.embedded(sources.loads.any(axis=(0, 1))) + sources.fields[1:].any(
         axis=0
     )

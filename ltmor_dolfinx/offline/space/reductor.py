@@ -19,6 +19,7 @@ from ...linalg.sparse import weighted_sum
 from ...rom.fields import FieldBasis
 from ...rom.stability import Growth, Stability
 from ...rom.system import ReducedSystem
+from ..nonlinear.terms import NonlinearTerms
 from ..residual.riesz import RieszBasis
 from ..residual.terms import ResidualTerms
 from ..settings import Settings
@@ -51,6 +52,7 @@ class Reductor:
         system: The problem, in the precision that it needs.
         rayleigh: The factors on `M` and `A`, if there is a damping and it is their sum.
         decay_rate: A lower bound on `a_sym` over `m`, as far as one has been shown.
+        terms: The nonlinear terms, if there are any.
 
     Raises:
         IndefiniteError: If the energy is seen not to be positive.
@@ -88,12 +90,15 @@ class Reductor:
         self.decay_rate = -np.inf
         self._components = ComponentForms(system, sources, t_end)
         self._projection, self._precise_modes = Projection(system, sources, outputs), False
+        self.terms = None
+        if system.nonlinear:
+            self.terms = NonlinearTerms(system, sources.columns, sources.fields, outputs.flux_tests)
         self.space.add(sources.velocities)
         self.take_in()
 
     def start_proof(self, accuracy: float) -> None:
         """From now on keep what a proof needs too, with dual norms of this relative accuracy."""
-        self._forget()
+        self.forget()
         arguments = self.system, self.pool, self.space, self.sources, self._outputs
         self._proof = ProofTerms(
             *arguments, t_end=self.t_end, accuracy=accuracy, rayleigh=self.rayleigh
@@ -104,7 +109,7 @@ class Reductor:
 
     def drop_proof(self) -> None:
         """Keep the trial space and its Galerkin matrices alone."""
-        self._forget()
+        self.forget()
         self._proof, self._precise_modes = None, False
         self.space.leave_basis()
 
@@ -130,11 +135,13 @@ class Reductor:
         vectors = self.space.rows[self._projection.size :]
         if not len(vectors):
             return
-        self._forget()
+        self.forget()
         images, fields = self._images(vectors), self.system.unknowns.embedded(vectors)
         self._projection.extend(self.space.vectors, fields, images)
         self._require_margin(len(vectors))
         self._components.extend(fields, self.space.vectors)
+        if self.terms is not None:
+            self.terms.extend(fields)
         if self._proof is not None:
             self._represent(vectors, images, accuracy, from_residual)
 
@@ -167,20 +174,21 @@ class Reductor:
 
     def tighten(self, factors: dict[str, Array]) -> bool:
         """Shrink each solver error by its factor. Return whether any could shrink."""
-        self._forget()
+        self.forget()
         return self.residual.tighten(factors, self.space.rows)
 
     def use_precise_modes(self) -> None:
         """From now on, have the reduced system diagonalised to the best accuracy."""
-        self._forget()
+        self.forget()
         self._precise_modes = True
 
     def use_decay_rate(self, rate: float) -> None:
         """From now on, have the bounds use that `a_sym >= rate * m`."""
-        self._forget()
+        self.forget()
         self.decay_rate = rate
 
-    def _forget(self) -> None:
+    def forget(self) -> None:
+        """Have `reduced` made anew, since one of its parts has changed."""
         vars(self).pop("reduced", None)
 
     @cached_property
@@ -213,6 +221,7 @@ class Reductor:
             components=self._components.matrices,
             precise_modes=np.array(self._precise_modes),
             waves=None if waves is None else waves.arrays(self.sources, projection, is_cluster),
+            nonlinear=self.terms and self.terms.reduced,
         )
         return reduced if self._proof is None else self._proof.added_to(reduced, self.decay_rate)
 

@@ -77,7 +77,13 @@ class TrialSpace:
 
         If they lie mostly along its last few vectors, `recurrence` may say how many.
         """
-        before = self.size
+        before, unknowns = self.size, self._system.unknowns
+        if self._system.nonlinear and unknowns.component_count > 1:
+            # With the components apart, no weights of the equations can spoil the projection.
+            masks = (
+                unknowns.components[~unknowns.fixed] == np.arange(unknowns.component_count)[:, None]
+            )
+            rows = (rows[:, None] * masks).reshape(len(rows) * len(masks), rows.shape[1])
         if self.lies_in_basis:
             self.add_from_basis(self.basis.extend(rows, least)[0])
         elif self._balancer is not None:

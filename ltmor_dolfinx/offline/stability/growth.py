@@ -36,6 +36,9 @@ _LIKE_THE_MESH = 0.01  # Of the fastest rate: faster growth is that of the fines
 _LUMPED = 100  # Unknowns. So few may be a network, which has no diffusion.
 
 
+NONLINEAR = "the problem is nonlinear, or an update changes its operator"
+"""A clause on why there is no proof."""
+
 _WIDE_RANGES = "a(v, v) cannot be bounded from below over the ranges of the parameters"
 _NO_ENERGY = "No multiple of m makes a(v, v) positive for all v, so no error can be measured."
 _LOCAL_SIGNS = "Check the signs in a where there is no mass, and that no stabilisation outweighs m."
@@ -59,6 +62,8 @@ def with_growth(weightings: Iterable[FullSystem], t_end: float) -> FullSystem:
         diagonal = weighted_sum(system.free.stiffness, system.reference).diagonal
         advice = _LOCAL_SIGNS if system.layout.any(diagonal > 0) else system.origin.sign_advice
         raise ValueError(f"{_NO_ENERGY} {advice}")
+    if system.nonlinear:  # Its growth may level off, and the runs show whether it does.
+        return replace(system, growth=Growth(2 * least, why_estimated=NONLINEAR))
     with _pool(system) as pool:
         reason = _why_estimated(system, pool, least, t_end)
         shift = np.inf if reason else next(_raised(system, pool, least, t_end), np.inf)

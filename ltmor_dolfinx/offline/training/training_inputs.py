@@ -15,6 +15,8 @@ from ...signals.signal import Signal
 from ..settings import Settings
 
 _STEP_MARGIN = 0.03  # Of the tolerance: room for a signal that goes up and down some 15 times.
+_HISTORY_SHARE = 0.5  # Of the tolerance, for a random history: room for others like it.
+_HISTORIES, _SWITCHES = 2, 12  # Of a nonlinear problem: its random runs, and the steps of each.
 _STEP_FLOOR = 1e-10  # The margin does not push a bound below this, towards rounding.
 
 
@@ -82,3 +84,35 @@ def training_inputs(
         if any_input and channel.replaceable:
             result.append(driven(step(1.0 * (np.arange(firsts[-1]) == first)), share, True))
     return result
+
+
+def nonlinear_training_inputs(columns: Columns, settings: Settings) -> list[TrainingInput]:
+    """The problem's own signals and, for `any_input`, random steps within the range of each.
+
+    Responses do not add up, so only runs like the later ones can train for them. The range of a
+    constant signal reaches from 0, or from where it is in balance with `u0`.
+    """
+    channels, t_end, random = columns.channels, settings.t_end, np.random.default_rng(0)
+    own = approximations(channels, t_end, settings.tol)
+
+    def driven(parts: Sequence[Piecewise], share: float) -> TrainingInput:
+        ends, supports = np.array([0, t_end]), np.array(columns.is_boundary)
+        return TrainingInput(Excitation.throughout(parts, ends, supports), share)
+
+    def history(number: int) -> list[Piecewise]:
+        """The first holds all inputs high for half of the run, and then low; the others switch."""
+        lengths = 30.0 ** random.random(_SWITCHES) if number else np.ones(2)
+        breaks = np.append(0, np.cumsum(lengths)) / lengths.sum() * t_end
+        breaks[-1], parts = t_end, list(own)
+        for i in (i for i, channel in enumerate(channels) if channel.replaceable):
+            values = own[i].outline(t_end)
+            low, high = np.sort(values if np.ptp(values) else [0.0, values[0]])[[0, -1]]
+            shares = (
+                random.uniform(-0.5, 1.5, _SWITCHES).clip(0, 1) if number else np.arange(2)[::-1]
+            )
+            levels = low + (high - low) * shares
+            parts[i] = Piecewise(breaks, levels[:, None, None], np.zeros((len(levels), 1)))
+        return parts
+
+    count = (1 + _HISTORIES) * (settings.any_input and any(c.replaceable for c in channels))
+    return [driven(own, 1.0), *(driven(history(n), _HISTORY_SHARE) for n in range(count))]

@@ -13,11 +13,11 @@ from ...estimate.choice import training_theorem
 from ...estimate.heat.theorem import EnergyTheorem
 from ...estimate.theorem import Proof, Theorem
 from ...full.inputs.columns import Columns
+from ...full.system.full_system import FullSystem
 from ...integrate.choice import integrator_for, states_at
 from ...integrate.protocols import States
 from ...integrate.readout import Readout
 from ...integrate.survey import output_extremes, survey_of
-from ...rom.equation import Equation
 from ...rom.inputs.excitation import Excitation, even_times
 from ...rom.outputs import OutputTolerances
 from ...rom.parameters.setting import Setting
@@ -25,7 +25,7 @@ from ...rom.system import ReducedSystem
 from ..cost import bound_seconds
 from ..settings import Settings
 from .runs import Solved, TrainingOutputs, TrainingRun
-from .training_inputs import TrainingInput, training_inputs
+from .training_inputs import TrainingInput, nonlinear_training_inputs, training_inputs
 
 _SWITCHED_MARGIN = 0.15  # Of the tolerance, for a step under a schedule: room for many switches.
 _RESOLVED = 0.05  # The bound of the field from which the ranges of the outputs mean something.
@@ -57,9 +57,12 @@ class TrainingSet:
         self._solved: dict[Theorem, list[Solved]] = {}
 
     @classmethod
-    def of(cls, equation: Equation, columns: Columns, settings: Settings) -> "TrainingSet":
+    def of(cls, system: FullSystem, columns: Columns, settings: Settings) -> "TrainingSet":
         """Return the training set that the arguments of `reduce` ask for."""
-        inputs = training_inputs(equation, columns, settings)
+        if system.nonlinear:
+            inputs = nonlinear_training_inputs(columns, settings)
+        else:
+            inputs = training_inputs(system.pencil.equation, columns, settings)
         return cls(inputs, settings.tol, settings.output_tolerances)
 
     def with_tol(self, tol: float) -> "TrainingSet":

@@ -1,0 +1,1 @@
+"""Forms that hold the unknown: their linear part, and their nonlinear terms."""

@@ -1,0 +1,1 @@
+"""Fitting the nonlinear terms while the trial space grows."""

@@ -1,0 +1,127 @@
+"""The operators of one nonlinear term at chosen states, and their Galerkin matrices."""
+
+from collections.abc import Iterator
+from itertools import chain
+from typing import Any
+
+import numpy as np
+
+from ...common.checks import Array
+from ...full.system.terms import FullTerm
+from ...linalg.orthonormal import padded
+from ...linalg.ranks import Layout
+
+_KEPT_ENTRIES = 2**25  # On each rank, for the memory. Further operators are assembled at need.
+_SKEW = 1e-9  # Of its largest entry: a smaller skew part of an operator is rounding.
+_AT_ONCE = 2**22  # Numbers in the images that one dense product takes.
+
+
+class Snapshots:
+    """A growing list of operators, each the user's form with the coefficients of one state.
+
+    Args:
+        term: The term.
+        layout: Sums over the ranks.
+        tests: The test fields of the fluxes, as the term takes fields.
+
+    Attributes:
+        trials: The fields, as the term takes them, by entry and field.
+        states: By operator, the coefficients of the fields at which it was taken.
+        values: By operator, the values of the term's inputs there.
+        operators: As in a `NonlinearTerm`.
+    """
+
+    def __init__(self, term: FullTerm, layout: Layout, tests: Array) -> None:
+        self.term, self._layout = term, layout
+        self.trials, self._tests = np.zeros((len(term.support), 0)), tests.T[term.support]
+        self.states, self.values = np.zeros((0, 0)), np.zeros((0, len(term.inputs)))
+        self.operators = np.zeros((0, len(tests), int(term.order is None)))
+        self._kept: list[Any] = []
+        self._is_symmetric = True
+
+    def _matrices(self) -> Iterator[Any]:
+        yield from self._kept
+        for state, values in list(zip(self.states, self.values, strict=True))[len(self._kept) :]:
+            yield self.term.operator(self.trials @ state, values)
+
+    def _tested(self, tests: list[Array], matrices: Iterator[Any], columns: Array) -> list[Array]:
+        """For each block of tests: its products with the matrices times `columns`, by matrix."""
+        results: list[list[Array]] = [[np.zeros((t.shape[1], 0))] for t in tests]
+        images, most, count = list[Array](), _AT_ONCE // max(columns.size, len(self.trials), 1), 0
+        for matrix in chain(matrices, [None]):
+            if matrix is not None:
+                images.append(matrix @ columns)
+                count += 1
+            if images and (matrix is None or len(images) >= most):
+                block, images = np.hstack(images), []
+                for result, own in zip(results, tests, strict=True):
+                    result.append(own.T @ block)
+        joined = (self._layout.sum(np.hstack(result)) for result in results)
+        return [a.reshape(len(a), count, columns.shape[1]).swapaxes(0, 1) for a in joined]
+
+    def extend(self, trials: Array, tests: Array) -> None:
+        """Take in further fields, and further test fields, both as rows. Collective."""
+        trials, tests = (
+            np.ascontiguousarray(rows.T[self.term.support]) for rows in (trials, tests)
+        )
+        old, (count, rows, entries) = self.trials, self.operators.shape
+        self.trials, self._tests = np.hstack([old, trials]), np.hstack([self._tests, tests])
+        self.states = padded(self.states, count, self.trials.shape[1])
+        if self.term.order is None:
+            further = self._tested([tests], self._matrices(), np.ones((1, 1)))[0]
+            self.operators = np.concatenate([self.operators, further], axis=1)
+            return
+        self.operators = padded(self.operators, count, self._tests.shape[1], self.trials.shape[1])
+        if self._is_symmetric and not self._layout.any(not np.array_equal(trials, tests)):
+            columns, across = self._tested([self._tests, old], self._matrices(), trials)
+        else:
+            (columns,) = self._tested([self._tests], self._matrices(), trials)
+            (across,) = self._tested([old], (matrix.T for matrix in self._matrices()), tests)
+        self.operators[:, :, entries:], self.operators[:, rows:, :entries] = (
+            columns,
+            across.swapaxes(1, 2),
+        )
+
+    def add(self, states: Array, values: Array) -> None:
+        """Add the operators at some states, with these values of the inputs. Collective."""
+        is_load, probe = self.term.order is None, np.cos(np.arange(len(self.trials)) ** 2.0)
+        may_keep, skews = len(self._kept) == len(self.states), [False]
+
+        def matrices() -> Iterator[Any]:
+            for state, own in zip(states, values, strict=True):
+                matrix = self.term.operator(self.trials @ state, own)
+                if may_keep and (len(self._kept) + 1) * matrix.nnz <= _KEPT_ENTRIES:
+                    self._kept.append(matrix)
+                if not is_load:
+                    skew, size = (
+                        matrix @ probe - matrix.T @ probe,
+                        np.abs(matrix.data).max(initial=0),
+                    )
+                    skews.append(bool((np.abs(skew) > _SKEW * size).any()))
+                yield matrix
+
+        (new,) = self._tested(
+            [self._tests], matrices(), np.ones((1, 1)) if is_load else self.trials
+        )
+        self._is_symmetric &= not self._layout.any(np.array(skews))
+        self.operators = np.concatenate([self.operators, new])
+        self.states, self.values = (
+            np.vstack([self.states, states]),
+            np.vstack([self.values, values]),
+        )
+
+    def images(self, mixtures: Array) -> Array:
+        """Return the sum of each operator times its rows of `x`, on this rank's own unknowns.
+
+        Args:
+            mixtures: By operator, row and entry of `x`. There may be fewer than there are operators.
+        """
+        total = np.zeros((len(self.trials), mixtures.shape[1]))
+        for matrix, rows in zip(self._matrices(), mixtures, strict=False):
+            total += matrix @ (rows.T if self.term.order is None else self.trials @ rows.T)
+        return np.array([self.term.summed(column) for column in total.T])
+
+    def exact(self, fields: Array, rates: Array, values: Array) -> Array:
+        """Return the term itself, by time and row, given its arguments by time. Collective."""
+        arguments = zip(fields @ self.trials.T, rates @ self.trials.T, values, strict=True)
+        return self._layout.sum(np.array([self.term.residual(*a) for a in arguments]) @ self._tests)

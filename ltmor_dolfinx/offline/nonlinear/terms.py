@@ -1,0 +1,179 @@
+"""The nonlinear terms on a growing trial space: their operators, points and fits."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ...common.checks import TINY, Array
+from ...full.inputs.columns import Columns
+from ...full.system.full_system import FullSystem
+from ...full.system.terms import FullTerm
+from ...linalg.orthonormal import padded
+from ...linalg.ranks import on_first_rank
+from ...rom.nonlinear.terms import Nonlinearity, NonlinearTerm
+from .fit import fitted
+from .snapshots import Snapshots
+
+_FEWEST_POINTS, _POINTS_EACH = 800, 16  # Candidates: at least, and for each operator.
+_LEAST_SHARE = 0.01  # Of a misfit. The run that shows it is itself not much better than that.
+_ROUGHEST = 0.03  # A relative misfit, which even a term of no weight keeps to.
+
+
+@dataclass(frozen=True, eq=False)
+class Motion:
+    """States of the training runs, each array by state.
+
+    Attributes:
+        fields, rates: The coefficients of all fields, and their rates.
+        signals: The signals `b`.
+    """
+
+    fields: Array
+    rates: Array
+    signals: Array
+
+
+class TermFit:
+    """One term, fitted as well as the runs so far have asked.
+
+    Attributes:
+        snapshots: Its operators.
+        reduced: The term on the trial space.
+    """
+
+    def __init__(self, term: FullTerm, system: FullSystem, columns: Columns, tests: Array) -> None:
+        self.snapshots, self._comm = Snapshots(term, system.layout, tests), system.layout.comm
+        signals = np.zeros((1 + len(term.inputs), len(columns.vectors)))
+        for row, position in zip(signals, [term.factor, *term.inputs], strict=True):
+            column, row[0] = (0, 0.0) if position is None else columns.of_inputs[position]
+            row[column] += 1
+        self._random, expression = np.random.default_rng(self._comm.rank), term.expression
+        self._readings, data = term.points(np.ones(len(term.support)), 0, self._random)
+        fit = np.zeros((0, 0, len(expression.results)))
+        self.reduced = NonlinearTerm(
+            label=term.label,
+            order=term.order,
+            expression=expression,
+            sampling=np.zeros((len(self._readings), 0, 0)),
+            data=data[:, :0],
+            signals=signals,
+            reference=np.zeros(fit.shape[1:]),
+            is_positive=term.is_positive,
+            fit=fit,
+            coarse_fit=fit,
+            operators=self.snapshots.operators,
+            ranges=np.zeros((2, len(self._readings) + len(term.inputs))),
+        )
+        self._points = np.zeros(0, int)
+
+    def _gathered(self, parts: Array) -> Array:
+        """The ranks' arrays by variable and point, with their points in a row."""
+        return np.concatenate(self._comm.allgather(parts), axis=1)
+
+    def _sampled(self, fields: Array) -> Array:
+        """The readings of some columns at all candidates, by reading, point and column."""
+        local = [matrix @ fields for matrix in self._readings]
+        count = self._readings[0].shape[0] if local else 0
+        return self._gathered(np.reshape(local, (len(local), count, fields.shape[1])))
+
+    def extend(self, trials: Array, tests: Array) -> None:
+        """Take in further fields and test fields, with the fit as it is. Collective."""
+        self.snapshots.extend(trials, tests)
+        sampling, new = self.reduced.sampling, self.snapshots.trials[:, -len(trials) :]
+        sampling = padded(sampling, *sampling.shape[:2], self.snapshots.trials.shape[1])
+        if len(sampling):
+            sampling[..., -len(trials) :] = self._sampled(new)[:, self._points]
+        self.reduced = replace(self.reduced, sampling=sampling, operators=self.snapshots.operators)
+
+    def refit(self, motion: Motion, misfit: float, density: float) -> None:
+        """Fit some states to a relative `misfit`, on fresh points of some `density`. Collective."""
+        snapshots, term = self.snapshots, self.snapshots.term
+        squares = snapshots.trials[:, 1:] ** 2
+        weights = squares @ (1 / np.maximum(self._comm.allreduce(squares.sum(axis=0)), TINY))
+        most = len(motion.fields) // 2
+        count = density * max(_FEWEST_POINTS, _POINTS_EACH * len(snapshots.states))
+        self._readings, data = term.points(weights, int(count), self._random)
+        data, sampling = self._gathered(data), self._sampled(snapshots.trials)
+        sampling = sampling if len(sampling) else np.zeros((0, data.shape[1], sampling.shape[2]))
+        fields = padded(motion.fields, len(motion.fields), sampling.shape[2])
+        values = motion.signals @ self.reduced.signals[1:].T
+
+        def coefficients(states: Array, signals: Array) -> Array:
+            variables = [*(states @ sampling.swapaxes(1, 2)), *data, *signals.T[..., None]]
+            shape = len(states), data.shape[1]
+            return term.expression(variables, shape).transpose(1, 2, 0)
+
+        @np.errstate(all="ignore")
+        def choose() -> tuple[Array, Array, Array, Array, Array]:
+            reference = coefficients(np.eye(1, fields.shape[1]), term.start[None])[0]
+            changes = coefficients(fields, values) - reference
+            sound = np.flatnonzero(np.isfinite(changes).all(axis=(1, 2)))
+            functions = np.nan_to_num(coefficients(snapshots.states, snapshots.values) - reference)
+            readings = fields[sound] @ sampling.swapaxes(1, 2)
+            extremes = [
+                (s * each).max(axis=0).argmax() for each in readings for s in (1, -1) if each.size
+            ]
+            goal = min(misfit, _ROUGHEST), _LEAST_SHARE, most
+            fit = fitted(functions, changes[sound], reference, goal, np.array(extremes, int))
+            return sound[fit.chosen], fit.points, reference[fit.points], fit.fit, fit.coarse_fit
+
+        chosen, points, reference, fit, coarse = on_first_rank(self._comm, choose)
+        if len(chosen):
+            snapshots.add(fields[chosen], values[chosen])
+        self._points = points
+        self.reduced = replace(
+            self.reduced,
+            sampling=sampling[:, points],
+            data=data[:, points],
+            reference=reference,
+            fit=fit,
+            coarse_fit=coarse,
+            operators=snapshots.operators,
+        )
+
+
+class NonlinearTerms:
+    """All nonlinear terms of a problem. Until they are fitted, they are zero.
+
+    Args:
+        system: The problem.
+        columns: Its inputs.
+        known: The known fields.
+        flux_tests: The test fields of the fluxes.
+
+    Attributes:
+        fits: The terms.
+        accuracy, sizes: As in a `Nonlinearity`.
+    """
+
+    def __init__(
+        self, system: FullSystem, columns: Columns, known: Array, flux_tests: Array
+    ) -> None:
+        self._system, self.accuracy, self.sizes = system, 1.0, np.zeros(0)
+        tests = self._whole(flux_tests, system.equation_factors)
+        self.fits = [TermFit(term, system, columns, tests) for term in system.nonlinear]
+        trials = self._whole(known, system.units)
+        for fit in self.fits:
+            fit.extend(trials, trials[:0])
+
+    def _whole(self, rows: Array, factors: Array | float) -> Array:
+        return self._system.origin.space.from_owned(rows * factors)
+
+    def extend(self, fields: Array) -> None:
+        """Take in further vectors of `W`, on all unknowns. Collective."""
+        trials = self._whole(fields, self._system.units)
+        tests = self._whole(fields, self._system.equation_factors)
+        for fit in self.fits:
+            fit.extend(trials, tests)
+
+    @property
+    def reduced(self) -> Nonlinearity:
+        """The terms on the trial space."""
+        return Nonlinearity(tuple(fit.reduced for fit in self.fits), self.accuracy, self.sizes)
+
+    def images(self, mixtures: Sequence[Array]) -> Array:
+        """Return rows on the free unknowns, given `Snapshots.images`' argument for each term."""
+        pairs = zip(self.fits, mixtures, strict=True)
+        total = sum(fit.snapshots.images(own) for fit, own in pairs) * self._system.equation_factors
+        return np.asarray(total)[:, ~self._system.unknowns.fixed]

@@ -1,0 +1,1 @@
+"""Terms whose coefficients depend on the solution, as data alone."""
