@@ -104,17 +104,23 @@ def by_tag(domain, tags, values):
     return function
 
 
-def monoblock(coolant=None):
-    """Tungsten, copper and CuCrZr under five pulses of 10 MW/m2, cooled by water at 323 K.
-
-    The film coefficient follows `coolant`, if that is given.
-    """
+def monoblock_mesh():
+    """The mesh, the tags of its cells, and the measure of its tagged faces."""
     with io.XDMFFile(MPI.COMM_WORLD, data("monoblock", "mesh_domains.xdmf"), "r") as file:
         domain = file.read_mesh(name="Grid")
         cells = file.read_meshtags(domain, name="Grid")
     domain.topology.create_connectivity(2, 3)
     with io.XDMFFile(MPI.COMM_WORLD, data("monoblock", "mesh_boundaries.xdmf"), "r") as file:
         ds = ufl.Measure("ds", domain, subdomain_data=file.read_meshtags(domain, name="Grid"))
+    return domain, cells, ds
+
+
+def monoblock(coolant=None):
+    """Tungsten, copper and CuCrZr under five pulses of 10 MW/m2, cooled by water at 323 K.
+
+    The film coefficient follows `coolant`, if that is given.
+    """
+    domain, cells, ds = monoblock_mesh()
     V = fem.functionspace(domain, ("Lagrange", 1))
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     k = by_tag(domain, cells, {6: 100, 7: 350, 8: 350})

@@ -9,7 +9,7 @@ from ...integrate.scheduled.spans import ScheduledTrajectory
 from ...integrate.survey import output_extremes
 from ...rom.inputs.excitation import Excitation
 from ..certificates import FIELD_ROUNDING, ROUNDING_MARGIN
-from .fits import gains_and_misfits, signal_error
+from .fits import signal_error, unusual_fit_error
 from .samples import Samples
 
 # By the order of the equation: of the most that a field of the solution's size could give.
@@ -100,7 +100,7 @@ def allowances_for(samples: Samples, sizes: Array) -> Allowances:
         axis=0,
     )
     if system.nonlinear is not None:
-        share += float(np.dot(*gains_and_misfits(samples)))
+        share += unusual_fit_error(samples)
         data += signal_error(samples) * np.append(sizes.min(), spans)
     rounding += share * np.append(sizes.min(), spans)
     return Allowances(data, rounding, floors + ROUNDING_MARGIN * (usual + direct), most)

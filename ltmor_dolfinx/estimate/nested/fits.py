@@ -2,15 +2,14 @@
 
 import numpy as np
 
-from ...common.checks import EPS, TINY, Array
+from ...common.checks import TINY, Array
 from ...integrate.nonlinear.fluxes import motion
 from ...integrate.nonlinear.states import NonlinearStates
 from ...integrate.nonlinear.trajectory import NonlinearTrajectory
-from ...rom.nonlinear.terms import NonlinearTerm
 from .samples import Samples
 
-_TIMES = 64  # At which the terms are taken, spread over those of the survey.
-_NOISE = 256 * EPS  # Of a coefficient: a smaller misfit is rounding.
+_TIMES = 64  # At which the terms are taken, spread evenly over the run.
+_UNUSUAL = 4.0  # Times the misfit of training. Up to here, the poorer fit shows the error.
 _UNFITTED = 0.1  # A relative misfit, beyond which the fitted term says nothing of the true one.
 
 
@@ -22,44 +21,26 @@ def sound_times(samples: Samples) -> Array:
 
 
 @np.errstate(all="ignore")
-def gains_and_misfits(samples: Samples) -> tuple[Array, Array]:
-    """Return for each term its dual norm over the size of the solution, and its relative misfit.
+def unusual_fit_error(samples: Samples) -> float:
+    """Return the relative error from misfits far above those of training.
 
-    Their product is about the relative error that the fit causes.
+    Both fits then lack the shapes that the run needs, so their difference may not show it. The
+    error is the misfit times the dual norm of its term, over the size of the solution.
     """
     states, survey = samples.states, samples.survey
     assert isinstance(states, NonlinearStates)
-    sound = np.flatnonzero(sound_times(samples))
-    firsts = np.unique(np.linspace(0, len(sound), _TIMES, endpoint=False).astype(int))
-    weights = np.add.reduceat(np.append(survey.weights, 0)[sound], firsts)
-    chosen = (firsts + np.append(firsts[1:], len(sound))) // 2
     is_exact = survey.excitation.theta is None
     (signals, fields), *moving = motion(states, samples.trajectory, survey.excitation, is_exact)
     rates = moving[0][1] if is_exact else np.gradient(fields, survey.times, axis=0)
+    shares = np.cumsum(survey.weights * sound_times(samples)[: len(survey.weights)])
+    chosen = np.searchsorted(shares, (np.arange(_TIMES) + 0.5) / _TIMES * shares[-1])
     signals, fields, rates = signals[chosen], fields[chosen], rates[chosen]
-
-    def mean(rows: Array) -> float:
-        return float(np.sqrt(weights @ (rows**2).sum(axis=1)))
-
-    size, gains, misfits = mean(fields[:, states.galerkin.system.free]), [], []
+    size, total = np.linalg.norm(fields[:, states.galerkin.system.free]), 0.0
     for term in states.nonlinearity.terms:
-        gains.append(mean(term(fields, rates, signals)[:, states.fluxes :]) / max(size, TINY))
-        changes, left = _misfit(term, fields, signals)
-        is_rounding = mean(left) <= _NOISE * (np.linalg.norm(term.reference) + mean(changes))
-        misfits.append(0.0 if is_rounding else mean(left) / max(mean(changes), TINY))
-    found = np.nan_to_num([gains, misfits], nan=1.0, posinf=1.0)
-    return np.maximum(found[0], found[1] > _UNFITTED), found[1]
-
-
-def _misfit(term: NonlinearTerm, fields: Array, signals: Array) -> tuple[Array, Array]:
-    """The changes of the coefficients at the points by time, and what the fit leaves of them."""
-    values = term.coefficients(term.readings(fields), signals).transpose(1, 2, 0)
-    changes = (values - term.reference).reshape(len(fields), term.reference.size)
-    changes *= (signals @ term.signals[0])[:, None] / max(
-        np.abs(signals @ term.signals[0]).max(), TINY
-    )
-    span = np.linalg.qr(term.fit.reshape(len(term.fit), term.reference.size).T)[0]
-    return changes, changes - changes @ span @ span.T
+        if (excess := term.misfit(fields, signals) - _UNUSUAL * term.usual_misfit) > 0:
+            gain = np.linalg.norm(term(fields, rates, signals)[:, states.fluxes :]) / max(size, TINY)
+            total += excess * max(gain, excess > _UNFITTED)
+    return float(total)
 
 
 def signal_error(samples: Samples) -> float:

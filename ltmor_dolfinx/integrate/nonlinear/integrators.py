@@ -15,7 +15,7 @@ from .newton import ThetaStep
 from .states import NonlinearStates
 from .trajectory import NonlinearTrajectory, trajectory_of
 
-_COARSER = 4.0  # On the error of the steps that a comparison takes.
+_COARSER = 3.0  # On the error of the steps that a comparison takes.
 _TOO_LOOSE = 0.1  # A run that is under this share of the sizes that chose its steps is repeated.
 _FAINT = 1e-5  # Of the most that it could be: no output counts as smaller.
 

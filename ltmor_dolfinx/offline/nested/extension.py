@@ -9,6 +9,7 @@ import numpy as np
 from ...common.checks import Array
 from ...common.memo import Memo
 from ...estimate.nested.samples import Samples
+from ...linalg.ranks import on_first_rank
 from ...signals.piecewise import Piecewise
 from ..enrich.enrichments import FINEST_SOLVE, solve_accuracy
 from ..enrich.krylov import FEW_SOURCES, SecondOrderArnoldi, add_krylov_vectors
@@ -25,6 +26,8 @@ _NEW_POINT = 0.3  # On the errors at a point that would take a new factorisation
 _MINOR = 0.1  # Of the directions of a round: so few do not repay that.
 _SPARE, _FEWEST_MIXTURES, _MOST_MIXTURES = 1.5, 2, 64  # For the directions that a band will give.
 _LEAST_SHARE = 0.1  # Of those directions, for a band that gave none in the last round.
+# Where vectors are costly: directions that are solved for each one, and the least error to keep.
+_TRIED, _FAINT = 3, 1e-3
 _FAR = 30.0  # A ratio of weights. The solvers of one setting serve another up to this.
 
 # What a solve leaves out takes further vectors to mend, unless it is well below the tolerance.
@@ -107,13 +110,35 @@ class Extender:
         served = list(map(self._points.frequency, shifts))
         bands = residual_bands(reductor, runs, served, widths, self._by_peaks)
         bands = [replace(band, shift=shift) for band, shift in zip(bands, shifts, strict=True)]
+        if round_.is_costly and before:
+            return self._add_best(bands, count)
         jobs = self._jobs(bands, count)
         directions = max(sum(len(rows) for _, rows in jobs), 1)
         self._shares = dict.fromkeys(shifts, 0.0)
         self._shares |= {point.shift.real: len(rows) / directions for point, rows in jobs}
         self._add(jobs, round(count / directions))
 
-    def _jobs(self, bands: list[Band], count: int) -> list[Job]:
+    def _add_best(self, bands: list[Band], count: int) -> None:
+        """Solve for more directions than a round takes, and keep the main ones of the errors."""
+        reductor, space = self._reductor, self._reductor.space
+        jobs = self._jobs(bands, _TRIED * count, by_bands=False)
+        sizes = {band.shift: band.errors[:, None] for band in bands}
+        jobs = [(point, rows * sizes[point.shift.real][: len(rows)]) for point, rows in jobs]
+        if not jobs:
+            return
+        self._points.used |= {point.shift.real for point, _ in jobs}
+        solved = np.vstack(self._solves.solve(jobs, self._rtol))
+        solved -= space.combined(space.coordinates(solved))
+        gram = reductor.system.free.layout.sum(solved @ space.basis.energy(solved).T)
+        squares, mixtures = on_first_rank(reductor.system.layout.comm, lambda: np.linalg.eigh(gram))
+        best = mixtures[:, squares > _FAINT**2 * squares[-1]][:, ::-1][:, :count]
+        shares = np.split((best**2).sum(axis=1), np.cumsum([len(rows) for _, rows in jobs[:-1]], dtype=int))
+        self._shares = dict.fromkeys(sizes, 0.0)
+        self._shares |= {p.shift.real: s.sum() / count for (p, _), s in zip(jobs, shares, strict=True)}
+        space.add(best.T @ solved)
+        reductor.take_in()
+
+    def _jobs(self, bands: list[Band], count: int, by_bands: bool = True) -> list[Job]:
         """Up to `count` directions with the largest errors, each at its point."""
         used = self._points.used
         errors = [band.errors * (1 if band.shift in used else _NEW_POINT) for band in bands]
@@ -124,7 +149,7 @@ class Extender:
         top = errors[order[0]].max(initial=0)
         strong = [part if part.max(initial=0) >= _BAND_RANGE * top else part[:0] for part in errors]
         # With many inputs, it is better to take the weak bands too than to go deep.
-        if sum(map(len, strong)) >= min(count, len(self._reductor.sources.columns.vectors) - 1):
+        if by_bands and sum(map(len, strong)) >= min(count, len(self._reductor.sources.columns.vectors) - 1):
             errors = strong
         ranked = np.sort(np.concatenate(errors))[::-1][:count]
         least = max(ranked[-1], _RANGE * ranked[0]) if len(ranked) else np.inf

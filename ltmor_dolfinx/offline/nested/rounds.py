@@ -8,7 +8,7 @@ FIRST_ROUND = 4
 """The fewest vectors that an empty space starts with."""
 
 # Of the space, in one round.
-_LEAST_GROWTH, _COSTLY_GROWTH, _NEAR_GROWTH, _FAR_GROWTH = 0.08, 0.12, 0.25, 0.5
+_LEAST_GROWTH, _COSTLY_GROWTH, _NEAR_GROWTH, _FAR_GROWTH = 0.08, 0.15, 0.25, 0.5
 _FEWEST = {True: 2, False: 3}  # Vectors, by whether rounds may shrink.
 _FAR = 100  # Tolerances, from which the rounds are the larger ones.
 _GAIN = 3.0  # That the rate must promise for a round, if that is to be smaller than `_NEAR_GROWTH`.
@@ -23,11 +23,13 @@ class Round:
         count: The number of vectors to add.
         to_go: A forecast of how many the space lacks in all; 0 while there is no rate.
         excess: A guess at the error of the space, over its tolerance; at least 1.
+        is_costly: Whether each vector costs far more than its solve.
     """
 
     count: int
     to_go: float
     excess: float
+    is_costly: bool
 
 
 @dataclass(eq=False)
@@ -85,4 +87,4 @@ class Rounds:
             least = np.clip(np.log(_GAIN) / rate, share * size, _NEAR_GROWTH * size)
             count = np.clip(to_go, least, count)
         count = max(round(count), _FEWEST[self.may_shrink])
-        return Round(count, float(to_go), max(float(excess), 1))
+        return Round(count, float(to_go), max(float(excess), 1), self.is_costly)

@@ -10,9 +10,10 @@ import scipy.linalg
 
 from ...common.checks import EPS, Array
 
-COARSER = 4.0
+COARSER = 2.5
 """The misfit that the poorer fit may have, over that of the better one."""
 
+_LEAST_GAIN = 1.6  # Of the better fit over the poorer one, or their difference would say little.
 _NOISE = 32 * EPS  # Of a coefficient. What is left of a change below this is rounding.
 _SWEEPS = 3  # Of pivoting, each of which takes a point for each function.
 _SPARE_POINTS = 24  # Drawn blindly, so that a run unlike the training shows as a misfit.
@@ -76,7 +77,7 @@ def fitted(
         )
 
     while len(chosen) < most and len(tails) <= reference.size and squares.max(initial=0) > noise**2:
-        if tails[-1] <= min(allowed, tails[coarse_count()] / (COARSER / 2)):
+        if tails[-1] <= min(allowed, tails[coarse_count()] / _LEAST_GAIN):
             break
         chosen.append(worst := int(squares.argmax()))
         added.append(rest[worst] / np.sqrt(squares[worst]))

@@ -1,37 +1,38 @@
 """The nested rounds of a nonlinear problem: each fits the terms anew to the runs of the last."""
 
+import logging
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ...common.checks import Array
-from ...estimate.nested.fits import gains_and_misfits
 from ...estimate.nested.samples import Samples
+from ...estimate.nested.survey import Survey
 from ...integrate.nonlinear.diagnosis import BreakdownError, ranges_of
 from ...integrate.nonlinear.fluxes import motion
 from ...integrate.nonlinear.integrators import sizes_of
 from ...integrate.nonlinear.states import NonlinearStates
 from ...integrate.nonlinear.trajectory import Breakdown, NonlinearTrajectory
+from ...integrate.scheduled.radau import radau_rule
 from ...linalg.ranks import on_first_rank
 from ...rom.inputs.excitation import Excitation
-from ...rom.parameters.setting import Setting
-from ...rom.system import ReducedSystem
 from ..compress.compression import ReducedBasis
 from ..nested.growth import NestedGrowth
 from ..nested.rounds import Round
-from ..nested.trials import Verdict
 from .effort import Effort
 from .terms import Motion
 
-_FIRST_ROUND = 16  # Vectors. Every round costs a fit and a run, so they are fewer and larger.
-_FIT_SHARE, _STEP_SHARE = 0.02, 0.2  # Of the error that a round aims at.
+_FIRST_ROUND = 20  # Vectors. Every round costs a fit and a run, so they are fewer and larger.
+_FIT_SHARE, _STEP_SHARE = 0.05, 0.05  # Of the error that a round aims at.
 _ROUGHEST_AIM = 0.03
-_GAIN = 0.15  # What a round is likely to leave of the error.
-_SETTLED, _MOST_FITS = 5.0, 8  # A run that is so many times worse than its aim is fitted again.
+_GAIN = 0.1  # What a round is likely to leave of the error.
+_STAGNANT, _REST_SHARE = 0.5, 0.4  # After so little gain in two rounds, fits and steps may take no more.
+_SETTLED, _MOST_FITS = 4.0, 8  # A run that is so many times worse than its aim is fitted again.
 _FEWEST_STATES, _STATES_EACH = 96, 3  # To fit: at least, and for each operator.
-_CHECKED_STATES, _CHECK_SHARE, _MOST_CHECKS = 6, 0.3, 3
-_DENSER, _STRICTER = 3.0, 0.3  # On the candidates and the misfits, after such a check has failed.
+_CHECKED_STATES = 5  # At which the terms are assembled in each round.
+_STRICTER = 0.4  # On the aim of the fits and the steps, if they take more.
 _SAME_TIME, _REPEATS, _MOST_REPEATS = 0.02, 3, 6  # Rounds that break down: at one time, or at any.
 
 
@@ -49,9 +50,9 @@ class NonlinearGrowth(NestedGrowth):
         self._rounds = replace(
             self._rounds, first=max(self._rounds.first, _FIRST_ROUND), is_costly=True
         )
-        self._aim, self._density, self._strictness = _ROUGHEST_AIM, 1.0, 1.0
+        self._aim, self._strictness, self._is_settled = _ROUGHEST_AIM, 1.0, True
         self._random, self._breakdowns = np.random.default_rng(0), list[Breakdown]()
-        self._gains, self._failed_checks = np.ones(len(self._terms.fits)), 0
+        self._ratios = list[float]()  # After the latest rounds that had the final aim.
         wanted = self._settings.output_tolerances.wanted
         self._asked = np.append(np.ones(1 + reductor.reduced.components.count, bool), wanted)
         self._terms.sizes = np.where(self._asked, 0.0, np.inf)
@@ -62,61 +63,80 @@ class NonlinearGrowth(NestedGrowth):
         system = self._reductor.reduced
         return self._trials.runs(system, self._sample[0], system.dimension)
 
+    def _own_runs(self) -> Iterator[tuple[Samples, float]]:
+        """The runs at their nodes. Between those, the residual would hold the steps' error too."""
+        for samples, weight in super()._own_runs():
+            yield replace(samples, survey=_at_nodes(samples)), weight
+
     def _plan(self) -> Round:
         round_ = super()._plan()
         error = self._trials.accuracy * round_.excess
         self._aim = min(self._aim, _GAIN * error)
+        self._ratios += [self._worst] * (self._aim <= self._trials.accuracy)
+        if len(self._ratios) > 2 and self._worst > _STAGNANT * self._ratios[-3]:
+            of_rest, self._ratios = on_first_rank(self._comm, self._ratio_on_one_space), self._ratios[-2:]
+            self._strictness *= _STRICTER if of_rest > _REST_SHARE else 1
         return round_
+
+    def _extend(self) -> None:
+        super()._extend()
+        if self._aim <= self._trials.accuracy:  # The last run then serves the first `solve`.
+            super()._add_inputs()
+
+    def _add_inputs(self) -> None:
+        """Do nothing, since the last rounds have added them."""
+
+    def _ratio_on_one_space(self) -> float:
+        """What the poorer fits and steps alone make of the differences, over the tolerances."""
+        system = self._reductor.reduced
+        return self._trials.verdict(system, self._sample[0], [system.dimension]).of_differences
 
     def _judge(self, again: bool = False) -> None:
         """Fit the terms to the last runs until they serve the next, and then estimate."""
-        terms, aim = self._terms, max(self._aim, self._trials.accuracy)
-        terms.accuracy, wanted = _STEP_SHARE * aim, _FIT_SHARE * self._strictness * aim
-        breakdown = None
-        for _ in range(_MOST_FITS if self._reductor.space.size else 0):
-            states = on_first_rank(self._comm, self._states)
-            for fit, gain in zip(terms.fits, self._gains, strict=True):
-                fit.refit(states, wanted / max(gain, wanted), self._density)
-            self._reductor.forget()
-            self._trials.forget_whole(self._reductor.space.size)
-            self._gains, error, sizes, breakdown, steps = on_first_rank(self._comm, self._review)
-            terms.sizes = np.where(self._asked, sizes, np.inf) if breakdown is None else terms.sizes
-            self._effort.charge(terms.reduced, steps)
-            self._progress.log(
-                "fits of %s: %.1e for %.1e, %d steps",
-                [len(f.reduced.fit) for f in terms.fits],
-                error,
-                wanted,
-                steps,
-                level=10,
-            )
-            if error <= _SETTLED * wanted or self._effort.is_spent:
-                break
-        self._breakdowns = [*self._breakdowns, breakdown] if breakdown else []
+        if self._reductor.space.size:
+            breakdown = self._settle(self._strictness * max(self._aim, self._trials.accuracy))
+            self._breakdowns = [*self._breakdowns, breakdown] if breakdown else []
         super()._judge(again)
 
-    def _states(self) -> Motion:
-        """States of the latest runs, spread half by step and half by time."""
-        most = max(len(fit.reduced.fit) for fit in self._terms.fits)
-        runs, parts = self._trials.latest(), []
-        count = max(_FEWEST_STATES, _STATES_EACH * most) * (1 + len(runs)) // (2 * len(runs))
-        for samples in runs:
-            parts.append(_spread(samples, count, self._random))
-        return Motion(*map(np.vstack, zip(*parts, strict=True)))
+    def _settle(self, aim: float) -> Breakdown | None:
+        """Fit and run in turn, until the terms themselves agree with their fits along the run."""
+        terms, reductor, wanted = self._terms, self._reductor, _FIT_SHARE * aim
+        terms.accuracy = _STEP_SHARE * aim
+        for _ in range(_MOST_FITS):
+            terms.refit(on_first_rank(self._comm, self._states), wanted)
+            reductor.forget()
+            self._trials.forget_whole(reductor.space.size)
+            states, sizes, breakdown, steps = on_first_rank(self._comm, self._review)
+            terms.sizes = terms.sizes if breakdown else np.where(self._asked, sizes, np.inf)
+            self._effort.charge(terms.reduced, steps)
+            error = terms.check(states, wanted)
+            self._is_settled = error <= _SETTLED * wanted
+            counts = [len(fit.reduced.fit) for fit in terms.fits]
+            message = "fits of %s operators: %.1e for %.1e, with %d steps"
+            self._progress.log(message, counts, error, wanted, steps, level=logging.DEBUG)
+            if self._is_settled or self._effort.is_spent:
+                break
+        return breakdown
 
-    def _review(self) -> tuple[Array, float, Array, Breakdown | None, int]:
-        """Run, and return the gains of the terms, their error, the sizes, a breakdown, the steps."""
+    def _states(self) -> Motion:
+        """States of the latest runs to fit the terms to, spread half by step and half by time."""
+        most = max(len(fit.reduced.fit) for fit in self._terms.fits)
+        runs = self._trials.latest()
+        count = max(_FEWEST_STATES, _STATES_EACH * most) * (1 + len(runs)) // (2 * len(runs))
+        return _spread(runs, count, self._random, by_step=0.5)
+
+    def _review(self) -> tuple[Motion, Array, Breakdown | None, int]:
+        """Run, and return a few states, the sizes, any breakdown, and the number of steps."""
         runs = self._runs()
-        gains, misfits = np.array([gains_and_misfits(samples) for samples in runs]).swapaxes(0, 1)
         trajectories = [_trajectory(samples) for samples in runs]
         breakdown = next((each.breakdown for each in trajectories if each.breakdown), None)
+        states = _spread(runs, -(-_CHECKED_STATES // len(runs)), self._random, by_step=0.1)
         sizes = sizes_of(_states_of(runs[0]), trajectories[0])
-        steps = sum(each.length for each in trajectories)
-        return gains.max(axis=0), float((gains * misfits).max()), sizes, breakdown, steps
+        return states, sizes, breakdown, sum(each.length for each in trajectories)
 
     @property
     def _has_converged(self) -> bool:
-        return super()._has_converged and not self._breakdowns
+        return super()._has_converged and self._is_settled and not self._breakdowns
 
     def _find_obstacle(self) -> str | None:
         """Why the space should grow no further, if so. A breakdown that stays is an error."""
@@ -129,41 +149,6 @@ class NonlinearGrowth(NestedGrowth):
             return None
         error = self._worst * self._trials.training.tol
         return self._effort.why_out_of_reach(error, self._worst) or super()._find_obstacle()
-
-    def _check(self, system: ReducedSystem, fresh: list[Setting]) -> list[Verdict]:
-        """Assemble the terms themselves at a few states, to see what all candidates have missed."""
-        verdicts = super()._check(system, fresh)
-        if self._obstacle is None and self._true_misfit() > _CHECK_SHARE * self._trials.accuracy:
-            self._failed_checks += 1
-            if self._failed_checks > _MOST_CHECKS:
-                raise ValueError(
-                    "A nonlinear coefficient is too rough in space to be told from a sample of its "
-                    "points. Smooth it, ask for a larger tol, or step with solve_full."
-                )
-            self._density, self._strictness = _DENSER * self._density, _STRICTER * self._strictness
-            self.is_done = False
-            self._judge(again=True)
-        return verdicts
-
-    def _true_misfit(self) -> float:
-        """The dual norm of what the fits leave of the terms, over the size of the solution."""
-
-        def states() -> tuple[Array, ...]:
-            parts = [_spread(each, _CHECKED_STATES, self._random, 0.0) for each in self._runs()]
-            return tuple(map(np.vstack, zip(*parts, strict=True)))
-
-        (fields, rates, signals), size = (
-            on_first_rank(self._comm, states),
-            self._reductor.space.size,
-        )
-        misfit = np.zeros((len(fields), size))
-        for fit in self._terms.fits if size else ():
-            values = signals @ fit.reduced.signals.T
-            exact = values[:, :1] * fit.snapshots.exact(fields, rates, values[:, 1:])
-            misfit += (exact - fit.reduced(fields, rates, signals))[:, -size:]
-        ratio = np.linalg.norm(misfit) / (np.linalg.norm(fields[:, 1:]) or 1)
-        self._progress.log("true misfit %.1e", ratio, level=10)
-        return float(self._comm.bcast(ratio))
 
     def compress(self) -> ReducedBasis:
         """Return the space with its POD and its estimates, and the terms with their ranges."""
@@ -201,15 +186,29 @@ def _surveyed(samples: Samples) -> tuple[Array, Array]:
     return samples.survey.excitation.values, samples.motion[0]
 
 
+def _at_nodes(samples: Samples) -> Survey:
+    """The survey of a run at the nodes of its collocation."""
+    state, run = _trajectory(samples).state, samples.survey.run
+    rule, lengths = radau_rule(state.degree), np.diff(state.breaks)[:, None]
+    times = np.nextafter(np.minimum(state.breaks[:-1, None] + lengths * rule.nodes, state.breaks[1:, None]), 0)
+    weights = lengths * np.diff(rule.nodes, prepend=0) / run.end
+    walls = samples.states.galerkin.system.boundary_columns
+    excitation = Excitation.throughout(run.pieces, np.append(0, times), walls)
+    return Survey(run, excitation, np.append(0, weights))
+
+
 def _spread(
-    samples: Samples, count: int, random: np.random.Generator, by_step: float = 0.5
-) -> tuple[Array, Array, Array]:
-    """The fields, their rates and the signals at random times, a share of them spread by step."""
-    trajectory, system = _trajectory(samples), samples.states.galerkin.system
-    ends = trajectory.state.breaks
-    ends = ends[:-1] if trajectory.breakdown and len(ends) > 2 else ends
-    shares = by_step * np.linspace(0, 1, len(ends)) + (1 - by_step) * ends / ends[-1]
-    times = np.append(0, np.interp((np.arange(count) + random.random(count)) / count, shares, ends))
-    excitation = Excitation.throughout(trajectory.excitation.pieces, times, system.boundary_columns)
-    (signals, fields), (_, rates) = motion(_states_of(samples), trajectory, excitation, 1)
-    return fields[1:], rates[1:], signals[1:]
+    runs: list[Samples], count: int, random: np.random.Generator, by_step: float
+) -> Motion:
+    """So many states of each run at random times, a share of them spread by step."""
+    parts = []
+    for samples in runs:
+        trajectory, walls = _trajectory(samples), samples.states.galerkin.system.boundary_columns
+        ends = trajectory.state.breaks
+        ends = ends[:-1] if trajectory.breakdown and len(ends) > 2 else ends
+        shares = by_step * np.linspace(0, 1, len(ends)) + (1 - by_step) * ends / ends[-1]
+        times = np.interp((np.arange(count) + random.random(count)) / count, shares, ends)
+        excitation = Excitation.throughout(trajectory.excitation.pieces, np.append(0, times), walls)
+        (signals, fields), (_, rates) = motion(_states_of(samples), trajectory, excitation, 1)
+        parts.append((fields[1:], rates[1:], signals[1:]))
+    return Motion(*map(np.vstack, zip(*parts, strict=True)))

@@ -1,7 +1,6 @@
 """The operators of one nonlinear term at chosen states, and their Galerkin matrices."""
 
 from collections.abc import Iterator
-from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,6 @@ from ...linalg.ranks import Layout
 
 _KEPT_ENTRIES = 2**25  # On each rank, for the memory. Further operators are assembled at need.
 _SKEW = 1e-9  # Of its largest entry: a smaller skew part of an operator is rounding.
-_AT_ONCE = 2**22  # Numbers in the images that one dense product takes.
 
 
 class Snapshots:
@@ -37,27 +35,18 @@ class Snapshots:
         self.states, self.values = np.zeros((0, 0)), np.zeros((0, len(term.inputs)))
         self.operators = np.zeros((0, len(tests), int(term.order is None)))
         self._kept: list[Any] = []
-        self._is_symmetric = True
+        self._is_symmetric, self._fluxes = True, len(tests)
 
     def _matrices(self) -> Iterator[Any]:
         yield from self._kept
         for state, values in list(zip(self.states, self.values, strict=True))[len(self._kept) :]:
             yield self.term.operator(self.trials @ state, values)
 
-    def _tested(self, tests: list[Array], matrices: Iterator[Any], columns: Array) -> list[Array]:
-        """For each block of tests: its products with the matrices times `columns`, by matrix."""
-        results: list[list[Array]] = [[np.zeros((t.shape[1], 0))] for t in tests]
-        images, most, count = list[Array](), _AT_ONCE // max(columns.size, len(self.trials), 1), 0
-        for matrix in chain(matrices, [None]):
-            if matrix is not None:
-                images.append(matrix @ columns)
-                count += 1
-            if images and (matrix is None or len(images) >= most):
-                block, images = np.hstack(images), []
-                for result, own in zip(results, tests, strict=True):
-                    result.append(own.T @ block)
-        joined = (self._layout.sum(np.hstack(result)) for result in results)
-        return [a.reshape(len(a), count, columns.shape[1]).swapaxes(0, 1) for a in joined]
+    def _tested(self, tests: Array, matrices: Iterator[Any], columns: Array) -> Array:
+        """The products of some tests with the matrices times `columns`, by matrix. Collective."""
+        products = [tests.T @ (matrix @ columns) for matrix in matrices]
+        shape = len(products), tests.shape[1], columns.shape[1]
+        return self._layout.sum(np.reshape(products, shape))
 
     def extend(self, trials: Array, tests: Array) -> None:
         """Take in further fields, and further test fields, both as rows. Collective."""
@@ -68,19 +57,21 @@ class Snapshots:
         self.trials, self._tests = np.hstack([old, trials]), np.hstack([self._tests, tests])
         self.states = padded(self.states, count, self.trials.shape[1])
         if self.term.order is None:
-            further = self._tested([tests], self._matrices(), np.ones((1, 1)))[0]
+            further = self._tested(tests, self._matrices(), np.ones((1, 1)))
             self.operators = np.concatenate([self.operators, further], axis=1)
             return
         self.operators = padded(self.operators, count, self._tests.shape[1], self.trials.shape[1])
         if self._is_symmetric and not self._layout.any(not np.array_equal(trials, tests)):
-            columns, across = self._tested([self._tests, old], self._matrices(), trials)
+            # The old fields are the known ones, and then the old tests but for those of fluxes.
+            known = old[:, : entries - (rows - self._fluxes)]
+            both = self._tested(np.hstack([self._tests, known]), self._matrices(), trials)
+            columns, of_known = np.split(both, [self._tests.shape[1]], axis=1)
+            across = np.concatenate([of_known, columns[:, self._fluxes : rows]], axis=1)
         else:
-            (columns,) = self._tested([self._tests], self._matrices(), trials)
-            (across,) = self._tested([old], (matrix.T for matrix in self._matrices()), tests)
-        self.operators[:, :, entries:], self.operators[:, rows:, :entries] = (
-            columns,
-            across.swapaxes(1, 2),
-        )
+            columns = self._tested(self._tests, self._matrices(), trials)
+            across = self._tested(old, (matrix.T for matrix in self._matrices()), tests)
+        self.operators[:, :, entries:] = columns
+        self.operators[:, rows:, :entries] = across.swapaxes(1, 2)
 
     def add(self, states: Array, values: Array) -> None:
         """Add the operators at some states, with these values of the inputs. Collective."""
@@ -100,8 +91,8 @@ class Snapshots:
                     skews.append(bool((np.abs(skew) > _SKEW * size).any()))
                 yield matrix
 
-        (new,) = self._tested(
-            [self._tests], matrices(), np.ones((1, 1)) if is_load else self.trials
+        new = self._tested(
+            self._tests, matrices(), np.ones((1, 1)) if is_load else self.trials
         )
         self._is_symmetric &= not self._layout.any(np.array(skews))
         self.operators = np.concatenate([self.operators, new])

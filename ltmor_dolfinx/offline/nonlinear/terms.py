@@ -17,6 +17,8 @@ from .snapshots import Snapshots
 
 _FEWEST_POINTS, _POINTS_EACH = 800, 16  # Candidates: at least, and for each operator.
 _LEAST_SHARE = 0.01  # Of a misfit. The run that shows it is itself not much better than that.
+_BLIND, _DENSER, _MOST_DENSE = 10.0, 2.0, 32.0  # If the error is so far above what the points show.
+_STEADY = 10.0  # A gain that falls by less than this may be chance, and counts in part.
 _ROUGHEST = 0.03  # A relative misfit, which even a term of no weight keeps to.
 
 
@@ -62,10 +64,12 @@ class TermFit:
             is_positive=term.is_positive,
             fit=fit,
             coarse_fit=fit,
+            usual_misfit=1.0,
             operators=self.snapshots.operators,
             ranges=np.zeros((2, len(self._readings) + len(term.inputs))),
         )
-        self._points = np.zeros(0, int)
+        self._points, self._fluxes = np.zeros(0, int), len(tests)
+        self._gain = self._density = 1.0  # The error for a misfit of 1; a factor on the candidates.
 
     def _gathered(self, parts: Array) -> Array:
         """The ranks' arrays by variable and point, with their points in a row."""
@@ -86,13 +90,34 @@ class TermFit:
             sampling[..., -len(trials) :] = self._sampled(new)[:, self._points]
         self.reduced = replace(self.reduced, sampling=sampling, operators=self.snapshots.operators)
 
-    def refit(self, motion: Motion, misfit: float, density: float) -> None:
-        """Fit some states to a relative `misfit`, on fresh points of some `density`. Collective."""
+    def check(self, motion: Motion, wanted: float) -> float:
+        """Assemble the term at a few states, and return the relative error that its fit causes.
+
+        That is the dual norm of the misfit on `W`, over the norm of the states. It tells how much
+        a misfit at the points counts, and whether they have missed something. Collective.
+        """
+        term, size = self.reduced, self.snapshots.operators.shape[1] - self._fluxes
+        values = motion.signals @ term.signals.T
+        exact = values[:, :1] * self.snapshots.exact(motion.fields, motion.rates, values[:, 1:])
+        with np.errstate(all="ignore"):
+            gaps = (exact - term(motion.fields, motion.rates, motion.signals))[:, -size:]
+            scale = np.linalg.norm(motion.fields[:, -size:]) or np.inf
+            found = np.linalg.norm(gaps) / scale, np.linalg.norm(exact[:, -size:]) / scale
+            found = np.nan_to_num([*found, term.misfit(motion.fields, motion.signals)], nan=1.0)
+        error, whole, misfit = self._comm.bcast(found.tolist())
+        if error > _BLIND * max(whole * misfit, wanted):
+            self._density = min(_DENSER * self._density, _MOST_DENSE)
+        gain = error / misfit if misfit else whole
+        self._gain = np.sqrt(gain * self._gain) if 0 < gain < self._gain < _STEADY * gain else gain
+        return float(error)
+
+    def refit(self, motion: Motion, wanted: float) -> None:
+        """Fit some states on fresh points, so as to cause a relative error `wanted`. Collective."""
         snapshots, term = self.snapshots, self.snapshots.term
         squares = snapshots.trials[:, 1:] ** 2
         weights = squares @ (1 / np.maximum(self._comm.allreduce(squares.sum(axis=0)), TINY))
-        most = len(motion.fields) // 2
-        count = density * max(_FEWEST_POINTS, _POINTS_EACH * len(snapshots.states))
+        most, misfit = len(motion.fields) // 2, min(wanted / max(self._gain, TINY), _ROUGHEST)
+        count = self._density * max(_FEWEST_POINTS, _POINTS_EACH * len(snapshots.states))
         self._readings, data = term.points(weights, int(count), self._random)
         data, sampling = self._gathered(data), self._sampled(snapshots.trials)
         sampling = sampling if len(sampling) else np.zeros((0, data.shape[1], sampling.shape[2]))
@@ -114,7 +139,7 @@ class TermFit:
             extremes = [
                 (s * each).max(axis=0).argmax() for each in readings for s in (1, -1) if each.size
             ]
-            goal = min(misfit, _ROUGHEST), _LEAST_SHARE, most
+            goal = misfit, _LEAST_SHARE, most
             fit = fitted(functions, changes[sound], reference, goal, np.array(extremes, int))
             return sound[fit.chosen], fit.points, reference[fit.points], fit.fit, fit.coarse_fit
 
@@ -129,6 +154,7 @@ class TermFit:
             reference=reference,
             fit=fit,
             coarse_fit=coarse,
+            usual_misfit=misfit,
             operators=snapshots.operators,
         )
 
@@ -166,6 +192,15 @@ class NonlinearTerms:
         tests = self._whole(fields, self._system.equation_factors)
         for fit in self.fits:
             fit.extend(trials, tests)
+
+    def refit(self, motion: Motion, wanted: float) -> None:
+        """Fit each term to some states, so as to cause a relative error `wanted`. Collective."""
+        for fit in self.fits:
+            fit.refit(motion, wanted)
+
+    def check(self, motion: Motion, wanted: float) -> float:
+        """Return the largest relative error that a fit causes at a few states. Collective."""
+        return max(fit.check(motion, wanted) for fit in self.fits)
 
     @property
     def reduced(self) -> Nonlinearity:

@@ -5,9 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
-from ...common.checks import Array
+from ...common.checks import EPS, Array
 from .expression import Expression
 
+_NOISE = 256 * EPS  # Of a coefficient: a smaller misfit is rounding.
 _SLOPE_STEP = 1e-7  # Of a variable's size, for the difference quotients of a coefficient.
 
 
@@ -30,6 +31,7 @@ class NonlinearTerm:
         is_positive: For each coefficient, whether it is a conductivity or a capacity.
         fit: From the change of the coefficients to the weights, by operator, point and coefficient.
         coarse_fit: A poorer fit, for the leading operators and points.
+        usual_misfit: The relative `misfit` that the fit was made to keep to.
         operators: By operator, row and entry of `x`. The rows are the fluxes and then `W`.
         ranges: Two rows: the least and the largest value of each reading and signal in training.
     """
@@ -44,6 +46,7 @@ class NonlinearTerm:
     is_positive: Array
     fit: Array
     coarse_fit: Array
+    usual_misfit: float
     operators: Array
     ranges: Array
 
@@ -65,6 +68,16 @@ class NonlinearTerm:
         values = self.coefficients(self.readings(fields), signals).transpose(1, 2, 0)
         changes = (values - self.reference).reshape(len(fields), self.reference.size)
         return changes @ self._flat_fit * (signals @ self.signals[0])[:, None]
+
+    def misfit(self, fields: Array, signals: Array) -> float:
+        """Return the share of the coefficients' change that the fit misses, over some states."""
+        values = self.coefficients(self.readings(fields), signals).transpose(1, 2, 0)
+        factors = np.abs(signals @ self.signals[0])[:, None]
+        changes = factors * (values - self.reference).reshape(len(fields), self.reference.size)
+        span = np.linalg.qr(self._flat_fit)[0]
+        left, size = np.linalg.norm(changes - changes @ span @ span.T), np.linalg.norm(changes)
+        noise = _NOISE * (size + np.linalg.norm(factors) * np.linalg.norm(self.reference))
+        return 0.0 if left <= noise else float(left / size)
 
     def combined(self, weights: Array) -> Array:
         """Return the weighted sum of the operators, by time, row and entry of `x`."""
