@@ -20,11 +20,12 @@ from ..rom.system import ReducedSystem
 from ..signals.piecewise import Piecewise
 from ..signals.signal import Signal
 from .archive import Archive, DamagedError, open_archive
+from .nonlinear_arrays import nonlinear_arrays, nonlinear_entry, read_nonlinear
 from .stored_basis import StoredBasis
 from .system_arrays import arrays_of, growth_entry, read_system, system_arrays
 
 _FORMAT = "ltmor_dolfinx model"
-_VERSION = 6
+_VERSION = 7
 
 
 def save(
@@ -37,7 +38,9 @@ def save(
     """Write a model, and return a warning if its basis is lost."""
     system, tolerances, space = contents.system, contents.output_tolerances, None
     arrays = {"modes": contents.modes, "singular_values": contents.singular_values}
-    arrays |= system_arrays(system)
+    arrays |= system_arrays(system) | (
+        nonlinear_arrays(system.nonlinear) if system.nonlinear else {}
+    )
     for prefix, channels in ("signal", contents.channels), ("schedule", system.parameters.signals):
         for number, channel in enumerate(channels):
             arrays |= arrays_of(channel.signal.pieces, f"{prefix}{number}_")
@@ -68,6 +71,7 @@ def save(
         "singular_mass": system.has_singular_mass,
         "certified": contents.why_estimated is None,
         "nesting": contents.nesting and asdict(contents.nesting),
+        "nonlinear": system.nonlinear and nonlinear_entry(system.nonlinear),
         "has_field_tol": contents.has_field_tol,
         "growth": growth_entry(system.stability.growth),
         "decay_rate": system.stability.decay_rate
@@ -114,6 +118,8 @@ def _entry(channel: Channel) -> dict[str, Any]:
 def _oldest_version(contents: Contents) -> int:
     """The first format version that can hold the model, which the most releases can read."""
     system = contents.system
+    if system.nonlinear is not None:
+        return 7
     if contents.nesting is not None or not contents.has_field_tol:
         return 6
     if system.parameters.signals:
@@ -137,7 +143,7 @@ def load(
         try:
             contents = _contents(archive, header)
             description = header["space"]
-        except (AttributeError, KeyError, TypeError, ValueError) as error:
+        except (AttributeError, KeyError, OverflowError, TypeError, ValueError) as error:
             raise DamagedError(f"its header does not describe a model ({error})") from error
         if space is None and description is None:
             return contents, None
@@ -207,6 +213,8 @@ def _contents(archive: Archive, header: dict[str, Any]) -> Contents:
     outputs = {str(name): tuple(map(int, shape)) for name, shape in header["outputs"]}
     rows = sum(int(np.prod(shape)) for shape in outputs.values())
     system = read_system(archive, header, sum(channel.columns for channel in channels), rows)
+    if header["version"] > 6 and header["nonlinear"] is not None:
+        system = replace(system, nonlinear=read_nonlinear(archive, header["nonlinear"], system))
     points = tuple(complex(*pair) for pair in header["report"]["laplace_points"])
     modes = archive.read("modes", (system.dimension, None))
     return Contents(

@@ -53,14 +53,19 @@ class _Coordinates(NamedTuple):
 
 
 def state_space_of(model: SmallModel) -> StateSpace:
-    """Return the small model in state-space form."""
+    """Return the small model in state-space form.
+
+    That of a nonlinear one is its linear part without the mass: `a x + b u` is then `M x'`.
+    """
     galerkin, system = model.galerkin, model.galerkin.system
     a, b, shapes, start, slowest = _coordinates(model.own)
-    rows = galerkin.output_rows(model.own.ode)
+    rows, has_rates = galerkin.output_rows(model.own.ode), system.nonlinear is None
     c, *of_rates = (np.array(np.vsplit(part @ shapes, len(a))) for part in rows.on_state)
     d = np.stack([np.vsplit(part, len(a)) for part in rows.on_signals], axis=1)
     # Under a schedule a flux reads only the rounding of `y'`, which a fast state would magnify.
-    for order, of_rate in enumerate([] if galerkin.setting.varies else of_rates, 1):
+    for order, of_rate in enumerate(
+        of_rates if has_rates and not galerkin.setting.varies else [], 1
+    ):
         for lower in reversed(range(order)):
             d[:, lower] += of_rate @ b
             of_rate = of_rate @ a
@@ -87,6 +92,9 @@ def _on_inputs(matrices: Array, supports: Array) -> Array:
 def _coordinates(states: States) -> _Coordinates:
     """Coordinates that keep the equations sparse and stable, as far as the problem allows."""
     system = states.galerkin.system
+    if system.nonlinear is not None:
+        ode, size = states.ode, system.dimension
+        return _Coordinates(-ode.stiffness[None], ode.load[None], np.eye(size), np.zeros(size), 0.0)
     if isinstance(states, ScheduledStates):
         return _with_diagonal_mass(states, np.array([states.forcing, *states.terms]))
     if isinstance(states, ModalStates) and system.equation.order == 2:

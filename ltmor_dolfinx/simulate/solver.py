@@ -82,7 +82,12 @@ class Solver:
         return self._models(states, contents.modes.shape[1] if rank is None else rank)
 
     def at_fixed(self, given: Mapping[str, Any] | None, user: str) -> SmallModel:
-        """Return the model for a `user`, such as "A subcircuit", that takes only fixed values."""
+        """Return the model for a `user`, such as "A subcircuit", that takes only fixed matrices."""
+        if self.contents.system.nonlinear is not None:
+            raise ValueError(
+                f"{user} needs a linear model, but this one is nonlinear. Export it as an FMU, or "
+                "step it with start(); or reduce the problem with its coefficients frozen."
+            )
         parameters = self.contents.system.parameters
         times = np.array([0, self.contents.system.t_end])
         values, signals = resolve(parameters, given)

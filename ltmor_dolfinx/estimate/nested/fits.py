@@ -38,7 +38,9 @@ def unusual_fit_error(samples: Samples) -> float:
     size, total = np.linalg.norm(fields[:, states.galerkin.system.free]), 0.0
     for term in states.nonlinearity.terms:
         if (excess := term.misfit(fields, signals) - _UNUSUAL * term.usual_misfit) > 0:
-            gain = np.linalg.norm(term(fields, rates, signals)[:, states.fluxes :]) / max(size, TINY)
+            gain = np.linalg.norm(term(fields, rates, signals)[:, states.fluxes :]) / max(
+                size, TINY
+            )
             total += excess * max(gain, excess > _UNFITTED)
     return float(total)
 

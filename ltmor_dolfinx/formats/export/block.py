@@ -3,11 +3,13 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from ...common.checks import EPS, TINY, Array, listing
 from ...common.dense import combine
+from ...integrate.nonlinear.states import NonlinearStates
 from ...integrate.small_model import SmallModel
 from ...integrate.state_space import grows_within_ranges, state_space_of
 from ...rom.contents import Contents, row_names
@@ -16,6 +18,18 @@ from ...rom.parameters.signals import places
 from ...signals import legendre
 from ...signals.piecewise import Piecewise
 from ..ports import Port, ports_of
+
+
+class NonlinearPart(NamedTuple):
+    """What a nonlinear block has beside its matrices. Its `a x + b u` is `M x'` plus the terms.
+
+    Attributes:
+        states: The mass and the terms.
+        of_rates: What the outputs read of `x'`.
+    """
+
+    states: NonlinearStates
+    of_rates: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +63,20 @@ class Block:
     varying: Sequence[int]
     exponents: Array
     to_columns: Array
+    nonlinear: NonlinearPart | None = None
+
+    @property
+    def before(self) -> Array:
+        """A `u` under which the Dirichlet data are those of `u0`, as they are just before t = 0."""
+        walls = self.contents.system.boundary_columns
+        ports = self.to_columns[walls, 1:].any(axis=0)
+        return np.append(
+            1.0,
+            [
+                p.channel.offset * is_wall
+                for p, is_wall in zip([*self.pins, *self.stored], ports, strict=True)
+            ],
+        )
 
     @property
     def outputs(self) -> list[str]:
@@ -114,6 +142,9 @@ def block_of(model: SmallModel, contents: Contents) -> Block:
     ports, to_columns = ports_of(contents)
     order = sorted(range(len(ports)), key=lambda i: not ports[i].channel.replaceable)
     to_columns, form = to_columns[:, [0, *(1 + i for i in order)]], state_space_of(model)
+    nonlinear = None
+    if isinstance(model.own, NonlinearStates):
+        nonlinear = NonlinearPart(model.own, model.readout.rows.on_state[1])
     galerkin, system, setting = model.galerkin, model.galerkin.system, model.galerkin.setting
     # Outside the theorem a projection may grow, which `solve` mends for each value by itself.
     if (
@@ -148,6 +179,7 @@ def block_of(model: SmallModel, contents: Contents) -> Block:
         places(system.parameters, setting.channels),
         system.parameters.exponents[setting.terms],
         to_columns,
+        nonlinear,
     )
 
 

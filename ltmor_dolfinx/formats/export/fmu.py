@@ -5,6 +5,7 @@ import io
 import uuid
 import warnings
 import zipfile
+from collections.abc import Iterable
 from importlib import import_module, resources
 from pathlib import Path
 from types import ModuleType
@@ -17,10 +18,10 @@ from ...signals.piecewise import stack
 from . import binary
 from .block import Block, resampled
 from .model_description import model_description
+from .nonlinear import nonlinear_code, nonlinear_numbers
 
 _DEGREE = 3  # Of an input within a step. A reaction then has the acceleration of its support.
 _STORED_ACCURACY = 1e-9, 1e-12  # Of a built-in signal's range; and if its acceleration is read.
-_SOURCES = ("unit.c", "propagate.h")
 
 
 def unit(block: Block, title: str) -> bytes:
@@ -30,7 +31,8 @@ def unit(block: Block, title: str) -> bytes:
     numbers = _numbers(block, starts)
     digest = hashlib.sha256(repr([numbers, block.description(), block.outputs]).encode()).digest()
     guid = f"{{{uuid.UUID(bytes=digest[:16])}}}"
-    sources = {name: _filled_in(name, title) for name in _SOURCES}
+    names = "unit.c", "polynomial.h", "implicit.h" if block.nonlinear else "propagate.h"
+    sources = {name: _filled_in(name, title) for name in names}
     sources["model.h"] = f'#define GUID "{guid}"\n{numbers}'.encode()
     files = {"modelDescription.xml": model_description(block, title, guid, starts)}
     files |= {f"sources/{name}": text for name, text in sources.items()}
@@ -135,6 +137,7 @@ def _numbers(block: Block, starts: Array) -> str:
         "D": np.pad(block.d.swapaxes(1, 2), [(0, 0), (0, 0), (0, _DEGREE + 1 - orders), (0, 0)]),
         "FIRST": block.first,
         "START": block.start,
+        "BEFORE": block.before,
         "STARTS": starts,
         "LOWS": parameters.low[varying],
         "HIGHS": parameters.high[varying],
@@ -147,10 +150,15 @@ def _numbers(block: Block, starts: Array) -> str:
         "BREAKS": breaks,
         "TAYLOR": taylor,
     }
+    code: Iterable[str] = ()
+    if block.nonlinear is not None:
+        more = nonlinear_numbers(block, block.nonlinear)
+        sizes, arrays = sizes | more[0], arrays | more[1]
+        code = nonlinear_code(block.nonlinear.states.nonlinearity)
     lines = [f"#define {name} {size}" for name, size in sizes.items()]
     lines.append("/* Each array ends with a spare zero, since C has no empty ones. */")
     for name, array in arrays.items():
         values = [*map(repr, array.astype(float).ravel().tolist()), "0"]
         rows = (", ".join(values[first : first + 4]) for first in range(0, len(values), 4))
         lines += [f"static const double {name}[] = {{", ",\n".join(rows), "};"]
-    return "\n".join([*lines, ""])
+    return "\n".join([*lines, *code, ""])

@@ -1,13 +1,10 @@
 /* Exact steps of x' = A x + B u, where u is a polynomial in time.
 
-   The vector z holds x, then u, then each derivative of u. A rung is the change of x over some
-   length of time, as a matrix on z. A ladder has the rungs for one length, its half, and so on. */
+   A rung is the change of x over some length of time, as a matrix on z. A ladder has the rungs for
+   one length, its half, and so on. */
 
-#include <math.h>
-#include <stdlib.h>
-#include <string.h>
-
-#define WIDTH (STATES + ORDERS * COLUMNS)
+#define LADDERS 4      /* One for each speed of a fan. */
+#define LONGEST_STEP 8 /* In lengths of a ladder. A longer one gets its own. */
 #define RUNG (STATES * WIDTH)
 #define TAYLOR_TERMS 12
 #define TAYLOR_REACH 0.125 /* The norm of A times the length, up to which they reach rounding. */
@@ -19,30 +16,15 @@ typedef struct {
     double *a, *b, *rungs; /* One block of memory. The shortest rung comes first. */
 } Ladder;
 
-static void add_multiple(double *target, const double *source, double factor, int count) {
-    int i;
-    if (factor != 0)
-        for (i = 0; i < count; i++) target[i] += factor * source[i];
-}
+/* What a run keeps beside z, and what only spares work. */
+typedef struct {
+    double inputs[COLUMNS];
+} Memory;
 
-static double dot(const double *left, const double *right, int count) {
-    double sum = 0;
-    int i;
-    for (i = 0; i < count; i++) sum += left[i] * right[i];
-    return sum;
-}
-
-/* Moves u and its derivatives on by `length`. */
-static void shift(double *u, double length) {
-    int order, higher;
-    for (order = 0; order < ORDERS; order++) {
-        double factor = 1;
-        for (higher = 1; order + higher < ORDERS; higher++) {
-            factor *= length / higher;
-            add_multiple(u + order * COLUMNS, u + (order + higher) * COLUMNS, factor, COLUMNS);
-        }
-    }
-}
+typedef struct {
+    Ladder ladders[LADDERS], *chosen;
+    int oldest;
+} Cache;
 
 static void first_rung(const Ladder *ladder, double length, double *rung, double *work) {
     double *term = work, *next = work + RUNG, power = 1;
@@ -127,7 +109,8 @@ static void creep(const Ladder *ladder, double length, double *z) {
 }
 
 /* A step of any length, as a sum of rungs. */
-static void advance(const Ladder *ladder, double length, double *z) {
+static const char *advance(Cache *cache, Memory *memory, double length, double *z) {
+    const Ladder *ladder = cache->chosen;
     double change[STATES + 1], span = ladder->length;
     int rung, i;
     for (rung = ladder->count - 1; rung >= 0; rung--, span /= 2)
@@ -138,4 +121,26 @@ static void advance(const Ladder *ladder, double length, double *z) {
             shift(z + STATES, span);
         }
     if (length > 0) creep(ladder, length, z);
+    return NULL;
+}
+
+/* Gets ready for a step, and returns a length that steps alike can share; 0 after a failure. */
+static double prepare(Cache *cache, const double *weights, double length) {
+    Ladder *ladder;
+    for (ladder = cache->ladders; ladder < cache->ladders + LADDERS; ladder++)
+        if (length <= LONGEST_STEP * ladder->length &&
+            !memcmp(weights, ladder->weights, sizeof ladder->weights))
+            return (cache->chosen = ladder)->length;
+    cache->chosen = cache->ladders + cache->oldest;
+    cache->oldest = (cache->oldest + 1) % LADDERS;
+    return build(cache->chosen, weights, length) ? length : 0;
+}
+
+static double further_output(const Memory *memory, const double *z, int has_stepped, int row) { return 0; }
+
+static const char *news(Memory *memory) { return NULL; }
+
+static void release(Cache *cache) {
+    int i;
+    for (i = 0; i < LADDERS; i++) free(cache->ladders[i].a);
 }

@@ -10,11 +10,14 @@
 #include <float.h>
 
 #include "model.h"
+#include "polynomial.h"
+#ifdef NONLINEAR_TERMS /* Either header defines Memory, Cache and the functions on them. */
+#include "implicit.h"
+#else
 #include "propagate.h"
+#endif
 
 #define KNOWNS (PINS + PARAMETERS)
-#define LADDERS 4      /* One for each speed of a fan. */
-#define LONGEST_STEP 8 /* In lengths of a ladder. A longer one gets its own. */
 #define TIME_ROUNDING (8 * DBL_EPSILON)
 
 /* It holds no pointer, so a copy of its bytes is a copy of the run. */
@@ -22,12 +25,13 @@ typedef struct {
     double start, time, z[WIDTH], parameters[PARAMETERS + 1];
     double rates[ORDERS][KNOWNS + 1]; /* By order, from 1: what was given for the next step. */
     double has_stepped, last[PARAMETERS + 1], warned[PARAMETERS + 1];
+    Memory memory;
 } State;
 
 typedef struct {
     State state;
-    Ladder ladders[LADDERS];
-    int oldest, logs[2]; /* Whether warnings, and errors, go to the logger. */
+    Cache cache;
+    int logs[2]; /* Whether warnings, and errors, go to the logger. */
     fmi2CallbackLogger logger;
     fmi2ComponentEnvironment environment;
     char *name;
@@ -77,20 +81,9 @@ static double load_stored(State *state, double time) {
     return high < PIECES ? BREAKS[high] : HUGE_VAL;
 }
 
-static const Ladder *ladder_for(Unit *unit, const double *weights, double length) {
-    Ladder *ladder;
-    for (ladder = unit->ladders; ladder < unit->ladders + LADDERS; ladder++)
-        if (length <= LONGEST_STEP * ladder->length &&
-            !memcmp(weights, ladder->weights, sizeof ladder->weights))
-            return ladder;
-    ladder = unit->ladders + unit->oldest;
-    unit->oldest = (unit->oldest + 1) % LADDERS;
-    return build(ladder, weights, length) ? ladder : NULL;
-}
-
 static double output(const State *state, int row) {
     const double *u = state->z + STATES;
-    double weights[TERMS], sum = 0;
+    double weights[TERMS], sum = further_output(&state->memory, state->z, state->has_stepped != 0, row);
     int term;
     weigh(state->parameters, weights);
     for (term = 0; term < TERMS; term++) {
@@ -111,7 +104,9 @@ fmi2Status fmi2DoStep(fmi2Component c, fmi2Real now, fmi2Real length, fmi2Boolea
     State next = ((Unit *)c)->state;
     const double rounding = TIME_ROUNDING * (fabs(now) + fabs(next.start) + length);
     double middle[PARAMETERS + 1], weights[TERMS], time = now - next.start, left = length;
-    const Ladder *ladder;
+    Cache *cache = &((Unit *)c)->cache;
+    const char *message;
+    double shared;
     fmi2Status status = fmi2OK;
     int i, order;
     if (!(length > 0 && length < HUGE_VAL))
@@ -136,18 +131,19 @@ fmi2Status fmi2DoStep(fmi2Component c, fmi2Real now, fmi2Real length, fmi2Boolea
     if (time <= T_END[0] * (1 + 1e-9) && time + length > T_END[0] * (1 + 1e-9))
         status = say(c, fmi2Warning, "The model was built for times up to %g.", T_END[0]);
     weigh(middle, weights);
-    if (!(ladder = ladder_for((Unit *)c, weights, length)))
+    if (!(shared = prepare(cache, weights, length)))
         return say(c, fmi2Error, "The parameters give no finite model, or memory is short.", 0);
-    if (fabs(length - ladder->length) <= rounding) left = ladder->length;
+    if (fabs(length - shared) <= rounding) left = shared;
     for (order = 1; order < ORDERS; order++)
         memcpy(next.z + STATES + order * COLUMNS + 1, next.rates[order], PINS * sizeof(double));
     while (left > 0) { /* Each round but the last ends a piece. */
         const double end = load_stored(&next, time);
         const double part = end - time < left - rounding ? end - time : left;
-        advance(ladder, part, next.z);
+        if ((message = advance(cache, &next.memory, part, next.z))) return say(c, fmi2Error, message, 0);
         left -= part;
         time = end;
     }
+    if ((message = news(&next.memory))) status = say(c, fmi2Warning, message, 0);
     memset(next.rates, 0, sizeof next.rates);
     next.time = now + length;
     next.has_stepped = 1;
@@ -160,6 +156,7 @@ fmi2Status fmi2Reset(fmi2Component c) {
     int i;
     memset(state, 0, sizeof *state);
     memcpy(state->z, START, STATES * sizeof(double));
+    memcpy(state->memory.inputs, BEFORE, sizeof state->memory.inputs);
     state->z[STATES] = 1;
     for (i = 0; i < KNOWNS; i++) *known(state, i) = STARTS[i];
     load_stored(state, 0);
@@ -185,8 +182,7 @@ fmi2Component fmi2Instantiate(fmi2String name, fmi2Type type, fmi2String guid, f
 }
 
 void fmi2FreeInstance(fmi2Component c) {
-    int i;
-    for (i = 0; c && i < LADDERS; i++) free(((Unit *)c)->ladders[i].a);
+    if (c) release(&((Unit *)c)->cache);
     free(c);
 }
 

@@ -58,8 +58,8 @@ class Collocation:
 
     def through(
         self, signal: Piecewise, before: Array, state: Array, start: float = 0.0
-    ) -> Iterator[tuple[float, Array]]:
-        """Yield the steps over all pieces of a signal: the start, and `y` by degree and entry.
+    ) -> Iterator[tuple[float, float, Array]]:
+        """Yield the steps over all pieces of a signal: the start, the length, and `y` by degree.
 
         Args:
             signal: `b`.
@@ -75,7 +75,7 @@ class Collocation:
             time = start + breaks[i]
             state = self._after_jump(np.array([before, signs @ data]), state, time)
             for step in self._steps(data, time, breaks[i + 1] - breaks[i], state):
-                state = step[1].sum(axis=0)
+                state = step[2].sum(axis=0)
                 yield step
             before = data.sum(axis=0)
 
@@ -92,7 +92,7 @@ class Collocation:
 
     def _steps(
         self, data: Array, first: float, length: float, state: Array
-    ) -> Iterator[tuple[float, Array]]:
+    ) -> Iterator[tuple[float, float, Array]]:
         """The steps over one piece, on which `data` are the coefficients of `b`."""
         both = np.hstack([data, legendre.derivative(len(data) - 1) @ data / length])
         done, step, rate = 0.0, min(2 * self.first_length, length), 0 * state
@@ -119,7 +119,7 @@ class Collocation:
             check_coefficients(self._states, signals[-1:], (state + change)[-1:], time + step, True)
             rate = self._rule.slopes[:, -1] @ change / step
             polynomial[0] += state
-            yield time, polynomial
+            yield time, step, polynomial
             state = state + change[-1]
             self._history.append((time + step, float(np.linalg.norm(state))))
             if not done:

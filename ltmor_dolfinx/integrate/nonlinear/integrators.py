@@ -55,8 +55,8 @@ class CollocationIntegrator:
         collocation, signal = Collocation(states, accuracy, sizes), excitation.signal
         held, steps, breakdown = np.zeros((collocation.degree + 1, len(states.mass))), [], None
         try:
-            for step in collocation.through(signal, excitation.values[0], held[0]):
-                steps.append(step)
+            for start, length, state in collocation.through(signal, excitation.values[0], held[0]):
+                steps += [(start, state)] * (start + length > start)
         except BreakdownError as error:
             breakdown = error.breakdown
         if breakdown or not steps:

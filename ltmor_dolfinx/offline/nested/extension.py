@@ -132,9 +132,13 @@ class Extender:
         gram = reductor.system.free.layout.sum(solved @ space.basis.energy(solved).T)
         squares, mixtures = on_first_rank(reductor.system.layout.comm, lambda: np.linalg.eigh(gram))
         best = mixtures[:, squares > _FAINT**2 * squares[-1]][:, ::-1][:, :count]
-        shares = np.split((best**2).sum(axis=1), np.cumsum([len(rows) for _, rows in jobs[:-1]], dtype=int))
+        shares = np.split(
+            (best**2).sum(axis=1), np.cumsum([len(rows) for _, rows in jobs[:-1]], dtype=int)
+        )
         self._shares = dict.fromkeys(sizes, 0.0)
-        self._shares |= {p.shift.real: s.sum() / count for (p, _), s in zip(jobs, shares, strict=True)}
+        self._shares |= {
+            p.shift.real: s.sum() / count for (p, _), s in zip(jobs, shares, strict=True)
+        }
         space.add(best.T @ solved)
         reductor.take_in()
 
@@ -149,7 +153,9 @@ class Extender:
         top = errors[order[0]].max(initial=0)
         strong = [part if part.max(initial=0) >= _BAND_RANGE * top else part[:0] for part in errors]
         # With many inputs, it is better to take the weak bands too than to go deep.
-        if by_bands and sum(map(len, strong)) >= min(count, len(self._reductor.sources.columns.vectors) - 1):
+        if by_bands and sum(map(len, strong)) >= min(
+            count, len(self._reductor.sources.columns.vectors) - 1
+        ):
             errors = strong
         ranked = np.sort(np.concatenate(errors))[::-1][:count]
         least = max(ranked[-1], _RANGE * ranked[0]) if len(ranked) else np.inf

@@ -103,8 +103,8 @@ class NestedGrowth:
             if not self._verdicts:
                 self._judge()
             while self._obstacle is None and not self._has_converged:
-                before = reductor.space.size
-                self._extend()
+                round_, before = self._plan(), reductor.space.size
+                self._extend(round_)
                 self._rounds.close(reductor.space.size)
                 if reductor.space.size == before and self._unseen:
                     self._sample, self._unseen = self._sample + self._unseen, []
@@ -135,7 +135,7 @@ class NestedGrowth:
     def _judge(self, again: bool = False) -> None:
         """Estimate at the settings that are not far ahead of the others or, `again`, at all."""
         admit(self._reductor)
-        sizes = sorted(set(self._rounds.sizes[-3:-1] or self._rounds.sizes))
+        sizes = self._rounds.compared
         self._trials.forget(sizes[0], self._sample)
         if len(self._rounds.sizes) > 3 and not again and self._verdicts:
             enough = min(_AHEAD * self._worst, _AHEAD_OF_TOL)
@@ -149,13 +149,19 @@ class NestedGrowth:
 
         def at(setting: Setting) -> tuple[Verdict, bool, float]:
             first = self._trials.verdict(system, setting, sizes[-1:])
-            if first.ratio > MODEL_SHARE or len(sizes) < 2:
+            if first.ratio > MODEL_SHARE:
                 return first, False, first.ratio
-            both = self._trials.verdict(system, setting, sizes)
-            if both.ratio > MODEL_SHARE or not (setting.varies or system.nonlinear):
+            both = first if len(sizes) < 2 else self._trials.verdict(system, setting, sizes)
+            if both.ratio > MODEL_SHARE or not (
+                (setting.varies and len(sizes) > 1) or system.nonlinear
+            ):
                 return both, False, first.ratio
             final = self._trials.verdict(system, setting, sizes, is_final=True)
-            return final if final.ratio > 1 else both, final.ratio > 1, first.ratio
+            return (
+                final if final.ratio > 1 or system.nonlinear else both,
+                final.ratio > 1,
+                first.ratio,
+            )
 
         verdicts, by_steps, latest = zip(*parallel_map(self._comm, at, self._active), strict=True)
         self._verdicts |= zip(self._active, verdicts, strict=True)
@@ -174,8 +180,8 @@ class NestedGrowth:
     def _plan(self) -> Round:
         return self._rounds.next(self._worst, self._trials.accuracy)
 
-    def _extend(self) -> None:
-        system, size, round_ = self._reductor.system, self._reductor.space.size, self._plan()
+    def _extend(self, round_: Round) -> None:
+        system, size = self._reductor.system, self._reductor.space.size
         count, unknowns = round_.count, system.free.layout.size
         if FEW_UNKNOWNS >= unknowns < 2 * (size + count) and not system.operators.has_singular_mass:
             return self._extender.fill()
@@ -254,7 +260,7 @@ class NestedGrowth:
             if records:  # So the check runs on the finished space, and `solve` need not repeat it.
                 self._add_inputs()
             verdicts = self._check(reductor.reduced, fresh)
-            nesting = Nesting(self._coarse_size, trials.accuracy, self._reason)
+            nesting = Nesting(self._rounds.compared[0], trials.accuracy, self._reason)
             values, modes = np.zeros(0), np.zeros((reductor.space.size, 0))
             if self.is_done:
                 if not records:
@@ -273,13 +279,9 @@ class NestedGrowth:
             training = self._trials.training
             self._extender.add_inputs(training.inputs[0].signal, training.tol)
 
-    @property
-    def _coarse_size(self) -> int:
-        return self._rounds.sizes[max(len(self._rounds.sizes) - 3, 0)]
-
     def _check(self, system: ReducedSystem, fresh: list[Setting]) -> list[Verdict]:
         """Estimate as the model will. Be done, or else train on what has failed."""
-        verdict = partial(self._trials.verdict, system, sizes=[self._coarse_size])
+        verdict = partial(self._trials.verdict, system, sizes=self._rounds.compared[:1])
         verdicts = dict(zip(fresh, parallel_map(self._comm, verdict, fresh), strict=True))
         failed = [setting for setting in fresh if verdicts[setting].ratio > 1]
         if failed and self._checks >= _MAX_CHECKS:

@@ -137,8 +137,12 @@ def _add_nonlinear_mixtures(mixtures: list[Array], samples: Samples, tests: Arra
     (signals, fields), (_, rates) = motion(states, samples.trajectory, samples.survey.excitation, 1)
     for total, term in zip(mixtures, states.nonlinearity.terms, strict=True):
         weights = np.nan_to_num(term.weights(fields, signals), posinf=0, neginf=0)
-        factors = fields[:, :1] if term.order is None else rates if term.order else fields
-        total += (weights.T[:, None] * tests) @ factors
+        factors = fields[:, :1]
+        if term.order is not None:
+            known = (rates if term.order else fields)[:, : states.galerkin.system.known.count]
+            factors = np.hstack([known, samples.derivative(term.order)])
+        for own, weight in zip(total, weights.T, strict=True):
+            own += (tests * weight) @ factors
 
 
 def _band(reductor: Reductor, shift: float, residuals: Array, largest: Array) -> Band:

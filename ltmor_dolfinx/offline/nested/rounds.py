@@ -8,7 +8,7 @@ FIRST_ROUND = 4
 """The fewest vectors that an empty space starts with."""
 
 # Of the space, in one round.
-_LEAST_GROWTH, _COSTLY_GROWTH, _NEAR_GROWTH, _FAR_GROWTH = 0.08, 0.15, 0.25, 0.5
+_LEAST_GROWTH, _NEAR_GROWTH, _FAR_GROWTH = 0.08, 0.25, 0.5
 _FEWEST = {True: 2, False: 3}  # Vectors, by whether rounds may shrink.
 _FAR = 100  # Tolerances, from which the rounds are the larger ones.
 _GAIN = 3.0  # That the rate must promise for a round, if that is to be smaller than `_NEAR_GROWTH`.
@@ -29,7 +29,7 @@ class Round:
     count: int
     to_go: float
     excess: float
-    is_costly: bool
+    is_costly: bool = False
 
 
 @dataclass(eq=False)
@@ -40,13 +40,11 @@ class Rounds:
         sizes: The size at the start, and after each round.
         first: The number of vectors to start an empty space with.
         may_shrink: Whether the training runs show all that the model will be asked.
-        is_costly: Whether a round costs far more than its vectors, so that it should be large.
     """
 
     sizes: list[int]
     first: int
     may_shrink: bool
-    is_costly: bool = False
     _errors: dict[int, float] = field(default_factory=dict)
 
     def close(self, size: int) -> None:
@@ -54,6 +52,11 @@ class Rounds:
         if self.may_shrink and self.sizes == [0] and size >= self.first:
             self.sizes.append(size - size // 4)
         self.sizes.append(size)
+
+    @property
+    def compared(self) -> list[int]:
+        """The sizes that the space is compared with, ascending: those of the last two rounds."""
+        return sorted(set(self.sizes[-3:-1] or self.sizes))
 
     def record(self, ratio: float, tol: float) -> None:
         """Take in the error of the last round but one, over what the tolerance `tol` allows."""
@@ -83,8 +86,7 @@ class Rounds:
         if size < self.first:  # Few rounds, where each costs much beside its vectors.
             count = self.first
         elif rate and self.may_shrink:
-            share = _COSTLY_GROWTH if self.is_costly else _LEAST_GROWTH
-            least = np.clip(np.log(_GAIN) / rate, share * size, _NEAR_GROWTH * size)
+            least = np.clip(np.log(_GAIN) / rate, _LEAST_GROWTH * size, _NEAR_GROWTH * size)
             count = np.clip(to_go, least, count)
         count = max(round(count), _FEWEST[self.may_shrink])
-        return Round(count, float(to_go), max(float(excess), 1), self.is_costly)
+        return Round(count, float(to_go), max(float(excess), 1))

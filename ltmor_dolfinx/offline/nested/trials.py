@@ -1,7 +1,7 @@
 """The training runs on a trial space and on its earlier rounds, and what their differences say."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -75,6 +75,15 @@ class Trials:
     def forget_whole(self, size: int) -> None:
         """Drop the runs on `size` vectors, since the system on them has changed."""
         self._runs = {key: runs for key, runs in self._runs.items() if key[1] != size}
+
+    def restrict(self, subspace: Array) -> None:
+        """Keep the runs on the whole space alone, as if they were on `W @ subspace`."""
+        self._latest = {
+            setting: [replace(each, lift=subspace.T) for each in runs]
+            for setting, runs in self._latest.items()
+        }
+        pairs = self._latest.items()
+        self._runs = {(key, subspace.shape[1], self.accuracy): runs for key, runs in pairs}
 
     def final_trajectories(self) -> tuple[Trajectory, ...]:
         """Return this rank's last runs under the problem's own signals, as the model takes them."""

@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 
 from ...common.checks import Array
 from ...estimate.nested.samples import Samples
@@ -17,6 +18,7 @@ from ...integrate.nonlinear.states import NonlinearStates
 from ...integrate.nonlinear.trajectory import Breakdown, NonlinearTrajectory
 from ...integrate.scheduled.radau import radau_rule
 from ...linalg.ranks import on_first_rank
+from ...linalg.spectral import pod
 from ...rom.inputs.excitation import Excitation
 from ..compress.compression import ReducedBasis
 from ..nested.growth import NestedGrowth
@@ -27,8 +29,14 @@ from .terms import Motion
 _FIRST_ROUND = 20  # Vectors. Every round costs a fit and a run, so they are fewer and larger.
 _FIT_SHARE, _STEP_SHARE = 0.05, 0.05  # Of the error that a round aims at.
 _ROUGHEST_AIM = 0.03
-_GAIN = 0.1  # What a round is likely to leave of the error.
-_STAGNANT, _REST_SHARE = 0.5, 0.4  # After so little gain in two rounds, fits and steps may take no more.
+_LEFT = 0.3  # About what a round leaves of an estimate.
+_GROWTH, _FEWEST = 0.5, 20  # In a round: of the space, and in vectors.
+_CUT_SHARE, _WORTH_A_CUT = 0.002, 0.9  # Of the aim, for the tail of the POD; and of the space.
+_CONFIRMED = 30.0  # Tolerances. After a larger difference, a small one may be chance.
+_STAGNANT, _REST_SHARE = (
+    0.6,
+    0.4,
+)  # After a round of so little gain, fits and steps may take no more.
 _SETTLED, _MOST_FITS = 4.0, 8  # A run that is so many times worse than its aim is fitted again.
 _FEWEST_STATES, _STATES_EACH = 96, 3  # To fit: at least, and for each operator.
 _CHECKED_STATES = 5  # At which the terms are assembled in each round.
@@ -47,12 +55,9 @@ class NonlinearGrowth(NestedGrowth):
         reductor = self._reductor
         assert reductor.terms is not None
         self._terms, self._effort = reductor.terms, Effort(reductor.system, self._settings)
-        self._rounds = replace(
-            self._rounds, first=max(self._rounds.first, _FIRST_ROUND), is_costly=True
-        )
         self._aim, self._strictness, self._is_settled = _ROUGHEST_AIM, 1.0, True
         self._random, self._breakdowns = np.random.default_rng(0), list[Breakdown]()
-        self._ratios = list[float]()  # After the latest rounds that had the final aim.
+        self._last_ratio = np.inf
         wanted = self._settings.output_tolerances.wanted
         self._asked = np.append(np.ones(1 + reductor.reduced.components.count, bool), wanted)
         self._terms.sizes = np.where(self._asked, 0.0, np.inf)
@@ -69,17 +74,44 @@ class NonlinearGrowth(NestedGrowth):
             yield replace(samples, survey=_at_nodes(samples)), weight
 
     def _plan(self) -> Round:
-        round_ = super()._plan()
-        error = self._trials.accuracy * round_.excess
-        self._aim = min(self._aim, _GAIN * error)
-        self._ratios += [self._worst] * (self._aim <= self._trials.accuracy)
-        if len(self._ratios) > 2 and self._worst > _STAGNANT * self._ratios[-3]:
-            of_rest, self._ratios = on_first_rank(self._comm, self._ratio_on_one_space), self._ratios[-2:]
+        """Choose the aim of a round, cut the space to what the runs use, and count new vectors."""
+        reductor, accuracy, worst = self._reductor, self._trials.accuracy, self._worst
+        if not reductor.space.size:
+            return Round(max(self._rounds.first, _FIRST_ROUND), 0.0, 1 / accuracy)
+        error = min(worst * accuracy * _LEFT, 1.0)
+        if self._aim <= accuracy and worst > _STAGNANT * self._last_ratio:
+            of_rest = on_first_rank(self._comm, self._ratio_on_one_space)
             self._strictness *= _STRICTER if of_rest > _REST_SHARE else 1
-        return round_
+        self._aim, self._last_ratio = min(self._aim, _LEFT * error), worst
+        components = reductor.reduced.components.count
+        if not components and not self._is_whole and not self._breakdowns:
+            self._cut(_CUT_SHARE * max(self._aim, accuracy))
+        # A round this large counts as two, so the next space is compared with this one alone.
+        self._rounds.sizes = [reductor.space.size] * 2
+        count = max(_GROWTH * reductor.space.size, _FEWEST) / max(components, 1)
+        return Round(int(np.ceil(count)), 0.0, max(error / accuracy, 1), is_costly=True)
 
-    def _extend(self) -> None:
-        super()._extend()
+    def _cut(self, tail: float) -> None:
+        """Keep the modes of the runs' POD, up to a relative `tail`.
+
+        The solves have the operator of `u0`, so each round mends the same few shapes once more.
+        Without a cut the space would hold all those tries, and each term pays for its square.
+        """
+
+        def modes() -> Array:
+            parts = [replace(each, survey=_at_nodes(each)).motion[0] for each in self._runs()]
+            snapshots = np.vstack([part / (np.linalg.norm(part) or 1) for part in parts])
+            values, vectors = pod(snapshots.T)
+            tails = np.sqrt(np.cumsum(values[::-1] ** 2))[::-1]
+            return vectors[:, : max(np.count_nonzero(tails > tail), 1)]
+
+        kept = on_first_rank(self._comm, modes)
+        if kept.shape[1] < _WORTH_A_CUT * len(kept):
+            self._reductor.restrict(kept)
+            self._trials.restrict(kept)
+
+    def _extend(self, round_: Round) -> None:
+        super()._extend(round_)
         if self._aim <= self._trials.accuracy:  # The last run then serves the first `solve`.
             super()._add_inputs()
 
@@ -136,7 +168,8 @@ class NonlinearGrowth(NestedGrowth):
 
     @property
     def _has_converged(self) -> bool:
-        return super()._has_converged and self._is_settled and not self._breakdowns
+        is_sound = self._is_settled and not self._breakdowns and self._last_ratio <= _CONFIRMED
+        return super()._has_converged and is_sound
 
     def _find_obstacle(self) -> str | None:
         """Why the space should grow no further, if so. A breakdown that stays is an error."""
@@ -145,7 +178,8 @@ class NonlinearGrowth(NestedGrowth):
         is_final = stays or len(self._breakdowns) >= _MOST_REPEATS or self._effort.is_spent
         if self._breakdowns and (is_final or self._is_whole):
             raise BreakdownError(self._breakdowns[-1])
-        if self._breakdowns or self._has_converged:
+        is_unconfirmed = super()._has_converged and not self._effort.is_spent
+        if self._breakdowns or self._has_converged or is_unconfirmed:
             return None
         error = self._worst * self._trials.training.tol
         return self._effort.why_out_of_reach(error, self._worst) or super()._find_obstacle()
@@ -190,16 +224,16 @@ def _at_nodes(samples: Samples) -> Survey:
     """The survey of a run at the nodes of its collocation."""
     state, run = _trajectory(samples).state, samples.survey.run
     rule, lengths = radau_rule(state.degree), np.diff(state.breaks)[:, None]
-    times = np.nextafter(np.minimum(state.breaks[:-1, None] + lengths * rule.nodes, state.breaks[1:, None]), 0)
+    times = np.nextafter(
+        np.minimum(state.breaks[:-1, None] + lengths * rule.nodes, state.breaks[1:, None]), 0
+    )
     weights = lengths * np.diff(rule.nodes, prepend=0) / run.end
     walls = samples.states.galerkin.system.boundary_columns
     excitation = Excitation.throughout(run.pieces, np.append(0, times), walls)
     return Survey(run, excitation, np.append(0, weights))
 
 
-def _spread(
-    runs: list[Samples], count: int, random: np.random.Generator, by_step: float
-) -> Motion:
+def _spread(runs: list[Samples], count: int, random: np.random.Generator, by_step: float) -> Motion:
     """So many states of each run at random times, a share of them spread by step."""
     parts = []
     for samples in runs:
@@ -210,5 +244,8 @@ def _spread(
         times = np.interp((np.arange(count) + random.random(count)) / count, shares, ends)
         excitation = Excitation.throughout(trajectory.excitation.pieces, np.append(0, times), walls)
         (signals, fields), (_, rates) = motion(_states_of(samples), trajectory, excitation, 1)
+        if samples.lift is not None:
+            lift = scipy.linalg.block_diag(np.eye(len(samples.states.galerkin.known)), samples.lift)
+            fields, rates = fields @ lift.T, rates @ lift.T
         parts.append((fields[1:], rates[1:], signals[1:]))
     return Motion(*map(np.vstack, zip(*parts, strict=True)))

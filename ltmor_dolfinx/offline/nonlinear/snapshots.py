@@ -10,7 +10,6 @@ from ...full.system.terms import FullTerm
 from ...linalg.orthonormal import padded
 from ...linalg.ranks import Layout
 
-_KEPT_ENTRIES = 2**25  # On each rank, for the memory. Further operators are assembled at need.
 _SKEW = 1e-9  # Of its largest entry: a smaller skew part of an operator is rounding.
 
 
@@ -24,7 +23,7 @@ class Snapshots:
 
     Attributes:
         trials: The fields, as the term takes them, by entry and field.
-        states: By operator, the coefficients of the fields at which it was taken.
+        states: By operator, the field at which it was taken.
         values: By operator, the values of the term's inputs there.
         operators: As in a `NonlinearTerm`.
     """
@@ -32,7 +31,7 @@ class Snapshots:
     def __init__(self, term: FullTerm, layout: Layout, tests: Array) -> None:
         self.term, self._layout = term, layout
         self.trials, self._tests = np.zeros((len(term.support), 0)), tests.T[term.support]
-        self.states, self.values = np.zeros((0, 0)), np.zeros((0, len(term.inputs)))
+        self.states, self.values = np.zeros((0, len(term.support))), np.zeros((0, len(term.inputs)))
         self.operators = np.zeros((0, len(tests), int(term.order is None)))
         self._kept: list[Any] = []
         self._is_symmetric, self._fluxes = True, len(tests)
@@ -40,7 +39,7 @@ class Snapshots:
     def _matrices(self) -> Iterator[Any]:
         yield from self._kept
         for state, values in list(zip(self.states, self.values, strict=True))[len(self._kept) :]:
-            yield self.term.operator(self.trials @ state, values)
+            yield self.term.operator(state, values)
 
     def _tested(self, tests: Array, matrices: Iterator[Any], columns: Array) -> Array:
         """The products of some tests with the matrices times `columns`, by matrix. Collective."""
@@ -55,7 +54,6 @@ class Snapshots:
         )
         old, (count, rows, entries) = self.trials, self.operators.shape
         self.trials, self._tests = np.hstack([old, trials]), np.hstack([self._tests, tests])
-        self.states = padded(self.states, count, self.trials.shape[1])
         if self.term.order is None:
             further = self._tested(tests, self._matrices(), np.ones((1, 1)))
             self.operators = np.concatenate([self.operators, further], axis=1)
@@ -73,15 +71,34 @@ class Snapshots:
         self.operators[:, :, entries:] = columns
         self.operators[:, rows:, :entries] = across.swapaxes(1, 2)
 
-    def add(self, states: Array, values: Array) -> None:
-        """Add the operators at some states, with these values of the inputs. Collective."""
+    def restrict(self, fields: Array, tests: Array) -> None:
+        """Keep columns of combinations of the fields, and of the test fields."""
+        self.trials, self._tests = self.trials @ fields, self._tests @ tests
+        self.operators = tests.T @ (
+            self.operators if self.term.order is None else self.operators @ fields
+        )
+
+    @property
+    def entries(self) -> int:
+        """The number of entries that it keeps."""
+        return sum(matrix.nnz for matrix in self._kept)
+
+    def add(self, coefficients: Array, values: Array, room: int) -> None:
+        """Add the operators at some states. Collective.
+
+        Args:
+            coefficients: By state, those of the fields.
+            values: By state, the values of the term's inputs.
+            room: How many entries it may keep in all. Further operators are assembled at need.
+        """
+        states = coefficients @ self.trials.T
         is_load, probe = self.term.order is None, np.cos(np.arange(len(self.trials)) ** 2.0)
         may_keep, skews = len(self._kept) == len(self.states), [False]
 
         def matrices() -> Iterator[Any]:
             for state, own in zip(states, values, strict=True):
-                matrix = self.term.operator(self.trials @ state, own)
-                if may_keep and (len(self._kept) + 1) * matrix.nnz <= _KEPT_ENTRIES:
+                matrix = self.term.operator(state, own)
+                if may_keep and (len(self._kept) + 1) * matrix.nnz <= room:
                     self._kept.append(matrix)
                 if not is_load:
                     skew, size = (
@@ -91,9 +108,7 @@ class Snapshots:
                     skews.append(bool((np.abs(skew) > _SKEW * size).any()))
                 yield matrix
 
-        new = self._tested(
-            self._tests, matrices(), np.ones((1, 1)) if is_load else self.trials
-        )
+        new = self._tested(self._tests, matrices(), np.ones((1, 1)) if is_load else self.trials)
         self._is_symmetric &= not self._layout.any(np.array(skews))
         self.operators = np.concatenate([self.operators, new])
         self.states, self.values = (

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy.linalg
 
 from ...common.checks import TINY, Array
 from ...full.inputs.columns import Columns
@@ -19,6 +20,8 @@ _FEWEST_POINTS, _POINTS_EACH = 800, 16  # Candidates: at least, and for each ope
 _LEAST_SHARE = 0.01  # Of a misfit. The run that shows it is itself not much better than that.
 _BLIND, _DENSER, _MOST_DENSE = 10.0, 2.0, 32.0  # If the error is so far above what the points show.
 _STEADY = 10.0  # A gain that falls by less than this may be chance, and counts in part.
+_FOR_LOADS = 0.2  # On the error. A load's operators are vectors, and cost next to nothing.
+_KEPT_ENTRIES = 10**8  # Of the operators on each rank, for the memory.
 _ROUGHEST = 0.03  # A relative misfit, which even a term of no weight keeps to.
 
 
@@ -90,6 +93,12 @@ class TermFit:
             sampling[..., -len(trials) :] = self._sampled(new)[:, self._points]
         self.reduced = replace(self.reduced, sampling=sampling, operators=self.snapshots.operators)
 
+    def restrict(self, fields: Array, tests: Array) -> None:
+        """Keep columns of combinations of the fields, and of the test fields."""
+        self.snapshots.restrict(fields, tests)
+        sampling, operators = self.reduced.sampling @ fields, self.snapshots.operators
+        self.reduced = replace(self.reduced, sampling=sampling, operators=operators)
+
     def check(self, motion: Motion, wanted: float) -> float:
         """Assemble the term at a few states, and return the relative error that its fit causes.
 
@@ -111,31 +120,39 @@ class TermFit:
         self._gain = np.sqrt(gain * self._gain) if 0 < gain < self._gain < _STEADY * gain else gain
         return float(error)
 
-    def refit(self, motion: Motion, wanted: float) -> None:
-        """Fit some states on fresh points, so as to cause a relative error `wanted`. Collective."""
+    def refit(self, motion: Motion, wanted: float, room: int) -> None:
+        """Fit some states on fresh points, so as to cause a relative error `wanted`. Collective.
+
+        It may keep `room` entries of its operators.
+        """
         snapshots, term = self.snapshots, self.snapshots.term
         squares = snapshots.trials[:, 1:] ** 2
         weights = squares @ (1 / np.maximum(self._comm.allreduce(squares.sum(axis=0)), TINY))
+        wanted *= _FOR_LOADS if term.order is None else 1
         most, misfit = len(motion.fields) // 2, min(wanted / max(self._gain, TINY), _ROUGHEST)
         count = self._density * max(_FEWEST_POINTS, _POINTS_EACH * len(snapshots.states))
         self._readings, data = term.points(weights, int(count), self._random)
         data, sampling = self._gathered(data), self._sampled(snapshots.trials)
         sampling = sampling if len(sampling) else np.zeros((0, data.shape[1], sampling.shape[2]))
+        of_snapshots = self._sampled(snapshots.states.T).swapaxes(1, 2)
         fields = padded(motion.fields, len(motion.fields), sampling.shape[2])
         values = motion.signals @ self.reduced.signals[1:].T
 
-        def coefficients(states: Array, signals: Array) -> Array:
-            variables = [*(states @ sampling.swapaxes(1, 2)), *data, *signals.T[..., None]]
-            shape = len(states), data.shape[1]
+        def coefficients(readings: Array, signals: Array) -> Array:
+            variables, shape = (
+                [*readings, *data, *signals.T[..., None]],
+                (len(signals), data.shape[1]),
+            )
             return term.expression(variables, shape).transpose(1, 2, 0)
 
         @np.errstate(all="ignore")
         def choose() -> tuple[Array, Array, Array, Array, Array]:
-            reference = coefficients(np.eye(1, fields.shape[1]), term.start[None])[0]
-            changes = coefficients(fields, values) - reference
+            reference = coefficients(sampling[:, None, :, 0], term.start[None])[0]
+            readings = fields @ sampling.swapaxes(1, 2)
+            changes = coefficients(readings, values) - reference
             sound = np.flatnonzero(np.isfinite(changes).all(axis=(1, 2)))
-            functions = np.nan_to_num(coefficients(snapshots.states, snapshots.values) - reference)
-            readings = fields[sound] @ sampling.swapaxes(1, 2)
+            functions = np.nan_to_num(coefficients(of_snapshots, snapshots.values) - reference)
+            readings = readings[:, sound]
             extremes = [
                 (s * each).max(axis=0).argmax() for each in readings for s in (1, -1) if each.size
             ]
@@ -145,7 +162,7 @@ class TermFit:
 
         chosen, points, reference, fit, coarse = on_first_rank(self._comm, choose)
         if len(chosen):
-            snapshots.add(fields[chosen], values[chosen])
+            snapshots.add(fields[chosen], values[chosen], room)
         self._points = points
         self.reduced = replace(
             self.reduced,
@@ -177,6 +194,7 @@ class NonlinearTerms:
         self, system: FullSystem, columns: Columns, known: Array, flux_tests: Array
     ) -> None:
         self._system, self.accuracy, self.sizes = system, 1.0, np.zeros(0)
+        self._leading = len(known), len(flux_tests)
         tests = self._whole(flux_tests, system.equation_factors)
         self.fits = [TermFit(term, system, columns, tests) for term in system.nonlinear]
         trials = self._whole(known, system.units)
@@ -193,10 +211,17 @@ class NonlinearTerms:
         for fit in self.fits:
             fit.extend(trials, tests)
 
+    def restrict(self, subspace: Array) -> None:
+        """Keep the terms on `W @ subspace` alone."""
+        fields, tests = (scipy.linalg.block_diag(np.eye(n), subspace) for n in self._leading)
+        for fit in self.fits:
+            fit.restrict(fields, tests)
+
     def refit(self, motion: Motion, wanted: float) -> None:
         """Fit each term to some states, so as to cause a relative error `wanted`. Collective."""
         for fit in self.fits:
-            fit.refit(motion, wanted)
+            others = sum(other.snapshots.entries for other in self.fits if other is not fit)
+            fit.refit(motion, wanted, _KEPT_ENTRIES - others)
 
     def check(self, motion: Motion, wanted: float) -> float:
         """Return the largest relative error that a fit causes at a few states. Collective."""

@@ -90,7 +90,7 @@ class Reductor:
         self.decay_rate = -np.inf
         self._components = ComponentForms(system, sources, t_end)
         self._projection, self._precise_modes = Projection(system, sources, outputs), False
-        self.terms = None
+        self.terms: NonlinearTerms | None = None
         if system.nonlinear:
             self.terms = NonlinearTerms(system, sources.columns, sources.fields, outputs.flux_tests)
         self.space.add(sources.velocities)
@@ -144,6 +144,18 @@ class Reductor:
             self.terms.extend(fields)
         if self._proof is not None:
             self._represent(vectors, images, accuracy, from_residual)
+
+    def restrict(self, subspace: Array) -> None:
+        """Cut `W`, which has no proof, down to `W @ subspace`. Its columns are orthonormal."""
+        system, terms, rows = self.system, self.terms, self.space.combined(subspace)
+        self.space.vectors.size, self.terms = 0, None
+        self.space.vectors.append(rows)
+        self._components = ComponentForms(system, self.sources, self.t_end)
+        self._projection = Projection(system, self.sources, self._outputs)
+        self.take_in()
+        self.terms = terms
+        if terms is not None:  # Their small matrices turn faster than they are projected.
+            terms.restrict(subspace)
 
     def _represent(
         self, vectors: Array, images: dict[str, Vectors], accuracy: float, from_residual: bool

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import scipy.linalg
 
 from ...common.checks import EPS, Array
 from .expression import Expression
@@ -151,8 +152,7 @@ class Nonlinearity:
     def restricted(self, fields: Array, subspace: Array) -> "Nonlinearity":
         """Return the terms on columns of combinations of the fields, tested with `subspace`."""
         fluxes = self.terms[0].operators.shape[1] - len(subspace)
-        tests = np.zeros((fluxes + len(subspace), fluxes + subspace.shape[1]))
-        tests[:fluxes, :fluxes], tests[fluxes:, fluxes:] = np.eye(fluxes), subspace
+        tests = scipy.linalg.block_diag(np.eye(fluxes), subspace)
         return replace(self, terms=tuple(term.restricted(fields, tests) for term in self.terms))
 
     def coarser(self) -> "Nonlinearity":

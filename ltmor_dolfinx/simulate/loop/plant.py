@@ -15,11 +15,12 @@ from ...rom.contents import Contents
 from ...rom.inputs.channels import Channel, first_columns, input_names, unchanged
 from ...rom.inputs.excitation import Excitation
 from ...rom.inputs.supports import jump_refusal
-from ...rom.parameters.setting import Setting, setting_of
+from ...rom.parameters.setting import Setting, beyond_ranges, setting_of
 from ...signals.signal import Signal
 from ..diagnosis import Case
 from ..solver import Solver
 from .drive import Drive, OwnSignal
+from .nonlinear import nonlinear_step
 from .record import with_held
 from .stepper import Stepper
 
@@ -37,7 +38,7 @@ class Regime:
     Attributes:
         slots: The places in a `Held` of the inputs that are held.
         setting: The parameters over the step.
-        stepper: None if their own signals change them within the step.
+        stepper: None if their own signals change them within the step, or the model is nonlinear.
         until: The time up to which their signals leave them so.
     """
 
@@ -121,27 +122,30 @@ class Plant:
         if until < end:
             channels = [own.during(start, end) for own in self._following(held).values()]
             setting = setting_of(self._parameters, values, channels, np.array([0, end - start]))
-        stepper = None if setting.varies else self._steppers(*setting.middle.tolist())
+        has_modes = not setting.varies and self._contents.system.nonlinear is None
+        stepper = self._steppers(*setting.middle.tolist()) if has_modes else None
         return Regime(drive, slots, setting, stepper, until)
 
     def varying_step(
         self, regime: Regime, held: Held, state: Array | None, times: tuple[float, float]
-    ) -> tuple[Array, Array]:
+    ) -> tuple[Array, Array, str | None]:
         """Take a step in a regime with no stepper.
 
         Returns:
-            The coefficients of the basis after the step, given them before it; and the outputs.
+            The coefficients of the basis after the step, given them before it; the outputs; and a
+            warning if the step is outside the ranges of the model.
         """
         (start, end), model = times, self.solver.small_model(regime.setting)
-        assert isinstance(model.own, ScheduledStates)
         constants = regime.drive.on_held @ [1.0, *(held[slot] for slot in regime.slots)]
         signal = regime.drive.columns(end).during(start, np.array([end])).from_zero()
         signal = signal.minus(-constants)
+        if not isinstance(model.own, ScheduledStates):
+            return nonlinear_step(model, signal, state, start)
         first = None if state is None else np.linalg.solve(model.to_basis, state)
         trajectory = ScheduledTrajectory(model.own, signal, first)
         ends, supports = np.array([0, end - start]), self._contents.system.boundary_columns
         outputs = model.readout(trajectory, Excitation.throughout([signal], ends, supports))
-        return model.to_basis @ trajectory.last_state, outputs[-1]
+        return model.to_basis @ trajectory.last_state, outputs[-1], beyond_ranges(regime.setting)
 
     def case(self, changes: Array, held: Held, end: float) -> Case:
         """Return the case that has driven a run, from the rows of its `Record`."""

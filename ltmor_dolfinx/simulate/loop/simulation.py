@@ -11,7 +11,7 @@ import numpy as np
 from ...common.abort import alone
 from ...common.checks import AccuracyWarning, Array, known_names, positive_number, real_number
 from ...rom.inputs.channels import replacements
-from ...rom.parameters.setting import Setting, beyond_ranges
+from ...rom.parameters.setting import beyond_ranges
 from ..solution import Solution
 from ..solver import Solver
 from ..trace import RunTrace
@@ -21,8 +21,9 @@ from .stepper import Stepper
 
 
 class Simulation:
-    """A run that advances one step at a time, exactly in time. `ReducedModel.start` makes it.
+    """A run that advances one step at a time. `ReducedModel.start` makes it.
 
+    A step is exact in time or, for a nonlinear model, within its tolerance.
     It does not communicate, and takes all modes of the model, those in reserve too.
     """
 
@@ -74,7 +75,8 @@ class Simulation:
                 the value of the first step.
 
         Warns:
-            AccuracyWarning: The first time that a parameter is outside its range.
+            AccuracyWarning: The first time that a parameter is outside its range, or a nonlinear
+                state outside that of the training.
         """
         try:
             outputs = self._advance(dt, inputs, parameters)
@@ -143,20 +145,20 @@ class Simulation:
         if before is not None and before is not regime.stepper:
             state = (before.modes.shapes @ state).real
         if regime.stepper is None:
-            state, outputs = plant.varying_step(
+            state, outputs, doubt = plant.varying_step(
                 regime, held, state if start else None, (start, end)
             )
-            self._check_ranges(regime.setting)
+            self._warn_once(doubt)
             self._state = state
             return regime, outputs
-        self._check_ranges(regime.setting)
+        self._warn_once(beyond_ranges(regime.setting))
         modes = regime.stepper.modes
         if before is not regime.stepper:
             state = modes.coordinates @ state if start else np.zeros(len(modes.rates))
         return regime, self._propagate(regime, regime.stepper, state, held, (dt, end))
 
-    def _check_ranges(self, setting: Setting) -> None:
-        if not self._has_warned and (message := beyond_ranges(setting)):
+    def _warn_once(self, message: str | None) -> None:
+        if message and not self._has_warned:
             warnings.warn(message, AccuracyWarning, stacklevel=5)
             self._has_warned = True
 
