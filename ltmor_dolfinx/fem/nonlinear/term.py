@@ -96,6 +96,7 @@ class FormTerm:
         self.signals = [(originals[base_of(s)], component_of(s)) for s in translation.signals]
         self.start = np.array([storage(c)[index].real for c, index in self.signals])
         self.inputs: Sequence[int] = ()
+        self.partners: Sequence[Array] = self._partners()
         diagonal = [c for key, c in summand.products.items() if self._is_diagonal(*key)]
         self.is_positive = np.array([any(c == d for d in diagonal) for c in coefficients])
 
@@ -103,6 +104,16 @@ class FormTerm:
         readings = [ufl.replace(each, {self._field: trial}) for each in translation.readings]
         self.support, self._start = region.support, start.x.array[region.support]
         self.points = Sampler(region, readings, translation.data, options["jit_options"])
+
+    def _partners(self) -> list[Array]:
+        whole, tests = self._space.whole, [test for test, _ in self._summand.products]
+        if self.order is not None or not 1 < whole.num_sub_spaces == whole.value_size:
+            return []
+        views = [whole.sub(i) for i in sorted({component_of(test)[0] for test in tests})]
+        dofs = [view.dofmap.list for view in views if view.ufl_element() == views[0].ufl_element()]
+        firsts = np.unique(dofs[0], return_index=True)[1]
+        aligned = np.array([each.ravel()[firsts] for each in dofs])
+        return list(aligned[:, (aligned < self._space.owned_size).all(axis=0)])
 
     def _copy(self, holder: Any) -> Any:
         copy = real_like(holder)

@@ -35,6 +35,8 @@ class FullTerm(Protocol):
         inputs: The positions of the inputs whose signals are variables of the coefficients.
         start: The values of those signals at t = 0.
         support: The entries of this rank's fields, ghosts included, that the term touches.
+        partners: For a load on several components with the same element, as a reaction is: this
+            rank's unknowns of each, in the same order.
     """
 
     label: str
@@ -45,6 +47,7 @@ class FullTerm(Protocol):
     inputs: Sequence[int]
     start: Array
     support: Array
+    partners: Sequence[Array]
 
     def points(self, weights: Array, count: int, random: np.random.Generator) -> Points:
         """Draw this rank's share of `count` points, more where `weights` are large. Collective."""

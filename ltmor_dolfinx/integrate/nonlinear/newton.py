@@ -7,7 +7,8 @@ from .diagnosis import check_coefficients, stalled
 from .states import NonlinearStates
 
 _MOST_ITERATIONS, _MOST_HALVINGS = 40, 12
-_ACCURACY = 1e-6  # Of the steps' accuracy, and of a step's change: these errors add up.
+_ACCURACY = 1e-3  # Of the steps' accuracy, and of a step's change: these errors add up.
+_NEAR_ROUNDING = 1e-9  # Of the state. A smaller correction that brings no gain is rounding.
 _SLOW = 0.05  # An iteration that leaves more of its correction takes a new Jacobian.
 
 
@@ -75,7 +76,7 @@ class ThetaStep:
                     change, misfit = trial, following
                     break
             else:
-                if is_fresh and size < states.nonlinearity.accuracy**2 * np.linalg.norm(
+                if is_fresh and size < _NEAR_ROUNDING * np.linalg.norm(
                     state + change
                 ):
                     return state + change  # What is left is rounding.

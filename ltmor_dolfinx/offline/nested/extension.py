@@ -27,7 +27,7 @@ _MINOR = 0.1  # Of the directions of a round: so few do not repay that.
 _SPARE, _FEWEST_MIXTURES, _MOST_MIXTURES = 1.5, 2, 64  # For the directions that a band will give.
 _LEAST_SHARE = 0.1  # Of those directions, for a band that gave none in the last round.
 # Where vectors are costly: directions that are solved for each one, and the least error to keep.
-_TRIED, _FAINT = 3, 1e-3
+_TRIED, _FAINT = 3, 1e-5
 _FAR = 30.0  # A ratio of weights. The solvers of one setting serve another up to this.
 
 # What a solve leaves out takes further vectors to mend, unless it is well below the tolerance.
@@ -121,7 +121,7 @@ class Extender:
     def _add_best(self, bands: list[Band], count: int) -> None:
         """Solve for more directions than a round takes, and keep the main ones of the errors."""
         reductor, space = self._reductor, self._reductor.space
-        jobs = self._jobs(bands, _TRIED * count, by_bands=False)
+        jobs = self._jobs(bands, _TRIED * count, is_trial=True)
         sizes = {band.shift: band.errors[:, None] for band in bands}
         jobs = [(point, rows * sizes[point.shift.real][: len(rows)]) for point, rows in jobs]
         if not jobs:
@@ -142,8 +142,11 @@ class Extender:
         space.add(best.T @ solved)
         reductor.take_in()
 
-    def _jobs(self, bands: list[Band], count: int, by_bands: bool = True) -> list[Job]:
-        """Up to `count` directions with the largest errors, each at its point."""
+    def _jobs(self, bands: list[Band], count: int, is_trial: bool = False) -> list[Job]:
+        """Up to `count` directions with the largest errors, each at its point.
+
+        For a trial, the weak ones count too.
+        """
         used = self._points.used
         errors = [band.errors * (1 if band.shift in used else _NEW_POINT) for band in bands]
         order = np.argsort([-part.max(initial=0) for part in errors], kind="stable")
@@ -153,12 +156,12 @@ class Extender:
         top = errors[order[0]].max(initial=0)
         strong = [part if part.max(initial=0) >= _BAND_RANGE * top else part[:0] for part in errors]
         # With many inputs, it is better to take the weak bands too than to go deep.
-        if by_bands and sum(map(len, strong)) >= min(
+        if not is_trial and sum(map(len, strong)) >= min(
             count, len(self._reductor.sources.columns.vectors) - 1
         ):
             errors = strong
         ranked = np.sort(np.concatenate(errors))[::-1][:count]
-        least = max(ranked[-1], _RANGE * ranked[0]) if len(ranked) else np.inf
+        least = max(ranked[-1], (_FAINT if is_trial else _RANGE) * ranked[0]) if len(ranked) else np.inf
         counts = [int(np.count_nonzero(part >= least)) for part in errors]
         fewest = min(_MINOR * sum(counts), max(counts) - 1)
         return [

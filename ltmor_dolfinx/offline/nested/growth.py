@@ -42,6 +42,7 @@ _STEP_SHARE = 0.3
 _LONG_RECORD, _EXCERPT = 2000, 500  # Pieces of a schedule: training then takes only its start.
 _UNRESOLVED = 0.3  # An estimate. Above it, and with no rate of convergence, no end is in sight.
 _MAX_CHECKS = 8
+_NEAR_WHOLE = 1.2  # Costly vectors fill a small space only from within this factor.
 _FIXED_SHARE = 0.5  # Of a tolerance: data or rounding that take more stand in the way.
 _GAIN, _PATIENCE, _NEAR_ROUNDING = 0.5, 3, 1e-7  # No such fall in so many rounds, down there.
 _FINER_STEPS, _FINEST_STEPS = 0.1, 1e-14  # For an integrator that stands in the way.
@@ -183,7 +184,8 @@ class NestedGrowth:
     def _extend(self, round_: Round) -> None:
         system, size = self._reductor.system, self._reductor.space.size
         count, unknowns = round_.count, system.free.layout.size
-        if FEW_UNKNOWNS >= unknowns < 2 * (size + count) and not system.operators.has_singular_mass:
+        reach = (size + count) * (_NEAR_WHOLE if round_.is_costly else 2)
+        if FEW_UNKNOWNS >= unknowns < reach and not system.operators.has_singular_mass:
             return self._extender.fill()
         worst = max(self._active, key=lambda setting: self._verdicts[setting].ratio)
         if size and not worst.varies:

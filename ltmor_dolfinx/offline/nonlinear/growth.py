@@ -23,6 +23,7 @@ from ...rom.inputs.excitation import Excitation
 from ..compress.compression import ReducedBasis
 from ..nested.growth import NestedGrowth
 from ..nested.rounds import Round
+from .components import vectors_each
 from .effort import Effort
 from .terms import Motion
 
@@ -31,7 +32,8 @@ _FIT_SHARE, _STEP_SHARE = 0.05, 0.05  # Of the error that a round aims at.
 _ROUGHEST_AIM = 0.03
 _LEFT = 0.3  # About what a round leaves of an estimate.
 _GROWTH, _FEWEST = 0.5, 20  # In a round: of the space, and in vectors.
-_CUT_SHARE, _WORTH_A_CUT = 0.002, 0.9  # Of the aim, for the tail of the POD; and of the space.
+_TAILS = 0.1, 0.002  # Of the aim: the tail of the POD that must be kept, and that other inputs use.
+_SPARE_MODES, _WORTH_A_CUT = 28, 0.9  # For the latter, at most; and a share of the space.
 _CONFIRMED = 30.0  # Tolerances. After a larger difference, a small one may be chance.
 _STAGNANT, _REST_SHARE = (
     0.6,
@@ -77,7 +79,7 @@ class NonlinearGrowth(NestedGrowth):
         """Choose the aim of a round, cut the space to what the runs use, and count new vectors."""
         reductor, accuracy, worst = self._reductor, self._trials.accuracy, self._worst
         if not reductor.space.size:
-            return Round(max(self._rounds.first, _FIRST_ROUND), 0.0, 1 / accuracy)
+            return Round(max(self._rounds.first, _FIRST_ROUND // vectors_each(reductor.system)), 0.0, 1 / accuracy)
         error = min(worst * accuracy * _LEFT, 1.0)
         if self._aim <= accuracy and worst > _STAGNANT * self._last_ratio:
             of_rest = on_first_rank(self._comm, self._ratio_on_one_space)
@@ -85,14 +87,14 @@ class NonlinearGrowth(NestedGrowth):
         self._aim, self._last_ratio = min(self._aim, _LEFT * error), worst
         components = reductor.reduced.components.count
         if not components and not self._is_whole and not self._breakdowns:
-            self._cut(_CUT_SHARE * max(self._aim, accuracy))
+            self._cut(max(self._aim, accuracy))
         # A round this large counts as two, so the next space is compared with this one alone.
         self._rounds.sizes = [reductor.space.size] * 2
-        count = max(_GROWTH * reductor.space.size, _FEWEST) / max(components, 1)
+        count = max(_GROWTH * reductor.space.size, _FEWEST) / vectors_each(reductor.system)
         return Round(int(np.ceil(count)), 0.0, max(error / accuracy, 1), is_costly=True)
 
-    def _cut(self, tail: float) -> None:
-        """Keep the modes of the runs' POD, up to a relative `tail`.
+    def _cut(self, aim: float) -> None:
+        """Keep the modes of the runs' POD that a relative error `aim` needs, and a few more.
 
         The solves have the operator of `u0`, so each round mends the same few shapes once more.
         Without a cut the space would hold all those tries, and each term pays for its square.
@@ -103,7 +105,8 @@ class NonlinearGrowth(NestedGrowth):
             snapshots = np.vstack([part / (np.linalg.norm(part) or 1) for part in parts])
             values, vectors = pod(snapshots.T)
             tails = np.sqrt(np.cumsum(values[::-1] ** 2))[::-1]
-            return vectors[:, : max(np.count_nonzero(tails > tail), 1)]
+            needed, useful = (np.count_nonzero(tails > share * aim) for share in _TAILS)
+            return vectors[:, : max(min(needed + _SPARE_MODES, useful), 1)]
 
         kept = on_first_rank(self._comm, modes)
         if kept.shape[1] < _WORTH_A_CUT * len(kept):

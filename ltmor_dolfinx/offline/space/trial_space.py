@@ -8,6 +8,7 @@ from ...full.system.full_system import FullSystem
 from ...linalg.orthonormal import OrthonormalBasis, complement, padded
 from ...linalg.ranks import on_first_rank
 from ...linalg.sparse import SparseMatrix
+from ..nonlinear.components import by_component
 from ..residual.riesz import RieszBasis
 from ..tactics import tactics_for
 
@@ -79,11 +80,7 @@ class TrialSpace:
         """
         before, unknowns = self.size, self._system.unknowns
         if self._system.nonlinear and unknowns.component_count > 1:
-            # With the components apart, no weights of the equations can spoil the projection.
-            masks = (
-                unknowns.components[~unknowns.fixed] == np.arange(unknowns.component_count)[:, None]
-            )
-            rows = (rows[:, None] * masks).reshape(len(rows) * len(masks), rows.shape[1])
+            rows = by_component(self._system, rows)
         if self.lies_in_basis:
             self.add_from_basis(self.basis.extend(rows, least)[0])
         elif self._balancer is not None:
