@@ -21,7 +21,10 @@ def tungsten(celsius):
 
 def interpolated(x, rows, values):
     """Straight lines between the rows of a table."""
-    lines = [y + (z - y) / (b - a) * (x - a) for a, b, y, z in zip(rows, rows[1:], values, values[1:], strict=False)]
+    lines = [
+        y + (z - y) / (b - a) * (x - a)
+        for a, b, y, z in zip(rows, rows[1:], values, values[1:], strict=False)
+    ]
     result = lines[-1]
     for row, line in zip(rows[-2:0:-1], lines[-2::-1], strict=True):
         result = ufl.conditional(x < row, line, result)
@@ -40,7 +43,11 @@ class HotMonoblock:
         self.rho_c = by_tag(domain, cells, {6: 2.6e6, 7: 3.45e6, 8: 3.45e6})
         if laws != "radiation":
             k = tungsten(celsius)
-            k = interpolated(celsius, ROWS.tolist(), tungsten(ROWS).tolist()) if laws == "table" else k
+            k = (
+                interpolated(celsius, ROWS.tolist(), tungsten(ROWS).tolist())
+                if laws == "table"
+                else k
+            )
             self.k = ufl.conditional(is_tungsten, k, 380 - 0.06 * celsius)
             warmer = celsius - 50
             self.rho_c = ufl.conditional(is_tungsten, 2.5e6 + 450 * warmer, 3.45e6 + 900 * warmer)

@@ -49,15 +49,31 @@ def newton(
         rtol: A correction of this share of the root is small enough.
         floor: The norm of the rounding of the function.
     """
-    norms: list[float] = []
+    norms, errors = list[float](), list[Exception]()
     context, reasons = _Linearisation(np.copy, np.copy), PETSc.SNES.ConvergedReason
 
+    def guarded(action: Map) -> Map:
+        """An error must not pass through PETSc, which would print it and put its own on top."""
+
+        def result(vector: Array) -> Array:
+            try:
+                return np.nan * vector if errors else action(vector)
+            except Exception as error:
+                errors.append(error)
+                return np.nan * vector
+
+        return result
+
+    def relinearised(point: Array) -> Array:
+        is_slow = len(norms) > 1 and norms[-1] > _SLOW * norms[-2]
+        context.times, context.solve = map(guarded, linearise(point, is_slow))
+        return point
+
     def function(_: object, point: PETSc.Vec, image: PETSc.Vec) -> None:
-        image.array_w[:] = residual(point.array_r.real.copy())
+        image.array_w[:] = guarded(residual)(point.array_r.real.copy())
 
     def jacobian(_: object, point: PETSc.Vec, *__: object) -> None:
-        is_slow = len(norms) > 1 and norms[-1] > _SLOW * norms[-2]
-        context.times, context.solve = linearise(point.array_r.real.copy(), is_slow)
+        guarded(relinearised)(point.array_r.real.copy())
 
     def verdict(_: object, iteration: int, sizes: tuple[float, float, float]) -> Any:
         size, correction, norm = sizes
@@ -85,5 +101,7 @@ def newton(
         pc.setPythonContext(context)
         root.zeroEntries()
         snes.solve(None, root)
+        if errors:
+            raise errors[0]
         is_root = snes.getConvergedReason() > 0 or min(norms, default=np.inf) <= _NEAR_FLOOR * floor
         return root.array_r.real.copy(), is_root

@@ -14,6 +14,7 @@ VERSION_3 = VERSION_1.with_name("version3.npz")
 VERSION_4 = VERSION_1.with_name("version4.npz")
 VERSION_5 = VERSION_1.with_name("version5.npz")
 VERSION_6 = VERSION_1.with_name("version6.npz")
+VERSION_7 = VERSION_1.with_name("version7.npz")
 VERSION_2 = VERSION_1.with_name("version2.npz")
 
 

@@ -34,7 +34,9 @@ def functions(V):
 
 
 def wall(V, value=1.0, at=0.0):
-    facets = mesh.locate_entities_boundary(V.mesh, V.mesh.topology.dim - 1, lambda x: np.isclose(x[0], at))
+    facets = mesh.locate_entities_boundary(
+        V.mesh, V.mesh.topology.dim - 1, lambda x: np.isclose(x[0], at)
+    )
     dofs = fem.locate_dofs_topological(V, V.mesh.topology.dim - 1, facets)
     return fem.dirichletbc(default_scalar_type(value), dofs, V)
 
@@ -157,7 +159,10 @@ class Reference:
         weights = np.gradient(self.times)
 
         def norm(fields):
-            a, m = (np.sum(fields[:, entries] @ f[entries][:, entries] * fields[:, entries], 1) for f in self.norm)
+            a, m = (
+                np.sum(fields[:, entries] @ f[entries][:, entries] * fields[:, entries], 1)
+                for f in self.norm
+            )
             return np.sqrt(weights @ (a.clip(0) + m))
 
         return norm(arrays - self.fields) / min(norm(self.fields), norm(self.fields - self.start))
@@ -193,21 +198,35 @@ def random_signal(random):
     ][random.integers(3)]
 
 
-KINDS = ["k(T) and c(T)", "Radiation and convection", "Reactions and flows", "Dirichlet data and a flux", "A trap", "Other signals"]
+KINDS = [
+    "k(T) and c(T)",
+    "Radiation and convection",
+    "Reactions and flows",
+    "Dirichlet data and a flux",
+    "A trap",
+    "Other signals",
+]
 
 
 def random_case(seed):
     """The kind, the case, and any other signals to solve it for."""
     random, kind = np.random.default_rng(seed), KINDS[seed % len(KINDS)]
     if kind == "A trap":
-        return kind, trap(10 ** random.uniform(0.5, 2.5), random.uniform(0.5, 3), random_signal(random)), None
+        return (
+            kind,
+            trap(10 ** random.uniform(0.5, 2.5), random.uniform(0.5, 3), random_signal(random)),
+            None,
+        )
     V = interval(60, 2) if random.random() < 0.3 else square(12)
     (u, v, T), x = functions(V), ufl.SpatialCoordinate(V.mesh)
     k, c, spread = 1.0, 1.0, 10 ** random.uniform(-1.5, 0)
     heater = 3 * ufl.exp(-10 * sum((each - 0.25) ** 2 for each in x)) * v * dx
     case = Case(T, None, None, [("heater", heater, random_signal(random))])
     if kind in ("k(T) and c(T)", "Dirichlet data and a flux", "Other signals"):
-        k, c = conductivity(random, T, x), [1.0, 1 + T**2, 2 + ufl.tanh(3 * T - 1)][random.integers(3)]
+        k, c = (
+            conductivity(random, T, x),
+            [1.0, 1 + T**2, 2 + ufl.tanh(3 * T - 1)][random.integers(3)],
+        )
     case.m, case.a = c * u * v * dx, spread * k * dot(grad(u), grad(v)) * dx
     case.outputs = {"probe": ltmor.Probe([0.5] * len(x)), "skin": v * ds}
     if kind in ("Radiation and convection", "Other signals"):
@@ -234,6 +253,16 @@ def trap(rate, release, signal, unit=1.0):
     return Case(T, dot(u, v) * dx, a, loads, outputs={"mobile": v[0] * dx, "trapped": v[1] * dx})
 
 
+def heated_bar(cells=30, comm=MPI.COMM_SELF):
+    """k(T), c(T) and radiation, with a heater, a wall that jumps, and each kind of output."""
+    V = interval(cells, comm=comm)
+    (u, v, T), bc = functions(V), wall(V)
+    loads = [("heater", v * dx, steps([0, 0.5], [2.0, 0.5])), (None, -(T**4) * v * ds, 1.0)]
+    m, a = (1 + T) * u * v * dx, 0.3 * (1 + T**2) * u.dx(0) * v.dx(0) * dx
+    outputs = {"probe": ltmor.Probe(0.5), "mean": v * dx, "flux": ltmor.Flux(bc)}
+    return Case(T, m, a, loads, [("wall", bc, steps([0, 0.25], [0.5, 0.8]))], 0.2, outputs)
+
+
 def outcome(seed):
     """The kind; the worst error over its estimate, and over its tolerance; whether it warned."""
     kind, case, inputs = random_case(seed)
@@ -248,7 +277,10 @@ def outcome(seed):
         exact = reference.output(case, name)[1:]
         errors, bounds = np.abs(values[1:] - exact), solution.output_bounds[name][1:]
         worst = (errors / bounds).argmax()
-        pairs += [(errors[worst], bounds[worst], np.inf), (errors.max(), np.inf, tol * np.ptp(exact))]
+        pairs += [
+            (errors[worst], bounds[worst], np.inf),
+            (errors.max(), np.inf, tol * np.ptp(exact)),
+        ]
     errors, bounds, limits = np.transpose(pairs)
     return kind, (errors / bounds).max(), (errors / limits).max(), bool(caught)
 
@@ -258,4 +290,6 @@ if __name__ == "__main__":
     for name in KINDS:
         ratios, misses, warned = np.array([each[1:] for each in found if each[0] == name]).T
         quiet = misses[warned == 0].max(initial=0)
-        print(f"| {name} | {len(ratios)} | {sum(ratios > 1)} | {ratios.max():.2f} | {sum(warned):.0f} | {quiet:.2f} |")
+        print(
+            f"| {name} | {len(ratios)} | {sum(ratios > 1)} | {ratios.max():.2f} | {sum(warned):.0f} | {quiet:.2f} |"
+        )

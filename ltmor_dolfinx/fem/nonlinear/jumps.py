@@ -54,7 +54,7 @@ def refuse_jumps(
             ufl.replace(c.ufl_operands[0] - c.ufl_operands[1], {old: new}) for c in conditions
         ]
         levels = [level for level in dict.fromkeys(levels) if is_state(level)]
-        coefficients = list(parts_of(integrand, new, False).values())
+        coefficients = list(parts_of(integrand, None, False).values())
         found = translated([*levels, *coefficients], [new, old], [], "F")
         is_new = holds([new])
         signs = np.array([1 if is_new(each) else -1 for each in found.readings])[:, None]

@@ -192,7 +192,7 @@ class FormTerm:
         factors, form = fem.Constant(self._space.whole.mesh, np.zeros(2)), self._residual[0]
         trial, holders = ufl.TrialFunction(self._space.whole), form.coefficients()
         parts = [
-            ufl.derivative(form, function, factors[i] * trial)
+            factors[i] * ufl.derivative(form, function, trial)
             for i, function in enumerate((self._field, self._rate))
             if any(function is holder for holder in holders)
         ]

@@ -48,6 +48,7 @@ class Block:
         varying: The indices of the parameters that are inputs.
         exponents: By further term and parameter.
         to_columns: From `u` to the columns of the model's own signals.
+        nonlinear: What a nonlinear model has besides.
     """
 
     contents: Contents
@@ -64,19 +65,6 @@ class Block:
     exponents: Array
     to_columns: Array
     nonlinear: NonlinearPart | None = None
-
-    @property
-    def before(self) -> Array:
-        """A `u` under which the Dirichlet data are those of `u0`, as they are just before t = 0."""
-        walls = self.contents.system.boundary_columns
-        ports = self.to_columns[walls, 1:].any(axis=0)
-        return np.append(
-            1.0,
-            [
-                p.channel.offset * is_wall
-                for p, is_wall in zip([*self.pins, *self.stored], ports, strict=True)
-            ],
-        )
 
     @property
     def outputs(self) -> list[str]:

@@ -137,7 +137,6 @@ def _numbers(block: Block, starts: Array) -> str:
         "D": np.pad(block.d.swapaxes(1, 2), [(0, 0), (0, 0), (0, _DEGREE + 1 - orders), (0, 0)]),
         "FIRST": block.first,
         "START": block.start,
-        "BEFORE": block.before,
         "STARTS": starts,
         "LOWS": parameters.low[varying],
         "HIGHS": parameters.high[varying],

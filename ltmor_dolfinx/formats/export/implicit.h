@@ -32,7 +32,7 @@ static const double EMBEDDED[STAGES] = {59. / 48, -17. / 96, 225. / 32, -85. / 1
 
 /* What a run keeps beside z. */
 typedef struct {
-    double rate[STATES + 1], inputs[COLUMNS]; /* x' and u at the end of the last step. */
+    double rate[STATES + 1], known[KNOWN]; /* At the end of the last step: x', and the liftings. */
     double substep, is_outside, has_warned;
 } Memory;
 
@@ -81,14 +81,19 @@ static int add_term(const Term *term, const double *u, const double *fields, con
     return faults | (least < -NEGATIVE * most ? IS_NEGATIVE : 0);
 }
 
+/* Sets the coefficients of the known fields, and then their rates. */
+static void lift(const double *u, double *known) {
+    int i;
+    for (i = 0; i < 2 * KNOWN; i++) known[i] = dot(TO_KNOWN + i % KNOWN * COLUMNS, u + i / KNOWN * COLUMNS, COLUMNS);
+}
+
 /* Sets the terms' rows of the fluxes, and then the residual; in a jump, only what holds rates. */
-static int residual(const double *u, const double *x, const double *rate, int is_jump, double *rows) {
+static int residual(const double *u, const double *known, const double *x, const double *rate, int is_jump,
+                    double *rows) {
     double fields[FIELDS], rates[FIELDS];
     int i, faults = 0;
-    for (i = 0; i < KNOWN; i++) {
-        fields[i] = dot(TO_KNOWN + i * COLUMNS, u, COLUMNS);
-        rates[i] = dot(TO_KNOWN + i * COLUMNS, u + COLUMNS, COLUMNS);
-    }
+    memcpy(fields, known, KNOWN * sizeof *x);
+    memcpy(rates, known + KNOWN, KNOWN * sizeof *x);
     memcpy(fields + KNOWN, x, STATES * sizeof *x);
     memcpy(rates + KNOWN, rate, STATES * sizeof *x);
     memset(rows, 0, FLUXES * sizeof *rows);
@@ -122,19 +127,20 @@ static double excess(const double *error, const double *x) {
     return worst;
 }
 
-static void linearise(Cache *cache, const double *u, const double *x, const double *rate, int is_jump) {
+static void linearise(Cache *cache, const double *u, const double *known, const double *x,
+                      const double *rate, int is_jump) {
     double moved[2][STATES + 1], rows[ROWS + 1], others[ROWS + 1];
     const double nudge = 1e-7 * (sqrt(dot(x, x, STATES)) + SIZES[0]) + 1e-100;
     const double nudges[2] = {nudge, 1e7 * nudge * FASTEST[0]}; /* The residual is linear in rates. */
     int side, i, j;
-    residual(u, x, rate, is_jump, rows);
+    residual(u, known, x, rate, is_jump, rows);
     for (side = 0; side < 2; side++)
         for (j = 0; j < STATES; j++) {
             memcpy(moved[0], x, STATES * sizeof *x);
             memcpy(moved[1], rate, STATES * sizeof *x);
             moved[side][j] += nudges[side];
-            residual(u, moved[0], moved[1], is_jump || side, others);
-            if (side && !j && !is_jump) residual(u, x, rate, 1, rows);
+            residual(u, known, moved[0], moved[1], is_jump || side, others);
+            if (side && !j && !is_jump) residual(u, known, x, rate, 1, rows);
             for (i = 0; i < STATES; i++)
                 (side ? cache->in_rate : cache->in_state)[i * STATES + j] = (others[FLUXES + i] - rows[FLUXES + i]) / nudges[side];
         }
@@ -176,16 +182,16 @@ static void solve(const Cache *cache, double *x) {
 }
 
 /* Finds the rate at which x = base + length * rate meets the equation, from a guess at it. */
-static int stage(Cache *cache, const double *u, const double *base, double length, int is_jump,
-                 double *rate, double *x) {
+static int stage(Cache *cache, const double *u, const double *known, const double *base, double length,
+                 int is_jump, double *rate, double *x) {
     double rows[ROWS + 1], before = HUGE_VAL;
     int iteration, i;
     for (i = 0; i < STATES; i++) x[i] = base[i] + length * rate[i];
     for (iteration = 0; iteration < MOST_ITERATIONS * (1 + 3 * is_jump); iteration++) {
         double size;
-        if (is_jump) linearise(cache, u, x, rate, 1);
+        if (is_jump) linearise(cache, u, known, x, rate, 1);
         factorise(cache, length);
-        residual(u, x, rate, is_jump, rows);
+        residual(u, known, x, rate, is_jump, rows);
         solve(cache, rows + FLUXES);
         add_multiple(rate, rows + FLUXES, -1, STATES);
         add_multiple(x, rows + FLUXES, -length, STATES);
@@ -198,14 +204,15 @@ static int stage(Cache *cache, const double *u, const double *base, double lengt
 
 /* Where Dirichlet data jump and the capacity is nonlinear, x jumps as in a step of no length. */
 static int jump(Cache *cache, Memory *memory, double *z) {
-    double u[2 * COLUMNS], change[STATES + 1] = {0}, x[STATES + 1];
+    double known[2 * KNOWN], change[STATES + 1] = {0}, x[STATES + 1];
     int i, jumps = 0;
-    for (i = 0; i < COLUMNS; i++) {
-        u[i] = z[STATES + i], u[COLUMNS + i] = u[i] - memory->inputs[i];
-        jumps |= IS_WALL[i] && fabs(u[COLUMNS + i]) > 1e-11 * fabs(u[i]);
+    lift(z + STATES, known);
+    for (i = 1; i < KNOWN; i++) {
+        known[KNOWN + i] = known[i] - memory->known[i];
+        jumps |= fabs(known[KNOWN + i]) > 1e-11 * fabs(known[i]);
     }
     if (!HAS_CAPACITY || !jumps) return 1;
-    if (!stage(cache, u, z, 1, 1, change, x)) return 0;
+    if (!stage(cache, z + STATES, known, z, 1, 1, change, x)) return 0;
     memcpy(z, x, STATES * sizeof *x);
     return 1;
 }
@@ -213,13 +220,15 @@ static int jump(Cache *cache, Memory *memory, double *z) {
 /* One substep from z. Returns its error over what is allowed, with the new x and its rate. */
 static double attempt(Cache *cache, const double *z, double length, double *x, double *rate) {
     double rates[STAGES][STATES + 1], u[ORDERS * COLUMNS], base[STATES + 1], error[STATES + 1] = {0};
+    double known[2 * KNOWN];
     int i, j;
     for (i = 0; i < STAGES; i++) {
         memcpy(u, z + STATES, sizeof u);
         shift(u, NODES[i] * length);
+        lift(u, known);
         memcpy(base, z, STATES * sizeof *z);
         for (j = 0; j < i; j++) add_multiple(base, rates[j], length * BUTCHER[i][j], STATES);
-        if (!stage(cache, u, base, GAMMA * length, 0, rate, x)) return HUGE_VAL;
+        if (!stage(cache, u, known, base, GAMMA * length, 0, rate, x)) return HUGE_VAL;
         memcpy(rates[i], rate, STATES * sizeof *rate);
         add_multiple(error, rate, length * (BUTCHER[STAGES - 1][i] - EMBEDDED[i]), STATES);
     }
@@ -232,7 +241,7 @@ static double prepare(Cache *cache, const double *weights, double length) { retu
 
 /* Advances z, and returns a message if that fails. */
 static const char *advance(Cache *cache, Memory *memory, double length, double *z) {
-    double x[STATES + 1], rate[STATES + 1], rows[ROWS + 1], left = length;
+    double x[STATES + 1], rate[STATES + 1], rows[ROWS + 1], known[2 * KNOWN], left = length;
     double step = memory->substep > 0 ? 2 * memory->substep : length;
     int trial, faults, is_fresh = 0;
     if (!jump(cache, memory, z)) return "The nonlinear model has no state after this jump of its inputs.";
@@ -241,7 +250,8 @@ static const char *advance(Cache *cache, Memory *memory, double length, double *
         if (trial == MOST_TRIALS || step < 1e-13 * fmax(length - left, 1 / FASTEST[0]))
             return "The nonlinear solution blows up in this step, or a coefficient is not finite.";
         step = 1.05 * step >= left ? left : fmin(step, left / 2);
-        if (!cache->is_set) linearise(cache, z + STATES, z, memory->rate, 0), is_fresh = 1;
+        lift(z + STATES, known);
+        if (!cache->is_set) linearise(cache, z + STATES, known, z, memory->rate, 0), is_fresh = 1;
         memcpy(rate, memory->rate, sizeof rate);
         if ((ratio = attempt(cache, z, step, x, rate)) == HUGE_VAL && !is_fresh) {
             cache->is_set = 0;
@@ -256,19 +266,20 @@ static const char *advance(Cache *cache, Memory *memory, double length, double *
         }
         step *= fmin(fmax(0.85 * pow(ratio + 1e-30, -0.25), 0.2), 5);
     }
-    memcpy(memory->inputs, z + STATES, sizeof memory->inputs);
-    faults = residual(z + STATES, z, memory->rate, 0, rows);
+    lift(z + STATES, known);
+    memcpy(memory->known, known, sizeof memory->known);
+    faults = residual(z + STATES, known, z, memory->rate, 0, rows);
     memory->is_outside = memory->is_outside || faults & IS_OUTSIDE;
     return faults & IS_NEGATIVE ? "A conductivity or a capacity turns negative in this step." : NULL;
 }
 
 /* What the rates and the nonlinear terms add to an output. */
 static double further_output(const Memory *memory, const double *z, int has_stepped, int row) {
-    double u[2 * COLUMNS] = {0}, rows[ROWS + 1], sum = dot(C_RATES + row * STATES, memory->rate, STATES);
+    double known[2 * KNOWN] = {1}, rows[ROWS + 1], sum = dot(C_RATES + row * STATES, memory->rate, STATES);
     int i;
-    for (i = 0; i < COLUMNS * (has_stepped ? 2 : 1); i++) u[i] = has_stepped || !IS_WALL[i] ? z[STATES + i] : BEFORE[i];
+    if (has_stepped) lift(z + STATES, known); /* At first the field is u0, whatever the inputs. */
     for (i = 0; i < FLUXES; i++)
-        if (FLUX_ROWS[i] == row) residual(u, z, memory->rate, 0, rows), sum += rows[i];
+        if (FLUX_ROWS[i] == row) residual(z + STATES, known, z, memory->rate, 0, rows), sum += rows[i];
     return sum;
 }
 

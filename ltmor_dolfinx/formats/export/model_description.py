@@ -68,6 +68,8 @@ def _add_variables(variables: Element, block: Block, starts: Array) -> None:
 def _add_structure(structure: Element, block: Block) -> None:
     """The inputs that each output reads at once. A loop through any other is not algebraic."""
     direct = block.d.any(axis=(0, 1)) | block.first.any(axis=0)
+    if block.nonlinear is not None:  # Its terms may take any input to a flux.
+        direct[block.contents.system.outputs.is_flux] = True
     by_term = block.c[1:].any(axis=2) | block.d[1:].any(axis=(1, 3)) | block.first[1:].any(axis=2)
     weighted = by_term.T @ (block.exponents[:, list(block.varying)] != 0)
     reads = np.hstack([direct[:, 1 : 1 + len(block.pins)], weighted])

@@ -27,12 +27,10 @@ def nonlinear_numbers(block: Block, part: NonlinearPart) -> tuple[dict[str, int]
         "MOST_RESULTS": max(len(term.is_positive) for term in nonlinear.terms),
         "MOST_OPERATORS": max(len(term.fit) for term in nonlinear.terms),
     }
-    walls = block.to_columns[system.boundary_columns].any(axis=0)
     arrays = {
         "MASS": states.mass,
         "C_RATES": part.of_rates,
         "TO_KNOWN": states.galerkin.known @ block.to_columns,
-        "IS_WALL": walls,
         "FLUX_ROWS": np.flatnonzero(system.outputs.is_flux),
         "GAUGE_ROWS": gauges,
         "GAUGE_NORMS": sums.argmax(axis=1),

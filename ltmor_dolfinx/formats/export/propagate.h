@@ -16,11 +16,9 @@ typedef struct {
     double *a, *b, *rungs; /* One block of memory. The shortest rung comes first. */
 } Ladder;
 
-/* What a run keeps beside z, and what only spares work. */
-typedef struct {
-    double inputs[COLUMNS];
-} Memory;
+typedef double Memory; /* A run keeps nothing beside z. */
 
+/* What only spares work, and so is no part of a run's state. */
 typedef struct {
     Ladder ladders[LADDERS], *chosen;
     int oldest;

@@ -156,7 +156,6 @@ fmi2Status fmi2Reset(fmi2Component c) {
     int i;
     memset(state, 0, sizeof *state);
     memcpy(state->z, START, STATES * sizeof(double));
-    memcpy(state->memory.inputs, BEFORE, sizeof state->memory.inputs);
     state->z[STATES] = 1;
     for (i = 0; i < KNOWNS; i++) *known(state, i) = STARTS[i];
     load_stored(state, 0);

@@ -21,7 +21,8 @@ _SAFETY, _MOST_GROWTH, _MOST_CUT, _AFTER_FAILURE = 0.85, 6.0, 0.05, 0.3  # On th
 _USUAL_STEPS = 100  # In a run. Over a shorter step, the field may be further off.
 _CURRENT_SHARE = 0.1  # Of a norm's present value: it never counts as smaller.
 _SHORTEST = 1e-13  # Of the time, and at the start of the time constant of the fastest mode.
-_MOST_TRIALS = 5000  # On one piece of the signals.
+# On one piece of the signals: rejected steps, less a share of one for each that is accepted.
+_MOST_FAILURES, _FORGIVEN = 200, 0.4
 _GROWN = 3.0  # A norm that has grown so much within `_LAST_SHARE` of the time has blown up.
 _LAST_SHARE = 1e-3
 _JUMP = 1e-11  # Of the signals: a smaller jump of Dirichlet data is that of their fit.
@@ -44,11 +45,12 @@ class Collocation:
 
     Attributes:
         first_length: The length of the first step on the last piece, as a guess for the next.
+        trials: The number of steps that it has tried.
     """
 
     def __init__(self, states: NonlinearStates, accuracy: float, sizes: Array) -> None:
         self._states, self._accuracy, self._sizes = states, accuracy, sizes
-        self.degree, self.first_length = degree_for(accuracy), np.inf
+        self.degree, self.first_length, self.trials = degree_for(accuracy), np.inf, 0
         self._rule, system = radau_rule(self.degree), states.galerkin.system
         self._usual_length = system.t_end / _USUAL_STEPS
         self._in_time = np.arange(len(sizes)) <= system.components.count
@@ -96,7 +98,9 @@ class Collocation:
         """The steps over one piece, on which `data` are the coefficients of `b`."""
         both = np.hstack([data, legendre.derivative(len(data) - 1) @ data / length])
         done, step, rate = 0.0, min(2 * self.first_length, length), 0 * state
-        for _ in range(_MOST_TRIALS):
+        failures = 0.0
+        while failures < _MOST_FAILURES:
+            self.trials += 1
             rest, time = length - done, first + done
             step = rest if 1.05 * step >= rest else min(step, rest / 2)
             given = evaluated(both, (done + step * self._rule.nodes) / length).T
@@ -109,6 +113,7 @@ class Collocation:
                 ratio = float((self._states.norms(polynomial[-1]) / allowed).max())
             factor = _SAFETY * max(ratio, TINY) ** (-1 / self.degree)
             is_shortest = step <= _SHORTEST * max(time, self._least_time)
+            failures = max(failures + (1 if ratio > 1 else -_FORGIVEN), 0)
             if ratio > 1 and not (is_shortest and step == rest and is_solved):
                 if is_shortest:
                     break
@@ -116,7 +121,13 @@ class Collocation:
                 factor = factor if done else min(factor, ratio**-0.7)
                 step *= max(factor, _MOST_CUT) if is_solved else _AFTER_FAILURE
                 continue
-            check_coefficients(self._states, signals[-1:], (state + change)[-1:], time + step, True)
+            try:
+                check_coefficients(self._states, signals, state + change, time + step, True)
+            except BreakdownError:
+                if is_shortest or step < _LAST_SHARE * time:
+                    raise
+                step *= _AFTER_FAILURE  # So as to find the time.
+                continue
             rate = self._rule.slopes[:, -1] @ change / step
             polynomial[0] += state
             yield time, step, polynomial

@@ -42,10 +42,13 @@ def unsound_coefficient(label: str, values: Array, is_positive: Array, time: flo
 def check_coefficients(
     states: NonlinearStates, signals: Array, state: Array, time: float, signs_only: bool = False
 ) -> None:
-    """Raise a `BreakdownError` if a coefficient is unsound at some states, which are by time."""
+    """Raise a `BreakdownError` if a coefficient is unsound at some states, which are by time.
+
+    With `signs_only`, the residual there is known to be finite.
+    """
     fields = states.fields(signals, state)
     for term in states.nonlinearity.terms:
-        if term.is_positive.any() or not signs_only:
+        if not signs_only or term.is_positive.any() or not len(term.fit):
             values = term.coefficients(term.readings(fields), signals)
             if message := unsound_coefficient(term.label, values, term.is_positive, time):
                 raise BreakdownError(Breakdown(time, message))

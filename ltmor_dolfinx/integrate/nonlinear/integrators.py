@@ -1,7 +1,7 @@
 """The integrators of a nonlinear system: adaptive collocation, and the theta schemes."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -65,7 +65,8 @@ class CollocationIntegrator:
                 start, last = steps.pop()
                 held[0] = (-1.0) ** np.arange(len(last)) @ last
             steps.append((start, held))
-        return trajectory_of(steps, excitation, breakdown, self.is_coarse)
+        trajectory = trajectory_of(steps, excitation, breakdown)
+        return replace(trajectory, is_coarse=self.is_coarse, trials=collocation.trials)
 
 
 @dataclass(frozen=True)

@@ -76,9 +76,7 @@ class ThetaStep:
                     change, misfit = trial, following
                     break
             else:
-                if is_fresh and size < _NEAR_ROUNDING * np.linalg.norm(
-                    state + change
-                ):
+                if is_fresh and size < _NEAR_ROUNDING * np.linalg.norm(state + change):
                     return state + change  # What is left is rounding.
                 if is_fresh:
                     change = trial if np.isfinite(following).all() else change - correction

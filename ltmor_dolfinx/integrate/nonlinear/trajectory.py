@@ -34,12 +34,14 @@ class NonlinearTrajectory:
         excitation: The signals that drove it.
         breakdown: If there is one, the state stays as it was from then on, and means nothing.
         is_coarse: Whether its steps were the poorer ones, for a comparison.
+        trials: The number of adaptive steps that were tried.
     """
 
     state: Piecewise
     excitation: Excitation
     breakdown: Breakdown | None
     is_coarse: bool = False
+    trials: int = 0
 
     @property
     def length(self) -> int:
@@ -86,7 +88,6 @@ def trajectory_of(
     steps: list[tuple[float, Array]],
     excitation: Excitation,
     breakdown: Breakdown | None,
-    is_coarse: bool = False,
 ) -> NonlinearTrajectory:
     """Return the trajectory of some steps, each given by its start and its Legendre coefficients.
 
@@ -96,4 +97,4 @@ def trajectory_of(
     coefficients = np.array(polynomials)
     breaks = np.append(starts, max(excitation.end, np.nextafter(starts[-1], np.inf)))
     state = Piecewise(breaks, coefficients, np.zeros(coefficients.shape[::2]))
-    return NonlinearTrajectory(state, excitation, breakdown, is_coarse)
+    return NonlinearTrajectory(state, excitation, breakdown)

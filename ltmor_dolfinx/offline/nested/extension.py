@@ -161,7 +161,9 @@ class Extender:
         ):
             errors = strong
         ranked = np.sort(np.concatenate(errors))[::-1][:count]
-        least = max(ranked[-1], (_FAINT if is_trial else _RANGE) * ranked[0]) if len(ranked) else np.inf
+        least = (
+            max(ranked[-1], (_FAINT if is_trial else _RANGE) * ranked[0]) if len(ranked) else np.inf
+        )
         counts = [int(np.count_nonzero(part >= least)) for part in errors]
         fewest = min(_MINOR * sum(counts), max(counts) - 1)
         return [

@@ -22,7 +22,9 @@ def by_component(system: FullSystem, rows: Array) -> Array:
         for source, target in permutations(term.partners, 2):
             parts.append(np.zeros(fields.shape))
             parts[-1][:, target] = fields[:, source]
-    return np.stack(parts, axis=1)[..., ~unknowns.fixed].reshape(len(rows) * len(parts), rows.shape[1])
+    return np.stack(parts, axis=1)[..., ~unknowns.fixed].reshape(
+        len(rows) * len(parts), rows.shape[1]
+    )
 
 
 def vectors_each(system: FullSystem) -> int:

@@ -43,7 +43,13 @@ _SETTLED, _MOST_FITS = 4.0, 8  # A run that is so many times worse than its aim 
 _FEWEST_STATES, _STATES_EACH = 96, 3  # To fit: at least, and for each operator.
 _CHECKED_STATES = 5  # At which the terms are assembled in each round.
 _STRICTER = 0.4  # On the aim of the fits and the steps, if they take more.
-_SAME_TIME, _REPEATS, _MOST_REPEATS = 0.02, 3, 6  # Rounds that break down: at one time, or at any.
+_SAME_TIME, _REPEATS, _MOST_REPEATS = 0.01, 3, 9  # Rounds that break down: at one time, or at any.
+_AFTER_BREAKDOWN = 0.2  # On the aim of the fits and the steps.
+_UNSURE = (
+    "reduce gave up, because the small models break down at other times in each round. The problem "
+    "may magnify their errors, as a thin front or an unstable state does: then step with "
+    "solve_full or your own loop. Or the last of them is right:"
+)
 
 
 class NonlinearGrowth(NestedGrowth):
@@ -79,9 +85,15 @@ class NonlinearGrowth(NestedGrowth):
         """Choose the aim of a round, cut the space to what the runs use, and count new vectors."""
         reductor, accuracy, worst = self._reductor, self._trials.accuracy, self._worst
         if not reductor.space.size:
-            return Round(max(self._rounds.first, _FIRST_ROUND // vectors_each(reductor.system)), 0.0, 1 / accuracy)
+            return Round(
+                max(self._rounds.first, _FIRST_ROUND // vectors_each(reductor.system)),
+                0.0,
+                1 / accuracy,
+            )
         error = min(worst * accuracy * _LEFT, 1.0)
-        if self._aim <= accuracy and worst > _STAGNANT * self._last_ratio:
+        if self._breakdowns:  # One that comes from the model's own errors then moves.
+            self._strictness *= _AFTER_BREAKDOWN
+        elif self._aim <= accuracy and worst > _STAGNANT * self._last_ratio:
             of_rest = on_first_rank(self._comm, self._ratio_on_one_space)
             self._strictness *= _STRICTER if of_rest > _REST_SHARE else 1
         self._aim, self._last_ratio = min(self._aim, _LEFT * error), worst
@@ -167,7 +179,7 @@ class NonlinearGrowth(NestedGrowth):
         breakdown = next((each.breakdown for each in trajectories if each.breakdown), None)
         states = _spread(runs, -(-_CHECKED_STATES // len(runs)), self._random, by_step=0.1)
         sizes = sizes_of(_states_of(runs[0]), trajectories[0])
-        return states, sizes, breakdown, sum(each.length for each in trajectories)
+        return states, sizes, breakdown, sum(each.trials for each in trajectories)
 
     @property
     def _has_converged(self) -> bool:
@@ -178,9 +190,10 @@ class NonlinearGrowth(NestedGrowth):
         """Why the space should grow no further, if so. A breakdown that stays is an error."""
         times = [each.time for each in self._breakdowns[-_REPEATS:]]
         stays = len(times) == _REPEATS and min(times) >= (1 - _SAME_TIME) * max(times)
-        is_final = stays or len(self._breakdowns) >= _MOST_REPEATS or self._effort.is_spent
-        if self._breakdowns and (is_final or self._is_whole):
+        if stays:
             raise BreakdownError(self._breakdowns[-1])
+        if times and (len(self._breakdowns) >= _MOST_REPEATS or self._effort.is_spent):
+            raise ValueError(f"{_UNSURE} {self._breakdowns[-1].message}")
         is_unconfirmed = super()._has_converged and not self._effort.is_spent
         if self._breakdowns or self._has_converged or is_unconfirmed:
             return None
