@@ -29,8 +29,8 @@ from .from_forms import Stated
 from .from_step import Step, step_of
 from .matrices.from_matrices import labelled_matrices, system_from_matrices
 from .matrices.given import communicator
-from .nonlinear.statement import with_unknown
 from .symbolic.blocks import joined
+from .with_unknown import with_unknown
 
 
 class Problem:

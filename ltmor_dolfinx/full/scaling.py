@@ -14,7 +14,7 @@ import numpy as np
 
 from ..common.checks import Array
 from ..linalg.pool import CheckedSolver, ExhaustedError
-from ..linalg.sparse import weighted_sum
+from ..linalg.sparse import SparseMatrix, weighted_sum
 from ..rom.parameters.ranges import corners
 from .system.energy import energy_diagonal, energy_terms
 from .system.full_system import FullSystem
@@ -166,6 +166,15 @@ def scaled_system(system: FullSystem, equation_factors: Array, units: Array) -> 
         units=system.units * sizes,
         equation_factors=system.equation_factors * factors,
     )
+
+
+def in_units(system: FullSystem, matrix: SparseMatrix) -> SparseMatrix:
+    """Return a matrix in the user's units as it would stand in a scaled system."""
+    ones = np.ones(system.layout.local_size)
+    factors = matrix.at_rows(system.equation_factors * ones) * matrix.at_columns(
+        system.units * ones
+    )
+    return matrix.times_entries(factors)
 
 
 class _Pilot:

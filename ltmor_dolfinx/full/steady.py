@@ -24,7 +24,7 @@ _SAME = 1e-11  # Of the terms of a row: what is left of it at other values of th
 _INNER_POINTS = 3  # Beside the corners, at which the terms of a form may agree by chance.
 
 # Steps towards a nonlinear steady state. The last one, beyond so many of the first, is infinite.
-_MOST_STEPS, _LONGER, _LONGEST = 100, 10.0, 1e13
+_MOST_STEPS, _LONGER, _LONGEST = 60, 10.0, 1e13
 
 _NO_STEADY_STATE = (
     'u0="steady" needs exactly one steady state, but the stiffness is singular, as for a body with '
@@ -64,7 +64,7 @@ def nonlinear_steady_state(system: FullSystem) -> Array:
         ValueError: If they reach none, or if it is not the only one near it.
     """
     loads, walls, inputs = _data_at_start(system)
-    data = repeat((0.0, [source.steady_at or 0.0 for source in inputs]))
+    data = repeat((0.0, np.array([source.steady_at for source in inputs])))
     scheme, fixed = NewtonScheme(system, 1.0, False, data), system.unknowns.fixed
     shortest = length = 1 / (system.fastest_rate or 1.0)
     with solver_pool(

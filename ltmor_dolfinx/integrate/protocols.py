@@ -63,13 +63,11 @@ class Moments(NamedTuple):
 
 
 class Trajectory(Protocol):
-    """The vector `s(t)` of one run. Integrals under a stepping scheme are sums over its steps.
+    """The vector `s(t)` of one run. Integrals under a stepping scheme are sums over its steps."""
 
-    Attributes:
-        length: The number of pieces or steps.
-    """
-
-    length: int
+    @property
+    def length(self) -> int:
+        """The number of pieces or steps."""
 
     def read(self, times: Array, rows: Rows) -> Array:
         """Return the part `rows.on_state` of some functions, by time and row."""

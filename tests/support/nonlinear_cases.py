@@ -205,6 +205,7 @@ KINDS = [
     "Dirichlet data and a flux",
     "A trap",
     "Other signals",
+    "Time steps in place of exact integration",
 ]
 
 
@@ -222,14 +223,14 @@ def random_case(seed):
     k, c, spread = 1.0, 1.0, 10 ** random.uniform(-1.5, 0)
     heater = 3 * ufl.exp(-10 * sum((each - 0.25) ** 2 for each in x)) * v * dx
     case = Case(T, None, None, [("heater", heater, random_signal(random))])
-    if kind in ("k(T) and c(T)", "Dirichlet data and a flux", "Other signals"):
+    if kind not in ("Radiation and convection", "Reactions and flows"):
         k, c = (
             conductivity(random, T, x),
             [1.0, 1 + T**2, 2 + ufl.tanh(3 * T - 1)][random.integers(3)],
         )
     case.m, case.a = c * u * v * dx, spread * k * dot(grad(u), grad(v)) * dx
     case.outputs = {"probe": ltmor.Probe([0.5] * len(x)), "skin": v * ds}
-    if kind in ("Radiation and convection", "Other signals"):
+    if kind in ("Radiation and convection", "Other signals", KINDS[-1]):
         case.loads += [(None, (1 - (1 + T) ** 4) * v * ds, random.uniform(0.1, 3))]
         case.loads += [("fan", -T * abs(T) ** 0.25 * v * ds, random_signal(random))]
     if kind == "Reactions and flows":
@@ -268,10 +269,14 @@ def outcome(seed):
     kind, case, inputs = random_case(seed)
     tol = 10.0 ** -(3 + seed // len(KINDS) % 3)
     times = np.union1d(np.linspace(0, 1, 201), np.geomspace(1e-3, 0.1, 21))
+    scheme, inputs = "backward-euler" if kind == KINDS[-1] else "exact", inputs or {}
     with warnings.catch_warnings(record=True, action="always") as caught:
         model = ltmor.reduce(case.problem(), 1.0, tol=tol, certify=False)
-        solution = model.solve(times, inputs=inputs)
+        solution = model.solve(times, inputs=inputs, scheme=scheme)
     reference = Reference(case, times, inputs, 1e-3 * tol)
+    if scheme != "exact":
+        loop = ltmor.solve_full(case.problem(), times)
+        reference.fields = np.array([loop.array(i) for i in range(len(times))])
     pairs = [(reference.error(solution), solution.error_bound, tol)]
     for name, values in solution.outputs.items():
         exact = reference.output(case, name)[1:]

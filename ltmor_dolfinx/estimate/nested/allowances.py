@@ -100,7 +100,7 @@ def allowances_for(samples: Samples, sizes: Array) -> Allowances:
         axis=0,
     )
     if system.nonlinear is not None:
-        share += unusual_fit_error(samples)
+        rounding += unusual_fit_error(samples) * np.append(sizes.min(), gains[1:] * peak)
         data += signal_error(samples) * np.append(sizes.min(), spans)
     rounding += share * np.append(sizes.min(), spans)
     return Allowances(data, rounding, floors + ROUNDING_MARGIN * (usual + direct), most)

@@ -10,18 +10,14 @@ from dolfinx import fem
 
 from ...common.checks import Array, listing
 from ...full.statement import Boundary, Load
-from ...full.steady import nonlinear_steady_state
 from ...full.system.full_system import FullSystem
 from ...full.system.ports import Input
 from ...integrate.nonlinear.diagnosis import unsound_coefficient
 from ...linalg.ranks import shared_errors
 from ...signals.signal import Signal
-from ..checks.arguments import input_label, is_steady
+from ..checks.arguments import input_label
 from ..checks.forms import checked_form, is_zero
 from ..checks.unknowns import refuse_views, trials_of, unknowns_of
-from ..from_forms import Stated
-from ..from_step import Step
-from ..initial import initial_state
 from ..spaces.field_space import FemSpace, MeshSpace
 from ..symbolic.blocks import joined
 from ..symbolic.scalars import holders_of, real_like
@@ -31,7 +27,6 @@ from .term import FormTerm
 from .varying import Trial
 
 _CHECKED_POINTS = 2000  # At which the coefficients of the start are tried.
-_GUESSES = (1.0, 300.0, 0.01)  # Uniform starts of the search for a steady state, in any units.
 _IN_TERM = (
     "a coefficient that stands together with the unknown in {}. Only a Constant may vary there, "
     "and only in a Load that has this update. Write a field as a formula in x and such Constants."
@@ -137,7 +132,7 @@ class NonlinearForms:
         forms = [load.L for load in updated if isinstance(load.L, ufl.Form)]
         holders = [h for form in forms for h in holders_of(form) if h not in self._unknowns]
         holders += [getattr(boundary.bc, "g", None) for boundary in boundaries]
-        functions = [each.update for each in (*updated, *boundaries)]
+        functions = [each.update for each in (*updated, *boundaries) if each.update]
         trial = Trial(functions, [h for h in holders if h is not None], self._space.comm)
         if trial.reads(self._unknowns):
             raise ValueError(
@@ -194,42 +189,6 @@ class NonlinearForms:
             signs = term.is_positive & (self._space.value_size == 1)
             if message := unsound_coefficient(term.label, values, signs, 0.0):
                 raise StartError(message)
-
-
-def with_unknown(stated: Stated, unknown: Any, step: Step | None) -> tuple[Stated, FullSystem]:
-    """Return a problem whose forms hold the `unknown`: frozen at its start, and assembled whole.
-
-    If it comes from a `step`, its last load is that step's.
-    """
-    space, parts, u0 = stated.space, stated.parts, stated.initial["u0"]
-    labels = {len(parts["loads"]) - 1: "F"} if step else {}
-    forms = NonlinearForms(space, stated.forms, unknown, parts, labels)
-
-    def made(start: Any) -> tuple[Stated, FullSystem]:
-        frozen = forms.linearised(initial_state(space, start), stated.options)
-        changes = {"loads": frozen.loads, "guards": frozen.guards + (step.guards if step else [])}
-        linear = replace(stated, forms=frozen.forms, initial={"u0": start}, parts=parts | changes)
-        system = linear.system()
-        if frozen.terms and system.operators.has_singular_mass:
-            raise ValueError(
-                "A nonlinear problem needs a mass on every unknown, but this one's is singular at "
-                "u0. Give the fields or cells that have none a small capacity."
-            )
-        if frozen.terms or step:
-            system = replace(system, inputs=tuple(replace(i, may_rest=True) for i in system.inputs))
-        return linear, frozen.added_to(system)
-
-    if not (is_steady("u0", u0) and forms.is_nonlinear):
-        return made(u0)
-    errors = []
-    for guess in _GUESSES:
-        try:
-            field = nonlinear_steady_state(made(guess)[1])
-        except ValueError as error:
-            errors.append(error)
-        else:
-            return made(space.function(space.from_owned(field[None])[0], "u0"))
-    raise next((error for error in errors if not isinstance(error, StartError)), errors[0])
 
 
 class StartError(ValueError):

@@ -176,6 +176,12 @@ class FormTerm:
         shape = count, 1 if self.order is None else count
         return scipy.sparse.csr_array((entries() - frozen, *pattern), shape)
 
+    def matrix(self, field: Array, values: Array) -> SparseMatrix:
+        """Return the `operator` of all ranks together, if it is no load. Collective."""
+        self._set(field, values)
+        form = self._summand.form(self._now) - self.frozen
+        return Assembler(self._space, {}, self._options).changing_matrix(form, self.label)()
+
     @cached_property
     def _residual(self) -> tuple[ufl.Form, Any]:
         state = self._rate if self.order else self._field

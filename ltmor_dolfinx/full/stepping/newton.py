@@ -10,6 +10,7 @@ from ...linalg.pool import CheckedSolver, ExhaustedError, SolverPool
 from ...linalg.ranks import shared_errors
 from ...linalg.snes import Map, newton
 from ...linalg.sparse import SparseMatrix
+from ..scaling import in_units
 from ..system.full_system import FullSystem
 from ..system.terms import FullTerm
 from .schemes import Solve, ThetaScheme
@@ -39,7 +40,7 @@ class NewtonScheme(ThetaScheme):
         system: FullSystem,
         theta: float,
         with_reaction: bool,
-        data: Iterator[tuple[float, Sequence[float]]],
+        data: Iterator[tuple[float, Array]],
     ) -> None:
         super().__init__(system, system.reference, theta, with_reaction)
         self._data, (self._time, self._values) = data, next(data)
@@ -61,7 +62,9 @@ class NewtonScheme(ThetaScheme):
         """Each term with its factor, and with the field, its rate and its variables as it takes."""
         system, values = self._system, np.array(self._values)
         both = (
-            system.origin.space.from_owned(np.array([field, rate]) * system.units) if terms else ()
+            system.origin.space.from_owned(np.array([field, rate]) * system.units)
+            if terms
+            else np.zeros(0)
         )
         for term in terms:
             factor = 1.0 if term.factor is None else values[term.factor]
@@ -98,7 +101,7 @@ class NewtonScheme(ThetaScheme):
         self._time, self._values = next(self._data)
         mass, stiffness = self._operators["mass"], self._operators["stiffness"]
         roots = np.sqrt(np.abs(mass.diagonal / length) + np.abs(stiffness.diagonal))[free]
-        roots[roots == 0] = 1
+        roots[roots == 0], unsound = 1, list[Array]()
 
         def whole(update: Array) -> Array:
             return change + system.unknowns.embedded(update / roots)
@@ -107,6 +110,8 @@ class NewtonScheme(ThetaScheme):
             total = whole(update)
             self.reaction = known + theta * self._without_rates(old + total) + mass(total / length)
             self.reaction += self._sum(self._mass_terms, old + theta * total, total / length)
+            if system.layout.any(~np.isfinite(self.reaction)):
+                unsound[:] = [old + total]
             return self.reaction[free] / roots
 
         def linearise(update: Array, is_needed: bool) -> tuple[Map, Map]:
@@ -137,7 +142,8 @@ class NewtonScheme(ThetaScheme):
             self._length = self._length if is_root else np.nan
             if is_root or is_fresh:
                 break
-        self._check(old + whole(update))
+        for tried in [old + whole(update), *unsound * (not is_root)]:
+            self._check(tried)
         if not is_root:
             raise NoConvergenceError(
                 f"Newton's method did not converge in the step to t = {self._time:.6g}. Take shorter "
@@ -162,10 +168,7 @@ class NewtonScheme(ThetaScheme):
                 terms, old + share * total, total / length
             ):
                 part = term.jacobian(*arguments, (factor * theta, factor / length))
-                factors, units = (
-                    a * np.ones(len(old)) for a in (system.equation_factors, system.units)
-                )
-                matrix += part.times_entries(part.at_rows(factors) * part.at_columns(units))
+                matrix += in_units(system, part)
         if self._solver is not None:
             self._solver.close()
         self._solver = None

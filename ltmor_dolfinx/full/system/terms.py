@@ -55,6 +55,9 @@ class FullTerm(Protocol):
     def operator(self, field: Array, values: Array) -> Any:
         """Return the local sparse matrix with the coefficients of a field; for a load, a column."""
 
+    def matrix(self, field: Array, values: Array) -> SparseMatrix:
+        """Return the `operator` of all ranks together, if it is no load. Collective."""
+
     def residual(self, field: Array, rate: Array, values: Array) -> Array:
         """Return the local vector at a field and its rate."""
 

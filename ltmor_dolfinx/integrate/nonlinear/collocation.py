@@ -23,7 +23,10 @@ _CURRENT_SHARE = 0.1  # Of a norm's present value: it never counts as smaller.
 _SHORTEST = 1e-13  # Of the time, and at the start of the time constant of the fastest mode.
 # On one piece of the signals: rejected steps, less a share of one for each that is accepted.
 _MOST_FAILURES, _FORGIVEN = 200, 0.4
-_GROWN = 3.0  # A norm that has grown so much within `_LAST_SHARE` of the time has blown up.
+_SUDDEN = 1e-10  # Of the time since the last break of the signals: no ignition is faster.
+_LEAP = 10.0  # A step to a far larger state must not be excused by the size of that.
+_LEAST_GAIN = 0.01  # After a wild first iteration, the ratio of two corrections means nothing.
+_GROWN = 1.5  # A norm that has grown so much within `_LAST_SHARE` of the time has blown up.
 _LAST_SHARE = 1e-3
 _JUMP = 1e-11  # Of the signals: a smaller jump of Dirichlet data is that of their fit.
 
@@ -98,7 +101,7 @@ class Collocation:
         """The steps over one piece, on which `data` are the coefficients of `b`."""
         both = np.hstack([data, legendre.derivative(len(data) - 1) @ data / length])
         done, step, rate = 0.0, min(2 * self.first_length, length), 0 * state
-        failures = 0.0
+        failures = last = 0.0
         while failures < _MOST_FAILURES:
             self.trials += 1
             rest, time = length - done, first + done
@@ -109,10 +112,10 @@ class Collocation:
             change, is_solved = self._solved(signals, slopes, step, (state, rate), allowed)
             ratio, polynomial = np.inf, self._rule.coefficients.T @ change
             if is_solved:
-                allowed = self._allowed(state + change[-1], step)
+                allowed = np.minimum(self._allowed(state + change[-1], step), _LEAP * allowed)
                 ratio = float((self._states.norms(polynomial[-1]) / allowed).max())
             factor = _SAFETY * max(ratio, TINY) ** (-1 / self.degree)
-            is_shortest = step <= _SHORTEST * max(time, self._least_time)
+            is_shortest = step <= max(_SHORTEST * max(time, self._least_time), _SUDDEN * done)
             failures = max(failures + (1 if ratio > 1 else -_FORGIVEN), 0)
             if ratio > 1 and not (is_shortest and step == rest and is_solved):
                 if is_shortest:
@@ -139,6 +142,8 @@ class Collocation:
                 return
             # After a jump, the scale of time grows with the time since.
             factor *= min(1 + step / done, 3.0) ** 0.7 if done else 2.0
+            # A step that has had to shrink is likely to do so again, as before a runaway.
+            factor, last = factor * min(step / last, 1) if last else factor, step
             done, step = done + step, step * min(factor, _MOST_GROWTH)
         raise self._breakdown(signals, state + change, first + done)
 
@@ -174,7 +179,7 @@ class Collocation:
                 allowed = self._allowed(state + change[-1], step)
             size = float((states.norms(correction) / allowed).max())
             gain = size / before if iteration else 0.5
-            if size * min(gain / max(1 - gain, TINY), 1) < _NEWTON_SHARE:
+            if size * np.clip(gain / max(1 - gain, TINY), _LEAST_GAIN, 1) < _NEWTON_SHARE:
                 return change, True
             if iteration > refreshed + 1 and iteration > 1 and gain > _FAILED:
                 break

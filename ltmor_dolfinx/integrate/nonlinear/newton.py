@@ -50,8 +50,8 @@ class ThetaStep:
             return (states.inertia(*arguments(change)) + new + old)[0]
 
         def inverse(change: Array) -> Array:
-            in_state, in_rate = states.derivatives(*(a[0] for a in arguments(change)), 1)
-            of_rest = states.derivatives(*(a[0] for a in at_rest(1, state + change)), 0)[0]
+            in_state, in_rate = states.derivatives(*(a[0] for a in arguments(change)), order=1)
+            of_rest = states.derivatives(*(a[0] for a in at_rest(1, state + change)), order=0)[0]
             return np.linalg.inv(in_rate + theta * (in_state + length * of_rest))
 
         change, misfit, is_fresh = 0 * state, residual(0 * state), False

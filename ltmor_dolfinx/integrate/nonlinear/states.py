@@ -45,7 +45,7 @@ class NonlinearStates(DirectStates):
         return result
 
     def derivatives(
-        self, signals: Array, slopes: Array, state: Array, rate: Array, order: int | None = None
+        self, signals: Array, slopes: Array, state: Array, rate: Array, *, order: int | None = None
     ) -> tuple[Array, Array]:
         """Return the derivatives of the residual at one time: in `y`, and in `y'`.
 

@@ -97,6 +97,16 @@ class ShiftedSolves:
             self._whole_pool.solves += int(work[1])
         self._stack.close()
 
+    def for_other(self, pencil: Pencil, symmetric: bool) -> "ShiftedSolves":
+        """Free the solvers, and return solves with another pencil that add to the same `points`."""
+        while self._solvers:
+            self._solvers.popitem()[1].close()
+        other = ShiftedSolves(
+            self._whole_pool, pencil, symmetric, groups=1, keep=self._keep, has_own_damping=False
+        )
+        other.points = self.points
+        return other
+
     def lend(self, point: LaplacePoint, solver: CheckedSolver) -> None:
         """Offer a solver on all ranks for a point. Its owner closes it."""
         if self.count == 1:

@@ -9,6 +9,8 @@ import numpy as np
 from ...common.checks import Array
 from ...common.memo import Memo
 from ...estimate.nested.samples import Samples
+from ...full.system.pencil import Pencil
+from ...full.system.scales import fastest_rate
 from ...linalg.ranks import on_first_rank
 from ...signals.piecewise import Piecewise
 from ..enrich.enrichments import FINEST_SOLVE, solve_accuracy
@@ -63,6 +65,12 @@ class Extender:
 
     def _point(self, shift: float) -> LaplacePoint:
         return LaplacePoint(tuple(self._weights[-1].tolist()), complex(shift))
+
+    def solve_with(self, pencil: Pencil, is_symmetric: bool) -> None:
+        """Solve with other operators from now on, on all ranks together. Collective."""
+        self._solves = self._solves.for_other(pencil, is_symmetric)
+        no_fields = np.zeros(pencil.layout.local_size, bool)
+        self._points.fastest = fastest_rate(pencil, self._reductor.system.reference, no_fields)
 
     def aim_at(self, weights: Array) -> None:
         """Solve at these weights of the terms from now on, unless earlier ones are near enough."""

@@ -18,6 +18,8 @@ def named_loads(reductor: Reductor, left_out: Array | bool = False) -> Array:
     loads, columns = reductor.sources.loads, reductor.sources.columns
     firsts = first_columns(columns.channels)
     named = [first for c, first in zip(columns.channels, firsts, strict=False) if c.replaceable]
+    if reductor.system.nonlinear:  # Its space is cut to its own runs, unlike those of a scheme.
+        named = [f for c, f in zip(columns.channels, firsts, strict=False) if not c.has_update]
     chosen = np.isin(np.arange(loads.shape[1]), named)
     chosen[: len(columns.vectors)] &= np.logical_not(left_out)
     if np.array(columns.is_boundary)[named].any():

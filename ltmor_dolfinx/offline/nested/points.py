@@ -20,13 +20,14 @@ class Points:
     Attributes:
         first: The point at which the energy is solved.
         used: The points whose solvers have been set up.
+        fastest: The rate up to which the ladder reaches.
         is_flow: Whether the problem is of first order, and not symmetric.
     """
 
     def __init__(self, reductor: Reductor) -> None:
         system, self._reductor = reductor.system, reductor
         self.first = reductor.reduced.first_point
-        self.used = {self.first}
+        self.used, self.fastest = {self.first}, system.fastest_rate
         self.is_flow = not system.operators.symmetric and not system.is_wave
         self._set_up_cost = set_up_cost(system, reductor.space.basis.is_direct)
 
@@ -54,7 +55,7 @@ class Points:
 
     def _ladder(self) -> list[float]:
         reductor, ratio = self._reductor, _FLOW_RATIO if self.is_flow else _RATIO
-        count = np.log(max(reductor.system.fastest_rate / self.first, 1)) / np.log(ratio)
+        count = np.log(max(self.fastest / self.first, 1)) / np.log(ratio)
         ladder = (self.first * ratio ** np.arange(int(count + 0.7) + 1)).tolist()
         if self.is_flow:  # With `s T` below the depth of Krylov, its steps reach beyond `T`.
             depth = reductor.space.size / max(len(reductor.sources.columns.vectors) - 1, 1)

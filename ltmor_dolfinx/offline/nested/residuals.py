@@ -59,13 +59,13 @@ def residual_bands(
     shape = len(system.reference), sum(counts)
     mixtures = {name: np.zeros((*shape, size)) for name in system.free.operators}
     mixtures["sources"] = np.zeros((*shape, reductor.sources.loads.shape[1]))
-    terms = [fit.reduced for fit in reductor.terms.fits] if reductor.terms else []
-    of_terms = [np.zeros((len(t.operators), sum(counts), t.operators.shape[2])) for t in terms]
+    fitted = [fit.reduced for fit in reductor.terms.fits] if reductor.terms else []
+    of_terms = [np.zeros((len(t.operators), sum(counts), t.operators.shape[2])) for t in fitted]
     random = np.random.default_rng([size, layout.comm.rank])
     with shared_errors(layout.comm):
         for samples, weight in runs:
             tests = _tests(samples.survey, shifts, counts, by_peaks, random)
-            if terms:
+            if fitted:
                 tests = tests * sound_times(samples)
                 _add_nonlinear_mixtures(of_terms, samples, weight * tests)
             _add_mixtures(mixtures, samples, weight * tests)

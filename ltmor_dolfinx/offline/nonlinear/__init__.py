@@ -1,1 +1,1 @@
-"""Fitting the nonlinear terms while the trial space grows."""
+"""The rounds in which the trial space of a nonlinear problem grows."""

@@ -17,6 +17,7 @@ _EARLY, _LATE, _NEARLY_THERE = 0.4, 3.0, 30.0  # Shares of the loop; and toleran
 
 # One step of the small system: its overhead, and each of its sizes.
 _STEP, _TERM, _NODE, _OPERATOR, _CUBE = 6e-4, 4e-4, 2e-5, 8e-9, 7e-10
+_FIT = 4e-8  # For the cube of the number of operators: the choice of them and of the points.
 _FULL_OPERATOR = 1e-8  # For each operator, unknown and vector: its projection and its residuals.
 
 
@@ -32,10 +33,15 @@ class Effort:
         """Count one fit, and runs of so many steps in all."""
         step, size = _STEP, nonlinear.terms[0].sampling.shape[2]
         for term in nonlinear.terms:
-            step += _TERM + _NODE * len(term.expression.nodes) + _OPERATOR * term.operators.size
+            step += (
+                _TERM
+                + _NODE * len(term.expression.nodes)
+                + _OPERATOR * (term.operators.size + term.fit.size + term.sampling.size)
+            )
             entries = len(term.operators) * term.operators.shape[2]
+            self._spent += _FIT * len(term.fit) ** 3
             self._spent += _FULL_OPERATOR * self._unknowns * entries
-        self._spent += steps * (step + _CUBE * size**3)
+        self._spent += max(steps, 0) * (step + _CUBE * size**3)
 
     @property
     def is_spent(self) -> bool:

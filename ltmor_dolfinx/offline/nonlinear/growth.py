@@ -6,34 +6,30 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 
 from ...common.checks import Array
 from ...estimate.nested.samples import Samples
-from ...estimate.nested.survey import Survey
-from ...integrate.nonlinear.diagnosis import BreakdownError, ranges_of
-from ...integrate.nonlinear.fluxes import motion
+from ...integrate.nonlinear.diagnosis import BreakdownError
 from ...integrate.nonlinear.integrators import sizes_of
-from ...integrate.nonlinear.states import NonlinearStates
-from ...integrate.nonlinear.trajectory import Breakdown, NonlinearTrajectory
-from ...integrate.scheduled.radau import radau_rule
+from ...integrate.nonlinear.trajectory import Breakdown
 from ...linalg.ranks import on_first_rank
-from ...linalg.spectral import pod
-from ...rom.inputs.excitation import Excitation
 from ..compress.compression import ReducedBasis
+from ..fits.components import vectors_each
+from ..fits.terms import Motion
 from ..nested.growth import NestedGrowth
 from ..nested.rounds import Round
-from .components import vectors_each
 from .effort import Effort
-from .terms import Motion
+from .runs import at_nodes, pod_modes, ranges_over, spread, states_of, trajectory_of
 
 _FIRST_ROUND = 20  # Vectors. Every round costs a fit and a run, so they are fewer and larger.
 _FIT_SHARE, _STEP_SHARE = 0.05, 0.05  # Of the error that a round aims at.
 _ROUGHEST_AIM = 0.03
 _LEFT = 0.3  # About what a round leaves of an estimate.
 _GROWTH, _FEWEST = 0.5, 20  # In a round: of the space, and in vectors.
-_TAILS = 0.1, 0.002  # Of the aim: the tail of the POD that must be kept, and that other inputs use.
-_SPARE_MODES, _WORTH_A_CUT = 28, 0.9  # For the latter, at most; and a share of the space.
+_MOST_CHANGES = 2  # Of the operator of the solves, each of which sets up new solvers.
+_SLOWEST, _NEGLIGIBLE = 0.75, 0.1  # What a round may leave of an estimate over so many tolerances.
+_STEPS_EACH = 3  # For each piece of the signals. A time loop has to take those too.
+_WORTH_A_CUT = 0.9  # Of the space.
 _CONFIRMED = 30.0  # Tolerances. After a larger difference, a small one may be chance.
 _STAGNANT, _REST_SHARE = (
     0.6,
@@ -45,6 +41,11 @@ _CHECKED_STATES = 5  # At which the terms are assembled in each round.
 _STRICTER = 0.4  # On the aim of the fits and the steps, if they take more.
 _SAME_TIME, _REPEATS, _MOST_REPEATS = 0.01, 3, 9  # Rounds that break down: at one time, or at any.
 _AFTER_BREAKDOWN = 0.2  # On the aim of the fits and the steps.
+_IN_DOUBT = (
+    "reduce gave up, because its rounds gain too little for their differences to show the error, "
+    "as with a sharp front or a very rough coefficient. Smooth the coefficients, or step with "
+    "solve_full or your own loop."
+)
 _UNSURE = (
     "reduce gave up, because the small models break down at other times in each round. The problem "
     "may magnify their errors, as a thin front or an unstable state does: then step with "
@@ -65,7 +66,7 @@ class NonlinearGrowth(NestedGrowth):
         self._terms, self._effort = reductor.terms, Effort(reductor.system, self._settings)
         self._aim, self._strictness, self._is_settled = _ROUGHEST_AIM, 1.0, True
         self._random, self._breakdowns = np.random.default_rng(0), list[Breakdown]()
-        self._last_ratio = np.inf
+        self._last_ratio, self._changes_of_solves = np.inf, 0
         wanted = self._settings.output_tolerances.wanted
         self._asked = np.append(np.ones(1 + reductor.reduced.components.count, bool), wanted)
         self._terms.sizes = np.where(self._asked, 0.0, np.inf)
@@ -79,7 +80,7 @@ class NonlinearGrowth(NestedGrowth):
     def _own_runs(self) -> Iterator[tuple[Samples, float]]:
         """The runs at their nodes. Between those, the residual would hold the steps' error too."""
         for samples, weight in super()._own_runs():
-            yield replace(samples, survey=_at_nodes(samples)), weight
+            yield replace(samples, survey=at_nodes(samples)), weight
 
     def _plan(self) -> Round:
         """Choose the aim of a round, cut the space to what the runs use, and count new vectors."""
@@ -96,14 +97,27 @@ class NonlinearGrowth(NestedGrowth):
         elif self._aim <= accuracy and worst > _STAGNANT * self._last_ratio:
             of_rest = on_first_rank(self._comm, self._ratio_on_one_space)
             self._strictness *= _STRICTER if of_rest > _REST_SHARE else 1
+        may_cut = worst <= _STAGNANT * self._last_ratio or error > _ROUGHEST_AIM
         self._aim, self._last_ratio = min(self._aim, _LEFT * error), worst
+        self._follow_coefficients()
         components = reductor.reduced.components.count
-        if not components and not self._is_whole and not self._breakdowns:
+        if may_cut and not components and not self._is_whole and not self._breakdowns:
             self._cut(max(self._aim, accuracy))
         # A round this large counts as two, so the next space is compared with this one alone.
         self._rounds.sizes = [reductor.space.size] * 2
         count = max(_GROWTH * reductor.space.size, _FEWEST) / vectors_each(reductor.system)
         return Round(int(np.ceil(count)), 0.0, max(error / accuracy, 1), is_costly=True)
+
+    def _follow_coefficients(self) -> None:
+        """Solve with the coefficients of a typical state, if those of `u0` are far from them."""
+        if self._changes_of_solves == _MOST_CHANGES:
+            return
+        reductor, states = self._reductor, on_first_rank(self._comm, self._states)
+        if (pencil := self._terms.typical_pencil(states)) is not None:
+            self._changes_of_solves += 1
+            matrices = [terms[0] for terms in pencil.operators.values()]
+            is_symmetric = all(map(reductor.system.operators.is_symmetric, matrices))
+            self._extender.solve_with(pencil, is_symmetric)
 
     def _cut(self, aim: float) -> None:
         """Keep the modes of the runs' POD that a relative error `aim` needs, and a few more.
@@ -111,16 +125,7 @@ class NonlinearGrowth(NestedGrowth):
         The solves have the operator of `u0`, so each round mends the same few shapes once more.
         Without a cut the space would hold all those tries, and each term pays for its square.
         """
-
-        def modes() -> Array:
-            parts = [replace(each, survey=_at_nodes(each)).motion[0] for each in self._runs()]
-            snapshots = np.vstack([part / (np.linalg.norm(part) or 1) for part in parts])
-            values, vectors = pod(snapshots.T)
-            tails = np.sqrt(np.cumsum(values[::-1] ** 2))[::-1]
-            needed, useful = (np.count_nonzero(tails > share * aim) for share in _TAILS)
-            return vectors[:, : max(min(needed + _SPARE_MODES, useful), 1)]
-
-        kept = on_first_rank(self._comm, modes)
+        kept = on_first_rank(self._comm, lambda: pod_modes(self._runs(), aim))
         if kept.shape[1] < _WORTH_A_CUT * len(kept):
             self._reductor.restrict(kept)
             self._trials.restrict(kept)
@@ -149,13 +154,14 @@ class NonlinearGrowth(NestedGrowth):
         """Fit and run in turn, until the terms themselves agree with their fits along the run."""
         terms, reductor, wanted = self._terms, self._reductor, _FIT_SHARE * aim
         terms.accuracy = _STEP_SHARE * aim
+        pieces = sum(len(each.signal.errors) for each in self._trials.training.inputs)
         for _ in range(_MOST_FITS):
             terms.refit(on_first_rank(self._comm, self._states), wanted)
             reductor.forget()
             self._trials.forget_whole(reductor.space.size)
             states, sizes, breakdown, steps = on_first_rank(self._comm, self._review)
             terms.sizes = terms.sizes if breakdown else np.where(self._asked, sizes, np.inf)
-            self._effort.charge(terms.reduced, steps)
+            self._effort.charge(terms.reduced, steps - _STEPS_EACH * pieces)
             error = terms.check(states, wanted)
             self._is_settled = error <= _SETTLED * wanted
             counts = [len(fit.reduced.fit) for fit in terms.fits]
@@ -170,21 +176,23 @@ class NonlinearGrowth(NestedGrowth):
         most = max(len(fit.reduced.fit) for fit in self._terms.fits)
         runs = self._trials.latest()
         count = max(_FEWEST_STATES, _STATES_EACH * most) * (1 + len(runs)) // (2 * len(runs))
-        return _spread(runs, count, self._random, by_step=0.5)
+        return spread(runs, count, self._random, by_step=0.5)
 
     def _review(self) -> tuple[Motion, Array, Breakdown | None, int]:
         """Run, and return a few states, the sizes, any breakdown, and the number of steps."""
         runs = self._runs()
-        trajectories = [_trajectory(samples) for samples in runs]
+        trajectories = [trajectory_of(samples) for samples in runs]
         breakdown = next((each.breakdown for each in trajectories if each.breakdown), None)
-        states = _spread(runs, -(-_CHECKED_STATES // len(runs)), self._random, by_step=0.1)
-        sizes = sizes_of(_states_of(runs[0]), trajectories[0])
+        states = spread(runs, -(-_CHECKED_STATES // len(runs)), self._random, by_step=0.1)
+        sizes = sizes_of(states_of(runs[0]), trajectories[0])
         return states, sizes, breakdown, sum(each.trials for each in trajectories)
 
     @property
     def _has_converged(self) -> bool:
-        is_sound = self._is_settled and not self._breakdowns and self._last_ratio <= _CONFIRMED
-        return super()._has_converged and is_sound
+        # Where the rounds gain little, the error is many times their difference.
+        gains = self._worst <= max(_SLOWEST * self._last_ratio, _NEGLIGIBLE)
+        is_confirmed = self._is_whole or (gains and self._last_ratio <= _CONFIRMED)
+        return super()._has_converged and is_confirmed and self._is_settled and not self._breakdowns
 
     def _find_obstacle(self) -> str | None:
         """Why the space should grow no further, if so. A breakdown that stays is an error."""
@@ -194,74 +202,27 @@ class NonlinearGrowth(NestedGrowth):
             raise BreakdownError(self._breakdowns[-1])
         if times and (len(self._breakdowns) >= _MOST_REPEATS or self._effort.is_spent):
             raise ValueError(f"{_UNSURE} {self._breakdowns[-1].message}")
-        is_unconfirmed = super()._has_converged and not self._effort.is_spent
-        if self._breakdowns or self._has_converged or is_unconfirmed:
+        if self._breakdowns or self._has_converged:
+            return None
+        if super()._has_converged:
+            self._unconfirmed()
             return None
         error = self._worst * self._trials.training.tol
         return self._effort.why_out_of_reach(error, self._worst) or super()._find_obstacle()
+
+    def _unconfirmed(self) -> None:
+        """Go on with estimates that meet the tolerances but are in doubt, while that pays."""
+        if self._effort.why_out_of_reach(0.0, 0.0):
+            raise ValueError(_IN_DOUBT)
 
     def compress(self) -> ReducedBasis:
         """Return the space with its POD and its estimates, and the terms with their ranges."""
         basis = super().compress()
         if not self.is_done:
             return basis
-
-        def ranges() -> list[Array]:
-            found = [
-                ranges_of(_states_of(each), *_surveyed(each)) for each in self._trials.latest()
-            ]
-            return [
-                np.array([np.min(r, axis=(0, 1)), np.max(r, axis=(0, 1))])
-                for r in zip(*found, strict=True)
-            ]
-
         nonlinear = self._terms.reduced
-        pairs = zip(nonlinear.terms, on_first_rank(self._comm, ranges), strict=True)
+        ranges = on_first_rank(self._comm, lambda: ranges_over(self._trials.latest()))
+        pairs = zip(nonlinear.terms, ranges, strict=True)
         terms = tuple(replace(term, ranges=own) for term, own in pairs)
         system = replace(basis.system, nonlinear=replace(nonlinear, terms=terms))
         return replace(basis, system=system, long_runs=self._trials.final_trajectories())
-
-
-def _trajectory(samples: Samples) -> NonlinearTrajectory:
-    assert isinstance(samples.trajectory, NonlinearTrajectory)
-    return samples.trajectory
-
-
-def _states_of(samples: Samples) -> NonlinearStates:
-    assert isinstance(samples.states, NonlinearStates)
-    return samples.states
-
-
-def _surveyed(samples: Samples) -> tuple[Array, Array]:
-    return samples.survey.excitation.values, samples.motion[0]
-
-
-def _at_nodes(samples: Samples) -> Survey:
-    """The survey of a run at the nodes of its collocation."""
-    state, run = _trajectory(samples).state, samples.survey.run
-    rule, lengths = radau_rule(state.degree), np.diff(state.breaks)[:, None]
-    times = np.nextafter(
-        np.minimum(state.breaks[:-1, None] + lengths * rule.nodes, state.breaks[1:, None]), 0
-    )
-    weights = lengths * np.diff(rule.nodes, prepend=0) / run.end
-    walls = samples.states.galerkin.system.boundary_columns
-    excitation = Excitation.throughout(run.pieces, np.append(0, times), walls)
-    return Survey(run, excitation, np.append(0, weights))
-
-
-def _spread(runs: list[Samples], count: int, random: np.random.Generator, by_step: float) -> Motion:
-    """So many states of each run at random times, a share of them spread by step."""
-    parts = []
-    for samples in runs:
-        trajectory, walls = _trajectory(samples), samples.states.galerkin.system.boundary_columns
-        ends = trajectory.state.breaks
-        ends = ends[:-1] if trajectory.breakdown and len(ends) > 2 else ends
-        shares = by_step * np.linspace(0, 1, len(ends)) + (1 - by_step) * ends / ends[-1]
-        times = np.interp((np.arange(count) + random.random(count)) / count, shares, ends)
-        excitation = Excitation.throughout(trajectory.excitation.pieces, np.append(0, times), walls)
-        (signals, fields), (_, rates) = motion(_states_of(samples), trajectory, excitation, 1)
-        if samples.lift is not None:
-            lift = scipy.linalg.block_diag(np.eye(len(samples.states.galerkin.known)), samples.lift)
-            fields, rates = fields @ lift.T, rates @ lift.T
-        parts.append((fields[1:], rates[1:], signals[1:]))
-    return Motion(*map(np.vstack, zip(*parts, strict=True)))

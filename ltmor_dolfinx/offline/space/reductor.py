@@ -19,7 +19,7 @@ from ...linalg.sparse import weighted_sum
 from ...rom.fields import FieldBasis
 from ...rom.stability import Growth, Stability
 from ...rom.system import ReducedSystem
-from ..nonlinear.terms import NonlinearTerms
+from ..fits.terms import NonlinearTerms
 from ..residual.riesz import RieszBasis
 from ..residual.terms import ResidualTerms
 from ..settings import Settings
@@ -233,7 +233,7 @@ class Reductor:
             components=self._components.matrices,
             precise_modes=np.array(self._precise_modes),
             waves=None if waves is None else waves.arrays(self.sources, projection, is_cluster),
-            nonlinear=self.terms and self.terms.reduced,
+            nonlinear=None if self.terms is None else self.terms.reduced,
         )
         return reduced if self._proof is None else self._proof.added_to(reduced, self.decay_rate)
 

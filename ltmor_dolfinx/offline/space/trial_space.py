@@ -8,7 +8,7 @@ from ...full.system.full_system import FullSystem
 from ...linalg.orthonormal import OrthonormalBasis, complement, padded
 from ...linalg.ranks import on_first_rank
 from ...linalg.sparse import SparseMatrix
-from ..nonlinear.components import by_component
+from ..fits.components import by_component
 from ..residual.riesz import RieszBasis
 from ..tactics import tactics_for
 

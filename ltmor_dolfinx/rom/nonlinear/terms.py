@@ -102,7 +102,7 @@ class NonlinearTerm:
         values = self.coefficients(moved, signals[None]).transpose(1, 2, 0)
         slopes = (values[1:] - values[0]) / steps[:, 0, :, None]
         slopes[~np.isfinite(slopes)] = 0
-        factor, images, matrix = signals @ self.signals[0], self.operators[..., 0], 0.0
+        factor, images, matrix = signals @ self.signals[0], self.operators[..., 0], np.zeros(())
         if self.order is not None:
             images = self.operators @ (rates if self.order else fields)
             weights = (values[0] - self.reference).reshape(1, -1) @ self._flat_fit

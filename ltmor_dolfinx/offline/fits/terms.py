@@ -8,7 +8,9 @@ import scipy.linalg
 
 from ...common.checks import TINY, Array
 from ...full.inputs.columns import Columns
+from ...full.scaling import in_units
 from ...full.system.full_system import FullSystem
+from ...full.system.pencil import Pencil
 from ...full.system.terms import FullTerm
 from ...linalg.orthonormal import padded
 from ...linalg.ranks import on_first_rank
@@ -22,6 +24,7 @@ _BLIND, _DENSER, _MOST_DENSE = 10.0, 2.0, 32.0  # If the error is so far above w
 _STEADY = 10.0  # A gain that falls by less than this may be chance, and counts in part.
 _FOR_LOADS = 0.2  # On the error. A load's operators are vectors, and cost next to nothing.
 _KEPT_ENTRIES = 10**8  # Of the operators on each rank, for the memory.
+_FAR = 2.5  # A typical ratio of a conductivity or a capacity to that at the start.
 _ROUGHEST = 0.03  # A relative misfit, which even a term of no weight keeps to.
 
 
@@ -231,6 +234,34 @@ class NonlinearTerms:
     def reduced(self) -> Nonlinearity:
         """The terms on the trial space."""
         return Nonlinearity(tuple(fit.reduced for fit in self.fits), self.accuracy, self.sizes)
+
+    def typical_pencil(self, motion: Motion) -> Pencil | None:
+        """Return the free operators at the mean of some states; None if near those at `u0`."""
+        system, size = self._system, self.fits[0].snapshots.trials.shape[1]
+        fields = padded(motion.fields.mean(axis=0, keepdims=True), 1, size)
+        signals, operators = motion.signals.mean(axis=0, keepdims=True), dict(system.free.operators)
+        for fit in self.fits:
+            term, own = fit.reduced, fit.snapshots
+            with np.errstate(all="ignore"):
+                now = term.coefficients(term.readings(fields), signals)[term.is_positive, 0].T
+                ratios = (now / term.reference[:, term.is_positive])[now > 0]
+                is_far = (
+                    ratios.size
+                    and np.isfinite(now).all()
+                    and np.abs(np.log(ratios)).mean() > np.log(_FAR)
+                )
+            if system.layout.comm.bcast(bool(is_far)):
+                name = "mass" if term.order else "stiffness"
+                change = own.term.matrix(own.trials @ fields[0], term.signals[1:] @ signals[0])
+                change = in_units(system, change).restricted(
+                    ~system.unknowns.fixed, system.free.layout
+                )
+                operators[name] = {0: operators[name][0] + change}
+        return (
+            None
+            if operators == system.free.operators
+            else replace(system.free, operators=operators)
+        )
 
     def images(self, mixtures: Sequence[Array]) -> Array:
         """Return rows on the free unknowns, given `Snapshots.images`' argument for each term."""

@@ -59,7 +59,7 @@ class Snapshots:
             self.operators = np.concatenate([self.operators, further], axis=1)
             return
         self.operators = padded(self.operators, count, self._tests.shape[1], self.trials.shape[1])
-        if self._is_symmetric and not self._layout.any(not np.array_equal(trials, tests)):
+        if self._is_symmetric and not self._layout.any(np.array(not np.array_equal(trials, tests))):
             # The old fields are the known ones, and then the old tests but for those of fluxes.
             known = old[:, : entries - (rows - self._fluxes)]
             both = self._tested(np.hstack([self._tests, known]), self._matrices(), trials)
