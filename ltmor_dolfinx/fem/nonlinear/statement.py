@@ -15,7 +15,6 @@ from ...full.system.ports import Input
 from ...integrate.nonlinear.diagnosis import unsound_coefficient
 from ...linalg.ranks import shared_errors
 from ...signals.signal import Signal
-from ..checks.arguments import input_label
 from ..checks.forms import checked_form, is_zero
 from ..checks.unknowns import refuse_views, trials_of, unknowns_of
 from ..spaces.field_space import FemSpace, MeshSpace
@@ -82,7 +81,7 @@ class NonlinearForms:
         self._space, self._forms, self._loads = space, forms, parts["loads"]
         self._unknowns = unknowns = unknowns_of(unknown, space)
         names = [
-            (labels or {}).get(i, f"the load {input_label(load.name, f'loads[{i}]')}")
+            (labels or {}).get(i, f"the load {load.name!r}" if load.name else f"loads[{i}]")
             for i, load in enumerate(self._loads)
         ]
         outputs = {f"The output {name!r}": joined(o) for name, o in parts["outputs"].items()}

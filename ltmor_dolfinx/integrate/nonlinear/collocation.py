@@ -24,6 +24,8 @@ _SHORTEST = 1e-13  # Of the time, and at the start of the time constant of the f
 # On one piece of the signals: rejected steps, less a share of one for each that is accepted.
 _MOST_FAILURES, _FORGIVEN = 200, 0.4
 _SUDDEN = 1e-10  # Of the time since the last break of the signals: no ignition is faster.
+_FORECAST = 0.4  # The share of that forecast that counts; and the slowest fall that it takes.
+_COARSER = 3.0  # On the error of the steps that a comparison takes.
 _LEAP = 10.0  # A step to a far larger state must not be excused by the size of that.
 _LEAST_GAIN = 0.01  # After a wild first iteration, the ratio of two corrections means nothing.
 _GROWN = 1.5  # A norm that has grown so much within `_LAST_SHARE` of the time has blown up.
@@ -33,8 +35,8 @@ _JUMP = 1e-11  # Of the signals: a smaller jump of Dirichlet data is that of the
 _getrf, _getrs = scipy.linalg.lapack.zgetrf, scipy.linalg.lapack.zgetrs
 
 
-def degree_for(accuracy: float) -> int:
-    """Return the number of nodes that reaches an accuracy soonest."""
+def _degree(accuracy: float) -> int:
+    """The number of nodes that reaches an accuracy soonest."""
     return 6 if accuracy > 1e-6 else 8
 
 
@@ -45,15 +47,20 @@ class Collocation:
         states: The system.
         accuracy: The allowed error, relative to `sizes`.
         sizes: As in `Nonlinearity`.
+        is_coarse: Whether to allow more, and with other nodes, for a comparison. Two runs then
+            share no error even if they take the same steps.
 
     Attributes:
         first_length: The length of the first step on the last piece, as a guess for the next.
         trials: The number of steps that it has tried.
     """
 
-    def __init__(self, states: NonlinearStates, accuracy: float, sizes: Array) -> None:
-        self._states, self._accuracy, self._sizes = states, accuracy, sizes
-        self.degree, self.first_length, self.trials = degree_for(accuracy), np.inf, 0
+    def __init__(
+        self, states: NonlinearStates, accuracy: float, sizes: Array, is_coarse: bool = False
+    ) -> None:
+        self._states, self._sizes = states, sizes
+        self._accuracy = accuracy * (_COARSER if is_coarse else 1)
+        self.degree, self.first_length, self.trials = _degree(accuracy) + 2 * is_coarse, np.inf, 0
         self._rule, system = radau_rule(self.degree), states.galerkin.system
         self._usual_length = system.t_end / _USUAL_STEPS
         self._in_time = np.arange(len(sizes)) <= system.components.count
@@ -113,7 +120,7 @@ class Collocation:
             ratio, polynomial = np.inf, self._rule.coefficients.T @ change
             if is_solved:
                 allowed = np.minimum(self._allowed(state + change[-1], step), _LEAP * allowed)
-                ratio = float((self._states.norms(polynomial[-1]) / allowed).max())
+                ratio = float((self._errors(polynomial) / allowed).max())
             factor = _SAFETY * max(ratio, TINY) ** (-1 / self.degree)
             is_shortest = step <= max(_SHORTEST * max(time, self._least_time), _SUDDEN * done)
             failures = max(failures + (1 if ratio > 1 else -_FORGIVEN), 0)
@@ -146,6 +153,11 @@ class Collocation:
             factor, last = factor * min(step / last, 1) if last else factor, step
             done, step = done + step, step * min(factor, _MOST_GROWTH)
         raise self._breakdown(signals, state + change, first + done)
+
+    def _errors(self, polynomial: Array) -> Array:
+        """The norms of the highest coefficient or, if that is small by chance, of its forecast."""
+        third, second, last = self._states.norms(polynomial[-3:])
+        return np.maximum(last, _FORECAST * second * np.minimum(second / (third + TINY), _FORECAST))
 
     def _allowed(self, state: Array, step: float) -> Array:
         """The error that each norm may have on a step."""

@@ -24,7 +24,12 @@ class BreakdownError(ValueError):
 
 def unsound_coefficient(label: str, values: Array, is_positive: Array, time: float) -> str | None:
     """Return a message if coefficients, along the first axis, are not finite or wrongly negative."""
-    if not np.isfinite(values).all():
+    if np.isinf(values).any():
+        return (
+            f"A coefficient of {label} is not finite at t = {time:.6g}: a divisor in it is 0, or "
+            "the solution blows up. Check its law, its signs and the units of u0."
+        )
+    if np.isnan(values).any():
         return (
             f"A coefficient of {label} is not finite at t = {time:.6g}: the solution has left its "
             "domain, as that of a root or a logarithm. Limit its argument, as by ufl.max_value."

@@ -15,7 +15,6 @@ from .newton import ThetaStep
 from .states import NonlinearStates
 from .trajectory import NonlinearTrajectory, trajectory_of
 
-_COARSER = 3.0  # On the error of the steps that a comparison takes.
 _TOO_LOOSE = 0.1  # A run that is under this share of the sizes that chose its steps is repeated.
 _FAINT = 1e-5  # Of the most that it could be: no output counts as smaller.
 
@@ -51,8 +50,8 @@ class CollocationIntegrator:
     def _run(
         self, states: NonlinearStates, excitation: Excitation, sizes: Array
     ) -> NonlinearTrajectory:
-        accuracy = states.nonlinearity.accuracy * (_COARSER if self.is_coarse else 1)
-        collocation, signal = Collocation(states, accuracy, sizes), excitation.signal
+        collocation = Collocation(states, states.nonlinearity.accuracy, sizes, self.is_coarse)
+        signal = excitation.signal
         held, steps, breakdown = np.zeros((collocation.degree + 1, len(states.mass))), [], None
         try:
             for start, length, state in collocation.through(signal, excitation.values[0], held[0]):

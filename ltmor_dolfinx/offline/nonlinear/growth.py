@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ...common.checks import Array
+from ...common.checks import TINY, Array
 from ...estimate.nested.samples import Samples
 from ...integrate.nonlinear.diagnosis import BreakdownError
 from ...integrate.nonlinear.integrators import sizes_of
@@ -102,7 +102,9 @@ class NonlinearGrowth(NestedGrowth):
         self._follow_coefficients()
         components = reductor.reduced.components.count
         if may_cut and not components and not self._is_whole and not self._breakdowns:
-            self._cut(max(self._aim, accuracy))
+            # An output that lags behind needs more of the field than its own tolerance does.
+            field = max(float(each.bounds.for_all_inputs[0]) for each in self._verdicts.values())
+            self._cut(max(self._aim, accuracy) * min(field / (worst * accuracy + TINY), 1))
         # A round this large counts as two, so the next space is compared with this one alone.
         self._rounds.sizes = [reductor.space.size] * 2
         count = max(_GROWTH * reductor.space.size, _FEWEST) / vectors_each(reductor.system)
