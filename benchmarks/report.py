@@ -209,6 +209,26 @@ def jobs(results):
     return table(header, rows)
 
 
+def nonlinear(results):
+    def over(r, above, below):
+        return number(r[above]["seconds"] / r[below]["seconds"])
+
+    rows = [
+        [
+            label,
+            number(r["loop"]["seconds"]),
+            f"{with_error(r['ts'])}, {r['ts']['steps']} steps",
+            f"{with_error(r['ours'])}, rank {r['rank']}",
+            f"{r['ours']['estimate']:.0e}",
+            *(over(r, *pair) for pair in [("loop", "ours"), ("ts", "ours"), ("loop", "further")]),
+            f"{r['memory']:.2f}",
+        ]
+        for label, r in results.items()
+    ]
+    header = ["", "Loop", "`TS`", "ltmor", "Its estimate", "Loop / ltmor", "`TS` / ltmor"]
+    return table([*header, "Loop / further history", "GiB"], rows)
+
+
 def ranges(results):
     rows = [
         [

@@ -203,6 +203,15 @@ def jobs(run):
     }
 
 
+def nonlinear(run):
+    cases = {"Radiation": "radiation", "And k(T), c(T)": "polynomials", "k from a table": "table"}
+    return {
+        label: run.script([HERE / "measure_nonlinear.py", laws])
+        for label, laws in cases.items()
+        if run.has_data
+    }
+
+
 def ranges(run):
     return {str(tol): run("wide_ranges", tol=tol) for tol in (1e-2, 1e-4)}
 
@@ -296,6 +305,7 @@ SECTIONS = {
         awkward,
         waves,
         jobs,
+        nonlinear,
         ranks,
         scale,
         data,

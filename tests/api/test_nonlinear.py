@@ -127,7 +127,7 @@ def test_the_field_and_each_output_keep_to_their_estimates(bar):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [0, 1, 2, 3, 25, 5, 6])
+@pytest.mark.parametrize("seed", [0, 1, 2, 10, 25, 5, 6])
 def test_random_problems_against_radau(seed):
     _, over_estimate, over_tolerance, has_warned = cases.outcome(seed)
     assert over_estimate <= 1

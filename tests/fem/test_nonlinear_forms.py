@@ -105,10 +105,10 @@ def test_a_signal_multiplies_a_term_that_is_zero_at_the_start():
     V = cases.interval(6, comm=MPI.COMM_WORLD)
     u, v, T = cases.functions(V)
     T.x.array[:], gain = 0, fem.Constant(V.mesh, default_scalar_type(1))
-    loads = [v * dx, ltmor.Load(-gain * T * v * dx, 1.0, name="fan")]
+    loads = [v * dx, ltmor.Load(-gain * T * v * dx, lambda t: 2.0)]
     forms = u * v * dx, dot(grad(u), grad(v)) * dx
     problem = ltmor.ParabolicProblem(*forms, unknown=T, loads=loads, u0=T)
     T.x.array[:], gain.value = 5, 9
-    solution = ltmor.reduce(problem, 1.0, certify=False).solve([1.0], inputs={"fan": 2})
+    solution = ltmor.reduce(problem, 1.0, certify=False).solve([1.0])
     assert solution.array(0) == pytest.approx((1 - np.exp(-2)) / 2, abs=1e-6)
     assert (T.x.array == 5).all()

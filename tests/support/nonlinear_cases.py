@@ -295,6 +295,5 @@ if __name__ == "__main__":
     for name in KINDS:
         ratios, misses, warned = np.array([each[1:] for each in found if each[0] == name]).T
         quiet = misses[warned == 0].max(initial=0)
-        print(
-            f"| {name} | {len(ratios)} | {sum(ratios > 1)} | {ratios.max():.2f} | {sum(warned):.0f} | {quiet:.2f} |"
-        )
+        counts = f"{len(ratios)} | {sum(ratios > 1)} | {ratios.max():.2f} | {sum(warned):.0f}"
+        print(f"| {name} | {counts} | {quiet:.2f} |")

@@ -16,8 +16,8 @@ def unknowns_of(given: Any, space: MeshSpace, name: str = "unknown") -> list[fem
     functions = list(given) if isinstance(given, list | tuple) else [given]
     if not all(isinstance(function, fem.Function) for function in functions):
         raise TypeError(
-            f"{name} must be a dolfinx.fem.Function, not {type(given).__name__}. For a system, give "
-            "the whole Function, and write its parts in the forms by ufl.split."
+            f"{name} must be a dolfinx.fem.Function, not {type(given).__name__}. For a system, "
+            "give the whole Function, and write its parts in the forms by ufl.split."
         )
     if [f.function_space for f in functions] != [block.whole for block in space.blocks]:
         raise ValueError(f"{name} must be on the space of the test function, or one on each block.")

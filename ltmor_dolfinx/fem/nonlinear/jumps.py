@@ -34,7 +34,8 @@ def refuse_jumps(
     Args:
         leading: That part, lowered.
         space: Its space.
-        news, olds: The Functions that stand for the new solution and for the previous one in it.
+        news: The Functions that stand for the new solution in it.
+        olds: Those that stand for the previous one.
         starts: The initial state.
         options: For the compiler.
     """
@@ -77,8 +78,8 @@ def refuse_jumps(
                 wide, narrow = (at(shift + signs * gap * size)[len(levels) :] for gap in _GAPS)
                 if (np.abs(narrow) > _SHRINKS * np.abs(wide)).any():
                     raise ValueError(
-                        "F has no limit as dt goes to 0: what it stores jumps with the solution, as "
-                        "at a sharp melting point. Spread the latent heat over a range of "
+                        "F has no limit as dt goes to 0: what it stores jumps with the solution, "
+                        "as at a sharp melting point. Spread the latent heat over a range of "
                         "temperatures, or use a time loop."
                     )
 

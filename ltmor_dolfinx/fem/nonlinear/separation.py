@@ -125,8 +125,8 @@ class Separator:
     def _check(self, integrand: Any, integral: ufl.Integral, label: str) -> None:
         if len(self._unknowns) > 1 or self._trials[0].part() is not None:
             raise ValueError(
-                f"{label} is nonlinear, and the problem is stated in blocks. That is not supported: "
-                "put the fields in one space, by basix.ufl.mixed_element."
+                f"{label} is nonlinear, and the problem is stated in blocks. That is not "
+                "supported: put the fields in one space, by basix.ufl.mixed_element."
             )
         if integral.integral_type() not in _MEASURES:
             raise ValueError(

@@ -21,6 +21,8 @@ from ..symbolic.state import storage
 from .points import Region, Sampler
 from .translation import component_of, translated
 
+_NUDGE, _LEAST_NUDGE = 1e-9, 1e-100
+
 Products = Mapping[tuple[Any, Any], Any]
 """Coefficients, by a scalar of the test function and one of the trial function or None."""
 
@@ -209,7 +211,9 @@ class FormTerm:
         self, field: Array, rate: Array, values: Array, factors: tuple[float, float]
     ) -> SparseMatrix:
         """Return a sum of the derivatives of `residual` in the field and its rate. Collective."""
-        self._set(field, values, rate)
+        # At rest, the derivative of `T |T|^p` or of `|grad T|` would be 0 times infinity.
+        nudge = _NUDGE * np.abs(field) + _LEAST_NUDGE
+        self._set(field + nudge * np.random.default_rng(0).uniform(1, 2, len(field)), values, rate)
         self._jacobian[0].value = factors
         return self._jacobian[1]()
 

@@ -82,9 +82,9 @@ def translated(
     def operation(node: Any) -> int:
         name, operands = _name(node), [places[operand] for operand in node.ufl_operands]
         exponent = node.ufl_operands[-1]
-        if name == "power" and isinstance(exponent, classes.RealValue):
-            if float(exponent) in _BY_PRODUCTS:
-                return power(operands[0], int(float(exponent)))
+        is_fixed_power = name == "power" and isinstance(exponent, classes.RealValue)
+        if is_fixed_power and float(exponent) in _BY_PRODUCTS:
+            return power(operands[0], int(float(exponent)))
         return add(name, *operands)
 
     def power(base: int, exponent: int) -> int:
@@ -100,8 +100,8 @@ def translated(
             places[node] = place
         elif _name(node) not in OPERATIONS:
             raise ValueError(
-                f"In {label}, the unknown stands inside {type(node).__name__}, which a model cannot "
-                "save. Write the coefficient with arithmetic, elementary functions and "
+                f"In {label}, the unknown stands inside {type(node).__name__}, which a model "
+                "cannot save. Write the coefficient with arithmetic, elementary functions and "
                 "conditionals, as a fit or a table."
             )
         elif missing := [operand for operand in node.ufl_operands if operand not in places]:

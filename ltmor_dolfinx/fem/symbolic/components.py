@@ -15,7 +15,7 @@ class Key(NamedTuple):
     """What one part of an integrand is linear in.
 
     Attributes:
-        test: A component of the test function or of its derivatives; None outside a product with it.
+        test: A component of the test function or of its derivatives; None if there is none.
         state: Such a component of the unknown; None for a load.
         is_nonlinear: Whether the coefficient of that product depends on the unknown.
     """

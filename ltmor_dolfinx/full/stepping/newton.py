@@ -146,8 +146,8 @@ class NewtonScheme(ThetaScheme):
             self._check(tried)
         if not is_root:
             raise NoConvergenceError(
-                f"Newton's method did not converge in the step to t = {self._time:.6g}. Take shorter "
-                "steps. If it fails at that time still, the solution blows up there, or a "
+                f"Newton's method did not converge in the step to t = {self._time:.6g}. Take "
+                "shorter steps. If it fails at that time still, the solution blows up there, or a "
                 "coefficient jumps or is not finite."
             )
         if self._with_reaction:

@@ -27,6 +27,7 @@ _SUDDEN = 1e-10  # Of the time since the last break of the signals: no ignition 
 _FORECAST = 0.4  # The share of that forecast that counts; and the slowest fall that it takes.
 _COARSER = 3.0  # On the error of the steps that a comparison takes.
 _LEAP = 10.0  # A step to a far larger state must not be excused by the size of that.
+_AT_REST = 1e-6  # Of a step's change: a smaller state gives no size.
 _LEAST_GAIN = 0.01  # After a wild first iteration, the ratio of two corrections means nothing.
 _GROWN = 1.5  # A norm that has grown so much within `_LAST_SHARE` of the time has blown up.
 _LAST_SHARE = 1e-3
@@ -115,8 +116,7 @@ class Collocation:
             step = rest if 1.05 * step >= rest else min(step, rest / 2)
             given = evaluated(both, (done + step * self._rule.nodes) / length).T
             signals, slopes = given[:, : data.shape[1]], given[:, data.shape[1] :]
-            allowed = self._allowed(state, step)
-            change, is_solved = self._solved(signals, slopes, step, (state, rate), allowed)
+            change, allowed, is_solved = self._solved(signals, slopes, step, state, rate)
             ratio, polynomial = np.inf, self._rule.coefficients.T @ change
             if is_solved:
                 allowed = np.minimum(self._allowed(state + change[-1], step), _LEAP * allowed)
@@ -168,10 +168,13 @@ class Collocation:
         return np.where(allowed > 0, allowed, np.inf)
 
     def _solved(
-        self, signals: Array, slopes: Array, step: float, start: tuple[Array, Array], allowed: Array
-    ) -> tuple[Array, bool]:
-        """The change of `y` at the nodes, by iteration with the Jacobian of one of them."""
-        states, rule, (state, rate) = self._states, self._rule, start
+        self, signals: Array, slopes: Array, step: float, state: Array, rate: Array
+    ) -> tuple[Array, Array, bool]:
+        """The change of `y` at the nodes, the error allowed in it, and whether it was found.
+
+        The iteration takes the Jacobian of one node.
+        """
+        states, rule, allowed = self._states, self._rule, self._allowed(state, step)
         change, middle = np.zeros((self.degree, len(state))), self.degree // 2
         rates, to_rates = np.tile(rate, (self.degree, 1)), rule.slopes.T / step
         solve, before, refreshed = None, np.inf, -1
@@ -187,18 +190,19 @@ class Collocation:
             if not np.isfinite(correction).all():
                 break
             change -= correction
-            if not iteration and np.isinf(allowed[0]):  # At rest, nothing has a size yet.
-                allowed = self._allowed(state + change[-1], step)
+            if not iteration and not self._sizes[0]:  # At rest, nothing has a size yet.
+                is_at_rest = np.linalg.norm(state) <= _AT_REST * np.linalg.norm(change[-1])
+                allowed = self._allowed(state + change[-1], step) if is_at_rest else allowed
             size = float((states.norms(correction) / allowed).max())
             gain = size / before if iteration else 0.5
             if size * np.clip(gain / max(1 - gain, TINY), _LEAST_GAIN, 1) < _NEWTON_SHARE:
-                return change, True
+                return change, allowed, True
             if iteration > refreshed + 1 and iteration > 1 and gain > _FAILED:
                 break
             if iteration and gain > _SLOW and refreshed < 0:
                 solve, refreshed, rates = None, iteration, to_rates @ change
             before = size
-        return change, False
+        return change, allowed, False
 
     def _breakdown(self, signals: Array, tried: Array, time: float) -> BreakdownError:
         times, norms = np.array(self._history or [(0.0, 0.0)]).T

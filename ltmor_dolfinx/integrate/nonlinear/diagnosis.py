@@ -23,7 +23,7 @@ class BreakdownError(ValueError):
 
 
 def unsound_coefficient(label: str, values: Array, is_positive: Array, time: float) -> str | None:
-    """Return a message if coefficients, along the first axis, are not finite or wrongly negative."""
+    """Return a message if coefficients, on the first axis, are not finite or wrongly negative."""
     if np.isinf(values).any():
         return (
             f"A coefficient of {label} is not finite at t = {time:.6g}: a divisor in it is 0, or "

@@ -120,7 +120,7 @@ class Snapshots:
         """Return the sum of each operator times its rows of `x`, on this rank's own unknowns.
 
         Args:
-            mixtures: By operator, row and entry of `x`. There may be fewer than there are operators.
+            mixtures: By operator, row and entry of `x`. The last operators may be missing.
         """
         total = np.zeros((len(self.trials), mixtures.shape[1]))
         for matrix, rows in zip(self._matrices(), mixtures, strict=False):

@@ -23,7 +23,7 @@ _LEAST_SHARE = 0.01  # Of a misfit. The run that shows it is itself not much bet
 _BLIND, _DENSER, _MOST_DENSE = 10.0, 2.0, 32.0  # If the error is so far above what the points show.
 _STEADY = 10.0  # A gain that falls by less than this may be chance, and counts in part.
 _FOR_LOADS = 0.2  # On the error. A load's operators are vectors, and cost next to nothing.
-_KEPT_ENTRIES = 10**8  # Of the operators on each rank, for the memory.
+_KEPT_ENTRIES = 7 * 10**7  # Of the operators on each rank, for the memory.
 _FAR = 2.5  # A typical ratio of a conductivity or a capacity to that at the start.
 _ROUGHEST = 0.03  # A relative misfit, which even a term of no weight keeps to.
 

@@ -76,7 +76,8 @@ class Expression:
     def __post_init__(self) -> None:
         if len(self.nodes) > MOST_NODES:
             raise ValueError(
-                f"an expression has {len(self.nodes):,} operations, over the limit of {MOST_NODES:,}"
+                f"an expression has {len(self.nodes):,} operations, "
+                f"over the limit of {MOST_NODES:,}"
             )
         depths: list[int] = []
         for name, *operands in self.nodes:

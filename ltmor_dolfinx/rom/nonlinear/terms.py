@@ -1,4 +1,4 @@
-"""Nonlinear terms on a basis: fixed operators whose weights follow a coefficient at a few points."""
+"""Nonlinear terms on a basis: fixed operators whose weights follow a few points' values."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
