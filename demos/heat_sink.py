@@ -5,6 +5,7 @@
 
 # +
 import sys
+from pathlib import Path
 
 import finned_sink
 import matplotlib.pyplot as plt
@@ -55,4 +56,5 @@ if V.mesh.comm.rank == 0:
     print(model)
     peaks = [run.outputs["chip"].max() for run in (solution, faster)]
     print("peak {:.1f} C; with short cycles {:.1f} C".format(*peaks))
+    Path("results").mkdir(exist_ok=True)
     figure.savefig("results/heat_sink.png")

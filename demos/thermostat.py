@@ -5,6 +5,7 @@
 
 # +
 import sys
+from pathlib import Path
 
 from mpi4py import MPI
 
@@ -76,4 +77,5 @@ if MPI.COMM_WORLD.rank == 0:
     print(model)
     print(f"held under {solution.outputs['chip'].max():.2f} C", end=" ")
     print(f"within {solution.output_bounds['chip'].max():.1e} K")
+    Path("results").mkdir(exist_ok=True)
     figure.savefig("results/thermostat.png")

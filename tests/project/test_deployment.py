@@ -58,6 +58,8 @@ def test_the_images_command_runs_every_demo_on_two_ranks(tmp_path):
     assert slow > fast > 25
     assert numbers(r"held under (\S+) C within (\S+) K") == pytest.approx([80, 0], abs=0.2)
     assert numbers(r"stored (\S+) J") == pytest.approx([160], rel=0.01)
+    hot, frozen = numbers(r"web reaches (\S+) C, or (\S+) C")
+    assert 400 < frozen < hot < 739  # The gas is at 739 C.
     assert 4 / 1.5 < numbers(r"outlet at t = (\S+)")[0] < 4
     assert numbers(r"time lag (\S+) s.*proved: True") == pytest.approx([500], rel=5e-3)
     assert numbers(r"fitted k = (\S+), h = (\S+)") == pytest.approx([2.4, 35], rel=0.03)
