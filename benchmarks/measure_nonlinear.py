@@ -9,19 +9,20 @@ from mpi4py import MPI  # noqa: F401
 import numpy as np
 from hot_monoblock import OTHER_FLUX, START, STEPS, T_END, TOL, HotMonoblock
 from measure import gibibytes, timed
+from measure_jobs import SOLVERS
 from nonlinear_peers import Equations, adaptive_fields, loop_seconds
 
 import ltmor_dolfinx as ltmor
 
 EVERY_STEP = np.linspace(0, T_END, STEPS + 1)
 COMPARED = np.arange(25, STEPS, 50)  # The steps at which errors are measured.
-REFERENCE = 1e-7  # The tolerance of the `TS` that errors are measured against.
+REFERENCE = 1e-6  # The tolerance of the `TS` that errors are measured against.
 
 
 def ours(block):
     problem = block.problem()
     with warnings.catch_warnings(record=True, action="always") as caught:
-        reduce, model = timed(lambda: ltmor.reduce(problem, T_END, tol=TOL))
+        reduce, model = timed(lambda: ltmor.reduce(problem, T_END, tol=TOL, certify=False))
         solve, solution = timed(lambda: model.solve(EVERY_STEP))
         further, other = timed(lambda: model.solve(EVERY_STEP, inputs={"flux": OTHER_FLUX}))
     return solution, {
@@ -36,9 +37,9 @@ def ours(block):
 def against_stepping(laws):
     block = HotMonoblock(laws)
     equations = Equations(block)
-    before = loop_seconds(equations)
+    before, solver = min((loop_seconds(equations, each), i) for i, each in enumerate(SOLVERS))
     solution, result = ours(block)
-    result["loop"] = {"seconds": (before + loop_seconds(equations)) / 2}
+    result["loop"] = {"seconds": (before + loop_seconds(equations, SOLVERS[solver])) / 2}
     print(result, file=sys.stderr)
 
     times, energy = EVERY_STEP[COMPARED], equations.stiffness + equations.mass / T_END
@@ -57,7 +58,7 @@ def against_stepping(laws):
         return {"seconds": seconds, "error": error(fields), "steps": steps}
 
     result["ours"]["error"] = error(np.array([solution.array(i) for i in COMPARED]))
-    tolerance, runs = TOL / 2, []
+    tolerance, runs = TOL / 3, []
     while not (passed := [run for run in runs if run["error"] <= TOL]) or (
         len(runs) < 3 and runs[-1]["error"] < TOL / 2
     ):

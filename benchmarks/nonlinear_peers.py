@@ -7,8 +7,8 @@ import ufl
 from dolfinx import fem
 from hot_monoblock import FLUX, START, STEPS, T_END
 from petsc4py import PETSc
-from petsc_peers import NESTED, SCHEMES, STALE_SHIFT
-from steppers import petsc_matrix
+from petsc_peers import SCHEMES, STALE_SHIFT
+from steppers import MUMPS, petsc_matrix
 
 from ltmor_dolfinx.linalg.petsc import temporary_options
 
@@ -46,13 +46,13 @@ class Equations:
         return fem.assemble_matrix(self.linearised).to_scipy()
 
 
-def loop_seconds(equations):
+def loop_seconds(equations, options):
     """One factorisation, and then one residual and one solve a step."""
     field, start = np.full(len(equations.heated), START), time.perf_counter()
     matrix, ksp = petsc_matrix(equations.jacobian(field, STEPS / T_END)), PETSc.KSP().create()
     ksp.setOperators(matrix)
     ksp.setOptionsPrefix("peer_")
-    with temporary_options("peer_", NESTED):
+    with temporary_options("peer_", options):
         ksp.setFromOptions()
         ksp.setUp()
     (change, load), first = matrix.createVecs(), time.perf_counter()
@@ -91,7 +91,7 @@ def adaptive_fields(equations, tolerance, times):
     ts.setExactFinalTime(PETSc.TS.ExactFinalTime.MATCHSTEP)
     ts.setMaxSNESFailures(10**6)
     fixed = {"snes_linesearch_type": "basic", "ts_adapt_type": "basic"}
-    with temporary_options("peer_", SCHEMES["BDF5"] | NESTED | fixed):
+    with temporary_options("peer_", SCHEMES["BDF5"] | MUMPS | fixed):
         ts.setFromOptions()
     ts.getSNES().setConvergenceTest(verdict)
     state.set(START)

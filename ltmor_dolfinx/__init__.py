@@ -1,4 +1,4 @@
-"""Certified model order reduction by the Laplace transform, for linear transient problems.
+"""Certified model order reduction by the Laplace transform, for transient problems.
 
 The names in `__all__` and the module `plot` are public and stable. All else is private.
 """

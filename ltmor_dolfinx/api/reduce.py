@@ -40,8 +40,9 @@ def reduce(
 ) -> ReducedModel:
     """Build a small model whose relative error on `(0, t_end)` is at most `tol`.
 
-    Call it on all ranks of the problem. The error is proved, unless the problem is outside the
-    theorem or the proof would cost far more than a time loop. It is then estimated.
+    Call it on all ranks of the problem. The error is proved, unless the problem is nonlinear or
+    otherwise outside the theorem, or the proof would cost far more than a time loop. It is then
+    estimated.
 
     Args:
         problem: A `ParabolicProblem` or a `WaveProblem`.
@@ -60,7 +61,8 @@ def reduce(
         product: The inner product of the POD, a bilinear form (or matrix). The default is the
             energy of the error norm.
         any_input: Build for every signal on each named input and on each `Parameter` that has a
-            signal, not just the given ones.
+            signal, not just the given ones. For a nonlinear problem, that is within the range of
+            each given signal.
         groups: Into how many groups to split the ranks, each solving its own Laplace points.
             More than there are ranks means one for each.
         petsc_options: Options for the solves at the Laplace points, on top of the chosen ones.
@@ -72,6 +74,10 @@ def reduce(
             with the reason, if its errors are estimates though `certify` is True.
         UserWarning: If PETSc does not use one of `petsc_options`, or if MUMPS fails and every rank
             has to factorise the whole matrix.
+
+    Raises:
+        ValueError: If a nonlinear solution blows up, a coefficient turns negative or is not
+            finite, or the rounds do not settle.
     """
     system = system_of(problem)
     if 1 <= (tol := _tolerance(tol, "tol")) < math.inf:

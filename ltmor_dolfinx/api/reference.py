@@ -39,6 +39,7 @@ def solve_full(
     """The full-order time loop, for checking a model. Call it on all ranks.
 
     The fields are compressed as they come, to about 1e-11, so that a long run fits in memory.
+    A nonlinear problem takes each step by Newton's method, with PETSc's SNES.
 
     Args:
         problem: The problem.

@@ -189,7 +189,7 @@ FAULTS = {
     "ambient": (lambda u, v, T: {"a": 5 * (u - 20) * v * ds}, "ambient T.*to loads"),
     "radiation": (lambda u, v, T: {"a": (u**4 - 300**4) * v * ds}, "unknown is raised to a power"),
     "k(u)": (lambda u, v, T: {"a": (1 + u) * dot(grad(u), grad(v)) * dx}, "multiplied by itself"),
-    "Arrhenius": (lambda u, v, T: {"a": ufl.exp(u) * v * dx}, "inside exp.*Only linear"),
+    "Arrhenius": (lambda u, v, T: {"a": ufl.exp(u) * v * dx}, "inside exp.*unknown=T"),
     "saturation": (lambda u, v, T: {"a": u / (1 + u) * v * dx}, "denominator"),
     "switch": (lambda u, v, T: {"a": conditional(u > 1, u, 0) * v * dx}, "in a condition"),
     "k(T)": (lambda u, v, T: {"a": (1 + T) * dot(grad(T), grad(v)) * dx}, "'T'.*is nonlinear"),

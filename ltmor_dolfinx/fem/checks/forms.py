@@ -69,7 +69,7 @@ def _check_kind(form: Any, arity: int, label: str) -> ufl.Form:
     if count != arity:
         hint = (nonlinear_function(form) if count == 1 else None) or (
             "Write the unknown as a TrialFunction, and move the known terms into loads. Give the "
-            "residual of a time step, with its previous solution, to ParabolicProblem.from_step."
+            "residual of a time step to ParabolicProblem.from_step."
         )
         if arity == 1:
             hint = "It must be linear in the field: write it with the test function in its place."

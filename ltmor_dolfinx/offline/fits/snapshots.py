@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from ...common.checks import Array
 from ...full.system.terms import FullTerm
@@ -11,6 +12,32 @@ from ...linalg.orthonormal import padded
 from ...linalg.ranks import Layout
 
 _SKEW = 1e-9  # Of its largest entry: a smaller skew part of an operator is rounding.
+
+
+class _Kept:
+    """Sparse matrices of one pattern. Of a symmetric one, it keeps a triangle."""
+
+    def __init__(self) -> None:
+        self._values: list[tuple[Array, bool]] = []
+        self.entries = 0
+
+    def __len__(self) -> int:
+        return len(self._values)
+
+    def append(self, matrix: Any, is_symmetric: bool) -> None:
+        if not self._values:
+            self._pattern, self._shape = (matrix.indices, matrix.indptr), matrix.shape
+            rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+            low, high = np.sort([rows, matrix.indices], axis=0)
+            _, self._triangle, self._mirror = np.unique(low * matrix.shape[0] + high, True, True)
+        values = matrix.data[self._triangle] if is_symmetric else matrix.data
+        self._values.append((values, is_symmetric))
+        self.entries += len(values)
+
+    def __iter__(self) -> Iterator[Any]:
+        for values, is_symmetric in self._values:
+            entries = values[self._mirror] if is_symmetric else values
+            yield scipy.sparse.csr_array((entries, *self._pattern), self._shape)
 
 
 class Snapshots:
@@ -33,7 +60,7 @@ class Snapshots:
         self.trials, self._tests = np.zeros((len(term.support), 0)), tests.T[term.support]
         self.states, self.values = np.zeros((0, len(term.support))), np.zeros((0, len(term.inputs)))
         self.operators = np.zeros((0, len(tests), int(term.order is None)))
-        self._kept: list[Any] = []
+        self._kept = _Kept()
         self._is_symmetric, self._fluxes = True, len(tests)
 
     def _matrices(self) -> Iterator[Any]:
@@ -81,7 +108,7 @@ class Snapshots:
     @property
     def entries(self) -> int:
         """The number of entries that it keeps."""
-        return sum(matrix.nnz for matrix in self._kept)
+        return self._kept.entries
 
     def add(self, coefficients: Array, values: Array, room: int) -> None:
         """Add the operators at some states. Collective.
@@ -98,14 +125,14 @@ class Snapshots:
         def matrices() -> Iterator[Any]:
             for state, own in zip(states, values, strict=True):
                 matrix = self.term.operator(state, own)
-                if may_keep and (len(self._kept) + 1) * matrix.nnz <= room:
-                    self._kept.append(matrix)
                 if not is_load:
                     skew, size = (
                         matrix @ probe - matrix.T @ probe,
                         np.abs(matrix.data).max(initial=0),
                     )
                     skews.append(bool((np.abs(skew) > _SKEW * size).any()))
+                if may_keep and self._kept.entries + matrix.nnz <= room:
+                    self._kept.append(matrix, not is_load and not skews[-1])
                 yield matrix
 
         new = self._tested(self._tests, matrices(), np.ones((1, 1)) if is_load else self.trials)

@@ -26,6 +26,7 @@ _FIT_SHARE, _STEP_SHARE = 0.05, 0.05  # Of the error that a round aims at.
 _ROUGHEST_AIM = 0.03
 _LEFT = 0.3  # About what a round leaves of an estimate.
 _GROWTH, _FEWEST = 0.5, 20  # In a round: of the space, and in vectors.
+_NEAR, _LAST_GROWTH = 2.0, 0.3  # Tolerances; and the growth from there on.
 _MOST_CHANGES = 2  # Of the operator of the solves, each of which sets up new solvers.
 _SLOWEST, _NEGLIGIBLE = 0.75, 0.1  # What a round may leave of an estimate over so many tolerances.
 _STEPS_EACH = 3  # For each piece of the signals. A time loop has to take those too.
@@ -97,7 +98,9 @@ class NonlinearGrowth(NestedGrowth):
         elif self._aim <= accuracy and worst > _STAGNANT * self._last_ratio:
             of_rest = on_first_rank(self._comm, self._ratio_on_one_space)
             self._strictness *= _STRICTER if of_rest > _REST_SHARE else 1
-        may_cut = worst <= _STAGNANT * self._last_ratio or error > _ROUGHEST_AIM
+        # The round that is likely the last needs only to confirm this space, and not a cut of it.
+        is_near = worst <= _NEAR
+        may_cut = not is_near and (worst <= _STAGNANT * self._last_ratio or error > _ROUGHEST_AIM)
         self._aim, self._last_ratio = min(self._aim, _LEFT * error), worst
         self._follow_coefficients()
         components = reductor.reduced.components.count
@@ -107,7 +110,8 @@ class NonlinearGrowth(NestedGrowth):
             self._cut(max(self._aim, accuracy) * min(field / (worst * accuracy + TINY), 1))
         # A round this large counts as two, so the next space is compared with this one alone.
         self._rounds.sizes = [reductor.space.size] * 2
-        count = max(_GROWTH * reductor.space.size, _FEWEST) / vectors_each(reductor.system)
+        growth = _LAST_GROWTH if is_near else _GROWTH
+        count = max(growth * reductor.space.size, _FEWEST) / vectors_each(reductor.system)
         return Round(int(np.ceil(count)), 0.0, max(error / accuracy, 1), is_costly=True)
 
     def _follow_coefficients(self) -> None:
