@@ -47,7 +47,9 @@ def test_a_model_breaks_down_under_other_inputs():
     loads = [ltmor.Load((1 + T**2) * v * dx, name="gain")]
     problem = ltmor.ParabolicProblem(u * v * dx, dot(grad(u), grad(v)) * dx, unknown=T, loads=loads)
     model = ltmor.reduce(problem, 1.0, tol=1e-4, certify=False)
-    assert model.solve([1.0]).array(0) == pytest.approx(np.tan(1), rel=1e-4)
+    first, again = (model.solve(times) for times in ([1.0], [0.5, 1.0]))
+    assert first.array(0) == pytest.approx(np.tan(1), rel=1e-5)
+    assert again.array(1) == pytest.approx(first.array(0), rel=1e-9)
     with pytest.raises(ValueError, match=r"blows up at t = 0\.785"):
         model.solve([1.0], inputs={"gain": 2})
     simulation = model.start()

@@ -102,6 +102,8 @@ class NonlinearGrowth(NestedGrowth):
         is_near = worst <= _NEAR
         may_cut = not is_near and (worst <= _STAGNANT * self._last_ratio or error > _ROUGHEST_AIM)
         self._aim, self._last_ratio = min(self._aim, _LEFT * error), worst
+        if worst <= _CONFIRMED:  # This round may be the last.
+            self._aim = min(self._aim, accuracy)
         self._follow_coefficients()
         components = reductor.reduced.components.count
         if may_cut and not components and not self._is_whole and not self._breakdowns:
@@ -198,6 +200,7 @@ class NonlinearGrowth(NestedGrowth):
         # Where the rounds gain little, the error is many times their difference.
         gains = self._worst <= max(_SLOWEST * self._last_ratio, _NEGLIGIBLE)
         is_confirmed = self._is_whole or (gains and self._last_ratio <= _CONFIRMED)
+        is_confirmed &= self._aim <= self._trials.accuracy  # Rough steps may be right by chance.
         return super()._has_converged and is_confirmed and self._is_settled and not self._breakdowns
 
     def _find_obstacle(self) -> str | None:
@@ -226,7 +229,8 @@ class NonlinearGrowth(NestedGrowth):
         basis = super().compress()
         if not self.is_done:
             return basis
-        nonlinear = self._terms.reduced
+        nonlinear = basis.system.nonlinear  # As in the last run, so that a solve takes its steps.
+        assert nonlinear is not None
         ranges = on_first_rank(self._comm, lambda: ranges_over(self._trials.latest()))
         pairs = zip(nonlinear.terms, ranges, strict=True)
         terms = tuple(replace(term, ranges=own) for term, own in pairs)
