@@ -7,7 +7,7 @@ import ufl
 from dolfinx import fem
 from hot_monoblock import FLUX, START, STEPS, T_END
 from petsc4py import PETSc
-from petsc_peers import SCHEMES, STALE_SHIFT
+from petsc_peers import SCHEMES, STALE_SHIFT, steps_between
 from steppers import MUMPS, petsc_matrix
 
 from ltmor_dolfinx.linalg.petsc import temporary_options
@@ -82,7 +82,10 @@ def adaptive_fields(equations, tolerance, times):
 
     def verdict(snes, iteration, norms):
         """A correction within the tolerance leaves a small share of it."""
-        return 4 if iteration and norms[1] < tolerance * norms[0] else -5 * (iteration > 12)
+        reasons = PETSc.SNES.ConvergedReason
+        if iteration and norms[1] < tolerance * norms[0]:
+            return reasons.CONVERGED_SNORM_RELATIVE
+        return reasons.DIVERGED_MAX_IT if iteration > 3 * STALE_ITERATIONS else reasons.ITERATING
 
     ts.setOptionsPrefix("peer_")
     ts.setIFunction(residual, state.duplicate())
@@ -97,13 +100,8 @@ def adaptive_fields(equations, tolerance, times):
     state.set(START)
     ts.setSolution(state)
     for start, end, flux in zip(FLUX.times, FLUX.times[1:], FLUX.values, strict=False):  # noqa: B007
-        ts.setTime(start)
-        ts.setMaxTime(end)
-        ts.setTimeStep(1e-5 * (end - start))
-        ts.restartStep()
-        while ts.getTime() < end * (1 - 1e-12):
-            ts.step()
-            for t in times[len(fields) : np.searchsorted(times, ts.getTime())]:
+        for now in steps_between(ts, start, end):
+            for t in times[len(fields) : np.searchsorted(times, now)]:
                 ts.interpolate(t, between)
                 fields.append(between.array_r.copy())
     return np.array(fields), ts.getStepNumber()

@@ -24,6 +24,17 @@ def spans(plain):
     return zip(plain.jumps, [*plain.jumps[1:], plain.t_end], strict=True)
 
 
+def steps_between(ts, start, end):
+    """Starts a `TS` anew, and yields the time after each of its steps."""
+    ts.setTime(start)
+    ts.setMaxTime(end)
+    ts.setTimeStep(1e-5 * (end - start))
+    ts.restartStep()
+    while ts.getTime() < end * (1 - 1e-12):
+        ts.step()
+        yield ts.getTime()
+
+
 def adaptive_steps(plain, options, tolerance, scale):
     """Yields each time and state. It starts anew at each jump, which no controller should cross."""
     mass, stiffness = petsc_matrix(plain.mass), petsc_matrix(plain.stiffness)
@@ -55,13 +66,8 @@ def adaptive_steps(plain, options, tolerance, scale):
         ts.setFromOptions()
     ts.setSolution(state)
     for start, end in spans(plain):
-        ts.setTime(start)
-        ts.setMaxTime(end)
-        ts.setTimeStep(1e-5 * (end - start))
-        ts.restartStep()
-        while ts.getTime() < end * (1 - 1e-12):
-            ts.step()
-            yield ts.getTime(), state.array_r.copy()
+        for t in steps_between(ts, start, end):
+            yield t, state.array_r.copy()
 
 
 class Resolvent:
