@@ -83,11 +83,12 @@ def test_the_model_and_the_time_loop_solve_the_users_own_form(name):
     problem = ltmor.ParabolicProblem.from_step(F, T, old, dt)
     exact = plain_loop(F, T, old)
     f.x.array[:] = 0  # Later changes do not reach the problem.
-    assert ltmor.solve_full(problem, TIMES).array(-1) == pytest.approx(exact, abs=1e-8)
+    full = ltmor.solve_full(problem, TIMES)
+    assert full.array(-1) == pytest.approx(exact, abs=1e-8)
     model = ltmor.reduce(problem, 1.0, tol=1e-4, certify=False)
     with warnings.catch_warnings(action="ignore"):  # Steps so long are unlike the training.
         solution = model.solve(TIMES, scheme="backward-euler")
-    assert solution.array(-1) == pytest.approx(exact, abs=2e-4)
+    assert ltmor.relative_error(full, solution) <= min(solution.error_bound, 5e-4)
 
 
 @pytest.mark.parallel
