@@ -29,7 +29,8 @@ assert "openblas" in libraries, libraries'
 python -m pytest -q tests/project/test_docs.py -k readme_script
 cd tests
 python -m pytest -q -n 2 -m "not slow and not launches" fem/test_forms.py fem/test_outputs.py \
-    fem/test_paraview.py linalg/test_solvers.py fem/test_versions.py
+    fem/test_paraview.py linalg/test_solvers.py fem/test_versions.py fem/test_from_step.py \
+    api/test_nonlinear.py
 timeout 600 mpiexec -n 2 python -m pytest -q -x -m "parallel and not slow" -p no:cacheprovider \
     fem/test_outputs.py linalg/test_solvers.py
 INSIDE
