@@ -98,8 +98,8 @@ class NonlinearGrowth(NestedGrowth):
         elif self._aim <= accuracy and worst > _STAGNANT * self._last_ratio:
             of_rest = on_first_rank(self._comm, self._ratio_on_one_space)
             self._strictness *= _STRICTER if of_rest > _REST_SHARE else 1
-        # The round that is likely the last needs only to confirm this space, and not a cut of it.
-        is_near = worst <= _NEAR
+        # Where rounds gain little, the last one is to confirm this space, and not a cut of it.
+        is_near = _LEFT * self._last_ratio < worst <= _NEAR
         may_cut = not is_near and (worst <= _STAGNANT * self._last_ratio or error > _ROUGHEST_AIM)
         self._aim, self._last_ratio = min(self._aim, _LEFT * error), worst
         if worst <= _CONFIRMED:  # This round may be the last.
