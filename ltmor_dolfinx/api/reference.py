@@ -11,7 +11,7 @@ from ..common.checks import AccuracyWarning, Array, output_times
 from ..common.progress import Progress
 from ..common.threads import one_thread
 from ..fem.problem import Problem, system_of
-from ..full.admission import require_schedules_allowed
+from ..full.admission.admit import require_schedules_allowed
 from ..full.stepping.time_loop import TimeLoop, distance
 from ..full.system.energy import energy_factors
 from ..integrate.choice import check_scheme, schemes_of
@@ -122,6 +122,9 @@ def relative_error(reference: Solution, solution: Solution, *, product: Any = No
     with one_thread(), petsc_scope(system.layout.comm):
         if product is not None:
             return distance(system, reference, solution, [system.origin.assemble(product)])
-        factors, operators = energy_factors(system, times[-1] or 1).items(), system.pencil.operators
+        factors = energy_factors(system, times[-1] or 1).items()
+        operators = (
+            system.operators.norms if system.operators.structure else system.pencil
+        ).operators
         products = [weighted_sum(operators[name], factor * weights) for name, factor in factors]
         return distance(system, reference, solution, products)

@@ -31,16 +31,27 @@ def component_forms(galerkin: GalerkinSystem) -> tuple[Array, Array]:
     return combine(galerkin.weights, parts.stiffness), combine(galerkin.weights, parts.mass)
 
 
+def known_energies(galerkin: GalerkinSystem, shift: float) -> Array:
+    """Return the square of each known field's norm, or of a component's if that has no energy."""
+    count, squares = galerkin.system.known.count, np.abs(galerkin.energy(shift).diagonal())
+    if galerkin.system.has_singular_mass:
+        own = np.abs(np.einsum("cii->ci", component_forms(galerkin)[0]))
+        squares = np.maximum(squares, own.max(axis=0, initial=0))
+    return squares[:count]
+
+
 def component_gain(residual: DualResidual) -> float:
     """Return a bound on the norm of one component of a field, over the norm of the field."""
     galerkin, constants, limits = residual.galerkin, residual.constants, residual.system.stability
     independence = residual.system.components.independence
+    # A multiplier is bound by the model's own energy, which a longer run may have weakened.
+    gain = constants.energy_share**-0.5 if residual.system.has_singular_mass else 1.0
     if independence in (0, 1):
-        return 1.0 if independence else np.inf
+        return gain if independence else np.inf
     highest = -least_coercivity(limits.energy_limits, -galerkin.extremes)
     heaviest = -coercivity_at(limits.mass_limits, -galerkin.weights)
     spread = max(highest / constants.coercivity, heaviest / constants.mass_coercivity)
-    return float(np.sqrt(spread / independence))
+    return gain * float(np.sqrt(spread / independence))
 
 
 def rest_levels(

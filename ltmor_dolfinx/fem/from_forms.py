@@ -10,7 +10,7 @@ import ufl
 from dolfinx import fem
 
 from ..common.checks import Array, listing, real_number
-from ..full.admission import admitted
+from ..full.admission.admit import admitted
 from ..full.inputs.equilibrium import offsets
 from ..full.statement import Boundary, Flux, Load, Parameter, Probe
 from ..full.system.full_system import FullSystem, Origin
@@ -25,7 +25,9 @@ from ..signals.signal import Signal
 from .assembly.assembler import Assembler
 from .checks.arguments import check_names, input_label, parameter_ranges, vector_of
 from .checks.forms import has_derivatives, is_zero
+from .checks.pairs import require_stable_pair
 from .initial import initial_state
+from .multipoint import Ties
 from .spaces.field_space import MeshSpace
 from .spaces.probes import Prober
 from .symbolic.blocks import joined
@@ -114,7 +116,8 @@ class Stated:
 
     Attributes:
         forms, initial: By the names of the user's arguments.
-        parts: The `loads`, `bcs`, `outputs` and `parameters`; and perhaps `guards`.
+        parts: The `loads`, `bcs`, `outputs` and `parameters`; and perhaps `constraints` and
+            `guards`.
         options: For `dolfinx.fem.form`.
     """
 
@@ -127,15 +130,23 @@ class Stated:
 
     def system(self) -> FullSystem:
         """Compile, assemble and admit it. Collective."""
-        arguments = self.equation, self.space, self.forms
-        system = _system(*arguments, initial=self.initial, options=self.options, **self.parts)
-        orders = [has_derivatives(self.forms[name]) for name in "ma"]
-        return admitted(system, only_mass_has_derivatives=orders == [True, False])
+        parts = dict(self.parts)
+        constraints = parts.pop("constraints", ())
+        assembler = Assembler(self.space, parts["parameters"], self.options)
+        system = _system(self.equation, assembler, self.forms, initial=self.initial, **parts)
+        is_swapped = [has_derivatives(self.forms[name]) for name in "ma"] == [True, False]
+        if constraints:
+            ties, mass = Ties(assembler, constraints, system.unknowns.fixed), system.pencil.mass
+            system = ties.started(admitted(ties.system(system), is_swapped), mass)
+        else:
+            system = admitted(system, is_swapped)
+        require_stable_pair(system, self.space)
+        return system
 
 
 def _system(
     equation: Equation,
-    space: MeshSpace,
+    assembler: Assembler,
     forms: Mapping[str, Any],
     *,
     loads: Sequence[Load],
@@ -143,14 +154,14 @@ def _system(
     initial: Mapping[str, Any],
     outputs: Mapping[str, Any],
     parameters: Mapping[str, Parameter],
-    options: dict[str, Any],
     guards: Sequence[tuple[list[Array], str]] = (),
 ) -> FullSystem:
     """The `guards` are further arrays that no update may change, each with a message's end."""
+    space = assembler.space
     a, meshes = forms["a"], [block.whole.mesh for block in space.blocks]
     defaults = _parameter_defaults(parameters)
-    translator = _Translator(space, Assembler(space, parameters, options), bcs)
-    assembler, dirichlet, updates = translator.assembler, translator.dirichlet, translator.updates
+    translator = _Translator(space, assembler, bcs)
+    dirichlet, updates = translator.dirichlet, translator.updates
     operators = {_OPERATORS[name]: assembler.matrices(form, name) for name, form in forms.items()}
     coefficients = [array for form in forms.values() for array in arrays_in(form)]
     message = _OPERATOR.format(" or ".join(forms), _AS_PARAMETER if equation.order == 1 else "Use")
@@ -184,6 +195,8 @@ def _system(
         space,
         assemble=partial(assembler.whole_matrix, label="product"),
         check_parameters=partial(frozen.refuse_in_time, parameters, inputs, updates),
+        fields=space.fields(),
+        integrals=assembler.integrals,
     )
     system = FullSystem(
         operators=Operators(Pencil(equation, assembler.layout, operators), unknowns),

@@ -10,7 +10,7 @@ import ufl
 
 from ..common.checks import AccuracyWarning, listing
 from ..common.threads import one_thread
-from ..full.admission import admitted, require_schedules_allowed, swapped_forms
+from ..full.admission.admit import admitted, require_schedules_allowed, swapped_forms
 from ..full.statement import Load, Parameter
 from ..full.steady import from_steady_state, marked_steady
 from ..full.system.full_system import FullSystem
@@ -51,6 +51,10 @@ class Problem:
     ) -> None:
         forms = {name: joined(form) for name, form in forms.items()}
         space, parts["bcs"] = space_of(forms), sequence_of(bcs, "bcs")
+        given = parts["constraints"]
+        parts["constraints"] = (
+            given if isinstance(given, list | tuple) else [given] * (given is not None)
+        )
         stated = Stated(equation, space, forms, initial, parts, options)
         with one_thread(), petsc_scope(space.comm):
             if unknown is None:
@@ -104,12 +108,14 @@ class ParabolicProblem(Problem):
 
     Args:
         m: The mass form. It may vanish on some cells or fields, and need not be symmetric.
+            With `a` it may make a saddle point, as in Stokes's and Biot's equations.
         a: The stiffness form. Only a `Parameter` in it may vary in time. Both may be on a
             `ufl.MixedFunctionSpace`, or be lists of blocks.
         unknown: For a nonlinear problem, a `Function` on the space that stands for the solution
             in the coefficients of `m` and `a`, and in the loads. Its own values do not matter.
         loads: `Load`s.
         bcs: `DirichletBC`s, which are constant in time, and `Boundary`s.
+        constraints: A finalised `dolfinx_mpc.MultiPointConstraint`; for blocks, a list of those.
         u0: A number, a `Function`, a UFL expression or a function of `x`; for blocks, a list of
             those. `"steady"` is the steady state of the data at t = 0.
         outputs: By name: a linear form, a `Probe` or a `Flux`.
@@ -119,8 +125,8 @@ class ParabolicProblem(Problem):
         entity_maps: For sub-meshes. They are passed on to `dolfinx.fem.form`.
 
     Warns:
-        AccuracyWarning: If the `Function` given as `u0` stands in a form too, or an input with a
-            varying signal is zero everywhere.
+        AccuracyWarning: If the `Function` given as `u0` stands in a form too, if an input with a
+            varying signal is zero everywhere, or if `u0` breaks the `constraints`.
     """
 
     def __init__(
@@ -131,6 +137,7 @@ class ParabolicProblem(Problem):
         unknown: Any = None,
         loads: Sequence[Load] = (),
         bcs: Sequence[Any] = (),
+        constraints: Any = None,
         u0: Any = 0.0,
         outputs: Mapping[str, Any] | None = None,
         parameters: Mapping[str, Parameter] | None = None,
@@ -146,6 +153,7 @@ class ParabolicProblem(Problem):
             options,
             bcs,
             unknown,
+            constraints=constraints,
             **_parts(loads, outputs, parameters),
         )
 
@@ -159,6 +167,7 @@ class ParabolicProblem(Problem):
         *,
         update: Callable[[float], Any] | None = None,
         bcs: Sequence[Any] = (),
+        constraints: Any = None,
         outputs: Mapping[str, Any] | None = None,
         loads: Sequence[Load] = (),
         parameters: Mapping[str, Parameter] | None = None,
@@ -182,6 +191,7 @@ class ParabolicProblem(Problem):
             update: A function of `t` that sets what the loop sets: sources, coefficients and
                 Dirichlet values. It is called for times in any order.
             bcs: `DirichletBC`s and `Boundary`s.
+            constraints: A finalised `dolfinx_mpc.MultiPointConstraint`, or a list of those.
             outputs: By name: a linear form, a `Probe` or a `Flux`.
             loads: Further `Load`s, with no factor `dt`. Give an input here to name it.
             parameters: By name: the `Parameter` of a Constant in a linear form.
@@ -195,7 +205,7 @@ class ParabolicProblem(Problem):
         options = _options(form_compiler_options, jit_options, entity_maps)
         step = step_of(F, unknown, previous, dt, update, sequence_of(bcs, "bcs"), options)
         problem, parts = cls.__new__(cls), _parts(loads, outputs, parameters)
-        parts["loads"] = [*parts["loads"], step.load]
+        parts |= {"loads": [*parts["loads"], step.load], "constraints": constraints}
         forms, initial = {"m": step.mass, "a": ufl.Form([])}, {"u0": step.start}
         problem._assemble(HEAT, forms, initial, options, step.bcs, step.unknowns, step, **parts)
         return problem
@@ -248,13 +258,15 @@ class WaveProblem(Problem):
     It compiles and assembles at once, and takes its other arguments, as a `ParabolicProblem` does.
 
     Args:
-        m: The mass form, symmetric and positive definite.
-        a: The stiffness form, symmetric and semi-definite. A body may be free.
-        damping: A symmetric semi-definite form, such as `alpha * m + beta * a` or an absorbing
-            boundary.
+        m: The mass form. It may vanish on some fields, or be singular in any other way.
+        a: The stiffness form. A body may be free, and a field without mass may have a negative
+            stiffness. If `a` or `m` is not symmetric, the errors are estimated.
+        damping: A form such as `alpha * m + beta * a`, an absorbing boundary, or the skew form of
+            a rotor.
         loads: `Load`s.
         bcs: `DirichletBC`s and `Boundary`s. Their values must start from those of `u0`, and must
-            not jump.
+            not jump, unless they have neither mass nor damping, as a voltage has not.
+        constraints: A finalised `dolfinx_mpc.MultiPointConstraint`; for blocks, a list of those.
         u0: The initial displacement: a number, a `Function`, a UFL expression or a function of `x`;
             for blocks, a list of those. `"steady"` is the static state under the data at t = 0.
         v0: The initial velocity: a number, a `Function`, a UFL expression or a function of `x`;
@@ -279,6 +291,7 @@ class WaveProblem(Problem):
         damping: Any = None,
         loads: Sequence[Load] = (),
         bcs: Sequence[Any] = (),
+        constraints: Any = None,
         u0: Any = 0.0,
         v0: Any = 0.0,
         outputs: Mapping[str, Any] | None = None,
@@ -298,7 +311,9 @@ class WaveProblem(Problem):
         options = _options(form_compiler_options, jit_options, entity_maps)
         forms = {"m": m, "a": a, "damping": ufl.Form([]) if damping is None else damping}
         parts = _parts(loads, outputs, parameters)
-        self._assemble(WAVE, forms, {"u0": u0, "v0": v0}, options, bcs, **parts)
+        self._assemble(
+            WAVE, forms, {"u0": u0, "v0": v0}, options, bcs, constraints=constraints, **parts
+        )
 
     @classmethod
     def from_matrices(
@@ -319,9 +334,9 @@ class WaveProblem(Problem):
         Any matrix or vector may be PETSc's, as for `ParabolicProblem.from_matrices`.
 
         Args:
-            M: A SciPy sparse matrix or a 2D array, symmetric and positive definite; or None.
-            A: The stiffness, which is symmetric and may be semi-definite.
-            damping: The damping, which is symmetric and may be semi-definite.
+            M: A SciPy sparse matrix or a 2D array, which may be singular; None for the identity.
+            A: The stiffness. If it or `M` is not symmetric, the errors are estimated.
+            damping: The damping, with any gyroscopic part.
             loads: `Load`s of vectors, or of matrices with a column for each signal.
             u0: The initial displacement: a number, a vector or `"steady"`.
             v0: The initial velocity: a number or a vector.

@@ -9,6 +9,7 @@ from .checks.arguments import is_steady
 from .from_forms import Stated
 from .from_step import Step
 from .initial import initial_state
+from .multipoint import with_tied_terms
 from .nonlinear.statement import NonlinearForms, StartError
 
 _GUESSES = (1.0, 300.0, 0.01)  # Uniform starts of the search for a steady state, in any units.
@@ -28,6 +29,11 @@ def with_unknown(stated: Stated, unknown: Any, step: Step | None) -> tuple[State
         changes = {"loads": frozen.loads, "guards": frozen.guards + (step.guards if step else [])}
         linear = replace(stated, forms=frozen.forms, initial={"u0": start}, parts=parts | changes)
         system = linear.system()
+        if frozen.terms and system.operators.constraint is not None:
+            raise ValueError(
+                "A nonlinear saddle-point problem, as Navier-Stokes's is, is not supported. "
+                "Linearise it about a typical flow, which gives Oseen's, or use a time loop."
+            )
         if frozen.terms and system.operators.has_singular_mass:
             raise ValueError(
                 "A nonlinear problem needs a mass on every unknown, but this one's is singular at "
@@ -35,16 +41,16 @@ def with_unknown(stated: Stated, unknown: Any, step: Step | None) -> tuple[State
             )
         if frozen.terms or step:
             system = replace(system, inputs=tuple(replace(i, may_rest=True) for i in system.inputs))
-        return linear, frozen.added_to(system)
+        return linear, with_tied_terms(frozen.added_to(system))
 
     if not (is_steady("u0", u0) and forms.is_nonlinear):
         return made(u0)
     errors = []
     for guess in _GUESSES:
         try:
-            field = nonlinear_steady_state(made(guess)[1])
+            field = nonlinear_steady_state(system := made(guess)[1])
         except ValueError as error:
             errors.append(error)
         else:
-            return made(space.function(space.from_owned(field[None])[0], "u0"))
+            return made(space.function(system.origin.space.from_owned(field[None])[0], "u0"))
     raise next((error for error in errors if not isinstance(error, StartError)), errors[0])

@@ -25,7 +25,8 @@ from .stored_basis import StoredBasis
 from .system_arrays import arrays_of, growth_entry, read_system, system_arrays
 
 _FORMAT = "ltmor_dolfinx model"
-_VERSION = 7
+_VERSION = 8
+_OPTIONAL = ("impulses", "wave_couplings")
 
 
 def save(
@@ -72,6 +73,7 @@ def save(
         "certified": contents.why_estimated is None,
         "nesting": contents.nesting and asdict(contents.nesting),
         "nonlinear": system.nonlinear and nonlinear_entry(system.nonlinear),
+        "arrays": [name for name in _OPTIONAL if name in arrays],
         "has_field_tol": contents.has_field_tol,
         "growth": growth_entry(system.stability.growth),
         "decay_rate": system.stability.decay_rate
@@ -118,6 +120,11 @@ def _entry(channel: Channel) -> dict[str, Any]:
 def _oldest_version(contents: Contents) -> int:
     """The first format version that can hold the model, which the most releases can read."""
     system = contents.system
+    waves = system.waves
+    if system.known.impulses is not None:
+        return 8
+    if waves is not None and (system.has_singular_mass or waves.couplings is not None):
+        return 8
     if system.nonlinear is not None:
         return 7
     if contents.nesting is not None or not contents.has_field_tol:

@@ -42,6 +42,8 @@ def system_arrays(system: ReducedSystem) -> dict[str, Array]:
     if system.has_singular_mass:
         arrays |= {"massless_fields": known.is_massless, "massless_sources": known.massless_loads}
         arrays |= {"massless_outputs": outputs.massless, "massless_start": outputs.start}
+    if known.impulses is not None:
+        arrays["impulses"] = known.impulses
     return arrays if system.waves is None else arrays | arrays_of(system.waves, "wave_")
 
 
@@ -86,6 +88,9 @@ def read_system(archive: Archive, header: dict[str, Any], columns: int, rows: in
             return archive.read(f"massless_{name}", shape, kind)
         return np.zeros([n or 0 for n in shape], bool if kind == "b" else float)
 
+    def optional(name: str, *shape: int) -> Array | None:
+        return archive.read(name, shape) if version > 7 and name in header["arrays"] else None
+
     is_massless = of_massless("fields", known, kind="b")
     counts = {"sources": sources, "couplings": known, "outputs": bounded}
     counts |= dict.fromkeys((WAVE if order == 2 else HEAT).derivatives, size)
@@ -113,6 +118,7 @@ def read_system(archive: Archive, header: dict[str, Any], columns: int, rows: in
     if order == 2:
         waves = WaveArrays(
             is_cluster=archive.read("wave_is_cluster", (len(added["component_sketch"]),), "b"),
+            couplings=optional("wave_couplings", terms, 2, size, size),
             **{name: archive.read(f"wave_{name}", shape) for name, shape in wave_shapes.items()},
         )
     return ReducedSystem(
@@ -127,7 +133,8 @@ def read_system(archive: Archive, header: dict[str, Any], columns: int, rows: in
             has_boundary_values,
             is_massless,
             archive.read("lifting_residual", (terms, None, known - 1 - int(is_massless.sum()))),
-            of_massless("sources", terms, None, sources),
+            of_massless("sources", terms, None, columns + known - 1),
+            optional("impulses", known, columns),
         ),
         mass=archive.read("mass", (terms, width, width)),
         stiffness=archive.read("stiffness", (terms, width, width)),

@@ -9,6 +9,7 @@ from ..linalg.orthonormal import padded
 from ..linalg.pool import SolverPool
 from ..rom.liftings import balancing
 from ..rom.outputs import OutputMatrices
+from .constraints.solver import ConstraintSolver
 from .liftings.dirichlet import parametric_liftings
 from .liftings.massless import massless_fields
 from .liftings.sources import Sources
@@ -41,13 +42,14 @@ def output_rows(system: FullSystem, pool: SolverPool, sources: Sources) -> Outpu
     tested with a free field is zero, and added to any row it takes out the fields without mass.
     """
     layout, terms = system.layout, len(system.reference)
-    needs_adjoint = system.operators.has_singular_mass or not system.operators.has_symmetric_mass
-    adjoint = system.transposed() if needs_adjoint else system
-    given, tests, is_flux, flux_residual = _stated_rows(adjoint, pool)
+    operators, constraint = system.operators, sources.constraint
+    needs_adjoint = operators.has_singular_mass or not operators.has_symmetric_mass
+    adjoint = system.transposed() if needs_adjoint and constraint is None else system
+    given, tests, is_flux, flux_residual = _stated_rows(adjoint, pool, constraint)
     fluxes = np.flatnonzero(np.append(is_flux, np.ones(len(tests) - len(is_flux))))
     lifted, start = tests[fluxes], layout.sum(given[:, : len(is_flux)] @ sources.fields[0])
     massless = np.zeros((terms, 0, 0))
-    if system.operators.has_singular_mass and len(tests):
+    if operators.has_instant_fields and constraint is None and len(tests):
         read = given + _images(system, "stiffness", tests)
         tests, massless = _with_massless_tests(adjoint, pool, read, tests)
         given = padded(given, terms, len(tests))
@@ -81,15 +83,19 @@ def output_rows(system: FullSystem, pool: SolverPool, sources: Sources) -> Outpu
     return OutputRows(by_operator, layout.sum(of_initial), matrices, lifted)
 
 
-def _stated_rows(adjoint: FullSystem, pool: SolverPool) -> tuple[Array, Array, Array, Array]:
+def _stated_rows(
+    adjoint: FullSystem, pool: SolverPool, constraint: ConstraintSolver | None
+) -> tuple[Array, Array, Array, Array]:
     """The user's rows by term, the test field of each, `is_flux` and `flux_residual`."""
     size, outputs = adjoint.layout.local_size, adjoint.outputs.values()
     counts = [int(np.prod(output.shape)) for output in outputs]
     is_flux = np.repeat([o.indicator is not None for o in outputs], counts).astype(bool)
     indicators = [output.indicator for output in outputs if output.indicator is not None]
-    lifted, residual = parametric_liftings(
-        adjoint, pool, np.reshape(indicators, (len(indicators), size))
-    )
+    values = np.reshape(indicators, (len(indicators), size))
+    if constraint is None or not indicators:
+        lifted, residual = parametric_liftings(adjoint, pool, values)
+    else:
+        lifted, residual = constraint.tests(values), np.zeros((1, 0, len(values)))
     tests = np.vstack([np.zeros((len(is_flux), size)), lifted[len(indicators) :]])
     tests[np.flatnonzero(is_flux)] = lifted[: len(indicators)]
     given = np.zeros((len(adjoint.reference), *tests.shape))
@@ -114,8 +120,9 @@ def _images(system: FullSystem, operator: str, tests: Array) -> Array:
     """The rows that test an operator with each field, by term, field and unknown."""
     images = np.zeros((len(system.reference), *tests.shape))
     used = system.layout.max(1.0 * tests.any(axis=1)) > 0
-    is_symmetric = (
-        system.operators.has_symmetric_mass if operator == "mass" else system.operators.symmetric
+    operators = system.operators
+    is_symmetric = operators.constraint is None and (
+        operators.has_symmetric_mass if operator == "mass" else operators.has_symmetric_pencil
     )
     for term, matrix in system.pencil.operators[operator].items() if used.any() else ():
         matrix = matrix if is_symmetric else matrix.transposed

@@ -55,7 +55,9 @@ def balanced(
     count = system.unknowns.component_count
     if count == 1:
         return system
-    if system.is_wave and not system.operators.clusters.any():
+    if system.operators.asymmetry is not None:
+        return _weighted(system, _field_weights(system, t_end), t_end)
+    if system.operators.constraint or (system.is_wave and not system.operators.clusters.any()):
         return _weighted(system, np.ones(count), t_end)
     mass, coupling = _peaks(system)
     if system.is_wave:  # Other weights within a cluster would spoil its symmetry.
@@ -80,6 +82,18 @@ def balanced(
     except ExhaustedError:  # Then no scaling helps, and the reduction says why.
         return _weighted(system, ties.weights, t_end)
     return _weighted(system, pilot.weights(), t_end)
+
+
+def _field_weights(system: FullSystem, t_end: float) -> Array:
+    """Weights under which the fields of a wave act on each other alike, amid its spectrum."""
+    assert system.operators.asymmetry is not None
+    unknowns, fields = system.unknowns, system.operators.asymmetry.fields
+    counts = unknowns.by_component(np.ones(len(fields)))
+    of_components = np.round(unknowns.by_component(1.0 * fields) / counts).astype(int)
+    mass, stiffness = _peaks(system)
+    coupling = stiffness + mass * system.fastest_rate / t_end
+    is_mutual = (coupling > 0) & (coupling.T > 0)
+    return _tie(of_components == of_components[:, None], coupling, is_mutual).weights
 
 
 def in_equilibrium(system: FullSystem, t_end: float) -> Iterator[FullSystem]:

@@ -13,9 +13,10 @@ from ..linalg.sparse import SparseMatrix, weighted_sum
 from ..rom.parameters.ranges import corners, fresh_points
 from ..rom.parameters.signals import parameter_values, places
 from .inputs.equilibrium import extremes
+from .inputs.start import data_at_start
 from .stepping.newton import NewtonScheme, NoConvergenceError
 from .system.full_system import FullSystem
-from .system.ports import Input, Vectors
+from .system.ports import Vectors
 from .system.solvers import prefers_direct, solver_pool
 
 _SOLVES = 3  # The later ones mend the rounding of the first, so that the body starts at rest.
@@ -32,29 +33,9 @@ _NO_STEADY_STATE = (
 )
 
 
-def _data_at_start(system: FullSystem) -> tuple[Vectors, Array, list[Input]]:
-    """The loads and the Dirichlet values at t = 0, and each input marked with its value then."""
-    loads: Vectors = {0: np.zeros(system.layout.local_size)}
-    field, inputs = np.zeros(system.layout.local_size), []
-    for source in system.inputs:
-        vectors = source.vectors
-        with shared_errors(system.layout.comm):
-            first = source.signal.values(np.zeros(1)).item()
-        if source.updater is not None:
-            with source.updater() as updater:
-                updater.run(0.0)
-                vectors = source.assembled(updater)
-        inputs.append(replace(source, steady_at=(first := system.layout.comm.bcast(first))))
-        if source.is_boundary:
-            field += first * vectors[0]
-        else:
-            loads |= {q: loads.get(q, 0) + first * vector for q, vector in vectors.items()}
-    return loads, field, inputs
-
-
 def marked_steady(system: FullSystem) -> FullSystem:
     """Return a system whose `u0` is steady, with each input marked with its value at t = 0."""
-    return replace(system, inputs=tuple(_data_at_start(system)[2]))
+    return replace(system, inputs=tuple(data_at_start(system)[2]))
 
 
 def nonlinear_steady_state(system: FullSystem) -> Array:
@@ -63,7 +44,7 @@ def nonlinear_steady_state(system: FullSystem) -> Array:
     Raises:
         ValueError: If they reach none, or if it is not the only one near it.
     """
-    loads, walls, inputs = _data_at_start(system)
+    loads, walls, inputs = data_at_start(system)
     data = repeat((0.0, np.array([source.steady_at for source in inputs])))
     scheme, fixed = NewtonScheme(system, 1.0, False, data), system.unknowns.fixed
     shortest = length = 1 / (system.fastest_rate or 1.0)
@@ -95,7 +76,7 @@ def nonlinear_steady_state(system: FullSystem) -> Array:
 
 def from_steady_state(system: FullSystem) -> FullSystem:
     """Return a linear system with its steady state as `u0`, and each input marked."""
-    loads, field, inputs = _data_at_start(system)
+    loads, field, inputs = data_at_start(system)
     parameters, signals = system.parameters, system.parameters.signals
     with shared_errors(system.layout.comm):
         start = parameter_values(parameters, system.reference_values, signals, np.zeros(1))[0]
@@ -119,7 +100,7 @@ def _solved(system: FullSystem, weights: Array, loads: Vectors, field: Array) ->
     """The steady state, from the Dirichlet values in `field`."""
     load, free = weighted_sum(loads, weights), ~system.unknowns.fixed
     whole = weighted_sum(system.pencil.stiffness, weights).extended()
-    matrix = weighted_sum(system.free.stiffness, weights)
+    matrix = system.free.shifted(weights, 0)
     # An iterative solver would lose a small component beside a large one.
     direct = prefers_direct(system, 1) or (
         system.unknowns.component_count > 1 and system.unknowns.nodes is None

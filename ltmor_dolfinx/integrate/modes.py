@@ -45,6 +45,7 @@ class SmallPencil:
     load: Array
     shift: float
     fastest: float = np.inf
+    worst_condition: float = _WORST_CONDITION
 
 
 def decompose(pencil: SmallPencil, symmetric: bool, accuracy: float) -> Modes:
@@ -61,7 +62,7 @@ def decompose(pencil: SmallPencil, symmetric: bool, accuracy: float) -> Modes:
         return Modes(1 / spans - shift, shapes.T @ load / spans[:, None], shapes)
 
     modes, condition = _diagonalise(pencil)
-    if condition < np.clip(accuracy / EPS, _HARMLESS_CONDITION, _WORST_CONDITION):
+    if condition < np.clip(accuracy / EPS, _HARMLESS_CONDITION, pencil.worst_condition):
         return modes
     # Far from normal, the eigenvectors are useless; those of a perturbed system are not. The
     # solution is analytic in the perturbation, so its mean over n points of a circle undoes the

@@ -98,7 +98,9 @@ class Readout:
             return outputs
         assert excitation.theta is not None  # A flux is then the scheme's own over each step.
         deviations, parts = (blend(a, excitation.theta) for a in (deviations, parts[..., is_flux]))
-        stored = np.diff(values[:, self.rows.count :], axis=0) / excitation.steps[:, None]
+        at_once = self._galerkin.instant_contents @ excitation.values[0]
+        contents = values[:, self.rows.count :] - np.outer(excitation.memory, at_once)
+        stored = np.diff(contents, axis=0) / excitation.steps[:, None]
         fluxes = parts[:, 0] + np.einsum("tq,tqr->tr", deviations, parts[:, 1:]) + stored
         outputs[1:, is_flux] = fluxes
         of_state = self.rows.on_signals[0] - self._on_state.on_signals[0]

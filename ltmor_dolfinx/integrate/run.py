@@ -35,16 +35,8 @@ class Run:
         if system.has_singular_mass:
             weights = model.galerkin.setting.weights_at(np.zeros(1))[0]
             misfit = combine(weights, system.outputs.start) - self.outputs[0]
-            self.outputs = self.outputs + np.outer(self._memory, misfit * ~system.outputs.is_flux)
-
-    @property
-    def _memory(self) -> Array:
-        """At each time, the share that the field still has of `u0`'s misfit where there is no mass.
-
-        It is gone at once, but for Crank-Nicolson's steps, under which it alternates for good.
-        """
-        theta = self.excitation.theta
-        return (0.0 if theta is None else 1 - 1 / theta) ** np.arange(len(self.excitation.times))
+            misfit *= ~system.outputs.is_flux
+            self.outputs = self.outputs + np.outer(excitation.memory, misfit)
 
     def output_rates(self, order: int) -> Array:
         """Return a derivative of the outputs, by time and row."""
@@ -55,5 +47,5 @@ class Run:
         rows = self.model.coefficient_rows(order)
         values = read_rows(rows, self.trajectory, self.excitation, is_rate=True)
         massless = np.flatnonzero(self.model.galerkin.system.known.is_massless & (order == 0))
-        values[:, massless] -= np.outer(self._memory, values[0, massless])
+        values[:, massless] -= np.outer(self.excitation.memory, values[0, massless])
         return values

@@ -70,7 +70,7 @@ def state_space_of(model: SmallModel) -> StateSpace:
             d[:, lower] += of_rate @ b
             of_rate = of_rate @ a
         c += of_rate
-    supports = system.boundary_columns
+    supports = system.sloped_columns
     return StateSpace(
         a, _on_inputs(b[:, None], supports), c, _on_inputs(d, supports), start, slowest
     )
@@ -79,7 +79,7 @@ def state_space_of(model: SmallModel) -> StateSpace:
 def _on_inputs(matrices: Array, supports: Array) -> Array:
     """Matrices on `ORDERS` derivatives of the inputs, from those on derivatives of the signals.
 
-    The signals of a wave end with the slopes of its supports.
+    The signals end with the slopes of some inputs, such as the `supports` of a wave.
     """
     (terms, orders, rows, _), count = matrices.shape, len(supports)
     result = np.zeros((terms, ORDERS, rows, count))
@@ -97,8 +97,9 @@ def _coordinates(states: States) -> _Coordinates:
         return _Coordinates(-ode.stiffness[None], ode.load[None], np.eye(size), np.zeros(size), 0.0)
     if isinstance(states, ScheduledStates):
         return _with_diagonal_mass(states, np.array([states.forcing, *states.terms]))
-    if isinstance(states, ModalStates) and system.equation.order == 2:
-        return _of_oscillators(states)
+    if isinstance(states, ModalStates) and system.waves is not None:
+        is_plain = system.waves.couplings is None and not system.has_singular_mass
+        return _of_oscillators(states) if is_plain else _of_modes(states)
     # Outside the theorem the small matrices may be less stable than their modes.
     if system.symmetric or system.has_singular_mass or not system.stability.growth.is_proved:
         return _of_modes(states)
@@ -112,9 +113,10 @@ def _slowest(states: States) -> float:
 def _of_modes(states: States) -> _Coordinates:
     """The real modes, and the real and the imaginary part of each conjugate pair."""
     modes = states.modes
-    kept = modes.rates.imag >= 0
-    rates, gains, is_pair = modes.rates[kept], modes.gains[kept], modes.rates[kept].imag > 0
-    shapes = modes.shapes[:, kept] * (1 + is_pair)
+    has_both = states.galerkin.system.waves is None  # A wave keeps one mode of each pair.
+    kept = (modes.rates.imag >= 0) | (not has_both)
+    rates, gains, is_pair = modes.rates[kept], modes.gains[kept], modes.rates[kept].imag != 0
+    shapes = modes.shapes[:, kept] * (1 + (is_pair & has_both))
     real, imaginary = np.diag(rates.real), np.diag(rates.imag)
     is_complex = (np.abs(gains.imag) > _REAL * np.abs(gains)).any(axis=1)
     used = np.append(np.ones(len(rates), bool), is_pair | is_complex)

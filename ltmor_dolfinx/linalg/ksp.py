@@ -61,7 +61,7 @@ class Ksp:
         return petsc_object
 
     def _set_operators(self, matrix: SparseMatrix) -> None:
-        options, diagonal = self._method.options, np.abs(matrix.diagonal)
+        options, diagonal = self._method.options, matrix.pivot_sizes
         is_multigrid = options.get("pc_type") in _ALGEBRAIC_MULTIGRID
         is_real_cg = options.get("ksp_type") == "cg" and not self._is_complex
         nodes = self._method.nodes if is_multigrid else None

@@ -2,14 +2,18 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import count, repeat
 
 import numpy as np
 import scipy.linalg
+import scipy.special
 
 from ..common.checks import Array
 from .ranks import Layout
 from .solver import LinearSolver, SolveError
 from .sparse import SparseMatrix
+
+_CHANCE = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,3 +75,22 @@ def ritz_values(
     inverses, ratios = np.divide(curvatures, squares), np.divide(squares[1:], squares[:-1])
     diagonal = inverses + np.append(0, ratios * inverses[:-1])
     return scipy.linalg.eigvalsh_tridiagonal(diagonal, np.sqrt(ratios) * inverses[:-1])
+
+
+def inverse_brackets(
+    layout: Layout, action: Callable[[Array], Array], width: int
+) -> Iterator[tuple[float, float]]:
+    """Yield bounds from both sides on 1 over the norm of a symmetric map, after each power step.
+
+    The steps are on `width` random vectors. A lower bound fails if all of them have almost none of
+    the leading mode, which has a chance of one in a million.
+    """
+    probes, growth = layout.random(width), 0.0
+    least_part = np.sqrt(2 * scipy.special.gammaincinv(width / 2, _CHANCE))
+    for step in count(1):
+        images = action(probes)
+        products = layout.sum(np.array([np.vdot(images, probes), np.vdot(images, images)]))
+        if not (norm := np.sqrt(products[1])):
+            yield from repeat((np.inf, np.inf))
+        probes, growth = images / norm, growth + np.log(norm)
+        yield float(np.exp((np.log(least_part) - growth) / step)), products[0] / products[1]

@@ -55,13 +55,24 @@ class VectorArray:
 
 
 class OrthonormalBasis(VectorArray):
-    """Rows that are orthonormal in the inner product of a matrix, or in the Euclidean one."""
+    """Rows that are orthonormal in the inner product of a matrix, or in the Euclidean one.
+
+    With a `projector`, they stay in its range: each cancellation would magnify their drift from it.
+    """
 
     def __init__(
-        self, layout: Layout, width: int, metric: Callable[[Array], Array] | None = None
+        self,
+        layout: Layout,
+        width: int,
+        metric: Callable[[Array], Array] | None = None,
+        projector: Callable[[Array], Array] | None = None,
     ) -> None:
         super().__init__(layout, width)
-        self._metric = metric or (lambda rows: rows)
+        self._metric, self.projector = metric or (lambda rows: rows), projector
+
+    def empty_twin(self) -> "OrthonormalBasis":
+        """Return an empty basis with the same inner product and projector."""
+        return OrthonormalBasis(self._layout, self._storage.shape[1], self._metric, self.projector)
 
     def extend_recurrence(self, block: Array, relative: float, count: int) -> tuple[Array, Array]:
         """As `extend`, for rows that lie mostly along the last `count` basis vectors.
@@ -109,8 +120,10 @@ class OrthonormalBasis(VectorArray):
         coordinates, left_out = np.zeros((self.size, len(block))), np.zeros(len(block))
         mixture = np.eye(len(block))  # The given rows are `coordinates` plus this mix of `block`.
         # Two passes are not always enough for nearly dependent rows: go on until nothing shrinks.
-        for _ in range(_MAX_PASSES):
+        for number in range(_MAX_PASSES):
             before = self._norms(block, images)
+            if number and self.projector is not None:
+                images = self._metric(block := self.projector(block))
             if self.size:
                 overlap = self.test(images)
                 coordinates += overlap @ mixture
@@ -123,7 +136,7 @@ class OrthonormalBasis(VectorArray):
             ) or self._by_gram_schmidt(block.copy(), images.copy(), floors, before)
             left_out += dropped @ np.abs(mixture)
             mixture, floors = triangle @ mixture, np.full(len(block), _LOST)
-            if shrink > _KEPT:
+            if shrink > _KEPT and (number or self.projector is None or not len(block)):
                 break
             # A single row has only been scaled.
             images = images / triangle if triangle.size == 1 else self._metric(block)

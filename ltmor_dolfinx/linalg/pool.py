@@ -14,6 +14,7 @@ from petsc4py import PETSc
 from ..common.checks import EPS, Array
 from . import choices
 from .nodes import Nodes
+from .saddle import SaddleMatrix
 from .solver import PRIVATE_PREFIX, LinearSolver, Method, SolveError
 from .sparse import SparseMatrix
 
@@ -99,7 +100,15 @@ class SolverPool:
         for_proof: bool = False,
         count_pivots: bool = False,
     ) -> "CheckedSolver":
-        """A solver with the user's options on top. See `choices` for the keywords."""
+        """A solver with the user's options on top. See `choices` for the keywords.
+
+        A `SaddleMatrix` itself says whether it is symmetric, and is always factorised.
+        """
+        if isinstance(matrix, SaddleMatrix):
+            factors, matrix = matrix.row_factors, matrix.symmetrised()
+            symmetric = factors is not None
+            chain = self._with_options(matrix, symmetric, choices.pivoting(matrix, symmetric))
+            return CheckedSolver(self, matrix, chain, factors)
         chain = choices.direct(
             matrix,
             symmetric,
@@ -117,11 +126,16 @@ class SolverPool:
                 for_proof=for_proof,
                 needs_multigrid=bool(self.fell_behind),
             )
+        return self.own_solver(matrix, self._with_options(matrix, symmetric, chain))
+
+    def _with_options(
+        self, matrix: SparseMatrix, symmetric: bool, chain: list[Method]
+    ) -> list[Method]:
         if self.options:
             default = next(method for method in chain if method.takes_options)
             options = choices.overridden(default.options, self.options, matrix, symmetric)
             chain.insert(0, replace(default, options=options, prefix=self.prefix, used=self.used))
-        return self.own_solver(matrix, [replace(method, symmetric=symmetric) for method in chain])
+        return [replace(method, symmetric=symmetric) for method in chain]
 
     def own_solver(self, matrix: SparseMatrix, chain: Iterable[Method]) -> "CheckedSolver":
         """A solver with exactly these methods."""
@@ -140,13 +154,22 @@ class SolverPool:
 
 
 class CheckedSolver:
-    """A chain of methods for one matrix; each takes over when the one before fails."""
+    """A chain of methods for one matrix; each takes over when the one before fails.
 
-    def __init__(self, pool: SolverPool, matrix: SparseMatrix, chain: list[Method]) -> None:
-        self.matrix, self._pool, self._chain = matrix, pool, chain
+    If the matrix has `row_factors` on its rows, `solve` puts them on the loads.
+    """
+
+    def __init__(
+        self,
+        pool: SolverPool,
+        matrix: SparseMatrix,
+        chain: list[Method],
+        row_factors: Array | None = None,
+    ) -> None:
+        self.matrix, self._pool, self._chain, self._row_factors = matrix, pool, chain, row_factors
         self._current: LinearSolver | None = None
         self._failures: list[str] = []
-        diagonal = np.abs(matrix.diagonal)
+        diagonal = matrix.pivot_sizes
         self._root = np.sqrt(np.where(diagonal > 0, diagonal, 1))
         pool.open.append(self)
 
@@ -205,12 +228,19 @@ class CheckedSolver:
         if not len(rows) or not self.matrix.layout.size:
             return rows.copy()
         self._pool.solves += len(rows)
+        rows = rows if self._row_factors is None else rows * self._row_factors
         while True:  # Until the chain is exhausted.
             solver = self.current
             try:
                 return self._checked(solver, rows, max(rtol, BEST_RTOL))
             except SolveError as error:
                 self.give_up(error)
+
+    def gain(self) -> float:
+        """Return by how much the inverse of the scaled matrix magnifies a random load."""
+        layout, factors = self.matrix.layout, 1 if self._row_factors is None else self._row_factors
+        field = self._root * self.solve(self._root * layout.random(1) / factors, BEST_RTOL)
+        return float(layout.norms(field)[0])
 
     def _checked(self, solver: LinearSolver, rows: Array, rtol: float) -> Array:
         norms = self.matrix.layout.norms

@@ -98,6 +98,15 @@ class SparseMatrix:
         """This rank's part of the diagonal."""
         return _double(self.rows.diagonal(self.layout.owned.start))
 
+    @cached_property
+    def pivot_sizes(self) -> Array:
+        """The sizes by which a solver scales the rows and the columns."""
+        return np.abs(self.diagonal)
+
+    def squared(self) -> "SparseMatrix":
+        """Return the matrix of the squares of the sizes of the entries, in doubles."""
+        return self._like(_double(np.abs(self.rows.data)) ** 2)
+
     def magnitude(self, vectors: Array) -> Array:
         """The product of the absolute values: the scale of the rounding in the product."""
         if not self.layout.any(vectors):  # As for u0 = 0.

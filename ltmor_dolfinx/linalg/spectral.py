@@ -139,8 +139,12 @@ def ritz_values(
     matrix: SparseMatrix, solver: CheckedSolver, steps: int, rtol: float
 ) -> tuple[Array, Array]:
     """Return the Ritz values of `matrix` over that of `solver` after `steps`, with residuals."""
-    layout = matrix.layout
-    with _eigensolver(layout, lambda rows: solver.solve(matrix(rows), rtol)) as (eps, restarts):
+    return ritz_values_of(matrix.layout, lambda rows: solver.solve(matrix(rows), rtol), steps, rtol)
+
+
+def ritz_values_of(layout: Layout, action: Product, steps: int, rtol: float) -> tuple[Array, Array]:
+    """Return the Ritz values of a real linear map after `steps` of Arnoldi, with residuals."""
+    with _eigensolver(layout, action) as (eps, restarts):
         eps.setProblemType(SLEPc.EPS.ProblemType.NHEP)
         eps.setDimensions(1, min(steps, layout.size))
         eps.setTolerances(rtol, 1)

@@ -20,6 +20,7 @@ from ..linalg.solver import SolveError
 from ..linalg.sparse import SparseMatrix, weighted_sum
 from ..rom.stability import Growth, coercivity_at
 from ..rom.system import ReducedSystem
+from .residual.constrained import ConstrainedBasis
 from .space.reductor import Reductor
 from .tactics import tactics_for
 
@@ -48,6 +49,8 @@ def find_fast_decay(reductor: Reductor) -> None:
     """
     system, basis, own = reductor.system, reductor.space.basis, 1 / reductor.t_end
     if not _may_decay(reductor) or system.parameters.names or np.isfinite(reductor.decay_rate):
+        return
+    if system.operators.constraint is not None:  # Its solves cost more than the rate would save.
         return
     mass, ones = system.free.mass[0], np.ones(basis.energy.layout.local_size)
     sums = mass.layout.sum(np.array([basis.energy(ones).sum(), mass(ones).sum()]))
@@ -100,6 +103,8 @@ def _decay_rate(reductor: Reductor) -> float:
     system, own = reductor.system, 1 / reductor.t_end
     if not _may_decay(reductor) or np.isfinite(reductor.decay_rate):
         return reductor.decay_rate
+    if isinstance(basis := reductor.space.basis, ConstrainedBasis):
+        return _NEGATIVE[0] * own if basis.has_positive_stiffness else -np.inf
     reductor.reduced  # noqa: B018  (on all ranks)
     slowest = on_first_rank(system.layout.comm, lambda: _slowest_rate(reductor)) / own
     rates = [

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..common.checks import Array
 from ..common.progress import Progress
+from ..full.constraints.gauge import require_no_leak
 from ..full.inputs.columns import Columns, gather_columns, with_pieces
 from ..full.inputs.replay import survey
 from ..full.inputs.supports import on_its_supports
@@ -17,6 +18,7 @@ from ..linalg.definiteness import IndefiniteError
 from .greedy import IllConditionedError
 from .settings import Settings
 from .stability.growth import with_growth
+from .stability.waves import without_energy
 from .tactics import tactics_for
 
 Result = TypeVar("Result")
@@ -48,18 +50,27 @@ def with_formulation(
         stated = with_pieces(stated, settings.t_end, settings.tol)
         if stated.is_wave:
             stated = on_its_supports(stated, settings.t_end)
+        require_no_leak(stated, settings.t_end)
         data = _typical_data(stated, settings.t_end)
         system = balanced(stated, data, settings.t_end)
-    if system.operators.has_symmetric_mass:
+    failure = None
+    if _may_have_energy(system):
         try:
             return _in_enough_precision(work, _formulate(system, settings, progress), progress)
-        except IndefiniteError:
-            if not tactics_for(stated).may_shift:
-                raise
+        except IndefiniteError as error:
+            failure = error
             progress.log("The energy is not positive; starting again with another.")
     with progress.stage("bound"):
-        system = with_growth(_weightings(stated, system, data, settings.t_end), settings.t_end)
+        if system.is_wave:
+            system = without_energy(system, settings.t_end, failure)
+        else:
+            system = with_growth(_weightings(stated, system, data, settings.t_end), settings.t_end)
     return _in_enough_precision(work, _formulate(system, settings, progress), progress)
+
+
+def _may_have_energy(system: FullSystem) -> bool:
+    operators = system.operators
+    return operators.symmetric if operators.structure else operators.has_symmetric_mass
 
 
 def _weightings(
@@ -67,6 +78,8 @@ def _weightings(
 ) -> Iterator[FullSystem]:
     """The balanced system, and then others that may have a positive energy."""
     yield first
+    if stated.operators.constraint is not None:  # Its weights are fixed.
+        return
     if not stated.operators.symmetric and (finer := stated.origin.finer_components()) is not None:
         unknowns = replace(stated.unknowns, components=finer)
         stated = replace(stated, operators=replace(stated.operators, unknowns=unknowns))
@@ -88,7 +101,7 @@ def _in_enough_precision(
 
 
 def _typical_data(system: FullSystem, t_end: float) -> Array:
-    if system.unknowns.component_count == 1:
+    if system.unknowns.component_count == 1 or system.operators.structure:
         return np.zeros(0)
     values = [source.signal.approximation(t_end, 0).outline(t_end) for source in system.inputs]
     samples = [survey(source, system.reference, t_end, system.layout) for source in system.inputs]

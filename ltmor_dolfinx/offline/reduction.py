@@ -54,8 +54,9 @@ def build_model(problem: Formulation, progress: Progress) -> Reduction:
         # 1. Inputs: liftings, right-hand sides, and the signals to train on.
         with progress.stage("inputs"):
             sources = Sources(system, pool, columns)
+            broken_start = sources.start_warning(settings.t_end)
             outputs = output_rows(system, pool, sources)
-            training = TrainingSet.of(system, columns, settings)
+            training = TrainingSet.of(system, sources, settings)
 
         # 2. The first point, `s = 1 / T`.
         with progress.stage("bound"):
@@ -73,13 +74,13 @@ def build_model(problem: Formulation, progress: Progress) -> Reduction:
         contents = _contents(problem, basis, _report(reductor, solves, basis, settings, progress))
     if unused := pool.unused_options(system.layout.comm):
         warnings.warn(_UNUSED.format(listing(unused), contents.report.solver), stacklevel=5)
-    found = _warnings(problem, contents, basis, training)
+    found = [*filter(None, [broken_start]), *_warnings(problem, contents, basis, training)]
     return Reduction(contents, fields, found, basis.long_runs)
 
 
 def _solver_pool(problem: Formulation) -> SolverPool:
     system, settings, count = problem.system, problem.settings, len(problem.columns.vectors)
-    real_points = system.operators.symmetric and settings.rule is None
+    real_points = system.operators.has_symmetric_pencil and settings.rule is None
     in_blocks = count > _MANY_COLUMNS
     return solver_pool(
         system,

@@ -33,7 +33,8 @@ class Ode:
     Its state stands for the coordinates `offset + basis @ y` in the trial space.
 
     Attributes:
-        operators: Square matrices, by their names in the `Equation`.
+        operators: Square matrices, by their names in the `Equation`; and perhaps a wave's
+            `couplings`, which add to two of them.
         load: By entry of `y` and column of the signals `b`, of which the first is the constant 1.
         momentum: `M y'(0)`, which is zero for an equation of first order.
         basis: None if the state is that of the whole trial space.
@@ -95,10 +96,10 @@ class GalerkinSystem:
         supports, free = system.boundary_columns, system.free
         with self.refusing_singular():
             known = system.known.coefficients(weights, self.mass, supports)
-        # The signals of a wave end with the slopes of its supports.
-        of_slopes = known[:, supports & (system.equation.order > 1)]
-        self.known = np.hstack([known, 0 * of_slopes])
-        self.known_rates = np.hstack([0 * known, of_slopes])
+        # The signals end with some slopes: the velocities of supports, or the causes of impulses.
+        impulses, sloped = system.known.impulses, system.sloped_columns
+        self.known = np.hstack([known, (0 * known if impulses is None else impulses)[:, sloped]])
+        self.known_rates = np.hstack([0 * known, known[:, sloped] * (system.waves is not None)])
         sources = [np.eye(len(supports), self.known.shape[1]), self.known[1:]]
         operators = {"mass": self.mass[free, free], "stiffness": self.stiffness[free, free]}
         momentum = zeros = np.zeros(system.dimension)
@@ -106,6 +107,9 @@ class GalerkinSystem:
             sources.append(self.known_rates[1:])
             operators["damping"] = combine(weights, system.waves.damping)
             momentum = combine(weights, system.waves.momentum)
+            if system.waves.couplings is not None:
+                couplings = combine(weights, system.waves.couplings)
+                operators["mass_coupling"], operators["stiffness_coupling"] = couplings
         self.sources, self._loads = np.vstack(sources), combine(weights, system.loads)
         self.ode = Ode(operators, self._loads @ self.sources, momentum, None, zeros, zeros)
 
@@ -168,6 +172,13 @@ class GalerkinSystem:
         """
         rows = self._output_rows
         return rows if ode.basis is None else rows.restricted(ode.basis, ode.offset)
+
+    @property
+    def instant_contents(self) -> Array:
+        """What the fields that follow the loads at once add to the content behind each flux."""
+        known = self.system.known
+        rates = self.mixing(self.system.outputs.rates)[self.system.outputs.is_flux, : known.count]
+        return np.asarray(rates * known.is_massless @ self.known)
 
     @cached_property
     def _output_rows(self) -> Rows:

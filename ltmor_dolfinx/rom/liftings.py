@@ -9,6 +9,7 @@ import numpy as np
 
 from ..common.checks import TINY, Array
 from ..common.dense import combine
+from .equation import Equation
 
 LIFTING_ACCURACY = 1e-11  # A larger misfit would put the rate of the boundary data into the error.
 
@@ -27,12 +28,15 @@ class KnownFields:
             free unknowns.
         massless_loads: By affine term, orthonormal coordinates of what each source gives to the
             unknowns without mass. Empty if the mass is definite.
+        impulses: By field and column of the signals, the multiple of the field that follows the
+            column's slope, as a pressure follows the acceleration of an inflow. None if none does.
     """
 
     has_boundary_values: Array
     is_massless: Array
     lifting_residual: Array
     massless_loads: Array
+    impulses: Array | None = None
 
     @property
     def count(self) -> int:
@@ -43,6 +47,15 @@ class KnownFields:
     def liftings(self) -> slice:
         """Where the liftings and their corrections stand among the fields."""
         return slice(1, self.count - int(self.is_massless.sum()))
+
+    def sloped(self, equation: Equation, boundary_columns: Array) -> Array:
+        """Return for each column of the signals whether its slope drives the system too.
+
+        The liftings of a wave keep the second derivative of its supports out of the equation.
+        """
+        if self.impulses is not None:
+            return np.asarray(self.impulses.any(axis=0))
+        return boundary_columns & (equation.order > 1)
 
     def coefficients(self, weights: Array, mass: Array, boundary_columns: Array) -> Array:
         """Return the coefficients of the fields as a matrix on the signals of the inputs.

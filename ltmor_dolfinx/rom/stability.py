@@ -6,6 +6,18 @@ import numpy as np
 
 from ..common.checks import Array
 
+MOST_GROWTH = 12.0
+"""The largest rate of growth times `T`. The bound pays its exponential, in digits."""
+
+
+def growth_refusal(rate: float, place: str) -> ValueError:
+    """Return the error for a wave that grows too fast, perhaps at some values of the parameters."""
+    return ValueError(
+        f"The motion is unstable{f' at {place}' if place else ''}: it grows like "
+        f"exp({rate:.3g} t), beyond the limit of exp({MOST_GROWTH:g}) by t_end. If that is real, "
+        f"as for a rotor past its threshold, cut t_end to under {MOST_GROWTH / rate:.2g}."
+    )
+
 
 @dataclass(frozen=True)
 class Growth:

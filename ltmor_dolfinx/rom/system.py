@@ -55,7 +55,10 @@ class WaveArrays:
         output_damping: What each output reads of each field's velocity, by affine term.
         output_damping_norms: The dual norms of those rows, and their norms in the inverse mass.
         is_cluster: For each component, whether it is coupled to no other, or stands for several
-            that are coupled to each other.
+            that are coupled to each other; or whether it has no mass.
+        couplings: If the mass and the stiffness make no energy, the system holds symmetric forms
+            for its norms. This is what the operators add to those on `W`: by affine term, for the
+            mass and for the stiffness. Else None.
     """
 
     damping: Array
@@ -68,6 +71,7 @@ class WaveArrays:
     output_damping: Array
     output_damping_norms: Array
     is_cluster: Array
+    couplings: Array | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,6 +126,21 @@ class ReducedSystem:
         """The arrays `waves`, for code that runs only on an equation of second order."""
         assert self.waves is not None
         return self.waves
+
+    @property
+    def sloped_columns(self) -> Array:
+        """For each column of the signals, whether its slope drives the system too."""
+        return self.known.sloped(self.equation, self.boundary_columns)
+
+    @property
+    def supports(self) -> Array:
+        """For each column of the signals, whether it moves mass or damping, and so cannot jump."""
+        supports, count = self.sloped_columns & (self.waves is not None), self.known.count
+        if supports.any() and self.has_singular_mass:
+            own = np.arange(1, 1 + supports.sum())
+            damped = self.loads[..., len(supports) + count - 2 + own].any(axis=(0, 1))
+            supports[supports] = self.mass[:, own, own].any(axis=0) | damped
+        return supports
 
     @property
     def dimension(self) -> int:
@@ -215,6 +234,9 @@ class ReducedSystem:
                 damping=subspace.T @ waves.damping @ subspace,
                 momentum=waves.momentum @ subspace,
                 output_damping=waves.output_damping @ fields,
+                couplings=None
+                if waves.couplings is None
+                else subspace.T @ waves.couplings @ subspace,
             ),
             nonlinear=self.nonlinear and self.nonlinear.restricted(fields, subspace),
         )

@@ -16,7 +16,7 @@ from ..rom.inputs.channels import (
     prepared,
     values_at,
 )
-from ..rom.inputs.excitation import Excitation
+from ..rom.inputs.excitation import Excitation, driving
 from ..rom.inputs.supports import check_support
 from ..rom.system import ReducedSystem
 
@@ -51,31 +51,28 @@ def excite(
     errors = errors_at(channels, times)
     excitation = Excitation(times, signals, errors, theta, pieces, list(filter(None, caveats)))
     if system.waves is not None:
-        excitation = _with_slopes(excitation, system, channels, tol)
-    return excitation, channels
+        _check_supports(system, channels, excitation.end, tol)
+        excitation = replace(excitation, first_slopes=system.waves.initial_slopes)
+    return _with_slopes(excitation, system.sloped_columns), channels
 
 
-def _with_slopes(
-    given: Excitation, system: ReducedSystem, channels: Sequence[Channel], tol: float
-) -> Excitation:
-    """The signals of a wave, followed by the slopes of its supports."""
-    supports = system.boundary_columns
-    end = given.end
-    first_slopes = system.wave_arrays.initial_slopes
-    firsts = first_columns(channels)
-    for channel, first in zip(channels, firsts, strict=False):
-        if supports[first] and end > 0:
+def _check_supports(
+    system: ReducedSystem, channels: Sequence[Channel], end: float, tol: float
+) -> None:
+    for channel, first in zip(channels, first_columns(channels), strict=False):
+        if system.supports[first] and end > 0:
             check_support(channel, channel.signal.approximation(end, tol), end)
-    given = replace(given, first_slopes=first_slopes)
-    if not supports.any():
+
+
+def _with_slopes(given: Excitation, sloped: Array) -> Excitation:
+    """The signals, followed by the slopes of some of them."""
+    if not sloped.any():
         return given
-    slopes, errors = given.slopes
+    (slopes, errors), first = given.slopes, given.first_slopes
     return replace(
         given,
-        values=np.hstack([given.values, slopes[:, supports]]),
-        errors=np.hstack(
-            [0 * errors if given.errors is None else given.errors, errors[:, supports]]
-        ),
-        pieces=given.pieces and system.equation.driving(given.pieces, supports),
-        first_slopes=np.append(first_slopes, np.zeros(supports.sum())),
+        values=np.hstack([given.values, slopes[:, sloped]]),
+        errors=np.hstack([0 * errors if given.errors is None else given.errors, errors[:, sloped]]),
+        pieces=given.pieces and driving(given.pieces, sloped),
+        first_slopes=None if first is None else np.append(first, np.zeros(sloped.sum())),
     )

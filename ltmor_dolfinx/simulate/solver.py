@@ -13,6 +13,7 @@ from ..common.memo import Memo
 from ..estimate.choice import estimator_for
 from ..estimate.estimator import Errors
 from ..integrate.choice import integrator_for, recalling, schemes_of, states_at
+from ..integrate.modal.states import ModalStates
 from ..integrate.nonlinear.diagnosis import BreakdownError
 from ..integrate.nonlinear.trajectory import breakdown_of
 from ..integrate.protocols import States, Trajectory
@@ -29,10 +30,11 @@ from ..rom.inputs.channels import (
     values_at,
     why_inexact,
 )
-from ..rom.inputs.excitation import Excitation
+from ..rom.inputs.excitation import Excitation, driving
 from ..rom.outputs import OutputTolerances
 from ..rom.parameters.setting import Setting, beyond_ranges, own_setting, setting_of
 from ..rom.parameters.signals import parameter_values, places, require_may_vary, resolve, why_fixed
+from ..rom.stability import growth_refusal
 from ..signals.signal import Signal
 from .diagnosis import Case, likely_cause, missed_tolerances, untrained_warning
 from .excite import excite
@@ -79,6 +81,8 @@ class Solver:
             return _on_modes(contents, states_at(system, setting, contents.accuracy, scheme), None)
         kind = integrator_for(system, setting, scheme).states
         states = self._fixed_states(kind, *setting.middle.tolist())
+        if isinstance(states, ModalStates) and states.excess_growth:
+            raise growth_refusal(states.excess_growth, system.parameters.describe(setting.middle))
         return self._models(states, contents.modes.shape[1] if rank is None else rank)
 
     def at_fixed(self, given: Mapping[str, Any] | None, user: str) -> SmallModel:
@@ -184,7 +188,7 @@ def truncated(contents: Contents, rank: int) -> Contents:
     setting = own_setting(system.parameters, system.parameters.default, system.t_end)
     model = _on_modes(contents, states_at(system, setting, contents.accuracy), rank)
     parts = approximations(contents.channels, system.t_end, tol)
-    parts = system.equation.driving(parts, system.boundary_columns)
+    parts = driving(parts, system.sloped_columns)
     excitation = Excitation.throughout(parts, np.array([0, system.t_end]), system.boundary_columns)
     of_field = replace(
         contents, output_tolerances=OutputTolerances.none(len(system.outputs.is_flux))

@@ -23,10 +23,8 @@ def problem(change):
 @pytest.mark.parametrize(
     ("message", "change"),
     [
-        ("stiffness is not symmetric", lambda m, a, u, v: {"a": a + inner(u.dx(0), v) * dx}),
-        ("damping is not symmetric", lambda m, a, u, v: {"damping": inner(u.dx(0), v) * dx}),
         ("stiffness is negative", lambda m, a, u, v: {"a": -a}),
-        ("damping is negative", lambda m, a, u, v: {"damping": -inner(u, v) * ds}),
+        ("damping is negative.*like exp", lambda m, a, u, v: {"damping": -inner(u, v) * ds}),
         ("swapped", lambda m, a, u, v: {"m": a, "a": m}),
         ("damping must be a bilinear form", lambda m, a, u, v: {"damping": inner(1.0, v) * dx}),
         ("v0 has shape", lambda m, a, u, v: {"v0": [1.0, 2.0]}),
@@ -41,7 +39,7 @@ def test_what_shows_at_once(message, change):
 @pytest.mark.parametrize(
     ("message", "change"),
     [
-        ("stiffness is negative", lambda m, a, u, v: {"a": a - 10 * m}),
+        (r"stiffness is negative.*exp\(2.7\d t", lambda m, a, u, v: {"a": a - 10 * m}),
         ("damping is negative", lambda m, a, u, v: {"damping": 0.01 * a - m}),
         ("damping is negative", lambda m, a, u, v: {"damping": a - 3 * inner(u, v) * ds}),
         ("differ from u0.*infinite energy", lambda m, a, u, v: {"u0": 1.0}),

@@ -46,10 +46,8 @@ def ungauged():
 
 
 REFUSED = {
-    "Stokes": (stokes, "saddle-point.*Stokes"),
-    "symmetric Stokes": (lambda: stokes(-1), "saddle-point.*Stokes"),
-    "Stokes, swapped": (lambda: stokes(-1)[::-1], "saddle-point"),
-    "Biot": (biot, "saddle-point.*Biot"),
+    "Stokes, swapped": (lambda: stokes(-1)[::-1], "mass is no mass.*comes first"),
+    "Biot, unsupported": (biot, "singular.*support a body"),
     "no gauge": (ungauged, "singular.*no mass.*gauge"),
     "residual": (lambda m, a, u, v, old: (m, a + inner(u - old, v) * dx), "residual"),
     "residual of a Function": (lambda m, a, u, v, old: (m, ufl.action(a, old)), "residual"),

@@ -47,7 +47,7 @@ def plate():
     return cases.heated_plate(outputs={"sensor": ltmor.Probe((0.5, 0.5))}).problem
 
 
-def test_the_pencil_and_the_signals_come_from_the_equation():
+def test_the_pencil_comes_from_the_equation():
     problem, equation = plate(), WatchedEquation()
     system = problem._system
     operators = replace(system.operators, pencil=replace(system.pencil, equation=equation))
@@ -55,7 +55,7 @@ def test_the_pencil_and_the_signals_come_from_the_equation():
     model = ltmor.reduce(problem, 1.0, tol=1e-8)
     assert equation.shifts == set(model.report.laplace_points[1:]) != set()
     both = {"order", "derivatives", "energy"}
-    assert set(equation._calls) == both | {"pencil_derivative", "driving"}
+    assert set(equation._calls) == both | {"pencil_derivative"}
     equation._calls.clear()
     model.solve([1.0])
     assert set(equation._calls) == both

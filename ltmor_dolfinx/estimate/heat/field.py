@@ -10,6 +10,7 @@ from ...rom.inputs.excitation import Excitation
 from ...rom.terms import Term
 from ..certificates import FIELD_ROUNDING, Certificate, DualNorms, SolverErrors, total
 from ..dual_residual import DualResidual
+from ..norms import known_energies
 from ..theorem import SLACK
 from .gronwall import gronwall, step_room
 
@@ -55,7 +56,7 @@ class FieldBounder:
         of_solves = self._solver_errors(norms, _MINOR_SLACK * residual / gain)
         of_solves = {name: gain * errors for name, errors in of_solves.items()}
         of_loads, peak_data = self._load_errors(norms, excitation)
-        data = gain * of_loads + self._lifting_errors(excitation, energy, shift)
+        data = gain * of_loads + self._lifting_errors(excitation, shift)
         noise = self._noise(
             norms, _MINOR_SLACK * residual / system.amplification if tol is None else 0.0
         )
@@ -134,14 +135,14 @@ class FieldBounder:
         peak = float(sources @ excitation.signal.peak_errors) if has_peak else np.inf
         return float(sources @ excitation.error_norms) + of_weights, peak
 
-    def _lifting_errors(self, excitation: Excitation, energy: Array, shift: float) -> float:
+    def _lifting_errors(self, excitation: Excitation, shift: float) -> float:
         """What the errors of the signals add to the field directly, through the known fields."""
         galerkin, system = self._galerkin, self._system
-        squares = np.abs(energy.diagonal()) + shift * galerkin.mass.diagonal()
+        known = slice(system.known.count)
+        squares = known_energies(galerkin, shift) + shift * galerkin.mass.diagonal()[known]
         for term, most in galerkin.max_deviations.items():
-            squares += most * np.abs(system.stiffness[term].diagonal())
-        sizes = np.sqrt(squares[: system.known.count])
-        return float(sizes @ np.abs(galerkin.known) @ excitation.error_norms)
+            squares += most * np.abs(system.stiffness[term].diagonal()[known])
+        return float(np.sqrt(squares) @ np.abs(galerkin.known) @ excitation.error_norms)
 
     def _noise(self, norms: TimeNorms, slack: float) -> float:
         """What the rounding error of `E` does to this solution, tight to `slack`."""

@@ -5,10 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...common.checks import ROUNDING, TINY, Array
+from ...integrate.modal.states import ModalStates
 from ...integrate.scheduled.spans import ScheduledTrajectory
 from ...integrate.survey import output_extremes
 from ...rom.inputs.excitation import Excitation
 from ..certificates import FIELD_ROUNDING, ROUNDING_MARGIN
+from ..norms import known_energies
 from .fits import signal_error, unusual_fit_error
 from .samples import Samples
 
@@ -67,7 +69,8 @@ def allowances_for(samples: Samples, sizes: Array) -> Allowances:
         for k, part in enumerate(rows)
     )
     energies = np.abs(galerkin.energy(excitation.end**-order).diagonal())
-    known, free = np.sqrt(energies[: system.known.count]), np.sqrt(energies[system.free])
+    known = np.sqrt(known_energies(galerkin, excitation.end**-order))
+    free = np.sqrt(energies[system.free])
     of_field = order * np.linalg.norm(free * (np.abs(modes.shapes) @ of_modes))
     of_field += known @ np.abs(galerkin.known) @ excitation.error_norms / np.sqrt(excitation.end)
     peak = float(np.linalg.norm(samples.motion[0], axis=1).max())
@@ -92,6 +95,8 @@ def allowances_for(samples: Samples, sizes: Array) -> Allowances:
     floors = _AT_REST[order] * drift * most
     usual = np.minimum((rounding + data)[1:] - direct, _MOST_AT_REST * floors if peak else np.inf)
     share = _UNSEEN * states.diagonalise.accuracy
+    if system.waves is not None and system.waves.couplings is not None:  # For its rigid modes.
+        share *= max(excitation.end / system.t_end, 1) ** 2
     if isinstance(samples.trajectory, ScheduledTrajectory):
         share += _STEP_ERRORS * _step_error(samples.trajectory, sizes.min())
     outputs = samples.outputs if len(samples.outputs) else np.zeros((1, count))
@@ -103,6 +108,8 @@ def allowances_for(samples: Samples, sizes: Array) -> Allowances:
         rounding += unusual_fit_error(samples) * np.append(sizes.min(), gains[1:] * peak)
         data += signal_error(samples) * np.append(sizes.min(), spans)
     rounding += share * np.append(sizes.min(), spans)
+    if isinstance(states, ModalStates) and states.excess_growth:  # Its modes are not the system's.
+        rounding += np.inf
     return Allowances(data, rounding, floors + ROUNDING_MARGIN * (usual + direct), most)
 
 

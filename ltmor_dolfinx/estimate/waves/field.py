@@ -8,6 +8,7 @@ import numpy as np
 from ...common.checks import EPS, ROUNDING, Array
 from ...common.dense import column_norms
 from ..certificates import FIELD_ROUNDING, Certificate, SolverErrors, total
+from ..norms import known_energies
 from .peaks.extents import Extents, Kind, Peaks
 from .residual import WaveResidual
 from .ringing import Ringing
@@ -146,7 +147,7 @@ class ErrorGrowth:
         gains = np.where(is_load, self._by_damping(errors), self._by_extents(errors))
         by_duals = np.multiply(duals, gains, out=0 * duals, where=duals > 0)
         lifted = slice(system.known.count)
-        energies = np.abs(wave.galerkin.energy(wave.constants.shift**2).diagonal()[lifted])
+        energies = known_energies(wave.galerkin, wave.constants.shift**2)
         direct = np.sqrt(energies) @ np.abs(wave.galerkin.known)
         direct += np.sqrt(np.abs(wave.galerkin.mass.diagonal()[lifted])) @ np.abs(
             wave.galerkin.known_rates

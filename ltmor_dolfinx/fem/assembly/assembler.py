@@ -74,6 +74,16 @@ class Assembler:
             form = ufl.replace(form, {trial: ufl.conj(test) for trial, test in tests.items()})
         return self._by_term(form, label, self._vector)
 
+    def integrals(self) -> Array:
+        """Return the integral of each shape function, summed over its components."""
+        parts = []
+        for block in self.space.blocks:
+            test = ufl.TestFunction(block.whole)
+            entries = [test[index] for index in np.ndindex(test.ufl_shape)]
+            form = fem.form(sum(entries) * ufl.dx(block.whole.mesh), dtype=np.float64)
+            parts.append(block.owned_sum(lambda array: fem.assemble_vector(array, form)))  # noqa: B023
+        return np.concatenate(parts)
+
     def real(self, values: Any, label: str) -> Array:
         """Return `values` as finite doubles, or raise the same error on all ranks."""
         with shared_errors(self.layout.comm):
@@ -89,12 +99,18 @@ class Assembler:
         blocks = blocks or [scipy.sparse.csr_array((self.layout.local_size, self.layout.size))]
         return SparseMatrix(self.layout, sum(blocks[1:], blocks[0]))
 
+    def numbered(self, block: int, numbers: Array) -> Array:
+        """Return the global numbers of some unknowns, given those within their block."""
+        if len(starts := self._block_starts) == 1:
+            return numbers
+        # Before each come the earlier ranks, and the earlier blocks on its own.
+        ranks = np.searchsorted(starts[block], numbers, "right") - 1
+        return numbers + starts[:block, ranks + 1].sum(0) + starts[block + 1 :, ranks].sum(0)
+
     def _block(self, matrix: BlockMatrix, label: str, row: int, column: int) -> Any:
         """This rank's rows of the whole matrix, with the entries of one block."""
-        (rows, numbers), starts = matrix.assemble(), self._block_starts
-        if len(starts) > 1:  # Before it come the earlier ranks, and the earlier blocks on its own.
-            ranks = np.searchsorted(starts[column], numbers, "right") - 1
-            numbers += starts[:column, ranks + 1].sum(0) + starts[column + 1 :, ranks].sum(0)
+        rows, numbers = matrix.assemble()
+        numbers = self.numbered(column, numbers)
         before = sum(block.owned_size for block in self.space.blocks[:row])
         ends = np.pad(
             rows.indptr, (before, self.layout.local_size - before - rows.shape[0]), "edge"

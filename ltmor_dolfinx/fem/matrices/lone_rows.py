@@ -49,7 +49,9 @@ def without_lone_rows(given: Equations, u0: Array | None, v0: Array | None) -> E
             constant += value * source.vectors[0]
     u0 = _quotient(constant, stiffness) if u0 is None else u0
     is_balanced = np.abs(constant - stiffness * u0) <= ASSEMBLY_ROUNDING * np.abs(constant)
-    follows = is_plain & (mass == 0) & (stiffness != 0) & (v0 is None)
+    follows = is_plain & (mass == 0) & (stiffness != 0)
+    if v0 is not None:  # With a damping of its own, the unknown would lag.
+        follows &= given.operators["damping"][0].diagonal == 0
     still = lone & ~follows & ~varies & is_balanced & (is_plain | (u0 == 0))
     still &= ((mass != 0) | (stiffness != 0)) & (True if v0 is None else v0 == 0)
 

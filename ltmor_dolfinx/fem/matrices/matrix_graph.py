@@ -74,11 +74,14 @@ def blocks(matrices: Sequence[SparseMatrix]) -> Array:
 def species(pencil: Pencil, fixed: Array) -> Array | None:
     """Return components from a few blocks that only unsymmetric entries couple; or None."""
     layout = pencil.layout
-    mutual = [
-        SparseMatrix(layout, (abs(a.rows) * ASSEMBLY_ROUNDING - abs(a.skew_part().rows)).maximum(0))
-        for a in pencil.stiffness.values()
-    ]
-    roots = _connected([*pencil.mass.values(), *mutual])
+
+    def mutual(a: SparseMatrix) -> SparseMatrix:
+        entries = abs(a.rows) * ASSEMBLY_ROUNDING - abs(a.skew_part().rows)
+        return SparseMatrix(layout, entries.maximum(0))
+
+    # The mass of a wave may couple a fluid to a solid.
+    masses = [a if pencil.equation.order == 1 else mutual(a) for a in pencil.mass.values()]
+    roots = _connected([*masses, *map(mutual, pencil.stiffness.values())])
     for is_lone in (fixed, ~np.isin(roots, _of_blocks(layout, roots))):
         labels = np.where(is_lone, -1, roots)
         if 1 < len(found := _distinct(layout, labels)) <= _MAX_BLOCKS:

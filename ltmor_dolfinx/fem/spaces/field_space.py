@@ -87,6 +87,13 @@ class MeshSpace(OnRanks, ABC):
             first += count
         return self.owned(labels)
 
+    def fields(self) -> Array:
+        """Return for each owned unknown the number of its part of a mixed or blocked space."""
+        labels = np.zeros(self.local_size, np.int8)
+        for number, part in enumerate(self.parts):
+            labels[part.dofs] = number
+        return self.owned(labels).astype(int)
+
     def constant_values(self, by_component: Array) -> list[Array]:
         """Return by block the value of a field with these unknowns; 0 where they are no values."""
         value, first = np.zeros(self.value_size), 0

@@ -8,7 +8,7 @@ from ...common.checks import TINY, Array
 from ...integrate.choice import integrator_for
 from ...integrate.small_model import SmallModel
 from ...integrate.state_space import ORDERS
-from ...rom.inputs.excitation import EVEN_TIMES, Excitation, even_times
+from ...rom.inputs.excitation import EVEN_TIMES, Excitation, driving, even_times
 from ...signals import legendre
 from ...signals.piecewise import Piecewise, stack
 from .block import Block, resampled
@@ -86,7 +86,7 @@ def _outputs(small: SmallModel, block: Block, stored: list[Piecewise], times: Ar
     ports = stack([Piecewise.constant(np.ones(1)), *(p.pieces for p in block.pins), *stored], end)
     columns = ports.coefficients @ block.to_columns.T
     signal = Piecewise(ports.breaks, columns, np.zeros(columns.shape[::2]))
-    parts = system.equation.driving([signal], system.boundary_columns)
+    parts = driving([signal], system.sloped_columns)
     excitation = Excitation.throughout(parts, times, system.boundary_columns)
     integrator = integrator_for(system, small.galerkin.setting)
     return small.readout(integrator(small.own, excitation), excitation)

@@ -16,6 +16,7 @@ from ..system.full_system import FullSystem
 from ..system.ports import Input
 from .equilibrium import Balance, Reaction, initial_reaction, initial_with_exact_zeros
 from .separation import separate
+from .supports import moves_mass
 
 _IDLE_UPDATE = (
     "The update function of {} never changes its data between 0 and t_end. It must set the very "
@@ -86,7 +87,7 @@ def gather_columns(
         {q: -vector for q, vector in reaction.clean.items()}, reaction.noise, ~system.unknowns.fixed
     )
     boundary = Balance(
-        {0: -initial * system.unknowns.fixed}, {0: 0 * initial}, system.unknowns.fixed
+        {0: -initial * system.unknowns.walls}, {0: 0 * initial}, system.unknowns.walls
     )
     varying: list[tuple[Input, Signal, list[dict[int, Array]]]] = []
     for source in system.inputs:
@@ -135,13 +136,13 @@ def gather_columns(
         channel = Channel(source.name, signal, offset, source.has_update, source.steady_at)
         result.of_inputs[system.inputs.index(source)] = len(result.vectors), offset
         result.append(channel, columns, source.is_boundary)
-        if system.is_wave and source.is_boundary and source.has_update:
+        if system.is_wave and source.has_update and moves_mass(system, source):
             refuse_jumps(signal.label, signal.approximation(t_end, 0), t_end)
-    if system.velocity is not None and layout.any(system.velocity[system.unknowns.fixed]):
+    if system.velocity is not None and layout.any(system.velocity[system.unknowns.walls]):
         result.of_velocity = len(result.vectors)
         result.append(
             Channel(None, Signal.of(0.0, "v0")),
-            [{0: system.velocity * system.unknowns.fixed}],
+            [{0: system.velocity * system.unknowns.walls}],
             True,
         )
     return result

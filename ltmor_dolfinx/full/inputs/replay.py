@@ -81,11 +81,16 @@ class Replay:
         return not self._layout.any(change > _SAME * np.abs(self.first).max(initial=0))
 
 
+def survey_times(t_end: float) -> Array:
+    """Return the few times of a `survey`, from t = 0."""
+    return t_end * np.sort(golden_fractions(_SURVEY_TIMES))
+
+
 def survey(source: Input, weights: Array, t_end: float, layout: Layout) -> Array:
     """The vector of an input at a few times, from t = 0; only one if it has no `update`."""
     if source.updater is None:
         return np.array([weighted_sum(source.vectors, weights)])
-    times = t_end * np.sort(golden_fractions(_SURVEY_TIMES))
+    times = survey_times(t_end)
     with source.updater() as updater:
         replay, rows = Replay(source, updater, np.ones(1), layout), []
         for t in times.tolist():

@@ -18,6 +18,7 @@ from ...rom.liftings import balancing
 from ...rom.parameters.ranges import corners, fresh_points
 from ..system.energy import energy_diagonal
 from ..system.full_system import FullSystem
+from ..system.mass import MASS_ROUNDING
 
 _ABOVE_FASTEST = 1e3  # Each solve at so high a point shrinks the fields with mass about as much.
 _MAX_SOLVES = 40  # The fastest rate is only an estimate.
@@ -31,7 +32,7 @@ class MasslessSolver:
     """Solves `A x = f` among the free fields without mass. Rows are on the free unknowns."""
 
     def __init__(self, system: FullSystem, pool: SolverPool, weights: Array) -> None:
-        self._system, self._mask = system, system.operators.massless[~system.unknowns.fixed]
+        self._system, self._mask = system, system.operators.instant[~system.unknowns.fixed]
         self._stiffness = stiffness = weighted_sum(system.free.stiffness, weights)
         self._mass = weighted_sum(system.free.mass, weights)
         if system.operators.has_hidden_null_space:
@@ -39,7 +40,7 @@ class MasslessSolver:
         else:
             matrix = stiffness.among(self._mask)
             matrix += diagonal_matrix(matrix.layout, 1.0 * ~self._mask)
-        self._solver = pool.solver(matrix, system.operators.symmetric)
+        self._solver = pool.solver(matrix, system.operators.has_symmetric_pencil)
 
     def solve(self, loads: Array) -> Array:
         """The field for each row."""
@@ -84,6 +85,24 @@ class MasslessSolver:
     def close(self) -> None:
         """Free the solver."""
         self._solver.close()
+
+
+def relaxation(system: FullSystem, pool: SolverPool, weights: Array, loads: Array) -> Array:
+    """Return the velocities that loads give at once to unknowns with damping but no mass.
+
+    Rows are on the free unknowns. Loads that give none are left out.
+    """
+    layout, operators = system.free.layout, system.operators
+    mask = (operators.massless & ~operators.instant)[~system.unknowns.fixed]
+    loads = loads[layout.max(1.0 * (loads * mask).any(axis=1)) > 0] * mask
+    if operators.constraint is not None or not len(loads):
+        return loads[:0]
+    matrix = weighted_sum(system.free.damping, weights).among(mask)
+    matrix += diagonal_matrix(layout, np.where(mask, MASS_ROUNDING * matrix.diagonal, 1))
+    with closing(pool.solver(matrix, operators.has_symmetric_damping)) as solver:
+        fields = solver.solve(loads, BEST_RTOL)
+        # The lift is for a dashpot between two such unknowns. A second solve takes it out again.
+        return mask * (fields + solver.solve(MASS_ROUNDING * matrix.diagonal * fields, BEST_RTOL))
 
 
 def massless_fields(system: FullSystem, pool: SolverPool, loads: Array) -> tuple[Array, Array]:

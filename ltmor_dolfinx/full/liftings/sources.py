@@ -6,13 +6,15 @@ import numpy as np
 
 from ...common.checks import EPS, Array
 from ...linalg.pool import SolverPool
-from ...linalg.sparse import weighted_sum
+from ...linalg.sparse import SparseMatrix, weighted_sum
 from ...rom.liftings import KnownFields
+from ..constraints.solver import ConstraintSolver
 from ..inputs.columns import Columns
 from ..system.energy import energy_factors
 from ..system.full_system import FullSystem
+from .constrained import constrained_fields
 from .dirichlet import parametric_liftings
-from .massless import massless_fields
+from .massless import massless_fields, relaxation
 
 _AT_REST = 1e-11  # Of `u0`: the drift that the rounding of a matrix typically causes.
 _LOAD_ROUNDING = 16 * EPS  # Of `u0`, in the norm of the diagonal of `E`.
@@ -29,12 +31,51 @@ class Sources:
         mass_images: By term: the symmetric part of `M` times the known fields, on all unknowns.
         stiffness_images: By term: the symmetric part of `A` times the known fields.
         momentum: For a wave, by term: `M v0`.
-        velocities: Free fields that span its part of `v0`, for every mass in the ranges.
+        constraint: The solver of the constraints, if there are any.
+        velocities: Free fields that span its part of `v0`, for every mass in the ranges. Before
+            them come those that a jump of a load sets off where there is damping but no mass.
     """
 
     def __init__(self, system: FullSystem, pool: SolverPool, columns: Columns) -> None:
-        self.columns, layout = columns, system.layout
-        self._system = system
+        self.columns, self._system, operators = columns, system, system.operators
+        self.constraint = ConstraintSolver(system, pool) if operators.constraint else None
+        if self.constraint is None:
+            self._find_fields(pool)
+        else:
+            self.fields, self.known, self.loads = constrained_fields(
+                system, self.constraint, columns
+            )
+        if operators.structure is not None:
+            self.stiffness_images = self._images(operators.norms.stiffness)
+        self.mass_images = self._images(operators.norms.mass if operators.structure else None)
+        self.momentum, self.velocities = np.zeros((2, 0, self.loads.shape[2]))
+        if system.velocity is not None:
+            self._add_velocities(system.velocity, self.fields[self.known.liftings])
+            loads = np.vstack([*self.loads])
+            self.velocities = np.vstack(
+                [relaxation(system, pool, system.reference, loads), self.velocities]
+            )
+
+    def _images(self, terms: dict[int, SparseMatrix] | None) -> dict[int, Array]:
+        """A symmetric form times the known fields; by default the symmetric part of the mass."""
+        if terms is None:
+            terms = self._system.pencil.mass
+            if not self._system.operators.has_symmetric_mass:
+                return {
+                    q: (a(self.fields) + a.transposed(self.fields)) / 2 for q, a in terms.items()
+                }
+        return {term: matrix(self.fields) for term, matrix in terms.items()}
+
+    @property
+    def supports(self) -> Array:
+        """For each column, whether it is Dirichlet data with mass or damping. Collective."""
+        vectors, instant = self.columns.vectors, self._system.operators.instant
+        pairs = zip(vectors, self.columns.is_boundary, strict=True)
+        return self._system.layout.max([1.0 * (b and v[0][~instant].any()) for v, b in pairs]) > 0
+
+    def _find_fields(self, pool: SolverPool) -> None:
+        """Set `fields`, `known` and `loads` for a system without constraints."""
+        system, columns, layout = self._system, self.columns, self._system.layout
         pairs = list(zip(columns.vectors, columns.is_boundary, strict=True))
         values = [vectors[0] for vectors, is_boundary in pairs if is_boundary]
         liftings, lifting_residual = parametric_liftings(
@@ -46,21 +87,13 @@ class Sources:
         )
         massless_loads = np.zeros(0)
         self._find_loads()
-        if system.operators.has_singular_mass:
+        if system.operators.has_instant_fields:
             massless, massless_loads = massless_fields(system, pool, self.loads)
             self.fields = np.vstack([self.fields, system.unknowns.embedded(massless)])
             has_boundary_values = np.pad(has_boundary_values, (0, len(massless)))
             self._find_loads()
         is_massless = np.arange(len(self.fields)) > len(liftings)
         self.known = KnownFields(has_boundary_values, is_massless, lifting_residual, massless_loads)
-        self.mass_images = {q: matrix(self.fields) for q, matrix in system.pencil.mass.items()}
-        for term, matrix in (
-            () if system.operators.has_symmetric_mass else system.pencil.mass.items()
-        ):
-            self.mass_images[term] = (self.mass_images[term] + matrix.transposed(self.fields)) / 2
-        self.momentum, self.velocities = np.zeros((2, 0, self.loads.shape[2]))
-        if system.velocity is not None:
-            self._add_velocities(system.velocity, liftings)
 
     def _find_loads(self) -> None:
         """Set `loads` and `stiffness_images` for the known fields."""
@@ -80,9 +113,9 @@ class Sources:
 
     def _add_velocities(self, velocity: Array, liftings: Array) -> None:
         system, columns, free = self._system, self.columns, ~self._system.unknowns.fixed
-        damped = np.zeros((len(self.loads), len(liftings), self.loads.shape[2]))
+        damped = np.zeros((len(self.loads), len(self.fields) - 1, self.loads.shape[2]))
         for term, matrix in system.pencil.damping.items() if len(liftings) else ():
-            damped[term] = -matrix(liftings)[:, free]
+            damped[term, : len(liftings)] = -matrix(liftings)[:, free]
         self.loads, self.momentum = np.hstack([self.loads, damped]), 0 * self.loads[:, 0]
         for term, matrix in system.pencil.mass.items():
             self.momentum[term] = matrix(velocity)[free]
@@ -91,6 +124,10 @@ class Sources:
             self.velocities = np.array([velocity - lifting, *corrections])[:, free]
         elif system.layout.any(velocity):
             self.velocities = velocity[None, free]
+
+    def start_warning(self, t_end: float) -> str | None:
+        """Return a warning if `u0` breaks a constraint. Collective."""
+        return self.constraint.start_warning(t_end) if self.constraint else None
 
     def drop_rounding(
         self, dual_norms: Callable[[Array], Array], diagonal: Array, t_end: float

@@ -1,14 +1,15 @@
 """The full-order time loop, and the error of one solution against another."""
 
+import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ...common.checks import EPS, TIME_ROUNDING, Array
+from ...common.checks import EPS, TIME_ROUNDING, AccuracyWarning, Array
 from ...common.progress import Progress
 from ...common.threads import one_thread
 from ...linalg.orthonormal import OrthonormalBasis, padded
@@ -19,6 +20,8 @@ from ...linalg.sparse import SparseMatrix, weighted_sum
 from ...rom.fields import FieldBasis
 from ...simulate.solution import Solution, solution_of
 from ...simulate.trace import Differences, Trace, check_newmark_order, step_quotients
+from ..constraints.gauge import require_no_leak
+from ..constraints.solver import ConstraintSolver
 from ..inputs.columns import with_pieces
 from ..inputs.supports import on_its_supports
 from ..scaling import balanced, typical_data
@@ -170,6 +173,7 @@ class TimeLoop:
             supports = replace(system, inputs=tuple(i for i in system.inputs if i.is_boundary))
             supports = on_its_supports(with_pieces(supports, steps[-1], _FIT_TOL), steps[-1])
             system = replace(system, initial=supports.initial)
+        require_no_leak(system, steps[-1])
         if system.unknowns.component_count > 1:
             vectors = [weighted_sum(source.vectors, self._middle)[None] for source in system.inputs]
             system = balanced(system, typical_data(system, signals, vectors), steps[-1] or 1)
@@ -222,6 +226,10 @@ class TimeLoop:
         data = _data(system, signals, self.steps, stack)
         solvers: dict[tuple[float, bytes], CheckedSolver] = {}
         load = data(0)[0]
+        if system.operators.constraint is not None:
+            with closing(ConstraintSolver(system, pool)) as constraint:
+                if message := constraint.start_warning(self.steps[-1] or 1):
+                    warnings.warn(message, AccuracyWarning, stacklevel=5)
         scheme.start(pool, weighted_sum(load, self.weights[0]))
         yield 0
         for n, length in enumerate(np.diff(self.steps), 1):
@@ -233,9 +241,11 @@ class TimeLoop:
                 if len(solvers) == _KEPT_SOLVERS:
                     solvers.pop(next(iter(solvers))).close()
                 matrix = system.free.shifted(weights, 1 / (self.theta * length))
-                solvers[key] = pool.solver(matrix, system.operators.symmetric, mass_dominates=True)
+                solvers[key] = pool.solver(
+                    matrix, system.operators.has_symmetric_pencil, mass_dominates=True
+                )
             previous, (load, boundary) = load, data(n)
-            change = np.where(system.unknowns.fixed, boundary - scheme.states[0], 0)
+            change = np.where(system.unknowns.walls, boundary - scheme.states[0], 0)
             loads = weighted_sum(previous, weights), weighted_sum(load, weights)
             scheme.weigh(weights)
             scheme.step(partial(_solve, system, solvers[key]), length, loads, change)

@@ -1,10 +1,9 @@
 """The energy `E` that measures errors: `A_sym + M / T` for heat, and `A + M / T^2` for waves."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from ...common.checks import Array
+from ...linalg.saddle import SaddleMatrix
 from ...linalg.sparse import SparseMatrix, weighted_sum
 from .full_system import FullSystem
 from .pencil import Pencil
@@ -18,17 +17,26 @@ def energy_factors(system: FullSystem, t_end: float) -> dict[str, float]:
 
 def energy_terms(system: FullSystem, pencil: Pencil, t_end: float) -> dict[int, SparseMatrix]:
     """Return `E` by term, on the unknowns of `pencil`: `system.pencil` or `system.free`."""
-    operators, symmetric_part = dict(pencil.operators), system.operators.symmetric_part
-    for name in ["stiffness"] + ["mass"] * (not system.operators.has_symmetric_mass):
-        operators[name] = {q: symmetric_part(a) for q, a in operators[name].items()}
-    return replace(pencil, operators=operators).combined(energy_factors(system, t_end))
+    operators = system.operators
+    norms = operators.norms if pencil is system.pencil else operators.free_norms
+    return norms.combined(energy_factors(system, t_end))
 
 
 def energy_diagonal(system: FullSystem, t_end: float) -> Array:
-    """Return the size of the diagonal of `E` on all unknowns, with no term cancelling another."""
-    mass, stiffness = (
-        weighted_sum({q: np.abs(a.diagonal) for q, a in terms.items()}, np.abs(system.reference))
-        for terms in (system.pencil.mass, system.pencil.stiffness)
-    )
-    diagonal = stiffness + mass * energy_factors(system, t_end)["mass"]
+    """Return the size of the diagonal of `E` on all unknowns, with no term cancelling another.
+
+    A multiplier has no energy. Its size is that of the force that it exerts.
+    """
+    factor = energy_factors(system, t_end)["mass"]
+    if (constraint := system.operators.constraint) is not None:
+        matrix = system.pencil.combined({"stiffness": 1, "mass": factor})[0]
+        matrix = matrix.times_entries(matrix.at_rows(np.where(constraint.stores, factor, 1)))
+        is_weak = ~constraint.rows & system.layout.any(constraint.stores)
+        diagonal = SaddleMatrix(matrix, None, is_weak).pivot_sizes
+    else:
+        mass, stiffness = (
+            weighted_sum({q: abs(a.diagonal) for q, a in terms.items()}, np.abs(system.reference))
+            for terms in (system.pencil.mass, system.pencil.stiffness)
+        )
+        diagonal = stiffness + mass * factor
     return np.where(diagonal > 0, diagonal, 1)  # A fixed unknown needs no equation.

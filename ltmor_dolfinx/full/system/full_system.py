@@ -21,7 +21,7 @@ from ...rom.stability import Growth
 from .operators import Operators
 from .pencil import Pencil
 from .ports import Input, Output, Vectors
-from .scales import fastest_rate, with_weakest_films
+from .scales import constrained_rate, fastest_rate, with_weakest_films
 from .terms import FullTerm
 from .unknowns import Unknowns
 
@@ -37,6 +37,8 @@ class Origin:
         finer_components: Finds a finer split into components. Weights on those may give bare
             matrices a positive energy.
         sign_advice: What to tell a user whose `a` has the wrong sign throughout.
+        fields: For each unknown, its field of a mixed space. None for bare matrices.
+        integrals: Gives the integral of each shape function; for bare matrices, 1.
     """
 
     space: FieldSpace
@@ -44,6 +46,8 @@ class Origin:
     check_parameters: Callable[[float], None] = lambda _: None
     finer_components: Callable[[], Array | None] = lambda: None
     sign_advice: str = "Check the sign of a: the equation is m(u', v) + a(u, v) = loads."
+    fields: Array | None = None
+    integrals: Callable[[], Array | float] = lambda: 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,6 +117,8 @@ class FullSystem:
     @cached_property
     def fastest_rate(self) -> float:
         """About the largest eigenvalue of the pencil."""
+        if self.operators.constraint is not None:
+            return constrained_rate(self.operators)
         return fastest_rate(
             self.free, np.abs(self.reference), self.operators.massless[~self.unknowns.fixed]
         )
@@ -123,7 +129,7 @@ class FullSystem:
 
     def transposed(self) -> "FullSystem":
         """Return the system with the operators of the adjoint problem."""
-        if self.operators.symmetric:
+        if self.operators.has_symmetric_pencil:
             return self
         return replace(self, operators=self.operators.mapped(lambda matrix: matrix.transposed))
 

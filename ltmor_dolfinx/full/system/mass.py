@@ -1,5 +1,7 @@
 """Solves and norms with a mass that may be singular, or not symmetric."""
 
+import numpy as np
+
 from ...common.checks import Array
 from ...linalg.definiteness import SINGULAR_MASS
 from ...linalg.pool import CheckedSolver, SolverPool
@@ -24,8 +26,16 @@ def invertible(system: FullSystem, terms: dict[int, SparseMatrix]) -> dict[int, 
     return terms
 
 
+def lifted(matrix: SparseMatrix) -> SparseMatrix:
+    """Return a symmetric matrix that is definite if this one is semi-definite, to rounding."""
+    diagonal = matrix.diagonal
+    return matrix + diagonal_matrix(matrix.layout, np.where(diagonal, MASS_ROUNDING * diagonal, 1))
+
+
 def norm_terms(system: FullSystem, terms: dict[int, SparseMatrix]) -> dict[int, SparseMatrix]:
     """Return by term a symmetric positive definite matrix that stands for the mass in norms."""
+    if system.operators.constraint is not None:
+        return {0: lifted(system.operators.free_norms.mass[0])}
     if not system.operators.has_symmetric_mass:  # Its symmetric part need not be definite.
         terms = {q: diagonal_matrix(a.layout, a.row_magnitudes()) for q, a in terms.items()}
         terms = {q: (-1 if system.reference[q] < 0 else 1) * a for q, a in terms.items()}

@@ -3,10 +3,35 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from ...common.checks import Array
 from ...linalg.ranks import Layout
+from ...linalg.saddle import SaddleMatrix
 from ...linalg.sparse import SparseMatrix, weighted_sum
 from ...rom.equation import Equation
+
+
+@dataclass(frozen=True, eq=False)
+class Saddle:
+    """What makes a pencil with constraints symmetric, by unknown. A `Constraint` explains it.
+
+    Attributes:
+        signs: None if the pencil is not symmetric on its constraint.
+        is_dynamic: Whether the equation is no constraint.
+    """
+
+    signs: Array | None = None
+    stores: Array | bool = False
+    is_dynamic: Array | bool = False
+
+    def matrix(self, entries: SparseMatrix, shift: complex) -> SaddleMatrix:
+        """Return the matrix of the pencil at a `shift`, for the solvers. Collective."""
+        has_stores = entries.layout.any(np.array(self.stores))
+        factors = None
+        if self.signs is not None and (shift or not has_stores):
+            factors = self.signs * np.where(self.stores, shift, 1)
+        return SaddleMatrix(entries, factors, self.is_dynamic & (has_stores and shift != 0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,6 +41,7 @@ class Pencil:
     equation: Equation
     layout: Layout
     operators: dict[str, dict[int, SparseMatrix]]
+    saddle: Saddle | None = None
 
     @property
     def mass(self) -> dict[int, SparseMatrix]:
@@ -48,7 +74,8 @@ class Pencil:
             name: {term: change(matrix) for term, matrix in terms.items()}
             for name, terms in self.operators.items()
         }
-        return Pencil(self.equation, layout or self.layout, operators)
+        saddle = Saddle() if layout and self.saddle else self.saddle
+        return Pencil(self.equation, layout or self.layout, operators, saddle)
 
     def with_stiffness(self, terms: dict[int, SparseMatrix]) -> "Pencil":
         """Return the pencil with another `A`."""
@@ -58,7 +85,8 @@ class Pencil:
         """The matrix at a Laplace point, such as `shift * M + A`."""
         factors = self.equation.pencil(shift).items()
         first, *others = (weighted_sum(self.operators[name], f * weights) for name, f in factors)
-        return sum(others, first)
+        matrix = sum(others, first)
+        return matrix if self.saddle is None else self.saddle.matrix(matrix, shift)
 
     def derivative_times(self, weights: Array, shift: complex, rows: Array) -> Array:
         """The derivative of that matrix in the shift, applied to each row."""

@@ -5,6 +5,8 @@ from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from typing import Protocol
 
+import numpy as np
+
 from ...common.checks import Array
 from ...signals.signal import Signal
 
@@ -39,6 +41,7 @@ class Input:
         steady_at: The value of its signal for which `u0` is the steady state, if it is.
         is_sampled: Whether its signal runs the `update` functions, which a model must not keep.
         may_rest: Whether its `update` may well leave it as it is, since it serves other data too.
+        passed_on: Passes what the updater assembles for the slaves of constraints to their masters.
     """
 
     name: str | None
@@ -50,6 +53,7 @@ class Input:
     steady_at: float | None = None
     is_sampled: bool = False
     may_rest: bool = False
+    passed_on: Callable[[Array], Array] = np.asarray
 
     @property
     def constant_value(self) -> float | None:
@@ -71,7 +75,8 @@ class Input:
 
     def assembled(self, updater: Updater) -> Vectors:
         """Return the vectors of the input after the last update, by term."""
-        return {term: self.factors * vector for term, vector in updater.vectors().items()}
+        vectors = updater.vectors().items()
+        return {term: self.factors * self.passed_on(vector) for term, vector in vectors}
 
 
 @dataclass(frozen=True, eq=False)

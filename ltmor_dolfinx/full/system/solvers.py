@@ -23,7 +23,7 @@ def prefers_direct(system: FullSystem, columns: int, real_points: bool = False) 
     limit = CHEAP_3D if real_points else AFFORDABLE_3D
     if columns > _FEW_COLUMNS or system.parameters.names or system.is_wave:
         limit = _DIRECT_3D_MANY_SOLVES
-    return _is_affordable(system, limit)
+    return _is_affordable(system, limit) or system.operators.structure is not None
 
 
 def _is_affordable(system: FullSystem, most_in_3d: int) -> bool:

@@ -4,12 +4,18 @@ import numpy as np
 import scipy.linalg
 
 from ...common.checks import EPS, Array
+from ...rom.galerkin import Ode
 from ..modes import SHORTEST_SPAN, Modes, SmallPencil, decompose
 
 _COUPLING_ROUNDING = 64 * EPS  # Of the damping: a smaller coupling of the modes is rounding.
 # The gap that parts a double root, over its rate. It cancels two digits, and its error is 1e-14.
 _SPLIT = 0.03
 _CIRCLE = np.exp(1j * np.pi * np.array([1, 3]) / 4)  # With their conjugates, four points.
+_POLE_ROUNDING = 1e3 * EPS  # Of the longest time constant, for modes that are far from normal.
+_WITHOUT_MASS = 1e-7  # Of that too: the root of the rounding of a mass that is zero.
+_NO_MASS = 1e-26  # Of the largest span, for a vector that has exactly none.
+_RIGID_SPRING = 8.0  # It changes a rigid motion by half as many times the accuracy.
+_AT_ONCE = 1e13  # Times the shift. So fast a decay is that of the velocity of a field without mass.
 _WELL_SCALED = 1e-3  # The least eigenvalue over the largest, down to which all keep their digits.
 _REFINEMENTS = 2  # The second mends the squares of the first one's corrections.
 _LARGEST_CORRECTION = 1e-4  # And the least gap. Modes of nearly one frequency may stay mixed.
@@ -43,6 +49,7 @@ class Oscillators:
 
     def __init__(self, mass: Array, stiffness: Array, shift: float) -> None:
         mass = energy = _symmetric(mass)
+        self._massless = np.arange(len(mass)) < np.count_nonzero(~mass.any(axis=0))
         self._shift, spans, self.shapes = shift, np.zeros(0), mass
         if len(mass):  # As for heat, this order keeps slow modes accurate beside stiff ones.
             energy = _symmetric(stiffness) + shift**2 * mass
@@ -50,6 +57,7 @@ class Oscillators:
             for _ in range(_REFINEMENTS * (spans[0] < _WELL_SCALED * spans[-1])):
                 spans, self.shapes = _refined(self.shapes, mass, energy)
             spans = np.maximum(spans, SHORTEST_SPAN * spans.max())
+            spans[self._massless] = _NO_MASS * (spans.max() or shift**-2)
         self._roots = np.sqrt(spans)
         self.units, self.squares = self.shapes / self._roots, 1 / spans - shift**2
         self._coordinates = self.shapes.T @ energy
@@ -79,10 +87,17 @@ class Oscillators:
         coupling = np.linalg.norm(damping - np.diag(damping.diagonal()))
         is_modal = coupling <= (_COUPLING_ROUNDING + noise) * np.linalg.norm(damping)
         damping = damping / self._roots / self._roots[:, None]
-        load, velocity = self.units.T @ load, self.units.T @ momentum
+        load, velocity = self.units.T @ load, ~self._massless * (self.units.T @ momentum)
         if is_modal:
-            return self._one_by_one(damping.diagonal() / 2, load, velocity)
-        return self._together(damping, load, velocity, accuracy)
+            return self._finite(self._one_by_one(damping.diagonal() / 2, load, velocity))
+        return self._finite(self._of_pencil(self._pencil(damping, load, velocity), accuracy))
+
+    def _finite(self, modes: Modes) -> Modes:
+        """The modes without those that let a velocity jump where there is damping but no mass."""
+        if not self._massless.any():
+            return modes
+        kept = modes.rates.real < _AT_ONCE * self._shift
+        return Modes(modes.rates[kept], modes.gains[kept], modes.shapes[:, kept])
 
     def _one_by_one(self, decay: Array, load: Array, velocity: Array) -> Modes:
         """The modes from each oscillator's quadratic, so that an undamped one stays undamped."""
@@ -113,17 +128,46 @@ class Oscillators:
         springs = -np.diag(1 / self._roots), np.diag(squares * self._roots)
         return np.block([[0 * damping, springs[0]], [springs[1], damping]])
 
-    def _together(self, damping: Array, load: Array, velocity: Array, accuracy: float) -> Modes:
-        """The modes of one coupled system of first order, whose Euclidean norm is the energy."""
-        size, operator = len(damping), self.first_order(damping, self.squares)
-        forcing = np.vstack([0 * load, load])
+    def _pencil(self, damping: Array, load: Array, velocity: Array) -> SmallPencil:
+        """One coupled system of first order, whose Euclidean norm is the energy."""
+        operator, forcing = self.first_order(damping, self.squares), np.vstack([0 * load, load])
         forcing[:, 0] += np.append(velocity / self._roots, -damping @ velocity)
-        identity = np.eye(2 * size)
-        pencil = SmallPencil(identity, operator + self._shift * identity, forcing, self._shift)
+        identity = np.eye(len(operator))
+        return SmallPencil(identity, operator + self._shift * identity, forcing, self._shift)
+
+    def coupled_modes(self, ode: Ode, limit: float, accuracy: float) -> tuple[Modes, float]:
+        """Return the modes of equations that have couplings, and their rate of growth.
+
+        Beyond the rate `limit`, the modes are mirrored so as to stay finite.
+        """
+        units, size = self.units, len(self.units)
+        damping, of_mass, of_stiffness = (
+            units.T @ ode.operators[name] @ units
+            for name in ("damping", "mass_coupling", "stiffness_coupling")
+        )
+        inverse = np.linalg.inv(np.eye(size) + of_mass)
+        velocity = inverse @ (~self._massless * (units.T @ ode.momentum))
+        pencil = self._pencil(inverse @ damping, inverse @ (units.T @ ode.load), velocity)
+        stiffness = inverse @ (np.diag(self.squares) + of_stiffness)
+        # The double root of a rigid mode has no eigenvectors. The estimates allow for its spring.
+        stiffness += _RIGID_SPRING * accuracy * self._shift**2 * np.eye(size)
+        pencil.operator[size:, :size] = stiffness * self._roots
+        spans = np.linalg.eigvals(np.linalg.inv(pencil.operator))
+        least = _POLE_ROUNDING * np.abs(spans).max(initial=0)
+        spans = spans[np.abs(spans) > _WITHOUT_MASS * np.abs(spans).max(initial=0)]
+        growth = float((self._shift - (spans.real + least) / np.abs(spans) ** 2).max(initial=0))
+        more = 2 * min(growth, limit)
+        operator, fastest = pencil.operator + more * pencil.mass, more + self._shift / 2
+        pencil = SmallPencil(
+            pencil.mass, operator, pencil.load, self._shift + more, fastest, np.inf
+        )
+        return self._finite(self._of_pencil(pencil, accuracy)), growth
+
+    def _of_pencil(self, pencil: SmallPencil, accuracy: float) -> Modes:
         modes = decompose(pencil, False, accuracy)
         rates, gains, shapes = (a.astype(complex) for a in (modes.rates, modes.gains, modes.shapes))
         order = np.lexsort([np.abs(rates.imag), rates.real])
         upper, lower = (order[sign * rates.imag[order] > 0] for sign in (1, -1))
         gains[upper] += gains[lower].conj()
         kept = rates.imag >= 0
-        return Modes(rates[kept], gains[kept], self.shapes @ shapes[:size, kept])
+        return Modes(rates[kept], gains[kept], self.shapes @ shapes[: len(self.shapes), kept])

@@ -7,6 +7,7 @@ import numpy as np
 
 from ...common.checks import Array
 from ...rom.galerkin import GalerkinSystem, Ode
+from ...rom.stability import MOST_GROWTH
 from ...rom.terms import Rows, Term
 from ..modes import Diagonaliser, Modes
 from ..protocols import States
@@ -32,12 +33,15 @@ class ModalStates:
     Attributes:
         rates, gains: The rates and the gains of all modes in `s`.
         responses: From a degree to the tables of those modes, by the length of a piece.
+        excess_growth: The rate at which a wave grows, if that is beyond the limit. Its modes then
+            serve only to find new vectors, and give no answer.
     """
 
     def __init__(
         self, galerkin: GalerkinSystem, tol: float, subspace: tuple[Ode, Modes] | None = None
     ) -> None:
         self.galerkin, self._tol = galerkin, tol
+        self.excess_growth = 0.0
         self.ode, *before = subspace or (galerkin.ode,)
         self.diagonalise = Diagonaliser.of(galerkin.system, tol)
         with galerkin.refusing_singular():
@@ -52,6 +56,11 @@ class ModalStates:
         if system.equation.order == 1:
             return self.diagonalise(ode.mass, ode.stiffness, ode.load)
         noise = _NOISE_MARGIN * float(np.linalg.norm(system.noise))
+        if "mass_coupling" in ode.operators:
+            limit = MOST_GROWTH / system.t_end
+            modes, growth = self.oscillators.coupled_modes(ode, limit, self.diagonalise.accuracy)
+            self.excess_growth = growth * (growth > limit)
+            return modes
         damping = ode.operators["damping"]
         return self.oscillators.modes(
             damping, ode.load, ode.momentum, noise, self.diagonalise.accuracy

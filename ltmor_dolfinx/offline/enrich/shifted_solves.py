@@ -207,7 +207,7 @@ def shifted_solves(reductor: Reductor, settings: Settings) -> Iterator[ShiftedSo
         with ShiftedSolves(
             own,
             system.free,
-            system.operators.symmetric,
+            system.operators.has_symmetric_pencil,
             groups=_group_count(system, settings, pool.direct),
             keep=keep if settings.rule is None else 1,
             has_own_damping=reductor.has_own_damping,

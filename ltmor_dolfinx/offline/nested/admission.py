@@ -32,7 +32,10 @@ def require_stable(reductor: Reductor) -> None:
 def admit(reductor: Reductor) -> None:
     """If the trial space shows an operator to be negative, refuse it as the proof would."""
     system = reductor.reduced
-    if on_first_rank(reductor.system.layout.comm, lambda: _has_negative_operator(system)):
+    has_energy = reductor.system.operators.asymmetry is None
+    if has_energy and on_first_rank(
+        reductor.system.layout.comm, lambda: _has_negative_operator(system)
+    ):
         reductor.start_proof(1.0)
         reductor.drop_proof()
 

@@ -57,7 +57,8 @@ class Extender:
         self._weights = [self._of_operators(system.reference)]
         self._shares: dict[float, float] = {}  # Of the last round's vectors, by point.
         self._arnoldi = Memo(partial(SecondOrderArnoldi, reductor, solves), None)
-        if system.operators.symmetric and not reductor.has_own_damping:
+        is_pencil = system.operators.symmetric or system.operators.constraint is not None
+        if is_pencil and not reductor.has_own_damping:
             solves.lend(self._point(self._points.first), reductor.space.basis.solver)
 
     def _of_operators(self, weights: Array) -> Array:
@@ -107,7 +108,8 @@ class Extender:
         sources = len(SecondOrderArnoldi.sources(reductor)) if reductor.has_own_damping else 0
         if 0 < sources <= FEW_SOURCES and not reductor.system.parameters.names:
             self._points.used.add(shifts[0])
-            self._arnoldi(self._point(shifts[0])).extend(-(-count // sources), self._rtol)
+            width = sources * reductor.space.field_count
+            self._arnoldi(self._point(shifts[0])).extend(-(-count // width), self._rtol)
             if reductor.space.size > before:
                 return reductor.take_in()
 

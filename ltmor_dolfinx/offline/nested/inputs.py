@@ -39,7 +39,7 @@ def has_own_steps(reductor: Reductor, signal: Piecewise, tol: float) -> Array:
     if any(sources.columns.is_boundary) or reductor.system.parameters.names:
         return np.zeros(count, bool)
     loads = combine(reductor.system.reference, sources.loads)[:count]
-    sizes = layout.norms(loads / np.sqrt(reductor.space.basis.energy.diagonal))
+    sizes = layout.norms(loads / np.sqrt(reductor.space.basis.diagonal))
     sizes = sizes / (np.linalg.norm(signal.peaks[:count] * sizes) or 1)
 
     def stands_apart(values: Array) -> Array:

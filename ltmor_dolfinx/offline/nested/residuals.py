@@ -155,7 +155,7 @@ def _band(reductor: Reductor, shift: float, residuals: Array, largest: Array) ->
         )
         for name, factor in pencil.equation.pencil(shift).items()
     )
-    energy = reductor.space.basis.energy.diagonal
+    energy = reductor.space.basis.diagonal
     scale = np.sqrt(energy) / np.maximum(diagonal, energy)
     scaled = residuals * scale
     gram, noise = layout.sum(scaled @ scaled.T), _NOISE * layout.norms(largest * scale)

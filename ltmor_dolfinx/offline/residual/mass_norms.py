@@ -13,18 +13,29 @@ from ...linalg.sparse import SparseMatrix, weighted_sum
 
 _FEW_ENTRIES = 20_000  # In all rows together: then accurate mass solves cost nothing.
 _ACCURATE, _ROUGH = 1e-8, 2e-2  # Of those solves. Their error is added to the norms, squared.
+_UNBOUNDED = 1e100  # In place of infinity, which a factor of zero would turn into NaN.
 _FLOORS = (1e-4, 1e-7, 1e-10)  # Each trial costs a factorisation.
 
 
 def mass_norms(
-    system: FullSystem, pool: SolverPool, rows: Array, energy: SparseMatrix
+    system: FullSystem,
+    pool: SolverPool,
+    rows: Array,
+    energy: SparseMatrix,
+    rayleigh: tuple[float, float] | None,
 ) -> tuple[Array, float]:
-    """Return upper bounds on the norms of `rows` in the inverse mass, and on `E` over the mass."""
+    """Return upper bounds on the norms of `rows` in the inverse mass, and on `E` over the mass.
+
+    The fields of a wave that have damping but no mass are not bound by the mass. With the factors
+    of a `rayleigh` damping, they relax at the rate `1 / beta`.
+    """
     if not rows.shape[1]:
         return np.zeros(rows.shape[:2]), 0.0
     layout, has_mass = system.free.layout, ~system.operators.massless[~system.unknowns.fixed]
     mass = weighted_sum(norm_terms(system, system.free.mass), system.reference)
     used = layout.max(1.0 * rows.any(axis=2)) > 0
+    relaxes = ~has_mass & ~system.operators.instant[~system.unknowns.fixed]
+    is_unbounded = layout.max(1.0 * (rows * relaxes).any(axis=2)) > 0
     rows = rows[used] * has_mass
     with closing(pool.mass_solver(mass)) as solver:
         floor = spectral_floor(solver) or _floor_by_pivots(pool, mass)
@@ -37,7 +48,10 @@ def mass_norms(
 
     scale = has_mass / np.sqrt(mass.diagonal)
     gershgorin = layout.max((scale * energy.magnitude(scale)).max(initial=0))
-    return norms, float(gershgorin / floor)
+    norms[is_unbounded], relaxation = _UNBOUNDED, 0.0
+    if layout.any(relaxes):
+        relaxation = rayleigh[1] ** -2 if rayleigh else _UNBOUNDED
+    return norms, float(gershgorin / floor) + relaxation
 
 
 def _floor_by_pivots(pool: SolverPool, mass: SparseMatrix) -> float:

@@ -3,10 +3,9 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import count, islice, repeat
+from itertools import islice
 
 import numpy as np
-import scipy.special
 
 from ...common.checks import Array
 from ...linalg import choices
@@ -16,6 +15,7 @@ from ...linalg.definiteness import (
     is_positive_definite,
     spectral_floor,
 )
+from ...linalg.lanczos import inverse_brackets
 from ...linalg.orthonormal import OrthonormalBasis, padded
 from ...linalg.pool import CheckedSolver, ExhaustedError, SolverPool
 from ...linalg.ranks import on_first_rank
@@ -27,7 +27,6 @@ _LEFT_OUT_SHARE = 0.1  # Of the accuracy: what the basis may drop of an iterativ
 
 _PROBES = 8  # Random vectors. One step with them shows an eigenvalue to a factor of about ten.
 _FREQUENCY_STEPS = 4  # With one vector. The lowest frequency is then known to a factor of five.
-_CHANCE = 1e-6
 
 
 @dataclass(frozen=True)
@@ -47,12 +46,16 @@ class _NormEquivalence:
 class RieszBasis(OrthonormalBasis):
     """A basis `X` in which functionals are `E X c`, up to a solver error of known dual norm.
 
+    Attributes:
+        diagonal: The diagonal of `E`, by which loads and fields are scaled.
+
     Raises:
         IndefiniteError: If `E` is not positive definite; at the latest from the first dual norm.
     """
 
     def __init__(self, pool: SolverPool, energy: SparseMatrix) -> None:
         super().__init__(energy.layout, energy.layout.local_size, energy)
+        self.diagonal = energy.diagonal
         self._pool, self.energy, self._is_definite = pool, energy, False
         self._equivalence: _NormEquivalence | None = None
         if energy.layout.any(energy.diagonal <= 0):
@@ -178,10 +181,18 @@ class RieszBasis(OrthonormalBasis):
                     return np.vstack([known, fresh]), solver_errors
         return self.represent(functionals, relative)
 
+    def representatives(self, functionals: Array) -> Array:
+        """Return the fields that stand for some functionals in the energy."""
+        return self.solver.solve(functionals, 0)
+
+    def as_loads(self, functionals: Array) -> Array:
+        """Return functionals as `represent` takes them. Only a constraint changes them."""
+        return functionals
+
     def dual_norms(self, functionals: Array) -> Array:
         """Upper bounds on the dual norms of rows, which the basis does not take in."""
         if (equivalence := self._current_equivalence()) is None:
-            return self._norms(functionals, self.solver.solve(functionals, 0))
+            return self._norms(functionals, self.representatives(functionals))
         smoothed = equivalence.preconditioner.precondition(functionals)
         return self._norms(functionals, smoothed) / np.sqrt(equivalence.floor)
 
@@ -204,22 +215,11 @@ class RieszBasis(OrthonormalBasis):
     def lowest_eigenvalues(
         self, diagonal: Array, width: int = _PROBES
     ) -> Iterator[tuple[float, float]]:
-        """Yield a lower and an upper bound on `E` over a diagonal, after each power step.
-
-        The steps are on `width` random vectors. A lower bound fails if all of them have almost
-        none of the lowest mode, which has a chance of one in a million.
-        """
-        roots, probes = np.sqrt(diagonal), self._layout.random(width)
-        least_part, growth = np.sqrt(2 * scipy.special.gammaincinv(width / 2, _CHANCE)), 0.0
-        for step in count(1):
-            solved = roots * self.solver.solve(roots * probes, 0)
-            products = self._layout.sum(
-                np.array([np.vdot(solved, probes), np.vdot(solved, solved)])
-            )
-            if not (norm := np.sqrt(products[1])):  # The diagonal is zero.
-                yield from repeat((np.inf, np.inf))
-            probes, growth = solved / norm, growth + np.log(norm)
-            yield float(np.exp((np.log(least_part) - growth) / step)), products[0] / products[1]
+        """Yield a lower and an upper bound on `E` over a diagonal, after each power step."""
+        roots = np.sqrt(diagonal)
+        return inverse_brackets(
+            self._layout, lambda x: roots * self.representatives(roots * x), width
+        )
 
 
 def _unstable() -> ValueError:

@@ -28,7 +28,7 @@ class ResidualTerms:
         system: The problem.
         basis: The Riesz basis.
         sources: The known fields and the right-hand sides.
-        outputs: The rows of the outputs, by affine term, row and unknown.
+        outputs: The rows of the outputs, by affine term, row and free unknown.
         shift: The factor on `M` in `E`.
         accuracy: The relative accuracy of the sources.
         rayleigh: The factors on `M` and `A`, if there is a damping and it is their sum.
@@ -50,7 +50,7 @@ class ResidualTerms:
         balancer: MasslessSolver | None,
     ) -> None:
         self._system, self._sources, self._shift = system, sources, shift
-        self._rows, operators = outputs[..., ~system.unknowns.fixed], system.operators
+        self._rows, operators = outputs, system.operators
         self._rayleigh, self._balancer, count = rayleigh, balancer, outputs.shape[1]
         # Then `A w = E w - shift M w`, and `w` represents `E w`: term 0 of `A` needs no solves.
         has_signals = bool(system.parameters.signals) and 0 in system.free.stiffness

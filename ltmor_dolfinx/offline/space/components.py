@@ -1,5 +1,6 @@
 """The components of a system, each measured by itself on the fields of the trial space."""
 
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -8,14 +9,18 @@ from ...common.checks import Array
 from ...full.liftings.sources import Sources
 from ...full.system.energy import energy_diagonal, energy_factors, energy_terms
 from ...full.system.full_system import FullSystem
-from ...full.system.mass import norm_terms
+from ...full.system.mass import lifted, norm_terms
 from ...linalg.definiteness import is_positive_definite
+from ...linalg.lanczos import inverse_brackets
 from ...linalg.orthonormal import VectorArray, padded
 from ...linalg.pool import SolverPool
-from ...linalg.sparse import SparseMatrix, weighted_sum
+from ...linalg.sparse import SparseMatrix, diagonal_matrix, weighted_sum
 from ...rom.system import ComponentMatrices
+from ..residual.riesz import RieszBasis
+from .trial_space import TrialSpace
 
 _SKETCH_ROWS = 8  # Random sums. So many do not all miss a component that moves.
+_POWER_STEPS = 4  # The bound of such a component is then loose by a factor of about ten.
 _SHARES = (0.3, 0.03, 1e-3, 1e-5, 1e-8, 1e-14)  # Each trial costs a factorisation.
 _WIDEST_GAP = 31.0  # Between a share that holds and one that fails. The bound loses its root.
 _STATED_SHARES = _SHARES[:3]  # Beyond, that norm is ruled by the cross terms of a fast reaction.
@@ -34,6 +39,7 @@ class _Norms(NamedTuple):
         definite: Matrices that must exceed a share of their parts within the components, each with
             whether it is a mass.
         may_cancel: Whether the whole field can be smaller than its components suggest.
+        is_derived: For each component, whether it is measured by the diagonal of the energy.
     """
 
     masks: Array
@@ -41,21 +47,37 @@ class _Norms(NamedTuple):
     blocks: list[tuple[int, dict[int, SparseMatrix], Array]]
     definite: list[tuple[dict[int, SparseMatrix], bool]]
     may_cancel: bool
+    is_derived: Array | None = None
 
 
 def _of_heat(system: FullSystem, moving: Array, t_end: float) -> _Norms:
     """Each component that moves, on its own diagonal blocks of `m` and `a_sym`."""
-    labels, operators, mass = system.unknowns.components, system.operators, system.pencil.mass
-    if not operators.has_symmetric_mass:
-        mass = {term: matrix.symmetric_part() for term, matrix in mass.items()}
-    mass = {term: matrix.within(labels) for term, matrix in mass.items()}
-    stiffness = {
-        q: operators.symmetric_part(a).within(labels) for q, a in system.pencil.stiffness.items()
-    }
+    labels, norms = system.unknowns.components, system.operators.norms
+    mass, stiffness = (
+        {q: matrix.within(labels) for q, matrix in terms.items()}
+        for terms in (norms.mass, norms.stiffness)
+    )
     each, energy = np.ones(len(moving), bool), energy_terms(system, system.free, t_end)
-    blocks = [(0, mass, each), (1, stiffness, each)]
+    is_derived = ~each
+    if system.operators.constraint is not None:  # A multiplier has no energy.
+        is_derived = (
+            system.unknowns.by_component(abs(mass[0].diagonal + stiffness[0].diagonal)) == 0
+        )
+        is_derived, energy = is_derived[moving], {0: lifted(energy[0])}
+    blocks = [(0, mass, ~is_derived), (1, stiffness, ~is_derived)]
+    blocks += _diagonal_block(system, is_derived, t_end)
     definite = [(energy, False), (norm_terms(system, system.free.mass), True)]
-    return _Norms(labels == moving[:, None], each, blocks, definite, True)
+    may_cancel = system.operators.constraint is None
+    return _Norms(labels == moving[:, None], each, blocks, definite, may_cancel, is_derived)
+
+
+def _diagonal_block(
+    system: FullSystem, chosen: Array, t_end: float
+) -> list[tuple[int, dict[int, SparseMatrix], Array]]:
+    """The norm of fields that only follow the others: about that of `L^2`."""
+    if not chosen.any():
+        return []
+    return [(1, {0: diagonal_matrix(system.layout, energy_diagonal(system, t_end))}, chosen)]
 
 
 def _of_wave(system: FullSystem, moving: Array, t_end: float) -> _Norms:
@@ -65,14 +87,19 @@ def _of_wave(system: FullSystem, moving: Array, t_end: float) -> _Norms:
     """
     labels = system.unknowns.components
     clusters = system.operators.clusters
-    mass = system.pencil.mass
+    norms = system.operators.norms if system.operators.structure else system.pencil
+    mass = norms.mass
     coupled = moving[np.bincount(clusters)[clusters[moving]] > 1]
     several = np.unique(clusters[moving] if clusters.any() else clusters[:0])
     masks = np.vstack([labels == coupled[:, None], clusters[labels] == several[:, None]])
     whole = np.arange(len(masks)) >= len(coupled)
     own_mass = {term: matrix.within(labels) for term, matrix in mass.items()}
-    blocks = [(0, own_mass, ~whole), (0, mass, whole), (1, system.pencil.stiffness, whole)]
-    return _Norms(masks, whole, blocks, [(norm_terms(system, system.free.mass), True)], False)
+    has_mass = system.unknowns.by_component(1.0 * ~system.operators.massless) > 0
+    is_derived = np.append(~has_mass[coupled], np.zeros(len(several), bool))
+    blocks = [(0, own_mass, ~whole), (0, mass, whole), (1, norms.stiffness, whole)]
+    blocks += _diagonal_block(system, is_derived, t_end)
+    definite = [(norm_terms(system, system.free.mass), True)]
+    return _Norms(masks, whole | is_derived, blocks, definite, False, is_derived)
 
 
 class ComponentForms:
@@ -92,23 +119,32 @@ class ComponentForms:
         self._grams = np.zeros((2, terms, len(self._masks), size, size))
         self._sketch = np.zeros((len(self._masks), _SKETCH_ROWS, size))
         self._norms, self._independence = norms, 0.0 if norms.blocks else 1.0
+        self._shares = np.ones(len(self._masks))
         if not norms.blocks:
             return
-        diagonal = weighted_sum(system.pencil.mass, system.reference).diagonal
-        diagonal = np.where(diagonal > 0, diagonal, t_end * energy_diagonal(system, t_end))
+        mass = system.operators.norms.mass if system.operators.structure else system.pencil.mass
+        diagonal = weighted_sum(mass, system.reference).diagonal
+        inertia = t_end**system.pencil.equation.order
+        if system.is_wave and system.operators.has_singular_mass:  # Its rates count in the sketch.
+            inertia = system.fastest_rate**-2
+        diagonal = np.where(diagonal > 0, diagonal, inertia * energy_diagonal(system, t_end))
         self._probes = layout.random(_SKETCH_ROWS) * np.sqrt(diagonal / _SKETCH_ROWS)
         self._store(self._known, None)
 
-    def prepare_proof(self, pool: SolverPool, space: VectorArray, t_end: float) -> None:
+    def prepare_proof(self, pool: SolverPool, space: TrialSpace, t_end: float) -> None:
         """Find how independent the components are, which turns one bound into one for each."""
         system, norms, count = self._system, self._norms, len(self._masks)
         if not norms.blocks or self._independence:
             return
         self._independence = min(_independence(system, pool, *each) for each in norms.definite)
+        for number in () if norms.is_derived is None else np.flatnonzero(norms.is_derived):
+            self._shares[number] = _share(system, space.basis, self._masks[number], t_end)
         if 0 < self._independence < 1 and norms.may_cancel:
             self._add_stated_norm(pool, t_end)
         if len(self._masks) > count:
-            self._store(np.vstack([self._known, system.unknowns.embedded(space.rows)]), space)
+            self._shares = np.append(self._shares, 1.0)
+            fields = np.vstack([self._known, system.unknowns.embedded(space.rows)])
+            self._store(fields, space.vectors)
 
     def _add_stated_norm(self, pool: SolverPool, t_end: float) -> None:
         """The whole field under the user's weights, as one more component, if they mean anything.
@@ -157,7 +193,7 @@ class ComponentForms:
                     columns = layout.sum(self._known @ own.T)
                     if space is not None:
                         columns = np.vstack(
-                            [columns, space.test(own[:, ~self._system.unknowns.fixed])]
+                            [columns, space.test(self._system.unknowns.on_free(own))]
                         )
                     gram[:, new], gram[new] = columns, columns.T
         for sketch, mask in zip(self._sketch, self._masks, strict=True):
@@ -166,7 +202,7 @@ class ComponentForms:
     @property
     def matrices(self) -> ComponentMatrices:
         """The matrices as a reduced system holds them."""
-        mass, stiffness = self._grams
+        mass, stiffness = self._grams * self._shares[:, None, None]
         return ComponentMatrices(mass, stiffness, self._sketch, np.array(self._independence))
 
 
@@ -174,12 +210,21 @@ def _moving(system: FullSystem, sources: Sources) -> Array:
     """The components with data, or coupled to one that has. The others stay exactly at rest."""
     if system.nonlinear:  # Such terms may couple any two.
         return np.arange(system.unknowns.component_count)
-    touched = system.unknowns.embedded(sources.loads.any(axis=(0, 1))) + sources.fields[1:].any(
-        axis=0
-    )
-    touched = touched + system.unknowns.embedded(sources.velocities.any(axis=0))
+    touched = 1.0 * sources.fields[1:].any(axis=0)
+    touched[~system.unknowns.fixed] += sources.loads.any((0, 1)) | sources.velocities.any(axis=0)
     clusters = system.operators.clusters
     return np.flatnonzero(np.isin(clusters, clusters[system.unknowns.by_component(touched) > 0]))
+
+
+def _share(system: FullSystem, basis: RieszBasis, mask: Array, t_end: float) -> float:
+    """A lower bound on the energy of a free field, over its diagonal on one component."""
+    unknowns, roots = system.unknowns, mask * np.sqrt(energy_diagonal(system, t_end))
+
+    def action(rows: Array) -> Array:
+        return roots * unknowns.embedded(basis.representatives(unknowns.on_free(roots * rows)))
+
+    brackets = inverse_brackets(system.layout, action, 1)
+    return min(next(islice(brackets, _POWER_STEPS - 1, None))[0], 1.0)
 
 
 def _independence(

@@ -9,6 +9,8 @@ from ...full.system.full_system import FullSystem
 from ...full.system.ports import Vectors
 from ...linalg.orthonormal import VectorArray, padded
 
+_ON_SPACE = ("damping", "mass_coupling", "stiffness_coupling")
+
 
 class Projection:
     """The operators, the loads and the outputs on the known fields and on `W`.
@@ -17,7 +19,7 @@ class Projection:
 
     Attributes:
         mass, stiffness: Between the fields.
-        damping: On `W`.
+        on_space: By name, the further operators of a wave on `W`.
         loads, momentum: The sources and `M v0`, tested with `W`.
         outputs: By the name of an operator: what the outputs read of each field, in the derivative
             that the operator multiplies.
@@ -34,10 +36,12 @@ class Projection:
             for term, image in images.items():
                 matrix[term] = system.layout.sum(sources.fields @ image.T)
                 matrix[term, :, 0] = matrix[term, 0] = matrix[term, :, 0]
-        for term, mass in () if system.operators.has_symmetric_mass else system.pencil.mass.items():
+        is_skew = not system.operators.has_symmetric_mass and len(system.pencil.mass) > 1
+        for term, mass in system.pencil.mass.items() if is_skew else ():
             liftings = sources.fields[1:]  # Their corrections need the skew part too.
             self.mass[term, 1:, 1:] = system.layout.sum(liftings @ mass(liftings).T)
-        self.damping, self.momentum = np.zeros((terms, 0, 0)), np.zeros((len(sources.momentum), 0))
+        self.on_space = dict.fromkeys(_ON_SPACE, np.zeros((terms, 0, 0)))
+        self.momentum = np.zeros((len(sources.momentum), 0))
         self.loads = np.zeros((terms, 0, sources.loads.shape[1]))
         self._rows = outputs.by_operator
         self._is_used = [rows.any() for rows in self._rows.values()]
@@ -88,7 +92,11 @@ class Projection:
             self.outputs[name] = np.concatenate([self.outputs[name], values], axis=2)
         if "damping" in images:
             self.momentum = np.hstack([self.momentum, layout.sum(sources.momentum @ vectors.T)])
-            self.damping = padded(self.damping, len(self.damping), space.size, space.size)
-            for term, image in images["damping"].items():
-                self.damping[term, :, new] = columns = space.test(image)
-                self.damping[term, new] = columns.T
+        for name in (name for name in _ON_SPACE if name in images):
+            matrix = padded(self.on_space[name], len(self.mass), space.size, space.size)
+            self.on_space[name], transposed = matrix, images.get(f"{name}_transposed")
+            for term, image in images[name].items():
+                matrix[term, :, new] = column = space.test(image)
+                matrix[term, new] = (
+                    column if transposed is None else space.test(transposed[term])
+                ).T

@@ -15,6 +15,7 @@ from ...linalg.pool import SolverPool
 from ...rom.residual import Residual
 from ...rom.stability import Stability
 from ...rom.system import ReducedSystem
+from ..residual.constrained import ConstrainedBasis
 from ..residual.mass_norms import mass_norms
 from ..residual.terms import ResidualTerms
 from ..stability.coercivity import energy_limits, term_limits
@@ -55,10 +56,16 @@ class ProofTerms:
         rayleigh: tuple[float, float] | None,
     ) -> None:
         self._space, self._rayleigh, basis = space, rayleigh, space.basis
-        rows, free = outputs.by_operator["stiffness"], ~system.unknowns.fixed
-        of_damping = outputs.by_operator.get("damping", rows[:, :0])[..., free]
-        functionals = [rows[..., free], of_damping, *[sources.loads] * system.is_wave]
-        norms, fastest_rate = mass_norms(system, pool, np.hstack(functionals), basis.energy)
+        rows = outputs.by_operator["stiffness"]
+        rows, of_damping = (
+            basis.as_loads(system.unknowns.on_free(each))
+            for each in (rows, outputs.by_operator.get("damping", rows[:, :0]))
+        )
+        functionals = np.hstack([rows, of_damping, *[sources.loads] * system.is_wave])
+        if isinstance(basis, ConstrainedBasis):
+            norms, fastest_rate = basis.mass_norms(functionals)
+        else:
+            norms, fastest_rate = mass_norms(system, pool, functionals, basis.energy, rayleigh)
         ends = np.cumsum([rows.shape[1], of_damping.shape[1]])
         self._output_norms, damping_norms, source_norms = np.hsplit(norms, ends)
         has_one_term = system.operators.has_one_term
@@ -71,7 +78,7 @@ class ProofTerms:
         )
         self._of_wave = {}
         if system.is_wave:
-            limits, dissipation = damping_bounds(system, pool, basis, rayleigh, t_end)
+            limits, dissipation = damping_bounds(system, pool, rayleigh, t_end)
             duals, used = 0 * damping_norms, system.layout.max(1.0 * of_damping.any(axis=2)) > 0
             duals[used] = basis.dual_norms(of_damping[used]) if used.any() else 0
             self._of_wave = {

@@ -15,11 +15,12 @@ from ...full.system.full_system import FullSystem
 from ...full.system.ports import Vectors
 from ...linalg.definiteness import IndefiniteError
 from ...linalg.pool import SolverPool
-from ...linalg.sparse import weighted_sum
+from ...linalg.sparse import SparseMatrix, weighted_sum
 from ...rom.fields import FieldBasis
 from ...rom.stability import Growth, Stability
 from ...rom.system import ReducedSystem
 from ..fits.terms import NonlinearTerms
+from ..residual.constrained import ConstrainedBasis
 from ..residual.riesz import RieszBasis
 from ..residual.terms import ResidualTerms
 from ..settings import Settings
@@ -33,6 +34,29 @@ from .trial_space import TrialSpace
 from .wave_terms import WaveTerms
 
 _FIELDS_AT_ONCE = 48  # Enough for a fast product, and few enough to need little more memory.
+
+
+_UNSTABLE_WAVE = (
+    "The stiffness is negative for some displacement: a(v, v) + m(v, v) / t_end^2 is not positive "
+    "for every v, so the body is unstable. Check the signs in a. If it is a free body, t_end is so "
+    "long that rounding hides its rigid motion: cut t_end."
+)
+
+
+def _riesz_basis(
+    system: FullSystem, pool: SolverPool, sources: Sources, energy: SparseMatrix, t_end: float
+) -> RieszBasis:
+    try:
+        if sources.constraint is not None:
+            return ConstrainedBasis(system, pool, sources.constraint, t_end)
+        basis = RieszBasis(pool, energy)
+        if system.is_wave:
+            basis.require_definite()
+    except IndefiniteError:
+        if system.is_wave:
+            raise IndefiniteError(_UNSTABLE_WAVE) from None
+        raise
+    return basis
 
 
 class Reductor:
@@ -68,12 +92,11 @@ class Reductor:
     ) -> None:
         self.pool, self.sources, self.t_end = pool, sources, (t_end := settings.t_end)
         energy = energy_terms(system, system.free, t_end)
-        whole = weighted_sum(energy, system.reference)
-        self._waves = waves = WaveTerms(system, pool, whole, settings) if system.is_wave else None
+        basis = _riesz_basis(system, pool, sources, weighted_sum(energy, system.reference), t_end)
+        self._waves = waves = WaveTerms(system, basis, settings) if system.is_wave else None
         system = waves.system if waves else system
-        basis = waves.basis if waves else RieszBasis(pool, whole)
         self.system, self._outputs, operators = system, outputs, system.operators
-        self._dropped_load = sources.drop_rounding(basis.dual_norms, basis.energy.diagonal, t_end)
+        self._dropped_load = sources.drop_rounding(basis.dual_norms, basis.diagonal, t_end)
         self._stability = Stability(
             system.growth,
             unknown_limits(energy, system.reference),
@@ -81,8 +104,11 @@ class Reductor:
             np.array(system.fastest_rate**system.pencil.equation.order),
         )
         balancer = None
-        if operators.has_singular_mass and operators.has_one_term and not operators.symmetric:
-            balancer = MasslessSolver(system, pool, system.reference)
+        if operators.has_instant_fields and operators.has_one_term and not operators.structure:
+            if not operators.symmetric:
+                balancer = MasslessSolver(system, pool, system.reference)
+            elif system.is_wave:  # A mode without mass would ring at no end of speed.
+                basis.projector = MasslessSolver(system, pool, system.reference).balanced
         self._shift = energy_factors(system, t_end)["mass"]
         self.rayleigh = waves.rayleigh if waves else None
         self.space = TrialSpace(system, basis, balancer)
@@ -103,7 +129,7 @@ class Reductor:
         self._proof = ProofTerms(
             *arguments, t_end=self.t_end, accuracy=accuracy, rayleigh=self.rayleigh
         )
-        self._components.prepare_proof(self.pool, self.space.vectors, self.t_end)
+        self._components.prepare_proof(self.pool, self.space, self.t_end)
         if self.space.size:
             self._represent(self.space.rows, self._images(self.space.rows), accuracy, False)
 
@@ -170,11 +196,26 @@ class Reductor:
         if self.rayleigh is not None:
             operators["damping"] = {}
         symmetries = {"stiffness": structure.symmetric, "mass": structure.has_symmetric_mass}
+        if structure.asymmetry is not None:
+            operators |= self._couplings
+            symmetries = {"mass_coupling": False, "stiffness_coupling": False}
+        symmetries["damping"] = structure.has_symmetric_damping
         for name in (name for name, is_symmetric in symmetries.items() if not is_symmetric):
             operators[f"{name}_transposed"] = {q: a.transposed for q, a in operators[name].items()}
         return {
             name: {q: a(vectors) for q, a in terms.items()} for name, terms in operators.items()
         }
+
+    @cached_property
+    def _couplings(self) -> dict[str, dict[int, SparseMatrix]]:
+        """The norms of a wave without an energy, and what its operators add to them."""
+        free, norms, parts = self.system.free, self.system.operators.free_norms, {}
+        for name in "mass", "stiffness":
+            parts[name] = own = norms.operators[name]
+            parts[f"{name}_coupling"] = {q: -1 * matrix for q, matrix in own.items()} | {
+                q: matrix + -1 * own[q] for q, matrix in free.operators[name].items()
+            }
+        return parts
 
     def _require_margin(self, count: int) -> None:
         """An energy that is barely positive needs a shift too. `W` shows that at no cost."""

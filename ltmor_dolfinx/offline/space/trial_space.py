@@ -5,7 +5,7 @@ import numpy as np
 from ...common.checks import EPS, Array
 from ...full.liftings.massless import MasslessSolver
 from ...full.system.full_system import FullSystem
-from ...linalg.orthonormal import OrthonormalBasis, complement, padded
+from ...linalg.orthonormal import complement, padded
 from ...linalg.ranks import on_first_rank
 from ...linalg.sparse import SparseMatrix
 from ..fits.components import by_component
@@ -31,14 +31,18 @@ class TrialSpace:
     Attributes:
         vectors: `W` on the free unknowns.
         lies_in_basis: Whether new vectors are taken through `X`.
+        field_count: Into how many fields each new vector is split.
     """
 
     def __init__(
         self, system: FullSystem, basis: RieszBasis, balancer: MasslessSolver | None
     ) -> None:
         self._system, self.basis, self._balancer = system, basis, balancer
-        layout = system.free.layout
-        self.vectors = OrthonormalBasis(layout, layout.local_size, basis.energy)
+        self.vectors, asymmetry = basis.empty_twin(), system.operators.asymmetry
+        self._fields, self.field_count = np.zeros(0, int), 1
+        if asymmetry is not None:
+            self._fields = asymmetry.fields[~system.unknowns.fixed]
+            self.field_count += int(system.layout.max(asymmetry.fields.max(initial=0)))
         self._in_basis, self.lies_in_basis = np.zeros((0, 0)), False
 
     @property
@@ -81,6 +85,10 @@ class TrialSpace:
         before, unknowns = self.size, self._system.unknowns
         if self._system.nonlinear and unknowns.component_count > 1:
             rows = by_component(self._system, rows)
+        if self.field_count > 1:
+            # With a basis for each field, the small model keeps the structure that makes it stable.
+            masks = self._fields == np.arange(self.field_count)[:, None]
+            rows = (rows[:, None] * masks).reshape(len(masks) * len(rows), len(self._fields))
         if self.lies_in_basis:
             self.add_from_basis(self.basis.extend(rows, least)[0])
         elif self._balancer is not None:

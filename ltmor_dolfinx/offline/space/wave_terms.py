@@ -6,9 +6,7 @@ from ...common.checks import EPS, HAS_EXTENDED_FLOATS, Array
 from ...full.liftings.sources import Sources
 from ...full.system.energy import energy_terms
 from ...full.system.full_system import FullSystem
-from ...linalg.definiteness import IndefiniteError
-from ...linalg.pool import SolverPool
-from ...linalg.sparse import SparseMatrix, weighted_sum
+from ...linalg.sparse import weighted_sum
 from ...rom.system import WaveArrays
 from ..residual.riesz import RieszBasis
 from ..settings import Settings
@@ -23,30 +21,19 @@ class WaveTerms:
     """What a `Reductor` needs for an equation of second order.
 
     The precision of the products follows from the condition of `E`. To find it out later would cost
-    a second factorisation.
+    a second factorisation, so the empty `basis` gets that precision at once.
 
     Attributes:
         system: The problem, in enough precision.
-        basis: An empty Riesz basis.
         rayleigh: The factors on `M` and `A`, if the damping is their sum.
     """
 
-    def __init__(
-        self, system: FullSystem, pool: SolverPool, energy: SparseMatrix, settings: Settings
-    ) -> None:
-        t_end, tol = settings.t_end, settings.tol
-        try:
-            basis = RieszBasis(pool, energy)
-            basis.require_definite()
-        except IndefiniteError:
-            raise IndefiniteError(
-                "The stiffness is negative for some displacement: a(v, v) + m(v, v) / t_end^2 is "
-                "not positive for every v, so the body is unstable. Check the signs in a. If it is "
-                "a free body, t_end is so long that rounding hides its rigid motion: cut t_end."
-            ) from None
-        mass = weighted_sum(system.free.mass, system.reference)
-        lowest = basis.lowest_frequency(mass)
-        highest = float(system.layout.max((energy.diagonal / mass.diagonal).max(initial=0)))
+    def __init__(self, system: FullSystem, basis: RieszBasis, settings: Settings) -> None:
+        t_end, tol, energy = settings.t_end, settings.tol, basis.energy
+        mass = weighted_sum(system.operators.free_norms.mass, system.reference)
+        lowest, has_mass = basis.lowest_frequency(mass), mass.diagonal > 0
+        squares = basis.diagonal[has_mass] / mass.diagonal[has_mass]
+        highest = float(system.layout.max(squares.max(initial=0)))
         drift = EPS * highest * t_end / lowest  # Of the phase of the lowest mode.
         allowed = tol * (_COUPLED_DRIFT if system.operators.is_coupled else _DRIFT)
         if HAS_EXTENDED_FLOATS and not energy.is_extended and drift > allowed:
@@ -54,7 +41,7 @@ class WaveTerms:
             basis.refine_with(
                 weighted_sum(energy_terms(system, system.free, t_end), system.reference)
             )
-        self.system, self.basis, self.rayleigh = system, basis, rayleigh_factors(system)
+        self.system, self.rayleigh = system, rayleigh_factors(system)
         self._lowest = lowest
 
     def arrays(self, sources: Sources, projection: Projection, is_cluster: Array) -> WaveArrays:
@@ -65,7 +52,8 @@ class WaveTerms:
             projection: The Galerkin matrices. A Rayleigh damping is zero in those.
             is_cluster: For each component, whether it is measured with its stiffness.
         """
-        damping, rows, columns = projection.damping, projection.outputs["damping"], sources.columns
+        on_space = projection.on_space
+        damping, rows, columns = on_space["damping"], projection.outputs["damping"], sources.columns
         if self.rayleigh is not None:
             (alpha, beta), free = self.rayleigh, slice(len(sources.fields), None)
             damping = (alpha * projection.mass + beta * projection.stiffness)[:, free, free]
@@ -80,4 +68,7 @@ class WaveTerms:
             output_damping=rows,
             output_damping_norms=np.zeros((2, *rows.shape[:2])),
             is_cluster=is_cluster,
+            couplings=np.stack([on_space["mass_coupling"], on_space["stiffness_coupling"]], axis=1)
+            if self.system.operators.asymmetry
+            else None,
         )

@@ -9,6 +9,7 @@ import numpy as np
 from ...common.checks import ASSEMBLY_ROUNDING, Array
 from ...full.system.energy import energy_terms
 from ...full.system.full_system import FullSystem
+from ...full.system.mass import lifted
 from ...full.system.scales import fastest_rate
 from ...full.system.solvers import prefers_direct, solver_pool
 from ...linalg.definiteness import IndefiniteError, is_positive_definite
@@ -16,12 +17,9 @@ from ...linalg.pool import SolverPool
 from ...linalg.sparse import SparseMatrix, weighted_sum
 from ...linalg.spectral import largest_eigenvalue
 from ...rom.parameters.ranges import corners
-from ...rom.stability import Growth
+from ...rom.stability import MOST_GROWTH, Growth
 from .coercivity import energy_limits
 from .poles import growth_rate
-
-MOST_GROWTH = 12.0
-"""The largest rate of growth times `T`. The bound pays its exponential, in digits."""
 
 LEAST_MARGIN = 0.02
 """The share of `m / T` by which the energy must be positive, for its dual norms to be of use."""
@@ -39,6 +37,8 @@ _LUMPED = 100  # Unknowns. So few may be a network, which has no diffusion.
 NONLINEAR = "the problem is nonlinear, or an update changes its operator"
 """A clause on why there is no proof."""
 
+_UNSYMMETRIC_FLOW = "a is not symmetric on the constraint"
+_NEGATIVE_ON_CONSTRAINT = "the energy is not positive for all fields, on the constraint and off it"
 _WIDE_RANGES = "a(v, v) cannot be bounded from below over the ranges of the parameters"
 _NO_ENERGY = "No multiple of m makes a(v, v) positive for all v, so no error can be measured."
 _LOCAL_SIGNS = "Check the signs in a where there is no mass, and that no stabilisation outweighs m."
@@ -83,7 +83,8 @@ def _sample(system: FullSystem) -> list[Array]:
 
 
 def _energy_terms(system: FullSystem, shift: float, t_end: float) -> dict[int, SparseMatrix]:
-    return energy_terms(replace(system, growth=Growth(shift)), system.free, t_end)
+    terms = energy_terms(replace(system, growth=Growth(shift)), system.free, t_end)
+    return {0: lifted(terms[0])} if system.operators.constraint else terms
 
 
 def _energy(system: FullSystem, values: Array, shift: float, t_end: float) -> SparseMatrix:
@@ -99,9 +100,7 @@ def _least_shift(system: FullSystem, pool: SolverPool, values: Array, t_end: flo
         shift = max(_SEARCH_STEP * shift, 1 / t_end)
     if shift < 0:
         return 0.0
-    mass = system.operators.symmetric_part(
-        weighted_sum(system.free.mass, system.parameters.weights(values))
-    )
+    mass = weighted_sum(system.operators.free_norms.mass, system.parameters.weights(values))
     with closing(pool.solver(energy, True)) as solver:
         return max(shift + 1 / t_end - 1 / largest_eigenvalue(mass, solver), 1 / t_end)
 
@@ -121,6 +120,8 @@ def _why_estimated(system: FullSystem, pool: SolverPool, least: float, t_end: fl
     """Why the theorem would not serve with this shift, if so."""
     if not system.operators.has_symmetric_mass:
         return "the mass is not symmetric"
+    if system.operators.constraint is not None:
+        return _UNSYMMETRIC_FLOW if not system.operators.symmetric else _NEGATIVE_ON_CONSTRAINT
     unreal = least
     if _MOST_UNREAL_GROWTH < least * t_end <= MOST_GROWTH:
         unreal -= _rate(system, pool, system.reference_values, least, t_end)
@@ -141,7 +142,9 @@ def _estimated(
     reach = (
         2 * least if system.operators.has_symmetric_mass else max(2 * least, system.fastest_rate)
     )
-    rate = max(_rate(system, pool, values, reach, t_end) for values in sample)
+    rate = 0.0
+    if least or not system.operators.has_symmetric_mass:  # Else the energy shows it to be stable.
+        rate = max(_rate(system, pool, values, reach, t_end) for values in sample)
     # Twice the least shift keeps the energy above half of the shifted mass.
     starts = [2 * least] + [least] * (not system.operators.has_symmetric_mass)
     shift = next((s for start in starts for s in _raised(system, pool, start, t_end)), None)
@@ -154,8 +157,8 @@ def _estimated(
 def _rate(system: FullSystem, pool: SolverPool, values: Array, reach: float, t_end: float) -> float:
     """The rate of growth at some values of the parameters. One that is too fast is refused."""
     weights, limit = system.parameters.weights(values), MOST_GROWTH / t_end
-    if system.operators.symmetric:  # The least shift is then the rate itself.
-        rate = _least_shift(system, pool, values, t_end)
+    if system.operators.symmetric and system.operators.constraint is None:
+        rate = _least_shift(system, pool, values, t_end)  # It is the rate itself.
     else:
         reach = max(reach, _highest_frequency(system, weights))
         rate = growth_rate(pool, system.free, weights, limit, reach)

@@ -7,9 +7,10 @@ import numpy as np
 
 from ...common.checks import Array
 from ...full.inputs.columns import Columns
+from ...full.liftings.sources import Sources
 from ...rom.equation import Equation
 from ...rom.inputs.channels import approximations, first_columns
-from ...rom.inputs.excitation import Excitation
+from ...rom.inputs.excitation import Excitation, driving
 from ...signals.piecewise import Piecewise, Stacked
 from ...signals.signal import Signal
 from ..settings import Settings
@@ -39,7 +40,7 @@ class TrainingInput:
 
 
 def training_inputs(
-    equation: Equation, columns: Columns, settings: Settings
+    equation: Equation, sources: Sources, settings: Settings
 ) -> list[TrainingInput]:
     """The problem's own signals and, for `any_input`, the parts of every other response.
 
@@ -47,16 +48,18 @@ def training_inputs(
     error for a signal is at most its total variation times that of the step, hence the margin.
     A wave's support cannot jump, and takes a step in its velocity.
     """
+    columns = sources.columns
     channels, t_end, tol = columns.channels, settings.t_end, settings.tol
     any_input, with_outputs = settings.any_input, settings.output_tolerances.wanted.any()
     supports = np.array(columns.is_boundary)
+    sloped = sources.known.sloped(equation, supports)
 
     def driven(parts: Sequence[Piecewise], share: float, is_step: bool = False) -> TrainingInput:
-        parts, ends = equation.driving(parts, supports), np.array([0, t_end])
+        parts, ends = driving(parts, sloped), np.array([0, t_end])
         return TrainingInput(Excitation.throughout(parts, ends, supports), share, is_step)
 
     def step(values: Array) -> list[Piecewise]:
-        if equation.order == 1 or not (halves := values * supports / 2).any():
+        if equation.order == 1 or not (halves := values * sources.supports / 2).any():
             return [Piecewise.constant(values)]
         return [
             Piecewise(np.array([0, t_end]), np.array([[values - halves, halves]]), 0 * halves[None])

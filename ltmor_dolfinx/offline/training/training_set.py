@@ -12,7 +12,7 @@ from ...estimate.certificates import Certificate
 from ...estimate.choice import training_theorem
 from ...estimate.heat.theorem import EnergyTheorem
 from ...estimate.theorem import Proof, Theorem
-from ...full.inputs.columns import Columns
+from ...full.liftings.sources import Sources
 from ...full.system.full_system import FullSystem
 from ...integrate.choice import integrator_for, states_at
 from ...integrate.protocols import States
@@ -57,12 +57,12 @@ class TrainingSet:
         self._solved: dict[Theorem, list[Solved]] = {}
 
     @classmethod
-    def of(cls, system: FullSystem, columns: Columns, settings: Settings) -> "TrainingSet":
+    def of(cls, system: FullSystem, sources: Sources, settings: Settings) -> "TrainingSet":
         """Return the training set that the arguments of `reduce` ask for."""
         if system.nonlinear:
-            inputs = nonlinear_training_inputs(columns, settings)
+            inputs = nonlinear_training_inputs(sources.columns, settings)
         else:
-            inputs = training_inputs(system.pencil.equation, columns, settings)
+            inputs = training_inputs(system.pencil.equation, sources, settings)
         return cls(inputs, settings.tol, settings.output_tolerances)
 
     def with_tol(self, tol: float) -> "TrainingSet":

@@ -97,13 +97,22 @@ class Excitation:
         """
         return self.theta is None or self.first_slopes is not None
 
+    @property
+    def memory(self) -> Array:
+        """At each time, the share that is left of `u0`'s misfit where there is no mass.
+
+        It is gone at once, but for Crank-Nicolson's steps, under which it alternates for good.
+        """
+        factor = 0.0 if self.has_rates or self.theta is None else 1 - 1 / self.theta
+        return factor ** np.arange(len(self.times))
+
     def derivative(self) -> "Excitation":
         """Return the rates of the signals, just after each time but just before the last.
 
-        Under Newmark's scheme, the signals get their rates as the unknowns do.
+        Under a scheme, the signals get their rates as the unknowns do.
         """
         if self.theta is not None:
-            return self._newmark_rates()
+            return self._stepped_rates()
         # A time that rounding puts just before a kink is at it, as those of a record should be.
         times = self.times if self.first_slopes is None else self.times * (1 + TIME_ROUNDING)
         times = np.minimum(times, np.nextafter(self.times[-1], 0))
@@ -112,15 +121,23 @@ class Excitation:
         errors = np.hstack([part.errors[part.locate(times)] for part in pieces])
         return replace(self, values=slopes, errors=errors, pieces=pieces)
 
-    def _newmark_rates(self) -> "Excitation":
-        assert self.first_slopes is not None
-        steps, signs = self.steps[:, None], (-1) ** np.arange(len(self.times))[:, None]
-        terms = np.vstack([self.first_slopes, 2 * np.diff(self.values, axis=0) / steps])
-        errors = np.zeros(terms.shape)
+    def _stepped_rates(self) -> "Excitation":
+        """Rates whose blend over each step is the quotient of differences."""
+        assert self.theta is not None
+        steps, first, values = self.theta * self.steps[:, None], self.first_slopes, self.values
+        if first is None:  # What follows the loads of a heat problem at once starts from rest.
+            values = values - np.outer(self.memory, values[0])
+        rates = np.vstack(
+            [0 * values[0] if first is None else first, np.diff(values, 1, 0) / steps]
+        )
+        errors = np.zeros(rates.shape)
         if self.errors is not None:
-            errors[1:] = np.cumsum(2 * (self.errors[1:] + self.errors[:-1]) / steps, axis=0)
-        values = signs * np.cumsum(signs * terms, axis=0)
-        return replace(self, values=values, errors=errors, first_slopes=0 * self.first_slopes)
+            errors[1:] = (self.errors[1:] + self.errors[:-1]) / steps
+        if self.theta < 1:
+            signs = (-1) ** np.arange(len(self.times))[:, None]
+            rates, errors = signs * np.cumsum(signs * rates, axis=0), np.cumsum(errors, axis=0)
+        first = None if first is None else 0 * first
+        return replace(self, values=rates, errors=errors, first_slopes=first)
 
     @cached_property
     def slopes(self) -> tuple[Array, Array]:
@@ -130,6 +147,18 @@ class Excitation:
         if self.first_slopes is None:
             rates.values[0] = rates.errors[0] = 0
         return rates.values, rates.errors
+
+
+def driving(parts: Sequence[Piecewise], sloped: Array) -> list[Piecewise]:
+    """Return the signals `b` that drive a reduced system: the inputs, and then some slopes.
+
+    Args:
+        parts: The signals of the inputs, in groups of columns.
+        sloped: For each of their columns, whether its slope is a signal too.
+    """
+    masks = np.split(sloped, np.cumsum([part.columns for part in parts[:-1]], dtype=int))
+    pairs = zip(parts, masks, strict=True)
+    return [*parts, *(part.selected(mask).derivative() for part, mask in pairs if mask.any())]
 
 
 def blend(values: Array, theta: float) -> Array:

@@ -11,6 +11,7 @@ import numpy as np
 from ...common.checks import EPS, AccuracyWarning, Array
 from ...rom.contents import Contents
 from ...rom.inputs.channels import Channel, first_columns
+from ...rom.inputs.excitation import driving
 from ...signals.piecewise import Piecewise, stack
 from ...signals.signal import Signal
 
@@ -106,7 +107,7 @@ class Drive:
                 on_held[firsts[number], 0] += signal.constant
             else:
                 self._varying[number] = signal
-        slopes = self._system.boundary_columns.sum() * (self._system.equation.order - 1)
+        slopes = self._system.sloped_columns.sum()
         self.on_held, self.has_signals = np.pad(on_held, [(0, slopes), (0, 0)]), bool(self._varying)
 
     def columns(self, end: float) -> Columns:
@@ -118,7 +119,5 @@ class Drive:
                 else Piecewise.constant(np.zeros(n))
                 for i, n in enumerate(self._widths)
             ]
-            self._columns = Columns(
-                self._system.equation.driving(parts, self._system.boundary_columns)
-            )
+            self._columns = Columns(driving(parts, self._system.sloped_columns))
         return self._columns

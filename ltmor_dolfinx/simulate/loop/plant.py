@@ -75,9 +75,7 @@ class Plant:
         self._supports = [
             (self._names.index(str(channel.name)), own)
             for channel, own, first in zip(channels, self._inputs, firsts, strict=False)
-            if channel.replaceable
-            and contents.system.waves
-            and contents.system.boundary_columns[first]
+            if channel.replaceable and contents.system.supports[first]
         ]
 
     def is_plain(self, slot: int) -> bool:

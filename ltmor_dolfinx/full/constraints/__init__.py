@@ -1,0 +1,1 @@
+"""Constraints: saddle points, such as Stokes's and Biot's, and potentials of negative stiffness."""
