@@ -229,6 +229,24 @@ def nonlinear(results):
     return table([*header, "Loop / further history", "GiB"], rows)
 
 
+def constraints(results):
+    def median(rounds, value):
+        return number(float(np.median([value(r) for r in rounds])))
+
+    rows = []
+    for label, rounds in results.items():
+        ours = rounds[0]["ours"]
+        row = [label, f"{rounds[0]['unknowns']:,}", median(rounds, lambda r: r["ours"]["seconds"])]
+        row += [ours["rank"], f"{ours['bound']:.0e}{'' if ours['certified'] else ', estimated'}"]
+        if "loop" in rounds[0]:
+            row.append(median(rounds, lambda r: r["loop"]))
+            for way in "ours", "with outputs":
+                row.append(median(rounds, lambda r, way=way: r["loop"] / r[way]["seconds"]))
+        rows.append(row + [""] * (8 - len(row)))
+    header = ["", "Unknowns", "ltmor", "Rank", "Bound", "Loop", "Loop / ltmor", "With two outputs"]
+    return table(header, rows)
+
+
 def ranges(results):
     rows = [
         [

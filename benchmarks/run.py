@@ -212,6 +212,14 @@ def nonlinear(run):
     }
 
 
+def constraints(run):
+    """In rounds, like the headline."""
+    return {
+        name: [run.script([HERE / "measure_constraints.py", name]) for _ in range(3)]
+        for name in ("Stokes", "Biot", "Shaft")
+    }
+
+
 def ranges(run):
     return {str(tol): run("wide_ranges", tol=tol) for tol in (1e-2, 1e-4)}
 

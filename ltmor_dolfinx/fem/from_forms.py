@@ -197,6 +197,7 @@ def _system(
         check_parameters=partial(frozen.refuse_in_time, parameters, inputs, updates),
         fields=space.fields(),
         integrals=assembler.integrals,
+        pattern=assembler.pattern,
     )
     system = FullSystem(
         operators=Operators(Pencil(equation, assembler.layout, operators), unknowns),

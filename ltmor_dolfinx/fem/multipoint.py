@@ -95,6 +95,7 @@ class Ties:
                 origin,
                 space=TiedSpace(origin.space, self),  # type: ignore[arg-type]
                 assemble=lambda form: self.operator(origin.assemble(form)),
+                pattern=lambda: (own := origin.pattern()) and self.operator(own),
                 integrals=lambda: self.tested(origin.integrals() * np.ones(len(self.slaves))),
             ),
         )

@@ -47,7 +47,6 @@ BEATS_MULTIGRID = Pace(8, 6)
 _SPARE_WORKSPACE, _FIRST_SPARE, _MORE_SPARE, _MOST_SPARE = "mat_mumps_icntl_14", 50, 4, 3200
 _OUT_OF_WORKSPACE = (-8, -9, -11, -14, -15, -17, -20)  # Its codes for too small an array or buffer.
 
-_DISSECTION = 4  # PORD, which comes with every MUMPS.
 _RESTART = 60  # Twice PETSc's default, since GMRES loses its speed at a restart.
 _LOOSEST = {"ksp_rtol": 0.1}  # Each solve sets a tolerance of its own, at most this.
 _CG = {"ksp_type": "cg", "ksp_norm_type": "natural", "ksp_max_it": _CG_ITERATIONS, **_LOOSEST}
@@ -118,13 +117,10 @@ def direct(
     return methods
 
 
-def pivoting(matrix: SparseMatrix, symmetric: bool) -> list[Method]:
+def pivoting(matrix: SparseMatrix, symmetric: bool, dimension: int) -> list[Method]:
     """Factorisations for a saddle-point matrix, whose pivots are not on its diagonal."""
-    chain = [*direct(matrix, symmetric, 3), *direct(matrix, False, 3) * symmetric]
-    mumps = [method for method in chain if "mumps" in method.options.values()]
-    # Nested dissection halves the factor of a pair like Taylor-Hood, and so the time of a solve.
-    ordering = {"mat_mumps_icntl_7": 7 if matrix.layout.size < _SMALL_2D else _DISSECTION}
-    return [replace(m, options={**m.options, **ordering}) for m in mumps] or chain[-1:]
+    chain = [*direct(matrix, symmetric, dimension), *direct(matrix, False, dimension) * symmetric]
+    return [method for method in chain if "mumps" in method.options.values()] or chain[-1:]
 
 
 def with_more_workspace(method: Method, mumps_code: int) -> Method | None:

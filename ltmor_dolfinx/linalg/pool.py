@@ -107,7 +107,9 @@ class SolverPool:
         if isinstance(matrix, SaddleMatrix):
             factors, matrix = matrix.row_factors, matrix.symmetrised()
             symmetric = factors is not None
-            chain = self._with_options(matrix, symmetric, choices.pivoting(matrix, symmetric))
+            chain = self._with_options(
+                matrix, symmetric, choices.pivoting(matrix, symmetric, self.dimension)
+            )
             return CheckedSolver(self, matrix, chain, factors)
         chain = choices.direct(
             matrix,

@@ -211,9 +211,9 @@ class SparseMatrix:
 
     def block_peaks(self, labels: Array, count: int) -> Array:
         """The largest magnitude in each block, by the labels of its rows and of its columns."""
-        peaks, blocks = np.zeros((count, count)), (self.at_rows(labels), self.at_columns(labels))
-        np.maximum.at(peaks, blocks, np.abs(_double(self.rows.data)))
-        return self.layout.max(peaks)
+        peaks, blocks = np.zeros(count**2), self.at_rows(count * labels) + self.at_columns(labels)
+        np.maximum.at(peaks, blocks, np.abs(_double(self.rows.data)))  # Flat, it is far faster.
+        return self.layout.max(peaks.reshape(count, count))
 
     def diagonal_part(self) -> "SparseMatrix":
         """The diagonal, as a matrix."""

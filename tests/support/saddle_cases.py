@@ -98,7 +98,9 @@ class SaddleCase(Case):
         owner = gathered(self.V, owner)
         values = gathered(self.V, values) * (owner == np.arange(len(values))[:, None])
         vectors = [whole_vector(load.L) for load in self.loads]
-        mean = whole_vector(inner(1.0, ufl.TestFunctions(self.V)[1]) * dx) if self.is_enclosed else 0
+        mean = (
+            whole_vector(inner(1.0, ufl.TestFunctions(self.V)[1]) * dx) if self.is_enclosed else 0
+        )
         matrices = whole_matrix(self.m), whole_matrix(self.a)
         return *matrices, vectors, boundaries, values, owner, mean, self.initial()
 
@@ -181,7 +183,12 @@ def cavity(sign=-1, cells=(4, 4), elements=(("P", 2, True), ("P", 1, False)), st
     lid = held(W.sub(0), W, at(1, 1), lambda x: [16 * (x[0] * (1 - x[0])) ** 2, 0 * x[0]])
     side, (m, a) = held(W.sub(0), W, at(0, 1)), stokes_forms(W, sign)
     if stabilised:
-        a += sign * stabilised * inner(*(grad(f(W)[1]) for f in (ufl.TrialFunctions, ufl.TestFunctions))) * dx
+        a += (
+            sign
+            * stabilised
+            * inner(*(grad(f(W)[1]) for f in (ufl.TrialFunctions, ufl.TestFunctions)))
+            * dx
+        )
     bcs = [held(W.sub(0), W, everywhere), ltmor.Boundary(lid, 1.0, name="lid"), side]
     outputs = flow_outputs(W) | {"side": ltmor.Flux(side)}
     return SaddleCase(m, a, 0.3, bcs=bcs, options={"outputs": outputs}, is_enclosed=True)
@@ -215,7 +222,9 @@ def thermoelastic():
     m = inner(3.6e6 * T + 293 * 6e6 * div(u), q) * dx
     a = inner(stress(u, 8e10, 1.2e11), grad(v)) - inner(6e6 * T, div(v))
     a = (a + inner(50 * grad(T), grad(q))) * dx
-    hot = ltmor.Boundary(held(W.sub(1), W, at(0, 0), lambda x: 1 + 0 * x[0]), Settling(10, -10, 0.1))
+    hot = ltmor.Boundary(
+        held(W.sub(1), W, at(0, 0), lambda x: 1 + 0 * x[0]), Settling(10, -10, 0.1)
+    )
     loads = [ltmor.Load(inner(1e9 * x[0], v[0]) * ds, Settling(0.0, 1.0, 0.02))]
     outputs = {"length": inner(x[0], v[0]) * ds, "heat": inner(x[0], q) * dx}
     bcs = [held(W.sub(0), W, at(0, 0)), hot]
@@ -246,7 +255,9 @@ def darcy_flux(storage=0.0):
     x = ufl.SpatialCoordinate(W.mesh)
     outputs = {"flux": inner(x[1], z[1]) * dx, "pressure": inner(x[0], q) * dx}
     loads = [ltmor.Load(inner(-x[0] * x[1], v[1]) * ds)]
-    return SaddleCase(m, a, 0.05, loads, [held(W.sub(0), W, at(1, 0))], options={"outputs": outputs})
+    return SaddleCase(
+        m, a, 0.05, loads, [held(W.sub(0), W, at(1, 0))], options={"outputs": outputs}
+    )
 
 
 def prescribed_means():

@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 import ufl
 from dolfinx import fem, mesh
+from rotor import shaft_matrices
 from scipy.sparse.linalg import splu
 from ufl import ds, dx, grad, inner, sym
 
@@ -33,7 +34,9 @@ def collocated(M, C, A, t_end, loads, supports=(), fixed=None, u0=0.0, v0=0.0, s
     for start in length * np.arange(steps):
         times = start + length * nodes
         forces, walls = (
-            sum((np.outer(as_function(b)(times), f) for f, b in parts), np.zeros((len(times), size)))
+            sum(
+                (np.outer(as_function(b)(times), f) for f, b in parts), np.zeros((len(times), size))
+            )
             for parts in (loads, supports)
         )
         forces = (forces - A @ u + np.outer(rates.sum(axis=1), M @ v)).ravel()
@@ -99,7 +102,14 @@ def deep_beam(rotary=1.0, damped=True, cells=10, signal=1.0, moment=0.0):
     if rotary:
         m += 8000 * rotary * inertia * inner(turn, test_turn) * dx
     a = modulus * inertia * inner(turn.dx(0), test_turn.dx(0)) * dx
-    a += shear_factor * modulus / 2.6 * area * inner(w.dx(0) - turn, v.dx(0) - test_turn) * dx(degree=2)
+    a += (
+        shear_factor
+        * modulus
+        / 2.6
+        * area
+        * inner(w.dx(0) - turn, v.dx(0) - test_turn)
+        * dx(degree=2)
+    )
     ends = wall(W, 0.0, lambda x: at(0, 0)(x) | at(0, 10)(x), sub=0)
     x, loads = ufl.SpatialCoordinate(line), [ltmor.Load(inner(1e6, v) * dx, signal)]
     if moment:
@@ -123,7 +133,11 @@ def under_integrated(beta=0.0):
 def piezoelectric(sign=1, damping=None, voltage=None, charge=0.0, cells=(3, 2)):
     """A ceramic strip in SI units, under a sudden force, with one electrode driven."""
     W = mixed_space([("P", 1, True), ("P", 1, False)], cells, (0.02, 0.005))
-    (u, phi), (v, psi), x = ufl.TrialFunctions(W), ufl.TestFunctions(W), ufl.SpatialCoordinate(W.mesh)
+    (u, phi), (v, psi), x = (
+        ufl.TrialFunctions(W),
+        ufl.TestFunctions(W),
+        ufl.SpatialCoordinate(W.mesh),
+    )
 
     def polarisation(field):
         strain = sym(grad(field))
@@ -185,33 +199,6 @@ class Lumped:
         return solution
 
 
-def shaft(elements=41, cross=2e6, rotary=1.0, speed=400.0, t_end=0.5):
-    """A steel shaft of 1.5 m with a disc, on two bearings, under its unbalance.
-
-    Each node has a deflection and a slope in each of two planes.
-    """
-    h, radius, density = 1.5 / elements, 0.025, 7800
-    area, inertia = np.pi * radius**2, np.pi * radius**4 / 4
-    powers = np.outer([1, h, 1, h], [1, h, 1, h])
-
-    def assembled(factor, table):
-        matrix = np.zeros((2 * elements + 2,) * 2)
-        for first in range(0, 2 * elements, 2):
-            matrix[first : first + 4, first : first + 4] += factor * powers * np.reshape(table, (4, 4))
-        return matrix
-
-    bending = [12, 6, -12, 6, 6, 4, -6, 2, -12, -6, 12, -6, 6, 2, -6, 4]
-    consistent = [156, 22, 54, -13, 22, 4, 13, -3, 54, 13, 156, -22, -13, -3, -22, 4]
-    turning = assembled(density * inertia / 30 / h, [36, 3, -36, 3, 3, 4, -3, -1] + [-36, -3, 36, -3, 3, -1, -3, 4])  # noqa: RUF005
-    stiffness, mass = assembled(2.1e11 * inertia / h**3, bending), assembled(density * area * h / 420, consistent) + turning
-    if not rotary:
-        mass, turning = assembled(density * area * h / 2, np.diag([1, 0, 1, 0])), 0 * turning
-    disc, bearings = np.eye(len(mass))[2 * (elements // 3) :][:2], np.zeros(len(mass))
-    bearings[[0, -2]] = 1
-    mass, polar = mass + np.diag([20, 0.15] @ disc), 2 * turning + np.diag(0.3 * disc[1])
-    skew, same = np.array([[0, 1], [-1, 0]]), np.eye(2)
-    A = np.kron(same, stiffness) + np.kron(2e7 * same + cross * skew, np.diag(bearings))
-    C = np.kron(speed * skew, polar) + np.kron(2e4 * same, np.diag(bearings))
-    y, z = np.kron(same, disc[0])
-    loads = [(100 * y, lambda t: np.cos(speed * t)), (100 * z, lambda t: np.sin(speed * t))]
-    return Lumped(np.kron(same, mass), C, A, t_end, loads, {"y": y, "z": z}, steps=4000)
+def shaft(t_end=0.5, steps=4000, **options):
+    M, C, A, loads, outputs = shaft_matrices(**options)
+    return Lumped(M, C, A, t_end, loads, outputs, steps=steps)

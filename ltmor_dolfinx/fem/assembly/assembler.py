@@ -43,6 +43,7 @@ class Assembler:
         self._block_starts = np.array(
             [Layout(space.comm, b.owned_size).starts for b in space.blocks]
         )
+        self._patterns: dict[tuple[int, int], Any] = {}
         self.monomials: list[Monomial] = [(0.0,) * len(parameters)]
         self._constants = [parameter.constant for parameter in parameters.values()]
 
@@ -73,6 +74,11 @@ class Assembler:
             tests = {a: ufl.Argument(a.ufl_function_space(), 0, a.part()) for a in form.arguments()}
             form = ufl.replace(form, {trial: ufl.conj(test) for trial, test in tests.items()})
         return self._by_term(form, label, self._vector)
+
+    def pattern(self) -> SparseMatrix | None:
+        """Return 1 for each entry that the blocks of a mixed problem have room for."""
+        blocks = [pattern.astype(float) for pattern in self._patterns.values()]
+        return self._sum(blocks) if blocks else None
 
     def integrals(self) -> Array:
         """Return the integral of each shape function, summed over its components."""
@@ -119,6 +125,9 @@ class Assembler:
         data = np.array(self.real(rows.data, label))
         parts = data, numbers.astype(index)[rows.indices], ends.astype(index)
         result = scipy.sparse.csr_array(parts, shape=(self.layout.local_size, self.layout.size))
+        if len(self.space.parts) > 1 and (row, column) not in self._patterns:
+            pattern = np.ones(len(data), bool), result.indices.copy(), result.indptr.copy()
+            self._patterns[row, column] = scipy.sparse.csr_array(pattern, result.shape)
         result.eliminate_zeros()
         return result
 

@@ -1,6 +1,7 @@
 """What happens to a constrained system at once: the limit of a step whose length goes to 0."""
 
 from contextlib import closing, suppress
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -65,12 +66,17 @@ class ConstraintSolver:
         )
         self._whole = system.pencil.mass[0].in_doubles() + stiffness.times_entries(is_kept)
         self._matrix = self._whole.restricted(free, system.free.layout)
-        self._is_weak = ~self._rows & system.layout.any(constraint.stores)
-        matrix = SaddleMatrix(self._matrix, constraint.signs[free], self._is_weak)
-        self._signs = matrix.row_factors if matrix.symmetrised().is_symmetric() else None
-        self._solver = pool.solver(SaddleMatrix(self._matrix, self._signs, self._is_weak), False)
+        signs = constraint.signs[free]
+        is_symmetric = SaddleMatrix(self._matrix, signs).symmetrised().is_symmetric()
+        self._signs = signs if is_symmetric else None
+        self._solver = self._factorised(self._matrix, self._signs)
         self._roots = np.sqrt(self._solver.matrix.pivot_sizes.clip(TINY))
         require_regular(self._solver)
+
+    def _factorised(self, matrix: SparseMatrix, signs: Array | None) -> CheckedSolver:
+        saddle = self._system.free.saddle
+        assert saddle is not None
+        return self._pool.solver(replace(saddle, signs=signs).matrix(matrix, 1.0), False)
 
     def _solve(self, loads: Array) -> Array:
         return self._on_used(self._solver, loads)
@@ -130,8 +136,7 @@ class ConstraintSolver:
         if self._signs is not None:
             change = self._signs * self._solve(self._signs * loads)
         else:
-            transposed = SaddleMatrix(self._matrix.transposed, None, self._is_weak)
-            with closing(self._pool.solver(transposed, False)) as solver:
+            with closing(self._factorised(self._matrix.transposed, None)) as solver:
                 change = self._on_used(solver, loads)
         result = values.copy()
         result[:, self._free] -= ~self._rows * change

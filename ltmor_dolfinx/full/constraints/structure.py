@@ -39,7 +39,9 @@ def with_constraint(system: FullSystem) -> FullSystem:
         return bool(np.ptp(dynamic) == 0 and system.operators.is_symmetric(weighted))
 
     symmetric = {name: is_symmetric(terms[0]) for name, terms in restated.operators.items()}
-    constraint = Constraint(rows, multipliers, stores, (dynamic[0] * signs)[labels], symmetric)
+    constraint = Constraint(
+        rows, multipliers, stores, (dynamic[0] * signs)[labels], symmetric, system.origin.pattern()
+    )
     if (factors != signs).any():
         system = scaled_system(system, signs * factors, np.ones(len(signs)))
     return replace(system, operators=replace(system.operators, constraint=constraint))

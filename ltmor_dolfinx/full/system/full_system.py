@@ -39,6 +39,7 @@ class Origin:
         sign_advice: What to tell a user whose `a` has the wrong sign throughout.
         fields: For each unknown, its field of a mixed space. None for bare matrices.
         integrals: Gives the integral of each shape function; for bare matrices, 1.
+        pattern: Gives a matrix with 1 between all unknowns that share a cell, if there are cells.
     """
 
     space: FieldSpace
@@ -48,6 +49,7 @@ class Origin:
     sign_advice: str = "Check the sign of a: the equation is m(u', v) + a(u, v) = loads."
     fields: Array | None = None
     integrals: Callable[[], Array | float] = lambda: 1.0
+    pattern: Callable[[], SparseMatrix | None] = lambda: None
 
 
 @dataclass(frozen=True, eq=False)

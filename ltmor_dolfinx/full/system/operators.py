@@ -35,7 +35,7 @@ class Operators:
     @cached_property
     def free(self) -> Pencil:
         """The pencil on the free unknowns."""
-        saddle = self.constraint.saddle(~self.unknowns.fixed) if self.constraint else None
+        saddle = self.constraint.saddle(self.unknowns) if self.constraint else None
         return replace(self._on_free(self.pencil), saddle=saddle)
 
     def _on_free(self, pencil: Pencil) -> Pencil:

@@ -24,6 +24,7 @@ class Saddle:
     signs: Array | None = None
     stores: Array | bool = False
     is_dynamic: Array | bool = False
+    pattern: SparseMatrix | None = None
 
     def matrix(self, entries: SparseMatrix, shift: complex) -> SaddleMatrix:
         """Return the matrix of the pencil at a `shift`, for the solvers. Collective."""
@@ -31,7 +32,8 @@ class Saddle:
         factors = None
         if self.signs is not None and (shift or not has_stores):
             factors = self.signs * np.where(self.stores, shift, 1)
-        return SaddleMatrix(entries, factors, self.is_dynamic & (has_stores and shift != 0))
+        is_weak = self.is_dynamic & (has_stores and shift != 0)
+        return SaddleMatrix(entries, factors, is_weak, self.pattern)
 
 
 @dataclass(frozen=True, eq=False)

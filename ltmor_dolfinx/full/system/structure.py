@@ -26,6 +26,7 @@ class Constraint:
             of a soil does. Its stiffness then counts as mass.
         signs: Factors on the equations that make them symmetric, as far as any do.
         symmetric: By the name of an operator, whether it is symmetric on the constraint.
+        pattern: 1 between all unknowns that share a cell, if that is known.
     """
 
     rows: Array
@@ -33,11 +34,14 @@ class Constraint:
     stores: Array
     signs: Array
     symmetric: dict[str, bool]
+    pattern: SparseMatrix | None
 
-    def saddle(self, kept: Array) -> Saddle:
-        """Return what the solvers need to know of some unknowns. Collective."""
-        signs = self.signs[kept] if all(self.symmetric.values()) else None
-        return Saddle(signs, self.stores[kept], ~self.rows[kept])
+    def saddle(self, unknowns: Unknowns) -> Saddle:
+        """Return what the solvers need to know of the free unknowns. Collective."""
+        free = ~unknowns.fixed
+        signs = self.signs[free] if all(self.symmetric.values()) else None
+        pattern = self.pattern.restricted(free, unknowns.free_layout) if self.pattern else None
+        return Saddle(signs, self.stores[free], ~self.rows[free], pattern)
 
     def norms(self, pencil: Pencil, unknowns: Unknowns) -> Pencil:
         """Return symmetric forms that equal the operators on the constraint. Collective."""
