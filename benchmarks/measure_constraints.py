@@ -1,4 +1,4 @@
-"""Stokes, Biot and a rotor against their time loops, in a process of its own, as in `measure.py`."""
+"""Stokes, Biot and a rotor against time loops, in a process of its own, as in `measure.py`."""
 
 import json
 import sys

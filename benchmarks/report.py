@@ -2,6 +2,7 @@
 
 import json
 import math
+import statistics
 from statistics import median
 
 from matplotlib.figure import Figure
@@ -231,7 +232,7 @@ def nonlinear(results):
 
 def constraints(results):
     def median(rounds, value):
-        return number(float(np.median([value(r) for r in rounds])))
+        return number(statistics.median(map(value, rounds)))
 
     rows = []
     for label, rounds in results.items():

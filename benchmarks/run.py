@@ -314,6 +314,7 @@ SECTIONS = {
         waves,
         jobs,
         nonlinear,
+        constraints,
         ranks,
         scale,
         data,

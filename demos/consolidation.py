@@ -45,7 +45,7 @@ bcs = [
 ]
 # -
 
-# The balance of forces has no rate, so it stands in `a` alone. The rate of the volume goes into `m`.
+# The balance of forces has no rate, so it stands in `a` alone. The rate of the volume is in `m`.
 
 # +
 shear, lame, storage, mobility, day = 4e6, 2e6, 2e-10, 1e-12, 86400

@@ -16,6 +16,10 @@ unset PYTHONPATH LTMOR_DATA
 if [ $# = 2 ]; then
     sed -i "s/fenics-dolfinx=.*/fenics-dolfinx=$1/; s/petsc=\*=.*/petsc=*=$2*/" environment.yml
 fi
+# dolfinx_mpc is optional, and conda-forge has no build of it for DOLFINx 0.10.
+if [ "${1:-}" != 0.10 ]; then
+    sed -i 's/^  - mpich$/&\n  - dolfinx_mpc/' environment.yml
+fi
 micromamba create --yes --prefix "$scratch/env" --file environment.yml >"$scratch/log" 2>&1 ||
     { cat "$scratch/log" && exit 1; }
 
@@ -26,12 +30,13 @@ timeout 300 mpiexec -n 2 ltmor check
 python -c 'import numpy, threadpoolctl
 libraries = {pool["internal_api"] for pool in threadpoolctl.threadpool_info()}
 assert "openblas" in libraries, libraries'
+if grep -q dolfinx_mpc environment.yml; then python -c 'import dolfinx_mpc'; fi
 python -m pytest -q tests/project/test_docs.py -k readme_script
 cd tests
 python -m pytest -q -n 2 -m "not slow and not launches" fem/test_forms.py fem/test_outputs.py \
     fem/test_paraview.py linalg/test_solvers.py fem/test_versions.py fem/test_from_step.py \
-    api/test_nonlinear.py
+    api/test_nonlinear.py fem/test_multipoint.py
 timeout 600 mpiexec -n 2 python -m pytest -q -x -m "parallel and not slow" -p no:cacheprovider \
-    fem/test_outputs.py linalg/test_solvers.py
+    fem/test_outputs.py linalg/test_solvers.py fem/test_multipoint.py
 INSIDE
 micromamba run --prefix "$scratch/env" sh "$scratch/run.sh"

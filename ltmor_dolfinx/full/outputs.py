@@ -49,7 +49,7 @@ def output_rows(system: FullSystem, pool: SolverPool, sources: Sources) -> Outpu
     fluxes = np.flatnonzero(np.append(is_flux, np.ones(len(tests) - len(is_flux))))
     lifted, start = tests[fluxes], layout.sum(given[:, : len(is_flux)] @ sources.fields[0])
     massless = np.zeros((terms, 0, 0))
-    if operators.has_instant_fields and constraint is None and len(tests):
+    if operators.has_instant_fields and operators.structure is None and len(tests):
         read = given + _images(system, "stiffness", tests)
         tests, massless = _with_massless_tests(adjoint, pool, read, tests)
         given = padded(given, terms, len(tests))

@@ -38,7 +38,12 @@ class Modes:
 
 @dataclass(frozen=True, eq=False)
 class SmallPencil:
-    """A small system, with `operator = A + shift M`. No mode may grow faster than `fastest`."""
+    """A small system, with `operator = A + shift M`. No mode may grow faster than `fastest`.
+
+    Attributes:
+        worst_condition: Eigenvectors of a worse condition are never used.
+        row_scales: A column of factors under which the rows of `operator` are of one size.
+    """
 
     mass: Array
     operator: Array
@@ -46,6 +51,11 @@ class SmallPencil:
     shift: float
     fastest: float = np.inf
     worst_condition: float = _WORST_CONDITION
+    row_scales: Array | float = 1.0
+
+    def solve(self, columns: Array) -> Array:
+        """Return the inverse of `operator` times some columns."""
+        return np.linalg.solve(self.row_scales * self.operator, self.row_scales * columns)
 
 
 def decompose(pencil: SmallPencil, symmetric: bool, accuracy: float) -> Modes:
@@ -93,14 +103,14 @@ def _harmless_directions(pencil: SmallPencil) -> tuple[Array, Array]:
         return root, root.T
     # The energy hides how sensitive the slow modes are. Lyapunov's equation gives a better one.
     operator = operator + (2 * pencil.fastest - pencil.shift) * pencil.mass
-    spans = np.linalg.solve(operator, pencil.mass)
+    spans = replace(pencil, operator=operator).solve(pencil.mass)
     energy = spans.T @ scipy.linalg.solve_sylvester(spans.T, spans, 2 * identity)
     return operator @ np.linalg.pinv(energy), identity
 
 
 def _diagonalise(pencil: SmallPencil) -> tuple[Modes, float]:
     size, shift = len(pencil.mass), pencil.shift
-    solved = np.linalg.solve(pencil.operator, np.hstack([pencil.mass, pencil.load]))
+    solved = pencil.solve(np.hstack([pencil.mass, pencil.load]))
     spans, shapes = np.linalg.eig(solved[:, :size])
     least = EPS * np.abs(spans).max()  # Rounding would make a mode without mass oscillate.
     is_sound = (spans.real > 0) & (np.abs(spans) > _NOISY_SPANS * least)

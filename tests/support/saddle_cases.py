@@ -83,7 +83,7 @@ def masks_of(W):
 
 @dataclass
 class SaddleCase(Case):
-    """A `Case` whose signals are numbers or `Settling`. `is_enclosed` gives the last field mean 0."""
+    """A `Case` whose signals are numbers or `Settling`. An enclosed pressure has the mean 0."""
 
     is_enclosed: bool = False
 
@@ -103,6 +103,11 @@ class SaddleCase(Case):
         )
         matrices = whole_matrix(self.m), whole_matrix(self.a)
         return *matrices, vectors, boundaries, values, owner, mean, self.initial()
+
+    @property
+    def owners(self):
+        """For each unknown, the position of its Dirichlet condition, or -1."""
+        return self._parts[5]
 
     def _transform(self, inputs, s):
         M, A, vectors, boundaries, values, owner, mean, u0 = self._parts
@@ -140,7 +145,7 @@ class SaddleCase(Case):
         for name, output in self.options.get("outputs", {}).items():
             if isinstance(output, ltmor.Flux):
                 position = [getattr(b, "bc", b) is output.bc for b in self.bcs].index(True)
-                exact = reactions[:, self._parts[5] == position].sum(axis=1)
+                exact = reactions[:, self.owners == position].sum(axis=1)
             else:
                 exact = fields @ whole_vector(output)
             bounds, noise = solution.output_bounds[name], 2e-9 * np.abs(exact).max()
@@ -166,7 +171,7 @@ def channel(sign=-1, wind=0.0, inflow=None, cells=(5, 4), size=1.0, **material):
     m, a = stokes_forms(W, sign, **material)
     if wind:
         a += inner(wind * x[1] * (1 - x[1]) * u.dx(0), v) * dx
-    t_end = size**2 * material.get("density", 1) / material.get("viscosity", 1) / 2
+    t_end = size**2 * material.get("density", 1) / abs(material.get("viscosity", 1)) / 2
     inlet = held(W.sub(0), W, at(0, 0), lambda x: [np.sin(np.pi * x[1] / size) ** 2, 0 * x[0]])
     walls = held(W.sub(0), W, lambda x: at(1, 0)(x) | at(1, size)(x))
     signal = Settling(1.0, -1.0, 9 / t_end) if inflow is None else inflow

@@ -13,7 +13,7 @@ from scipy.sparse.linalg import splu
 from ufl import ds, dx, grad, inner, sym
 
 import ltmor_dolfinx as ltmor
-from support.cases import wall
+from support.cases import everywhere, wall
 from support.reference import WORLD, fields_of, radau, whole_matrix
 from support.saddle_cases import at, held, masks_of, mixed_space, stress
 from support.wave_reference import WaveCase, as_function
@@ -157,16 +157,36 @@ def piezoelectric(sign=1, damping=None, voltage=None, charge=0.0, cells=(3, 2)):
     return Structure(m, a, 2e-5, dampings[damping], loads, bcs, outputs=outputs, steps=400)
 
 
-def vibro_acoustic(cells=(5, 4)):
-    """An elastic skeleton and a fluid in one square, with the unsymmetric coupling of `u` and `p`."""
+def vibro_acoustic(cells=(5, 4), speed=1500.0):
+    """A solid and a fluid in one square, with the unsymmetric coupling of `u` and `p`."""
     W = mixed_space([("P", 1, True), ("P", 1, False)], cells)
     (u, p), (v, q), n = ufl.TrialFunctions(W), ufl.TestFunctions(W), ufl.FacetNormal(W.mesh)
-    m = (2700 * inner(u, v) + inner(p / 1500**2, q)) * dx + 1000 * inner(ufl.dot(u, n), q) * ds
+    m = (2700 * inner(u, v) + inner(speed**-2 * p, q)) * dx + 1000 * inner(ufl.dot(u, n), q) * ds
     a = (inner(stress(u, 2e9, 3e9), grad(v)) + inner(grad(p), grad(q))) * dx - inner(p * n, v) * ds
     x = ufl.SpatialCoordinate(W.mesh)
     outputs = {"wall": inner(x[0], v[0]) * ds, "microphone": inner(x[0] * x[1], q) * dx}
     loads = [ltmor.Load(inner(1e3 * x[0] * x[1], v[0]) * dx, pulse(4e-4))]
-    return Structure(m, a, 8e-3, None, loads, [held(W.sub(0), W, at(0, 0))], outputs=outputs)
+    bcs = [held(W.sub(0), W, at(0, 0))]
+    return Structure(m, a, 8e-3, None, loads, bcs, outputs=outputs)
+
+
+def matched_layer(cells=10, strength=60.0, t_end=2.0, auxiliary=("DG", 0, True), steps=100):
+    """A pulse in a square with the perfectly matched layer of Grote and Sim."""
+    W = mixed_space([("P", 1, False), auxiliary], (cells, cells))
+    (u, f), (v, g), x = ufl.TrialFunctions(W), ufl.TestFunctions(W), ufl.SpatialCoordinate(W.mesh)
+    sx, sy = (strength * ufl.max_value(5 * abs(x[i] - 0.5) - 1.5, 0) ** 2 for i in (0, 1))
+    a = sx * sy * inner(u, v) + inner(grad(u) + f, grad(v))
+    a += inner(sx * f[0] + (sx - sy) * u.dx(0), g[0]) + inner(sy * f[1] + (sy - sx) * u.dx(1), g[1])
+    damping = (inner((sx + sy) * u, v) + inner(f, g)) * dx
+    source, receiver = (
+        inner(ufl.exp(-((x[0] - a) ** 2 + (x[1] - b) ** 2) / 0.005), v) * dx
+        for a, b in [(0.45, 0.5), (0.7, 0.6)]
+    )
+    loads, bcs = [ltmor.Load(source, pulse(0.08))], [held(W.sub(0), W, everywhere)]
+    outputs = {"receiver": receiver}
+    return Structure(
+        inner(u, v) * dx, a * dx, t_end, damping, loads, bcs, outputs=outputs, steps=steps
+    )
 
 
 @dataclass

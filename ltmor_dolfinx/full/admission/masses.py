@@ -73,8 +73,9 @@ def check_constrained_mass(system: FullSystem) -> None:
 
 def require_equations(system: FullSystem) -> None:
     """Refuse unknowns that stand in no operator."""
-    matrices = [a for terms in system.free.operators.values() for a in terms.values()]
-    if system.layout.any(~np.any([matrix.row_magnitudes() for matrix in matrices], axis=0)):
+    matrices = [a for terms in system.pencil.operators.values() for a in terms.values()]
+    is_empty = ~np.any([matrix.row_magnitudes() for matrix in matrices], axis=0)
+    if system.layout.any(is_empty & ~system.unknowns.fixed):
         raise ValueError(
             "Some unknowns have no equation: they stand in neither the mass nor the stiffness. "
             "Check the measures and their tags, or put that field on a sub-mesh."

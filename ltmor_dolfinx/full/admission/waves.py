@@ -30,6 +30,7 @@ def admitted_wave(stated: FullSystem) -> FullSystem:
     """Return a wave with its structure found. What needs the end time is left to `reduce`."""
     if stated.operators.has_singular_mass:
         _refuse_multipliers(stated)
+        _refuse_hidden_rates(stated)
         if (constrained := _with_energy_on_constraint(stated)) is not None:
             return constrained
     system = with_positive_signs(_parted_by_sign(stated))
@@ -119,6 +120,20 @@ def _refuse_negative_diagonals(system: FullSystem) -> None:
                 f"The {name} is negative for some field, so the motion would grow"
                 f"{growth_clause(system)}. Check its signs: the equation is "
                 "m(u'', v) + damping(u', v) + a(u, v) = loads."
+            )
+
+
+def _refuse_hidden_rates(system: FullSystem) -> None:
+    """Refuse a field without mass or damping that follows the rates of others, or drives them."""
+    is_bare = system.operators.massless & (_diagonal(system, "damping") == 0)
+    for terms in system.free.mass, system.free.damping:
+        matrix = weighted_sum(terms, system.reference)
+        couplings = matrix.row_magnitudes() + matrix.transposed.row_magnitudes()
+        if system.layout.any(couplings * is_bare[~system.unknowns.fixed]):
+            raise ValueError(
+                "A field with no mass or damping of its own is coupled to others through their "
+                "rates, as an incompressible fluid is. Give it a small mass, such as its "
+                "compressibility."
             )
 
 

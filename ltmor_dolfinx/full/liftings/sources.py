@@ -85,8 +85,8 @@ class Sources:
         has_boundary_values = np.append(
             layout.any(columns.initial[system.unknowns.fixed]), np.ones(len(liftings), bool)
         )
-        massless_loads = np.zeros(0)
         self._find_loads()
+        massless_loads = np.zeros((len(self.loads), 0, self.loads.shape[1]))
         if system.operators.has_instant_fields:
             massless, massless_loads = massless_fields(system, pool, self.loads)
             self.fields = np.vstack([self.fields, system.unknowns.embedded(massless)])

@@ -76,14 +76,18 @@ class Asymmetry:
     Attributes:
         fields: For each unknown, its field. Each field gets a basis and a norm of its own.
         shift: The multiple of the mass that makes the stiffness of each field positive.
+        relaxation: The multiple of the damping that does so for unknowns without mass.
     """
 
     fields: Array
     shift: float = 0.0
+    relaxation: float = 0.0
 
     def norms(self, pencil: Pencil, unknowns: Unknowns) -> Pencil:
         """Return the symmetric parts of the operators within each field. Collective."""
         norms = pencil.mapped(lambda matrix: matrix.within(self.fields).symmetric_part())
-        if not self.shift:
-            return norms
-        return norms.with_stiffness(norms.combined({"stiffness": 1, "mass": self.shift}))
+        massless = ~np.any([matrix.diagonal for matrix in pencil.mass.values()], axis=0)
+        damping = {term: matrix.among(massless) for term, matrix in norms.damping.items()}
+        parts = replace(norms, operators=norms.operators | {"damping": damping})
+        factors = {"stiffness": 1, "mass": self.shift, "damping": self.relaxation}
+        return norms.with_stiffness(parts.combined({k: f for k, f in factors.items() if f}))

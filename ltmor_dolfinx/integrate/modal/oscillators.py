@@ -1,5 +1,7 @@
 """A small system `M y'' + C y' + A y = B b` as scalar equations of first order."""
 
+from dataclasses import replace
+
 import numpy as np
 import scipy.linalg
 
@@ -15,7 +17,8 @@ _POLE_ROUNDING = 1e3 * EPS  # Of the longest time constant, for modes that are f
 _WITHOUT_MASS = 1e-7  # Of that too: the root of the rounding of a mass that is zero.
 _NO_MASS = 1e-26  # Of the largest span, for a vector that has exactly none.
 _RIGID_SPRING = 8.0  # It changes a rigid motion by half as many times the accuracy.
-_AT_ONCE = 1e13  # Times the shift. So fast a decay is that of the velocity of a field without mass.
+_AT_ONCE = 1e11  # Times the shift. A faster mode is that of a field without mass.
+_NO_DISPLACEMENT = 1e-10  # Of all that a signal causes.
 _WELL_SCALED = 1e-3  # The least eigenvalue over the largest, down to which all keep their digits.
 _REFINEMENTS = 2  # The second mends the squares of the first one's corrections.
 _LARGEST_CORRECTION = 1e-4  # And the least gap. Modes of nearly one frequency may stay mixed.
@@ -90,14 +93,22 @@ class Oscillators:
         load, velocity = self.units.T @ load, ~self._massless * (self.units.T @ momentum)
         if is_modal:
             return self._finite(self._one_by_one(damping.diagonal() / 2, load, velocity))
-        return self._finite(self._of_pencil(self._pencil(damping, load, velocity), accuracy))
+        return self._of_pencil(self._pencil(damping, load, velocity), accuracy, self.shapes)
 
     def _finite(self, modes: Modes) -> Modes:
-        """The modes without those that let a velocity jump where there is damping but no mass."""
+        """The modes without those of a mass that is exactly zero.
+
+        With damping, they only let a velocity jump. Any that carry a displacement settle at once.
+        """
         if not self._massless.any():
             return modes
-        kept = modes.rates.real < _AT_ONCE * self._shift
-        return Modes(modes.rates[kept], modes.gains[kept], modes.shapes[:, kept])
+        rates, is_fast = modes.rates, np.abs(modes.rates) > _AT_ONCE * self._shift
+        static = np.linalg.norm(modes.shapes, axis=0)[:, None] * np.abs(modes.gains)
+        static /= np.abs(rates).clip(self._shift)[:, None]
+        kept = ~is_fast | (static > _NO_DISPLACEMENT * static.sum(axis=0)).any(axis=1)
+        turns = np.divide(np.abs(rates), rates, out=1 + 0 * rates, where=is_fast)
+        gains = turns[:, None] * modes.gains
+        return Modes((turns * rates)[kept], gains[kept], modes.shapes[:, kept])
 
     def _one_by_one(self, decay: Array, load: Array, velocity: Array) -> Modes:
         """The modes from each oscillator's quadratic, so that an undamped one stays undamped."""
@@ -133,7 +144,10 @@ class Oscillators:
         operator, forcing = self.first_order(damping, self.squares), np.vstack([0 * load, load])
         forcing[:, 0] += np.append(velocity / self._roots, -damping @ velocity)
         identity = np.eye(len(operator))
-        return SmallPencil(identity, operator + self._shift * identity, forcing, self._shift)
+        pencil = SmallPencil(identity, operator + self._shift * identity, forcing, self._shift)
+        if self._massless.any():
+            return replace(pencil, row_scales=np.tile(self._roots, 2)[:, None])
+        return pencil
 
     def coupled_modes(self, ode: Ode, limit: float, accuracy: float) -> tuple[Modes, float]:
         """Return the modes of equations that have couplings, and their rate of growth.
@@ -145,29 +159,41 @@ class Oscillators:
             units.T @ ode.operators[name] @ units
             for name in ("damping", "mass_coupling", "stiffness_coupling")
         )
-        inverse = np.linalg.inv(np.eye(size) + of_mass)
-        velocity = inverse @ (~self._massless * (units.T @ ode.momentum))
-        pencil = self._pencil(inverse @ damping, inverse @ (units.T @ ode.load), velocity)
-        stiffness = inverse @ (np.diag(self.squares) + of_stiffness)
+        mass, stiffness = np.eye(size) + of_mass, np.diag(self.squares) + of_stiffness
+        # Where a vector without mass stands in others' accelerations, it takes them along.
+        trials, heavy, light = np.eye(size), ~self._massless, self._massless
+        trials[np.ix_(heavy, light)] = -np.linalg.solve(
+            mass[heavy][:, heavy], mass[heavy][:, light]
+        )
+        mass[np.ix_(heavy, light)] = 0
+        inverse = np.linalg.inv(mass)
+        velocity = heavy * (inverse @ (units.T @ ode.momentum))
+        pencil = self._pencil(inverse @ damping @ trials, inverse @ (units.T @ ode.load), velocity)
+        stiffness = inverse @ stiffness @ trials
         # The double root of a rigid mode has no eigenvectors. The estimates allow for its spring.
         stiffness += _RIGID_SPRING * accuracy * self._shift**2 * np.eye(size)
         pencil.operator[size:, :size] = stiffness * self._roots
-        spans = np.linalg.eigvals(np.linalg.inv(pencil.operator))
+        spans = np.linalg.eigvals(pencil.solve(pencil.mass))
         least = _POLE_ROUNDING * np.abs(spans).max(initial=0)
         spans = spans[np.abs(spans) > _WITHOUT_MASS * np.abs(spans).max(initial=0)]
         growth = float((self._shift - (spans.real + least) / np.abs(spans) ** 2).max(initial=0))
         more = 2 * min(growth, limit)
         operator, fastest = pencil.operator + more * pencil.mass, more + self._shift / 2
-        pencil = SmallPencil(
-            pencil.mass, operator, pencil.load, self._shift + more, fastest, np.inf
+        pencil = replace(
+            pencil,
+            operator=operator,
+            shift=self._shift + more,
+            fastest=fastest,
+            worst_condition=np.inf,
         )
-        return self._finite(self._of_pencil(pencil, accuracy)), growth
+        return self._of_pencil(pencil, accuracy, units @ trials * self._roots), growth
 
-    def _of_pencil(self, pencil: SmallPencil, accuracy: float) -> Modes:
+    def _of_pencil(self, pencil: SmallPencil, accuracy: float, fields: Array) -> Modes:
+        """The modes of a system of first order, whose first half are the factors on `fields`."""
         modes = decompose(pencil, False, accuracy)
         rates, gains, shapes = (a.astype(complex) for a in (modes.rates, modes.gains, modes.shapes))
         order = np.lexsort([np.abs(rates.imag), rates.real])
         upper, lower = (order[sign * rates.imag[order] > 0] for sign in (1, -1))
         gains[upper] += gains[lower].conj()
         kept = rates.imag >= 0
-        return Modes(rates[kept], gains[kept], self.shapes @ shapes[: len(self.shapes), kept])
+        return self._finite(Modes(rates[kept], gains[kept], fields @ shapes[: len(fields), kept]))

@@ -19,8 +19,8 @@ _MOST_SHIFT = 1e4  # Times the square of the fastest rate. A larger shift mends 
 _MOST_CORNERS = 8  # At which the poles are sought.
 _ODD = 1.0837  # Keeps the point off a round rate.
 _NO_ENERGY = (
-    "Some field has neither mass nor a positive stiffness of its own, as the auxiliary fields of a "
-    "PML do, so no stable small model can be found. Use an absorbing boundary in damping=."
+    "Some field has no mass, and neither a positive stiffness nor a positive damping of its own, "
+    "so no error can be measured. Check the signs in its equation."
 )
 
 
@@ -52,8 +52,8 @@ def _with_positive_norms(system: FullSystem, sample: list[np.ndarray], t_end: fl
     asymmetry = operators.asymmetry or Asymmetry(0 * system.unknowns.components)
 
     def with_shift(shift: float) -> FullSystem:
-        shifted = replace(operators, asymmetry=replace(asymmetry, shift=shift))
-        return replace(system, operators=shifted)
+        shifted = replace(asymmetry, shift=shift, relaxation=shift**0.5)
+        return replace(system, operators=replace(operators, asymmetry=shifted))
 
     with solver_pool(system, prefers_direct(system, 1)) as pool:
         while shift <= _MOST_SHIFT * max(system.fastest_rate, 1 / t_end) ** 2:
