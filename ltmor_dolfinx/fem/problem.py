@@ -10,7 +10,7 @@ import ufl
 
 from ..common.checks import AccuracyWarning, listing
 from ..common.threads import one_thread
-from ..full.admission.admit import admitted, require_schedules_allowed, swapped_forms
+from ..full.admission.admit import admitted, doubtful_forms, require_schedules_allowed
 from ..full.statement import Load, Parameter
 from ..full.steady import from_steady_state, marked_steady
 from ..full.system.full_system import FullSystem
@@ -96,7 +96,7 @@ class Problem:
         self._system = system
 
     def _warn(self, caveats: Iterable[str]) -> None:
-        for message in [*caveats, *empty_inputs(self._system), *swapped_forms(self._system)]:
+        for message in [*caveats, *empty_inputs(self._system), *doubtful_forms(self._system)]:
             warnings.warn(message, AccuracyWarning, stacklevel=4)
 
 

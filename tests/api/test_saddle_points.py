@@ -344,3 +344,14 @@ def test_the_loop_refuses_too(name):
     make, message = REFUSED[name]
     with pytest.raises(ValueError, match=message), warnings.catch_warnings(action="ignore"):
         ltmor.solve_full(make(), [0.5, 1.0])
+
+
+@pytest.mark.parametrize(("penalty", "is_tiny"), [(1e-3, False), (1e-8, True), (1e-12, True)])
+def test_a_tiny_penalty_is_named(penalty, is_tiny):
+    W = taylor_hood()
+    m, a = cases.stokes_forms(W, sign=1)
+    a += penalty * inner(ufl.TrialFunctions(W)[1], ufl.TestFunctions(W)[1]) * dx
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        ltmor.ParabolicProblem(m, a, bcs=[held(W.sub(0), W, at(0, 0))])
+    assert any("tiny penalty" in str(each.message) for each in caught) == is_tiny

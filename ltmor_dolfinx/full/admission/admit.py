@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 from ...rom.inputs.channels import Channel
 from ...rom.parameters.signals import require_may_vary
 from ..system.full_system import FullSystem
-from .heat import admitted_heat
+from .heat import admitted_heat, has_tiny_penalty
 from .masses import are_swapped, uniform_share
 from .waves import admitted_wave
 
@@ -23,9 +23,14 @@ def admitted(system: FullSystem, only_mass_has_derivatives: bool = False) -> Ful
     return admitted_heat(system, only_mass_has_derivatives)
 
 
-def swapped_forms(system: FullSystem) -> Iterator[str]:
-    """A warning if the mass of a wave looks like a stiffness, and its stiffness like a mass."""
+def doubtful_forms(system: FullSystem) -> Iterator[str]:
+    """Warnings for forms that are taken, though they can hardly be what is wanted."""
     operators = system.free.mass, system.free.stiffness
+    if not system.is_wave and has_tiny_penalty(system):
+        yield (
+            "A constraint has a tiny penalty, such as 1e-8 * p * q, whose rounding may keep reduce "
+            "from tol. Leave it out: none is needed, and an enclosed pressure gets the mean 0."
+        )
     if system.is_wave and are_swapped(*(uniform_share(system, terms) for terms in operators)):
         yield (
             "The mass hardly resists a uniform motion, while the stiffness does: are the two "

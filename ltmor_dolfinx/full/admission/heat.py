@@ -1,5 +1,8 @@
 """The kinds of problem of first order: with a definite mass, a singular one, or constraints."""
 
+import numpy as np
+
+from ...linalg.saddle import SaddleMatrix
 from ...linalg.sparse import weighted_sum
 from ..constraints.gauge import floating_fields, with_gauge
 from ..constraints.structure import with_constraint
@@ -12,6 +15,8 @@ from .masses import (
     with_null_space,
     with_positive_signs,
 )
+
+_TINY_PENALTY = 1e-5  # Of the Schur complement. Below it, rounding is felt at the default tol.
 
 
 def admitted_heat(stated: FullSystem, only_mass_has_derivatives: bool) -> FullSystem:
@@ -52,6 +57,17 @@ def _is_saddle_point(system: FullSystem, only_mass_has_derivatives: bool) -> boo
     if system.origin.fields is None and layout.any(massless & (stiffness.diagonal < 0)):
         return not layout.any(~massless & (stiffness.diagonal < 0))
     return system.unknowns.component_count > 1 and len(floating_fields(system)) > 0
+
+
+def has_tiny_penalty(system: FullSystem) -> bool:
+    """Whether the unknowns without mass are multipliers, but for a trace of a diagonal."""
+    layout, massless = system.layout, system.operators.massless[~system.unknowns.fixed]
+    count, others = layout.sum([massless.sum(), (~massless).sum()])
+    if not 0 < count < others or system.operators.constraint is not None:
+        return False
+    stiffness = weighted_sum(system.free.stiffness, system.reference)
+    pivots = SaddleMatrix(stiffness, None, massless).pivot_sizes
+    return not layout.any(massless & (np.abs(stiffness.diagonal) >= _TINY_PENALTY * pivots))
 
 
 def _constrained(system: FullSystem) -> FullSystem:

@@ -158,5 +158,6 @@ def check_massless_unknowns(system: FullSystem) -> None:
         if not is_positive_definite(pool, own):
             raise ValueError(
                 "The stiffness is singular, or not positive, where there is no mass. For curl-curl "
-                "in air, add a small conductivity or a gauge; else a wall, or check the signs."
+                "in air, add a small conductivity or a gauge; for a stabilised pressure, a tiny "
+                "penalty; else a wall, or check the signs."
             )
