@@ -3,7 +3,6 @@
 import numpy as np
 
 from ...common.checks import Array
-from ...linalg.saddle import SaddleMatrix
 from ...linalg.sparse import SparseMatrix, weighted_sum
 from .full_system import FullSystem
 from .pencil import Pencil
@@ -28,11 +27,8 @@ def energy_diagonal(system: FullSystem, t_end: float) -> Array:
     A multiplier has no energy. Its size is that of the force that it exerts.
     """
     factor = energy_factors(system, t_end)["mass"]
-    if (constraint := system.operators.constraint) is not None:
-        matrix = system.pencil.combined({"stiffness": 1, "mass": factor})[0]
-        matrix = matrix.times_entries(matrix.at_rows(np.where(constraint.stores, factor, 1)))
-        is_weak = ~constraint.rows & system.layout.any(constraint.stores)
-        diagonal = SaddleMatrix(matrix, None, is_weak).pivot_sizes
+    if system.operators.constraint is not None:
+        diagonal = system.operators.pivot_sizes(factor)
     else:
         mass, stiffness = (
             weighted_sum({q: abs(a.diagonal) for q, a in terms.items()}, np.abs(system.reference))

@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache, partial
 
 import numpy as np
 
@@ -41,6 +41,12 @@ class Operators:
     def _on_free(self, pencil: Pencil) -> Pencil:
         is_free, layout = ~self.unknowns.fixed, self.unknowns.free_layout
         return pencil.mapped(lambda matrix: matrix.restricted(is_free, layout), layout)
+
+    @cached_property
+    def pivot_sizes(self) -> Callable[[float], Array]:
+        """The `Constraint.pivot_sizes` for a factor on the mass. The last ones are kept."""
+        assert self.constraint is not None
+        return lru_cache(1)(partial(self.constraint.pivot_sizes, self.pencil))
 
     @property
     def structure(self) -> Constraint | Asymmetry | None:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...common.checks import EPS, Array
+from ...linalg.saddle import SaddleMatrix
 from ...linalg.sparse import SparseMatrix
 from .pencil import Pencil, Saddle
 from .unknowns import Unknowns
@@ -42,6 +43,12 @@ class Constraint:
         signs = self.signs[free] if all(self.symmetric.values()) else None
         pattern = self.pattern.restricted(free, unknowns.free_layout) if self.pattern else None
         return Saddle(signs, self.stores[free], ~self.rows[free], pattern)
+
+    def pivot_sizes(self, pencil: Pencil, factor: float) -> Array:
+        """Return those of `A + factor M`, with the `stores` counted as mass. Collective."""
+        matrix = pencil.combined({"stiffness": 1, "mass": factor})[0]
+        matrix = matrix.times_entries(matrix.at_rows(np.where(self.stores, factor, 1)))
+        return SaddleMatrix(matrix, None, ~self.rows & pencil.layout.any(self.stores)).pivot_sizes
 
     def norms(self, pencil: Pencil, unknowns: Unknowns) -> Pencil:
         """Return symmetric forms that equal the operators on the constraint. Collective."""
