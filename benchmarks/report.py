@@ -2,7 +2,6 @@
 
 import json
 import math
-import statistics
 from statistics import median
 
 from matplotlib.figure import Figure
@@ -231,18 +230,18 @@ def nonlinear(results):
 
 
 def constraints(results):
-    def median(rounds, value):
-        return number(statistics.median(map(value, rounds)))
+    def middle(rounds, value):
+        return number(median(map(value, rounds)))
 
     rows = []
     for label, rounds in results.items():
         ours = rounds[0]["ours"]
-        row = [label, f"{rounds[0]['unknowns']:,}", median(rounds, lambda r: r["ours"]["seconds"])]
+        row = [label, f"{rounds[0]['unknowns']:,}", middle(rounds, lambda r: r["ours"]["seconds"])]
         row += [ours["rank"], f"{ours['bound']:.0e}{'' if ours['certified'] else ', estimated'}"]
         if "loop" in rounds[0]:
-            row.append(median(rounds, lambda r: r["loop"]))
+            row.append(middle(rounds, lambda r: r["loop"]))
             for way in "ours", "with outputs":
-                row.append(median(rounds, lambda r, way=way: r["loop"] / r[way]["seconds"]))
+                row.append(middle(rounds, lambda r, way=way: r["loop"] / r[way]["seconds"]))
         rows.append(row + [""] * (8 - len(row)))
     header = ["", "Unknowns", "ltmor", "Rank", "Bound", "Loop", "Loop / ltmor", "With two outputs"]
     return table(header, rows)

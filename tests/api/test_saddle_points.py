@@ -13,6 +13,7 @@ from scipy.optimize import brentq
 from support import saddle_cases as cases
 from support.cases import everywhere, number
 from support.fmus import by_fmpy
+from support.model_files import VERSION_8
 from support.reference import WORLD, fields_of, whole_matrix, whole_vector
 from support.saddle_cases import SaddleCase, Settling, at, held, masks_of, stress, taylor_hood
 from ufl import div, ds, dx, grad, inner
@@ -73,6 +74,11 @@ def test_other_signals_and_a_longer_run():
     model = ltmor.reduce(case.problem, case.t_end, tol=1e-5, any_input=True)
     case.check(model, 1e-5, {"inflow": Settling(0.3, 2.0, 50.0), "force": Settling(-1.0, 1.0, 3.0)})
     assert replace(case, t_end=20.0).check(model, 1e-5).certified
+
+
+def test_a_file_of_version_8_opens_whole():
+    case = cases.channel()
+    assert case.check(ltmor.load(VERSION_8, case.V), 1e-6).certified
 
 
 def test_a_saved_model_steps_and_exports_the_pressure_of_a_moving_inflow(folder):

@@ -9,6 +9,7 @@ import scipy.signal
 import ufl
 from support import structure_cases as cases
 from support.cases import number
+from support.model_files import VERSION_8_ROTOR
 from support.reference import WORLD, fields_of
 from support.saddle_cases import at, held, stress, taylor_hood
 from support.structure_cases import Lumped, assert_outputs, collocated, pulse
@@ -156,6 +157,12 @@ def test_a_jeffcott_rotor_whirls_and_past_its_threshold_grows(cross, spin):
     exact, growth = whirl(times, cross, spin)
     assert solution.certified == (cross == 0) and (growth > 2) == (cross > 2e4)
     assert_outputs(solution, {"disc": exact}, 1e-6, noise=1e-12)
+
+
+def test_a_rotor_in_a_file_of_version_8_opens_whole():
+    solution = ltmor.load(VERSION_8_ROTOR).solve(times := np.linspace(0, 2, 301))
+    assert not solution.certified
+    assert_outputs(solution, {"disc": whirl(times, 1e4, 300.0)[0]}, 1e-6, noise=1e-12)
 
 
 def test_a_rotor_far_past_its_threshold_is_refused_with_its_rate():

@@ -25,3 +25,9 @@ def test_the_peers_are_tuned_to_the_tolerance():
     result = measured("peers", which=["high order", "petsc"])
     assert 1e-6 < result["high order"]["error"] <= 1e-5
     assert 1e-6 < result["ts"]["error"] <= 1e-5 < result["loop"]["error"]
+
+
+@pytest.mark.skipif(PETSc.ScalarType is np.complex128, reason="the loop runs in the real build")
+def test_the_loop_of_a_saddle_point_solves_the_same_problem():
+    result = json.loads(run(ROOT / "benchmarks" / "measure_constraints.py", "Biot", "6").stdout)
+    assert result["ours"]["certified"] and result["gap"] < 1e-5

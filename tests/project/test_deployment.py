@@ -66,6 +66,8 @@ def test_the_images_command_runs_every_demo_on_two_ranks(tmp_path):
     # The wavelet's first lobe, 0.01 s before its peak, has come 1.33 m; and Euler's beam.
     assert numbers(r"heard at t = (\S+)")[0] == pytest.approx(0.035 + 1.33 / 343, abs=0.005)
     assert numbers(r"sways at (\S+) Hz") == pytest.approx([6.96], rel=0.1)
+    first, peak = numbers(r"pressure rises from (\S+) to (\S+) kPa")
+    assert 0 < first < peak < 100  # The Mandel-Cryer effect, under a load of 100 kPa.
     rule, best = numbers(r"M = 50 .* (\S+)\n.*POD .* (\S+)")
     assert best < rule < 2e-6
     pictures = {path.stem for path in (tmp_path / "results").glob("*.png")}

@@ -15,6 +15,8 @@ VERSION_4 = VERSION_1.with_name("version4.npz")
 VERSION_5 = VERSION_1.with_name("version5.npz")
 VERSION_6 = VERSION_1.with_name("version6.npz")
 VERSION_7 = VERSION_1.with_name("version7.npz")
+VERSION_8 = VERSION_1.with_name("version8.npz")
+VERSION_8_ROTOR = VERSION_1.with_name("version8_rotor.npz")
 VERSION_2 = VERSION_1.with_name("version2.npz")
 
 
