@@ -171,6 +171,23 @@ def test_a_rotor_far_past_its_threshold_is_refused_with_its_rate():
         ltmor.reduce(jeffcott(6e4), 2.0)
 
 
+def chain_with_seal(size, cross):
+    """A long chain, which hardly touches a stiff, light part on cross-coupled springs."""
+    A = 2 * np.eye(size) - np.eye(size, k=1) - np.eye(size, k=-1)
+    A[-2:], A[:, -2:] = 0, 0
+    A[-2:, -2:], A[5, -1], A[-1, 5] = 8 * UNIT + cross * SKEW, -1e-8, -1e-8
+    loads = [ltmor.Load(np.eye(size)[3], cases.pulse(100.0))]
+    return ltmor.WaveProblem.from_matrices(None, A, damping=0.01 * np.eye(size), loads=loads)
+
+
+def test_an_unstable_mode_above_all_others_is_found_or_warned_of():
+    rate = np.roots([1, 0.01, 8 - 0.3j]).real.max()
+    with pytest.raises(ValueError, match=rf"unstable.*exp\({rate:.3g} t\)"):
+        ltmor.reduce(chain_with_seal(150, 0.3), 1000.0, tol=1e-2)
+    with pytest.warns(ltmor.AccuracyWarning, match="unstable mode far above.*unseen"):
+        ltmor.reduce(chain_with_seal(500, 0.01), 100.0, tol=1e-2)
+
+
 def test_speed_and_cross_coupling_as_parameters():
     spin = {"spin": ltmor.Parameter(0, 500, damping=SKEW)}
     times = np.linspace(0, 0.5, 51)

@@ -11,7 +11,10 @@ from ...linalg.spectral import ritz_values_of
 from .full_system import FullSystem
 from .solvers import solver_pool
 
-_ARNOLDI_STEPS = 120  # They find some 40 of the lowest modes, and all modes of a lumped model.
+ALL_POLES_UP_TO = 400
+"""With more free unknowns, only the poles of some 40 of the lowest modes are found."""
+
+_ARNOLDI_STEPS = 120
 _ACCURACY = 1e-12
 _CONVERGED = 1e-6
 _CONDITION = 100.0  # How far a pole may lie from its Ritz value, in residuals.
@@ -34,7 +37,8 @@ def wave_growth_rate(system: FullSystem, weights: Array, point: float) -> float:
                 return np.hstack([solved, solved - fields])
 
             doubled = Layout(layout.comm, 2 * layout.local_size)
-            values, residuals = ritz_values_of(doubled, resolvent, _ARNOLDI_STEPS, _ACCURACY)
+            steps = doubled.size if layout.size <= ALL_POLES_UP_TO else _ARNOLDI_STEPS
+            values, residuals = ritz_values_of(doubled, resolvent, steps, _ACCURACY)
         is_found = (np.abs(values) > _AT_INFINITY * np.abs(values).max()) & (residuals < _CONVERGED)
         distances = point / values[is_found]
         noise = _ACCURACY * np.abs(values).max() / np.abs(values[is_found])

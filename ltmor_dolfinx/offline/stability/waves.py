@@ -6,7 +6,7 @@ import numpy as np
 
 from ...full.system.energy import energy_terms
 from ...full.system.full_system import FullSystem
-from ...full.system.poles import growth_clause, wave_growth_rate
+from ...full.system.poles import ALL_POLES_UP_TO, growth_clause, wave_growth_rate
 from ...full.system.solvers import prefers_direct, solver_pool
 from ...full.system.structure import Asymmetry
 from ...linalg.definiteness import IndefiniteError, is_positive_definite
@@ -43,6 +43,8 @@ def without_energy(system: FullSystem, t_end: float, error: IndefiniteError | No
     reason = "the stiffness or the damping is negative for some motion"
     if not operators.symmetric:
         reason = f"the {'stiffness' if operators.has_symmetric_mass else 'mass'} is not symmetric"
+    if system.free.layout.size > ALL_POLES_UP_TO:
+        reason += " (an unstable mode far above the lowest ones could go unseen)"
     system = replace(system, growth=Growth(why_estimated=reason))
     return _with_positive_norms(system, sample, t_end)
 
