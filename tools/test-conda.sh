@@ -16,8 +16,8 @@ unset PYTHONPATH LTMOR_DATA
 if [ $# = 2 ]; then
     sed -i "s/fenics-dolfinx=.*/fenics-dolfinx=$1/; s/petsc=\*=.*/petsc=*=$2*/" environment.yml
 fi
-# dolfinx_mpc is optional, and conda-forge has no build of it for DOLFINx 0.10.
-if [ "${1:-}" != 0.10 ]; then
+# dolfinx_mpc is optional. Its builds for older versions of DOLFINx do not fit this environment.
+if [ $# = 0 ]; then
     sed -i 's/^  - mpich$/&\n  - dolfinx_mpc/' environment.yml
 fi
 micromamba create --yes --prefix "$scratch/env" --file environment.yml >"$scratch/log" 2>&1 ||
