@@ -123,8 +123,6 @@ def relative_error(reference: Solution, solution: Solution, *, product: Any = No
         if product is not None:
             return distance(system, reference, solution, [system.origin.assemble(product)])
         factors = energy_factors(system, times[-1] or 1).items()
-        operators = (
-            system.operators.norms if system.operators.structure else system.pencil
-        ).operators
+        operators = system.operators.quadratic_forms.operators
         products = [weighted_sum(operators[name], factor * weights) for name, factor in factors]
         return distance(system, reference, solution, products)

@@ -119,7 +119,7 @@ def _with_massless_tests(
 def _images(system: FullSystem, operator: str, tests: Array) -> Array:
     """The rows that test an operator with each field, by term, field and unknown."""
     images = np.zeros((len(system.reference), *tests.shape))
-    used = system.layout.max(1.0 * tests.any(axis=1)) > 0
+    used = system.layout.nonzero(tests)
     operators = system.operators
     is_symmetric = operators.constraint is None and (
         operators.has_symmetric_mass if operator == "mass" else operators.has_symmetric_pencil

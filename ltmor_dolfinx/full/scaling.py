@@ -219,7 +219,7 @@ class _Pilot:
         """Solve for each cluster by itself, so that an iterative solver loses no small one."""
         masks = self._labels == np.arange(self._count)[:, None]
         parts = (rows[:, None] * masks).reshape(-1, rows.shape[1])[:, ~self._system.unknowns.fixed]
-        used = self._system.layout.max(1.0 * parts.any(axis=1)) > 0
+        used = self._system.layout.nonzero(parts)
         parts[used] = solver.solve(parts[used], _PILOT_ACCURACY)
         return (self._system.unknowns.embedded(parts).reshape(len(rows), *masks.shape) * masks).sum(
             axis=1

@@ -41,6 +41,10 @@ class Layout:
         """Whether any entry on any rank is true."""
         return bool(self.max(float(np.any(flags))))
 
+    def nonzero(self, rows: Array) -> Array:
+        """For each distributed row, whether it has an entry other than 0 on any rank."""
+        return self.max(1.0 * rows.any(axis=-1)) > 0
+
     def norms(self, rows: Array) -> Array:
         """The Euclidean norm of each distributed row."""
         return np.sqrt(self.sum(np.einsum("...i,...i->...", rows.conj(), rows).real))

@@ -87,7 +87,7 @@ class ConstraintSolver:
 
     def _on_used(self, solver: CheckedSolver, loads: Array) -> Array:
         fields = np.zeros(loads.shape)
-        used = self._system.layout.max(1.0 * loads.any(axis=1)) > 0
+        used = self._system.layout.nonzero(loads)
         fields[used] = solver.solve(loads[used], 0)
         return fields
 
@@ -115,7 +115,7 @@ class ConstraintSolver:
         given = self._rows * loads - self._whole(jumps)[:, free]
         change = self._solve(given)
         if system.is_wave:  # Without momentum, what has mass stays exactly where it is.
-            pushed = system.layout.max(1.0 * (given * ~self._rows).any(axis=1)) > 0
+            pushed = system.layout.nonzero(given * ~self._rows)
             change[~pushed] *= self._rows
         fields = values + embedded(change * ~self._multipliers)
         stiffness = system.operators.for_massless_fields(system.pencil.stiffness[0])

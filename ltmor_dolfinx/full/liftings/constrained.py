@@ -23,8 +23,8 @@ def constrained_fields(
     sizes[0] = system.pencil.stiffness[0].magnitude(columns.initial)
     responses, impulses, left = solver.response(values, loads[:, free], sizes[:, free])
 
-    at_once = np.flatnonzero(~is_boundary & (layout.max(1.0 * responses.any(axis=1)) > 0))
-    sloped = np.flatnonzero(layout.max(1.0 * impulses.any(axis=1)))
+    at_once = np.flatnonzero(~is_boundary & layout.nonzero(responses))
+    sloped = np.flatnonzero(layout.nonzero(impulses))
     liftings = system.unknowns.centred(responses[is_boundary])
     fields = np.vstack([columns.initial, liftings, responses[at_once], impulses[sloped]])
     count, width = len(vectors), len(vectors) + len(fields) - 1

@@ -94,7 +94,7 @@ def relaxation(system: FullSystem, pool: SolverPool, weights: Array, loads: Arra
     """
     layout, operators = system.free.layout, system.operators
     mask = (operators.massless & ~operators.instant)[~system.unknowns.fixed]
-    loads = loads[layout.max(1.0 * (loads * mask).any(axis=1)) > 0] * mask
+    loads = loads[layout.nonzero(loads * mask)] * mask
     if operators.constraint is not None or not len(loads):
         return loads[:0]
     matrix = weighted_sum(system.free.damping, weights).among(mask)
@@ -130,7 +130,7 @@ def massless_fields(system: FullSystem, pool: SolverPool, loads: Array) -> tuple
 
         def coordinates(rows: Array) -> Array:
             flat = rows.reshape(len(rows) * rows.shape[1], layout.local_size)
-            used = layout.max(1.0 * flat.any(axis=1)) > 0
+            used = layout.nonzero(flat)
             found = parts.extend(reference.massless_part(flat[used]) / roots, 0)[0]
             result = np.zeros((len(found), len(flat)))
             result[:, used] = found

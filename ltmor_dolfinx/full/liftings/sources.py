@@ -47,7 +47,10 @@ class Sources:
             )
         if operators.structure is not None:
             self.stiffness_images = self._images(operators.norms.stiffness)
-        self.mass_images = self._images(operators.norms.mass if operators.structure else None)
+        self.mass_images = self._images(operators.quadratic_forms.mass)
+        if operators.structure is None and not operators.has_symmetric_mass:
+            for q, matrix in system.pencil.mass.items():
+                self.mass_images[q] = (self.mass_images[q] + matrix.transposed(self.fields)) / 2
         self.momentum, self.velocities = np.zeros((2, 0, self.loads.shape[2]))
         if system.velocity is not None:
             self._add_velocities(system.velocity, self.fields[self.known.liftings])
@@ -56,14 +59,8 @@ class Sources:
                 [relaxation(system, pool, system.reference, loads), self.velocities]
             )
 
-    def _images(self, terms: dict[int, SparseMatrix] | None) -> dict[int, Array]:
-        """A symmetric form times the known fields; by default the symmetric part of the mass."""
-        if terms is None:
-            terms = self._system.pencil.mass
-            if not self._system.operators.has_symmetric_mass:
-                return {
-                    q: (a(self.fields) + a.transposed(self.fields)) / 2 for q, a in terms.items()
-                }
+    def _images(self, terms: dict[int, SparseMatrix]) -> dict[int, Array]:
+        """Each term of an operator times the known fields."""
         return {term: matrix(self.fields) for term, matrix in terms.items()}
 
     @property
@@ -143,7 +140,7 @@ class Sources:
             By term, the dual norm of what was dropped, which the bounds count.
         """
         system, loads = self._system, self.loads[:, 0]
-        norms, used = np.zeros(len(loads)), system.layout.max(1.0 * loads.any(axis=1)) > 0
+        norms, used = np.zeros(len(loads)), system.layout.nonzero(loads)
         if not self.columns.is_balanced or not used.any():
             return norms
         norms[used] = dual_norms(loads[used])

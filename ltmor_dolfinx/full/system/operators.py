@@ -44,7 +44,7 @@ class Operators:
 
     @cached_property
     def pivot_sizes(self) -> Callable[[float], Array]:
-        """The `Constraint.pivot_sizes` for a factor on the mass. The last ones are kept."""
+        """From a factor to the sizes of the pivots of `A + factor M`. It keeps its last result."""
         assert self.constraint is not None
         return lru_cache(1)(partial(self.constraint.pivot_sizes, self.pencil))
 
@@ -59,6 +59,11 @@ class Operators:
         if self.structure is None:
             return self._symmetric_parts(self.pencil)
         return self.structure.norms(self.pencil, self.unknowns)
+
+    @property
+    def quadratic_forms(self) -> Pencil:
+        """Operators with the quadratic forms of the `norms`. They may keep a skew part."""
+        return self.norms if self.structure else self.pencil
 
     @cached_property
     def free_norms(self) -> Pencil:

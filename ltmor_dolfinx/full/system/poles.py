@@ -29,7 +29,11 @@ def wave_growth_rate(system: FullSystem, weights: Array, point: float) -> float:
         with closing(pool.solver(pencil.shifted(weights, point), False)) as solver:
 
             def resolvent(pairs: Array) -> Array:
-                """Its eigenvalues are `point / (point - pole)`, on a field and its rate."""
+                """Apply the resolvent of the wave's first-order form at `point`, times `point`.
+
+                Each row is a field, and then its rate over `point`. The eigenvalues of this map are
+                `point / (point - pole)`.
+                """
                 fields, rates = np.hsplit(pairs, 2)
                 loads = pencil.times({"mass": point**2}, weights, fields + rates)
                 loads += pencil.times({"damping": point}, weights, fields)

@@ -45,7 +45,7 @@ class Constraint:
         return Saddle(signs, self.stores[free], ~self.rows[free], pattern)
 
     def pivot_sizes(self, pencil: Pencil, factor: float) -> Array:
-        """Return those of `A + factor M`, with the `stores` counted as mass. Collective."""
+        """Return the sizes of the pivots of `A + factor M`, with `stores` as mass. Collective."""
         matrix = pencil.combined({"stiffness": 1, "mass": factor})[0]
         matrix = matrix.times_entries(matrix.at_rows(np.where(self.stores, factor, 1)))
         return SaddleMatrix(matrix, None, ~self.rows & pencil.layout.any(self.stores)).pivot_sizes

@@ -75,7 +75,7 @@ class ConstrainedBasis(RieszBasis):
 
     def as_loads(self, functionals: Array) -> Array:
         """Return functionals that read the same of the constrained space, and that it can take."""
-        loads, used = np.zeros(functionals.shape), self._layout.max(1.0 * functionals.any(-1)) > 0
+        loads, used = np.zeros(functionals.shape), self._layout.nonzero(functionals)
         if used.any():
             loads[used] = self.energy(self.representatives(functionals[used]))
         return loads
@@ -83,19 +83,21 @@ class ConstrainedBasis(RieszBasis):
     def represent(
         self, functionals: Array, relative: float, likely_known: bool = False, recurrence: int = 0
     ) -> tuple[Array, Array]:
-        """As for any `RieszBasis`. To show that the basis knows a load costs more than a solve."""
+        """Extend the basis by the representatives of some loads, as `RieszBasis.represent` does.
+
+        It ignores `likely_known`: to show that the basis knows a load costs more than a solve.
+        """
         return super().represent(functionals, relative, False, recurrence)
 
     def mass_norms(self, loads: Array) -> tuple[Array, float]:
         """Return the norms of some loads in the inverse mass, and a bound on `E` over the mass."""
         if not loads.shape[1]:
             return np.zeros(loads.shape[:2]), 0.0
-        return self._norms(loads[0], self._constraint.rates(loads[0]))[
-            None
-        ], self._highest_eigenvalue()
+        norms = self._norms(loads[0], self._constraint.rates(loads[0]))
+        return norms[None], self._highest_eigenvalue()
 
     def _highest_eigenvalue(self) -> float:
-        """By power steps from a field that has almost none of a given one once in a million."""
+        """A bound on `E` over the mass, by power steps. It fails once in a million."""
         field = self.representatives(self._layout.random(1) * np.sqrt(self._form.row_magnitudes()))
         growth = 0.0
         for _ in range(_POWER_STEPS):

@@ -33,9 +33,9 @@ def mass_norms(
         return np.zeros(rows.shape[:2]), 0.0
     layout, has_mass = system.free.layout, ~system.operators.massless[~system.unknowns.fixed]
     mass = weighted_sum(norm_terms(system, system.free.mass), system.reference)
-    used = layout.max(1.0 * rows.any(axis=2)) > 0
+    used = layout.nonzero(rows)
     relaxes = ~has_mass & ~system.operators.instant[~system.unknowns.fixed]
-    is_unbounded = layout.max(1.0 * (rows * relaxes).any(axis=2)) > 0
+    is_unbounded = layout.nonzero(rows * relaxes)
     rows = rows[used] * has_mass
     with closing(pool.mass_solver(mass)) as solver:
         floor = spectral_floor(solver) or _floor_by_pivots(pool, mass)

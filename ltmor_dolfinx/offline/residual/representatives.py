@@ -65,7 +65,7 @@ class Representatives:
         if not functionals or not len(indices):
             return
         block = np.vstack(list(functionals.values()))
-        nonzero = self._basis.energy.layout.max(1.0 * block.any(axis=1)) > 0
+        nonzero = self._basis.energy.layout.nonzero(block)
         if nonzero.any():
             terms = np.repeat(list(functionals), len(indices))[nonzero]
             where = np.tile(indices, len(functionals))[nonzero]

@@ -87,7 +87,7 @@ def _of_wave(system: FullSystem, moving: Array, t_end: float) -> _Norms:
     """
     labels = system.unknowns.components
     clusters = system.operators.clusters
-    norms = system.operators.norms if system.operators.structure else system.pencil
+    norms = system.operators.quadratic_forms
     mass = norms.mass
     coupled = moving[np.bincount(clusters)[clusters[moving]] > 1]
     several = np.unique(clusters[moving] if clusters.any() else clusters[:0])
@@ -122,8 +122,7 @@ class ComponentForms:
         self._shares = np.ones(len(self._masks))
         if not norms.blocks:
             return
-        mass = system.operators.norms.mass if system.operators.structure else system.pencil.mass
-        diagonal = weighted_sum(mass, system.reference).diagonal
+        diagonal = weighted_sum(system.operators.quadratic_forms.mass, system.reference).diagonal
         inertia = t_end**system.pencil.equation.order
         if system.is_wave and system.operators.has_singular_mass:  # Its rates count in the sketch.
             inertia = system.fastest_rate**-2

@@ -79,7 +79,7 @@ class ProofTerms:
         self._of_wave = {}
         if system.is_wave:
             limits, dissipation = damping_bounds(system, pool, rayleigh, t_end)
-            duals, used = 0 * damping_norms, system.layout.max(1.0 * of_damping.any(axis=2)) > 0
+            duals, used = 0 * damping_norms, system.layout.nonzero(of_damping)
             duals[used] = basis.dual_norms(of_damping[used]) if used.any() else 0
             self._of_wave = {
                 "source_norms": source_norms,
