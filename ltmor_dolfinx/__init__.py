@@ -9,11 +9,13 @@ from typing import TYPE_CHECKING, Any
 from .api.lazy import import_with_dolfinx as _import_with_dolfinx
 from .api.model import ReducedModel, load
 from .common.checks import AccuracyWarning
-from .full.statement import Boundary, Flux, Load, Parameter, Probe
+from .full.statement import Boundary, Flux, Load, Max, Parameter, Probe
 from .offline.rule import MobiusRule
 from .signals.signal import Analytic
 from .signals.table import Table
 from .simulate.loop.simulation import Simulation
+from .simulate.network import Network
+from .simulate.response import Response
 from .simulate.solution import Solution
 
 if TYPE_CHECKING:
@@ -28,11 +30,14 @@ __all__ = [
     "Boundary",
     "Flux",
     "Load",
+    "Max",
     "MobiusRule",
+    "Network",
     "ParabolicProblem",
     "Parameter",
     "Probe",
     "ReducedModel",
+    "Response",
     "Simulation",
     "Solution",
     "Table",

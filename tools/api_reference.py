@@ -10,6 +10,8 @@ from ltmor_dolfinx.rom.contents import Report
 
 _MADE_BY_THE_LIBRARY = (
     ltmor.ReducedModel,
+    ltmor.Network,
+    ltmor.Response,
     ltmor.Simulation,
     ltmor.Solution,
     ltmor.AccuracyWarning,
@@ -27,7 +29,7 @@ def _signature(name: str, target: Any) -> str:
 
 def _entry(name: str, target: Any, level: int) -> Iterator[str]:
     text = inspect.getdoc(target) or ""
-    text = re.sub(r"^(Args|Attributes|Warns):$", r"\1:\n", text, flags=re.MULTILINE)
+    text = re.sub(r"^(Args|Attributes|Warns|Raises):$", r"\1:\n", text, flags=re.MULTILINE)
     text = re.sub(r"^    (\w+): ", r"- `\1`: ", text, flags=re.MULTILINE)
     text = re.sub(r"^ {8}", "  ", text, flags=re.MULTILINE)
     yield f"{'#' * level} {name}\n\n`{_signature(name, target)}`\n\n{text}\n"

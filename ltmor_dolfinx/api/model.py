@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from typing import Any
@@ -10,18 +10,31 @@ from typing import Any
 import numpy as np
 
 from ..common.abort import alone
-from ..common.checks import Array, listing, output_times, positive_integer
+from ..common.checks import (
+    Array,
+    frequencies,
+    listing,
+    output_times,
+    positive_integer,
+    positive_number,
+)
 from ..formats import model_file
 from ..formats.stored_basis import StoredBasis
 from ..integrate.choice import check_scheme
-from ..rom.contents import Contents, Report
+from ..rom.contents import Contents, Report, split_outputs
 from ..rom.fields import FieldBasis
 from ..rom.inputs.channels import input_names, unchanged, with_signals
 from ..rom.parameters.signals import resolve
 from ..simulate.diagnosis import Case
 from ..simulate.loop.simulation import Simulation
+from ..simulate.network import Network, network_of
+from ..simulate.periodic import periodic_run
+from ..simulate.response import Response
+from ..simulate.responses import frequency_response, step_response
+from ..simulate.sensitivities import sensitivities_of, sensitivity_names
 from ..simulate.solution import Solution, solution_of
 from ..simulate.solver import Solver, truncated
+from ..simulate.steady import steady_state
 from ..simulate.trace import RunTrace
 from .lazy import import_with_dolfinx
 
@@ -50,6 +63,28 @@ class ReducedModel:
         """Laplace points, factorisations, solves and seconds by stage."""
         return self._contents.report
 
+    @property
+    def input_names(self) -> list[str]:
+        """The names of the loads and the boundaries that have one."""
+        return input_names(self._contents.channels)
+
+    @property
+    def output_names(self) -> list[str]:
+        """The names of the outputs."""
+        return list(self._contents.outputs)
+
+    @property
+    def parameters(self) -> dict[str, tuple[float, float]]:
+        """The lowest and the highest value of each parameter, by its name."""
+        space = self._contents.system.parameters
+        ranges = zip(space.low.tolist(), space.high.tolist(), strict=True)
+        return dict(zip(space.names, ranges, strict=True))
+
+    @property
+    def t_end(self) -> float:
+        """The end time for which the model was built."""
+        return self._contents.system.t_end
+
     def solve(
         self,
         times: Any,
@@ -57,6 +92,9 @@ class ReducedModel:
         inputs: Mapping[str, Any] | None = None,
         parameters: Mapping[str, Any] | None = None,
         scheme: str = "exact",
+        period: float | None = None,
+        sensitivities: Iterable[str] = (),
+        bounds: bool = True,
     ) -> Solution:
         """Run the model from t = 0. It does not communicate, so each rank may run its own case.
 
@@ -69,19 +107,135 @@ class ReducedModel:
                 full problem under that scheme.
                 If `rank` modes then miss the tolerance, those that the POD dropped join them, as
                 they do under any scheme for an output, a component of a system, or parameters.
+            period: Gives the state that repeats when the signals on `[0, period]` do, in place of
+                the run from `u0`. Later times wrap around. It needs a linear model.
+            sensitivities: Names of parameters. The derivatives of the outputs in those go to
+                `Solution.sensitivities`. No parameter may then follow a signal.
+            bounds: With False, the errors are not computed. They are infinite, with no warning.
 
         Warns:
             AccuracyWarning: If the bound of the field or of an output is above its tolerance, or
                 a parameter is outside its range.
         """
-        contents, parameter_space = self._contents, self._contents.system.parameters
+        contents, solver, places = self._contents, self._solver, None
         with self._local_work():
             times = output_times(times)
             check_scheme(scheme, contents.system.equation.order, allow_exact=True)
+            if not isinstance(bounds, bool | np.bool_):
+                raise TypeError(f"bounds must be True or False, not {type(bounds).__name__}.")
+            names = sensitivity_names(contents, sensitivities)
             channels = with_signals(contents.channels, inputs)
-            case = Case(channels, *resolve(parameter_space, parameters), bool(inputs))
-            trace = self._solver.run(np.append(0.0, times[times > 0]), case, scheme)
-        return self._solution(trace, times)
+            case = Case(channels, *resolve(contents.system.parameters, parameters), bool(inputs))
+            if period is None:
+                run = solver.run if bounds else solver.run_without_bounds
+                trace = run(np.append(0.0, times[times > 0]), case, scheme)
+            else:
+                period = positive_number(period, "period")
+                trace, places = periodic_run(solver, times, period, case, scheme, bounds)
+            solution = self._solution(trace, times, places)
+            if names:
+                slopes = sensitivities_of(contents, trace.run, names, bounds)
+                for name, values in zip(names, slopes, strict=True):
+                    values = values[-len(times) :] if places is None else values[places]
+                    solution.sensitivities[name] = split_outputs(contents.outputs, values)
+        return solution
+
+    def steady(
+        self,
+        *,
+        inputs: Mapping[str, Any] | None = None,
+        parameters: Mapping[str, Any] | None = None,
+    ) -> Solution:
+        """Return the state that constant inputs lead to, as a `Solution` with the one time `t_end`.
+
+        Args:
+            inputs: Numbers for named loads and boundaries. Any other has its value at `t_end`.
+            parameters: Numbers by name. One that follows a signal has its value at `t_end`.
+
+        Warns:
+            AccuracyWarning: If an error is above its tolerance, as when `t_end` is far too short
+                for the body to settle.
+
+        Raises:
+            ValueError: If there is no steady state: the body is insulated, free or unstable.
+        """
+        contents = self._contents
+        with self._local_work():
+            channels = with_signals([replace(c, steady_at=None) for c in contents.channels], inputs)
+            space = contents.system.parameters
+            space = replace(space, signals=tuple(replace(c, steady_at=None) for c in space.signals))
+            trace, certified = steady_state(
+                self._solver, Case(channels, *resolve(space, parameters), True)
+            )
+        fields = self._fields(contents.modes.shape[1])
+        return solution_of(
+            trace, np.array([self.t_end]), contents.outputs, fields, certified=certified
+        )
+
+    def step_response(
+        self, times: Any, *, parameters: Mapping[str, float] | None = None
+    ) -> Response:
+        """Return the change of each output after a unit step of each named input at t = 0.
+
+        For powers and temperatures, that is the matrix of thermal impedances. All other inputs, and
+        `u0`, are left out. A `Max` and a wave's support have none.
+
+        Args:
+            times: Ascending times.
+            parameters: Numbers by name. One that follows a signal in the model needs a number.
+
+        Warns:
+            AccuracyWarning: If a bound is above its tolerance, or a time is before `t_min` or after
+                `t_end`. For early times, give `reduce` a `t_min`.
+        """
+        with self._local_work():
+            return step_response(self._solver, output_times(times), parameters)
+
+    def frequency_response(
+        self, hertz: Any, *, parameters: Mapping[str, float] | None = None
+    ) -> Response:
+        """Return the complex amplitude of each output for a unit sine on each named input.
+
+        Args:
+            hertz: Frequencies, in cycles per unit of time.
+            parameters: Numbers by name. One that follows a signal in the model needs a number.
+
+        Warns:
+            AccuracyWarning: If a bound is above its tolerance, or a frequency is above
+                `1 / (2 pi t_min)`.
+
+        Raises:
+            ValueError: At an undamped resonance, or at 0 for a body that is insulated or free.
+        """
+        with self._local_work():
+            return frequency_response(self._solver, frequencies(hertz), parameters)
+
+    def network(
+        self,
+        output: str,
+        input: str,
+        *,
+        kind: str = "foster",
+        terms: int | None = None,
+        parameters: Mapping[str, float] | None = None,
+    ) -> Network:
+        """Return resistors and capacitors that have the step response of an output to an input.
+
+        They are fitted from `t_min` on. If `reduce` had none, they start as early as the model's
+        own error allows, between a millionth and a thousandth of `t_end`.
+
+        Args:
+            output: The name of an output, or that of a component, such as `"probe[1]"`.
+            input: The name of an input.
+            kind: `"foster"` or `"cauer"`. The second needs a self-impedance.
+            terms: The most pairs to take. The default is the fewest that are within 1%.
+            parameters: Numbers by name. One that follows a signal in the model needs a number.
+
+        Warns:
+            AccuracyWarning: If the model's own error is over 1%, or no number of terms reaches 1%.
+        """
+        with self._local_work():
+            return network_of(self._solver, output, input, kind, terms, parameters)
 
     def start(self) -> Simulation:
         """A run at t = 0, to be stepped from a controller or another simulation."""
@@ -127,10 +281,14 @@ class ReducedModel:
 
         with self._local_work():
             contents = replace(self._contents, channels=tuple(unchanged(self._contents.channels)))
-            return state_space(self._solver.at_fixed(parameters, "A state space"), contents)
+            return state_space(self._solver.as_matrices(parameters, "A state space"), contents)
 
     def export(
-        self, path: str | os.PathLike[str], *, parameters: Mapping[str, float] | None = None
+        self,
+        path: str | os.PathLike[str],
+        *,
+        parameters: Mapping[str, float] | None = None,
+        ports: Mapping[str, tuple[str, str]] | None = None,
     ) -> None:
         """Write the model for another program, atomically. The file carries no error bound.
 
@@ -143,25 +301,38 @@ class ReducedModel:
                 whose pins are the named inputs and then the outputs.
             parameters: Numbers to fix by name. In an FMU, each other parameter that may vary in
                 time is an input. For a subcircuit, one that follows a signal needs a number.
+            ports: For a subcircuit, thermal pins by name, each as `(input, output)`. The current
+                into such a pin is the input, and its voltage is the output. They come first.
 
         Warns:
             UserWarning: If there is no C compiler, so that the FMU holds only its sources.
-            AccuracyWarning: If a subcircuit cannot hold a signal without a name well enough.
+            AccuracyWarning: If a subcircuit cannot hold a signal without a name well enough,
+                or has `ports` on a model that was not built with `any_input`.
         """
         from ..formats.export.by_suffix import export
 
         with self._local_work():
-            export(path, self._solver, parameters)
+            export(path, self._solver, parameters, ports)
 
     @contextmanager
     def _local_work(self) -> Iterator[None]:
         with alone(), nullcontext() if self._basis is None else self._basis.space.local_work():
             yield
 
-    def _solution(self, trace: RunTrace, times: Array) -> Solution:
-        fields = self._fields(trace.run.model.rank)
+    def _solution(self, trace: RunTrace, times: Array, places: Array | None = None) -> Solution:
+        shapes, fields = self._contents.outputs, self._fields(trace.run.model.rank)
         certified = trace.errors.is_proved
-        return solution_of(trace, times, self._contents.outputs, fields, certified=certified)
+        return solution_of(trace, times, shapes, fields, certified=certified, places=places)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A pickle leaves the function space and the functions of time behind, as a file does."""
+        return ReducedModel, (self._contents.frozen(), self._stored)
+
+    def __copy__(self) -> "ReducedModel":
+        return self
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "ReducedModel":
+        return self
 
     def _fields(self, rank: int) -> FieldBasis | None:
         """The known fields and the first `rank` modes."""

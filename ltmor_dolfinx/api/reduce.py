@@ -33,6 +33,7 @@ def reduce(
     sampling: MobiusRule | None = None,
     product: Any = None,
     any_input: bool = False,
+    t_min: float | None = None,
     groups: int | None = None,
     petsc_options: Mapping[str, Any] | None = None,
     petsc_options_prefix: str = "ltmor_",
@@ -63,6 +64,10 @@ def reduce(
         any_input: Build for every signal on each named input and on each `Parameter` that has a
             signal, not just the given ones. For a nonlinear problem, that is within the range of
             each given signal.
+        t_min: The earliest time of interest in a step response. From then on, each keeps to `tol`
+            times the largest response of its output at that time, or times a thousandth of its
+            final one if that is more. Frequency responses do likewise up to `1 / (2 pi t_min)`.
+            It implies `any_input`.
         groups: Into how many groups to split the ranks, each solving its own Laplace points.
             More than there are ranks means one for each.
         petsc_options: Options for the solves at the Laplace points, on top of the chosen ones.
@@ -82,6 +87,7 @@ def reduce(
     system = system_of(problem)
     if 1 <= (tol := _tolerance(tol, "tol")) < math.inf:
         raise ValueError(f"tol is a relative error, so it must be below 1, but is {tol:g}.")
+    t_end, any_input = positive_number(t_end, "t_end"), any_input or t_min is not None
     if not isinstance(sampling, MobiusRule | None):
         raise TypeError(f"sampling must be a MobiusRule or None, not {type(sampling).__name__}.")
     if sampling is not None and (any_input or system.parameters.names):
@@ -102,7 +108,7 @@ def reduce(
     if tol == math.inf and not output_tolerances.wanted.any():
         raise ValueError(_nothing_asked(system, rank is not None or sampling is not None))
     settings = Settings(
-        t_end=positive_number(t_end, "t_end"),
+        t_end=t_end,
         tol=tol if tol < math.inf else ROUGH_FIELD,
         has_field_tol=tol < math.inf,
         certify=bool(certify),
@@ -111,6 +117,7 @@ def reduce(
         rule=sampling,
         product=None if product is None else _free_product(system, product),
         any_input=bool(any_input),
+        t_min=None if t_min is None else _first_time(system, t_min, t_end, output_tolerances),
         groups=None if groups is None else positive_integer(groups, "groups"),
         petsc_options=petsc_options,
         prefix=petsc_options_prefix,
@@ -129,6 +136,26 @@ def reduce(
 def _tolerance(value: Any, what: str) -> float:
     is_infinite = isinstance(value, float | np.floating) and value == math.inf
     return math.inf if is_infinite else positive_number(value, what)
+
+
+def _first_time(system: FullSystem, given: Any, t_end: float, outputs: OutputTolerances) -> float:
+    if (t_min := positive_number(given, "t_min")) >= t_end:
+        raise ValueError(f"t_min must be below t_end = {t_end:g}, but is {t_min:g}.")
+    if system.nonlinear:
+        raise ValueError(
+            "t_min is for step responses, which need a linear problem, but this one is nonlinear. "
+            "Leave out t_min=, or freeze the coefficients."
+        )
+    if not any(each.name is not None and not each.has_update for each in system.inputs):
+        raise ValueError(
+            "t_min is for the responses to named inputs. Give a Load or a Boundary name=."
+        )
+    if not np.delete(outputs.wanted, list(system.maxima)).any():
+        raise ValueError(
+            "t_min sets a tolerance on the responses of outputs, but none has one. Give the "
+            "problem outputs= other than a Max, and leave out rank= and output_tol=math.inf."
+        )
+    return t_min
 
 
 def _nothing_asked(system: FullSystem, is_fixed: bool) -> str:

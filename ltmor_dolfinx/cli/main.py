@@ -14,6 +14,7 @@ from .. import __version__
 from ..api.lazy import import_with_dolfinx
 from ..api.model import load
 from ..signals.csv.captions import SECONDS_IN
+from .response import response
 from .simulate import numbers, simulate
 
 _READER_OPTION = re.compile(
@@ -25,6 +26,8 @@ _EXAMPLES = """examples:
   ltmor simulate plate.npz -i log.csv -o out.csv
   ltmor simulate plate.npz -i log.csv --column heater=power --time-unit min --missing NAN -o -
   ltmor simulate plate.npz --constant heater=1e6 --end 60 -o out.csv --plot out.png
+  ltmor response plate.npz -o zth.csv --plot zth.png
+  ltmor response plate.npz --frequency --start 0.01 --end 50 --plot bode.png
   ltmor export plate.npz plate.fmu"""
 _NEGATIVE_NUMBER = re.compile(r"-\.?\d")
 
@@ -60,6 +63,33 @@ def parser() -> argparse.ArgumentParser:
     add("model", metavar="MODEL")
     add("file", metavar="FILE", help="such as plate.fmu (FMI 2.0) or plate.cir (SPICE)")
     add("--parameter", metavar="NAME=VALUE", help="a parameter to fix", **repeated)
+    add(
+        "--port",
+        nargs=3,
+        action="append",
+        metavar=("PIN", "INPUT", "OUTPUT"),
+        help="a thermal pin of a subcircuit: its current is the input, its voltage the output",
+    )
+
+    curves = commands.add_parser("response", help="write step or frequency responses", **style)
+    curves.set_defaults(kind="step")
+    add = curves.add_mutually_exclusive_group().add_argument
+    for kind, text in ("step", "by time, such as Zth (the default)"), ("frequency", "by hertz"):
+        add(
+            f"--{kind}",
+            dest="kind",
+            action="store_const",
+            const=kind,
+            help=f"{kind} responses {text}",
+        )
+    add = curves.add_argument
+    add("model", metavar="MODEL")
+    add("-o", "--output", metavar="FILE", help="the CSV file, or - to print it")
+    add("--plot", metavar="FILE", help="a picture, such as zth.png")
+    add("--start", type=float, help="the first time or frequency (default: the model's)")
+    add("--end", type=float, help="the last time or frequency (default: the model's)")
+    add("--points", type=int, help="this many, evenly spaced on a log scale")
+    add("--parameter", metavar="NAME=VALUE", help="the value of a parameter", **repeated)
 
     add = run.add_argument
     add("model", metavar="MODEL")
@@ -124,8 +154,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
                 print(load(options.model))
             elif options.command == "export":
                 fixed = numbers(options.parameter, "--parameter")
-                load(options.model).export(options.file, parameters=fixed)
+                ports = {pin: (source, output) for pin, source, output in options.port or ()}
+                load(options.model).export(options.file, parameters=fixed, ports=ports)
                 print(f"wrote {options.file}, which carries no error bound")
+            elif options.command == "response":
+                response(load(options.model), options)
             else:
                 simulate(load(options.model), options)
     except BrokenPipeError:  # As after `| head`. Python would fail again in its last flush.

@@ -1,16 +1,8 @@
 """`ltmor simulate`: from a table of inputs to a table of outputs."""
 
-import csv
-import io
-import re
-import sys
 import warnings
 from argparse import Namespace
 from collections.abc import Callable
-from contextlib import nullcontext
-from functools import partial
-from pathlib import Path
-from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -23,14 +15,14 @@ from ..common.checks import (
     positive_integer,
     positive_number,
 )
-from ..common.files import is_standard_output, replacing
 from ..rom.contents import row_names
 from ..rom.inputs.channels import input_names
 from ..signals.csv.opening import open_table
 from ..signals.table import Table
+from ..simulate.tables import by_component
+from .results import Results
 
 _DEFAULT_POINTS = 1001  # Smooth in a plot, and at round times.
-_STANDARD_OUTPUT = "/dev/stdout"
 _TABLE_OPTIONS = (
     "column",
     "time",
@@ -42,11 +34,6 @@ _TABLE_OPTIONS = (
     "from_zero",
     "wrapped",
 )
-_NOT_TEXT = re.compile(
-    r"[\t\r]|\s*([-=+@#.(0-9]|(true|false)\s*$"
-    r"|(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[- ]?\d)",
-    re.IGNORECASE,
-)
 _END_ROUNDING = 1e-12  # A row this near to the end is the end.
 
 
@@ -55,17 +42,9 @@ def simulate(model: ReducedModel, options: Namespace) -> None:
     contents = model._contents
     if not contents.outputs:
         raise ValueError("The model has no outputs. Build it again with outputs={name: ...}.")
-    output = _STANDARD_OUTPUT if options.output == "-" else options.output
-    paths = [Path(p).resolve() for p in (options.model, options.inputs, output, options.plot) if p]
-    if len(set(paths)) < len(paths):
-        raise ValueError("The model, --inputs, --output and --plot must be different files.")
-    if options.plot:
-        from .. import plot  # Fails now, not after the work, if Matplotlib is missing.
+    results = Results(options, [options.model, options.inputs])
+    say = results.say
 
-    is_piped = (
-        options.output == "-" or is_standard_output(output) or is_standard_output(options.plot)
-    )
-    say = partial(print, file=sys.stderr if is_piped else sys.stdout, flush=True)
     names = input_names([channel for channel in contents.channels if channel.replaceable])
     constants = known_names(numbers(options.constant, "--constant"), names, "input")
     if both := [name for name, _ in options.column if name in constants]:
@@ -87,16 +66,11 @@ def simulate(model: ReducedModel, options: Namespace) -> None:
     times = _times([table.times for table in tables.values()], contents.system.t_end, options)
     schedules = {name: tables.pop(name) for name in varying if name in tables}
     solution = model.solve(times, inputs=tables | constants, parameters=parameters | schedules)
-    with nullcontext(sys.stdout.buffer) if options.output == "-" else replacing(output) as stream:
-        headings = ["time", *row_names(contents.outputs)]
-        _write_csv(stream, headings, [times, *solution.outputs.values()])
-    if options.plot:
-        from matplotlib.figure import Figure
-
-        figure = Figure(layout="constrained")
-        plot.outputs(solution, ax=figure.add_subplot())
-        with replacing(options.plot) as stream:
-            figure.savefig(stream, format=Path(options.plot).suffix[1:] or "png", dpi=150)
+    columns = [each for pair in solution.outputs.items() for each in by_component(*pair)]
+    results.write(
+        [("time", times), *columns],
+        lambda plot, figure: plot.outputs(solution, ax=figure.add_subplot()),
+    )
     if not solution.certified:
         say(f"not certified: the errors are estimated, because {contents.why_estimated}")
     error = f"error {contents.error_word}"
@@ -105,7 +79,7 @@ def simulate(model: ReducedModel, options: Namespace) -> None:
     for name, bound in zip(row_names(contents.outputs), bounds, strict=True):
         known = f"{bound:.2e} at any of these times" if np.isfinite(bound) else "unknown"
         say(f"{error} of the output {name!r}: {known}")
-    say(f"wrote {len(times)} times to {'standard output' if options.output == '-' else output}")
+    say(f"wrote {len(times)} times to {results.description}")
 
 
 def _tables(names: list[str], options: Namespace, say: Callable[[str], None]) -> dict[str, Table]:
@@ -177,16 +151,3 @@ def numbers(assignments: list[tuple[str, str]], flag: str) -> dict[str, float]:
         return {name: float(value) for name, value in assignments}
     except ValueError as error:
         raise ValueError(f"{flag} takes NAME=NUMBER: {error}.") from None
-
-
-def _write_csv(stream: BinaryIO, names: list[str], columns: list[Array]) -> None:
-    # An apostrophe keeps a spreadsheet from taking a name for a formula, a number or a date.
-    cells = [f"'{name}" if _NOT_TEXT.match(name) else name for name in names]
-    splits_elsewhere = re.search("[;\t\r]", "".join(names))
-    header = io.StringIO()
-    quoting: Any = csv.QUOTE_ALL if splits_elsewhere else csv.QUOTE_MINIMAL
-    csv.writer(header, lineterminator="\n", quoting=quoting).writerow(cells)
-    text = header.getvalue()
-    stream.write(text.encode("ascii" if text.isascii() else "utf-8-sig"))
-    np.savetxt(stream, np.column_stack(columns), fmt="%.15g", delimiter=",")
-    stream.flush()

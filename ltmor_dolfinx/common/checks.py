@@ -1,6 +1,8 @@
 """Checks of plain arguments, and the warning of every layer."""
 
 import numbers
+import sys
+import warnings
 from collections.abc import Iterable
 from typing import Any
 
@@ -18,11 +20,24 @@ TIME_ROUNDING = 4 * EPS
 """The relative rounding of a difference of two times."""
 TINY = 1e-300
 """A number to take in place of a divisor of zero."""
+UNBOUNDED = 1e100
+"""A number to take in place of infinity, which a factor of zero would turn into NaN."""
+
 _IMAGINARY_ROUNDING = 8 * EPS  # What complex arithmetic leaves on a real result.
 
 
 class AccuracyWarning(UserWarning):
     """A bound is above its tolerance, or the answer may be wrong in a way that no bound covers."""
+
+
+def warn_of_accuracy(message: str | None) -> None:
+    """Give an `AccuracyWarning` if there is a message. It points to the caller of the library."""
+    if not message:
+        return
+    frame, level, package = sys._getframe(), 1, __name__.partition(".")[0]
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == package:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, AccuracyWarning, stacklevel=level)
 
 
 def complex_refusal(what: str) -> ValueError:
@@ -93,6 +108,16 @@ def output_times(values: Any) -> Array:
     if times[0] < 0:
         raise ValueError(f"times must not be negative, but start at {times[0]:g}: u0 is at t = 0.")
     return times
+
+
+def frequencies(values: Any) -> Array:
+    """The `hertz` argument of a frequency response: one frequency or several, in any order."""
+    hertz = np.array(real_array(values, "hertz"), ndmin=1)
+    if hertz.ndim != 1 or not hertz.size:
+        raise ValueError(f"hertz must be a non-empty 1D sequence, but has shape {hertz.shape}.")
+    if hertz.min() < 0:
+        raise ValueError(f"hertz must not be negative, but holds {hertz.min():g}.")
+    return hertz
 
 
 def listing(names: Iterable[str]) -> str:

@@ -69,6 +69,14 @@ def times_complex(matrix: Array, columns: Array) -> Array:
     return matrix @ columns
 
 
+def times_batch(matrix: Array, columns: Array) -> Array:
+    """Return a real matrix times each of a stack of blocks, by one real product."""
+    count, rows, width = columns.shape
+    flat = columns.swapaxes(0, 1).reshape(rows, count * width)
+    product = times_complex(matrix, flat) if np.iscomplexobj(flat) else matrix @ flat
+    return product.reshape(len(matrix), count, width).swapaxes(0, 1)
+
+
 def padded_sum(first: Array, second: Array) -> Array:
     """Return the sum of two matrices, of which the narrower continues with columns of zeros."""
     narrow, wide = sorted([first, second], key=lambda matrix: matrix.shape[1])

@@ -31,6 +31,7 @@ class Constants:
         energy_share: A lower bound on that energy as a multiple of the model's own `E`.
         correction: What sharpens the dual norm where a term is far larger than at the reference.
         norm_gain: A bound on the promised norm over the norm in that energy.
+        output_gains: Further factors on the bounds of the outputs.
     """
 
     coercivity: float
@@ -40,6 +41,7 @@ class Constants:
     energy_share: float = 1.0
     correction: NystromCorrection | None = None
     norm_gain: float = 1.0
+    output_gains: tuple[float, ...] = (1.0,)
 
 
 def constants_at(
@@ -72,9 +74,8 @@ def constants_at(
     if horizon is None:
         return Constants(coercivity, of_mass, system.abscissa, system.first_point, 1.0, correction)
     share, shift = horizon.share, horizon.shift
-    return Constants(
-        share * coercivity, of_mass, shift, shift, share, correction, horizon.norm_gain
-    )
+    gains = horizon.norm_gain, horizon.output_gains
+    return Constants(share * coercivity, of_mass, shift, shift, share, correction, *gains)
 
 
 class DualResidual:

@@ -4,6 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
+import numpy as np
+
 from ..common.checks import Array
 from ..integrate.run import Run
 
@@ -20,6 +22,7 @@ class Errors:
         of_rates: From an order to the error of that derivative of the outputs, by time and row.
             It is infinite where it is not known.
         is_proved: Whether these are bounds, and not estimates.
+        floors: For each row, the level of rounding to which it is held if it does not move.
     """
 
     field: float
@@ -28,6 +31,13 @@ class Errors:
     is_limited_by_data: bool
     of_rates: Callable[[int], Array]
     is_proved: bool
+    floors: Array | float = 0.0
+
+    @classmethod
+    def unknown(cls, run: Run, is_proved: bool) -> "Errors":
+        """Return infinite errors, which ask nothing of any tolerance."""
+        unknown = np.full(run.outputs.shape, np.inf)
+        return cls(np.inf, unknown, np.zeros(unknown.shape[1]), False, lambda _: unknown, is_proved)
 
 
 class ErrorEstimator(Protocol):

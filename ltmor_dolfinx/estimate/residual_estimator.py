@@ -12,6 +12,7 @@ from ..integrate.run import Run
 from ..integrate.small_model import SmallModel
 from ..integrate.survey import output_extremes, survey_of
 from ..rom.outputs import OutputTolerances
+from ..rom.system import ReducedSystem
 from .certificates import Certificate
 from .estimator import Errors
 from .horizon import Horizon, horizon_for
@@ -51,11 +52,17 @@ class ResidualEstimator:
         theorem: Makes the theorem, with the energy of a `Horizon` if one is given.
         tol: The tolerance of the field.
         tolerances: The tolerances of the outputs.
+        horizons: Gives the energy for a run, as `horizon_for` does.
     """
 
     def __init__(
-        self, theorem: Callable[[Horizon | None], Theorem], tol: float, tolerances: OutputTolerances
+        self,
+        theorem: Callable[[Horizon | None], Theorem],
+        tol: float,
+        tolerances: OutputTolerances,
+        horizons: Callable[[ReducedSystem, Array, float], Horizon | None] = horizon_for,
     ) -> None:
+        self._horizons = horizons
         self._theorem, self._tol, self._tolerances = Memo(theorem, 1), tol, tolerances
 
     def __call__(self, run: Run) -> Errors:
@@ -68,7 +75,7 @@ class ResidualEstimator:
             outputs = _Outputs(run, self._tolerances) if system.outputs.has_bounds else None
             if run.trajectory is None:
                 return errors if outputs is None else replace(errors, outputs=outputs.known_errors)
-            theorem = self._theorem(horizon_for(system, setting.limits, run.excitation.end))
+            theorem = self._theorem(self._horizons(system, setting.limits, run.excitation.end))
             proof, wanted = theorem.apply(run.trajectory, run.excitation), self._tolerances.wanted
 
             def bounded(tol: float | None, slack: float) -> Errors:
@@ -104,6 +111,7 @@ class _Outputs:
         self._of_signals = readout.signal_errors(run.excitation)
         self.known_errors = run.output_gaps + (self._of_signals + self._rounding)
         self.known_errors += readout.weight_errors(run.trajectory, run.excitation)
+        self.known_errors += readout.dropped_nodes(run.trajectory, run.excitation)
 
     def _extremes(self, values: Array) -> Array:
         return output_extremes(values, self._run.excitation.times, self._readout.is_flux)
@@ -116,7 +124,9 @@ class _Outputs:
         on_space = proof.outputs(field, self._rounding)
         bounds = self.known_errors + (on_space.error - self._rounding)
         np.nan_to_num(bounds, copy=False, nan=np.inf, posinf=np.inf)
-        errors = replace(errors, outputs=bounds, of_rates=partial(self._of_rates, proof))
+        errors = replace(
+            errors, outputs=bounds, of_rates=partial(self._of_rates, proof), floors=on_space.floors
+        )
         if not tolerances.wanted.any():
             return errors
         worst, span = self._extremes(bounds)[1], self._extremes(run.outputs_on_space)
@@ -135,7 +145,8 @@ class _Outputs:
         return replace(errors, bound_ratios=bound_ratios, is_limited_by_data=by_data)
 
     def _of_rates(self, proof: Proof, order: int) -> Array:
-        run, errors = self._run, proof.output_rates(order)
+        run, is_max = self._run, self._run.model.galerkin.system.is_max
+        errors = np.where(is_max, np.inf, proof.output_rates(order))  # The highest node can change.
         if not np.isfinite(errors).any():
             return np.full(run.outputs.shape, np.inf)
         on_space = self._readout.rates(run.trajectory, run.excitation, order)

@@ -12,7 +12,7 @@ from dolfinx import fem
 from ..common.checks import Array, listing, real_number
 from ..full.admission.admit import admitted
 from ..full.inputs.equilibrium import offsets
-from ..full.statement import Boundary, Flux, Load, Parameter, Probe
+from ..full.statement import Boundary, Flux, Load, Max, Parameter, Probe
 from ..full.system.full_system import FullSystem, Origin
 from ..full.system.operators import Operators
 from ..full.system.pencil import Pencil
@@ -29,6 +29,7 @@ from .checks.pairs import require_stable_pair
 from .initial import initial_state
 from .multipoint import Ties
 from .spaces.field_space import MeshSpace
+from .spaces.nodes import nodes_of
 from .spaces.probes import Prober
 from .symbolic.blocks import joined
 from .symbolic.state import arrays_in, storage
@@ -297,13 +298,16 @@ class _Translator:
         output = joined(output)
         if isinstance(output, Flux):
             return Output(indicator=self.dirichlet.indicator(output.bc, label))
+        if isinstance(output, Max):
+            return Output.largest(nodes_of(self.space, output, label))
         if isinstance(output, Probe):
             rows = self._prober.rows(output, label)
             is_scalar = output.component is not None or not self.space.value_shape
             return Output(() if is_scalar else (len(rows),), {0: rows})
         if not isinstance(output, ufl.Form):
             raise TypeError(
-                f"{label} must be a linear form, a Probe or a Flux, not {type(output).__name__}."
+                f"{label} must be a linear form, a Max, a Probe or a Flux, not "
+                f"{type(output).__name__}."
             )
         message = (
             f"a coefficient of {label[0].lower()}{label[1:]}. Outputs must not depend on time."

@@ -118,7 +118,7 @@ class ParabolicProblem(Problem):
         constraints: A finalised `dolfinx_mpc.MultiPointConstraint`; for blocks, a list of those.
         u0: A number, a `Function`, a UFL expression or a function of `x`; for blocks, a list of
             those. `"steady"` is the steady state of the data at t = 0.
-        outputs: By name: a linear form, a `Probe` or a `Flux`.
+        outputs: By name: a linear form, a `Probe`, a `Flux` or a `Max`.
         parameters: By name: the `Parameter` of a Constant in the forms.
         form_compiler_options: Passed on to `dolfinx.fem.form`.
         jit_options: Passed on to `dolfinx.fem.form`.
@@ -192,7 +192,7 @@ class ParabolicProblem(Problem):
                 Dirichlet values. It is called for times in any order.
             bcs: `DirichletBC`s and `Boundary`s.
             constraints: A finalised `dolfinx_mpc.MultiPointConstraint`, or a list of those.
-            outputs: By name: a linear form, a `Probe` or a `Flux`.
+            outputs: By name: a linear form, a `Probe`, a `Flux` or a `Max`.
             loads: Further `Load`s, with no factor `dt`. Give an input here to name it.
             parameters: By name: the `Parameter` of a Constant in a linear form.
             form_compiler_options: Passed on to `dolfinx.fem.form`.
@@ -271,7 +271,7 @@ class WaveProblem(Problem):
             for blocks, a list of those. `"steady"` is the static state under the data at t = 0.
         v0: The initial velocity: a number, a `Function`, a UFL expression or a function of `x`;
             for blocks, a list of those.
-        outputs: By name: a linear form, a `Probe`, or a `Flux` for the reaction of a support.
+        outputs: By name: a linear form, a `Probe`, a `Max`, or a `Flux` for a support's reaction.
         parameters: By name: the `Parameter` of a Constant in the forms.
         form_compiler_options: Passed on to `dolfinx.fem.form`.
         jit_options: Passed on to `dolfinx.fem.form`.

@@ -13,6 +13,7 @@ from ..common.files import replacing
 from ..rom.contents import LOOSEST_TOL, Contents, Nesting, Report
 from ..rom.fields import FieldBasis, FieldSpace
 from ..rom.inputs.channels import Channel
+from ..rom.maxima import Maximum
 from ..rom.outputs import OutputTolerances
 from ..rom.parameters.signals import require_may_vary
 from ..rom.stability import Growth
@@ -25,8 +26,8 @@ from .stored_basis import StoredBasis
 from .system_arrays import arrays_of, growth_entry, read_system, system_arrays
 
 _FORMAT = "ltmor_dolfinx model"
-_VERSION = 8
-_OPTIONAL = ("impulses", "wave_couplings")
+_VERSION = 9
+_OPTIONAL = ("impulses", "wave_couplings", "anchors")
 
 
 def save(
@@ -45,6 +46,8 @@ def save(
     for prefix, channels in ("signal", contents.channels), ("schedule", system.parameters.signals):
         for number, channel in enumerate(channels):
             arrays |= arrays_of(channel.signal.pieces, f"{prefix}{number}_")
+    for number, maximum in enumerate(system.maxima):
+        arrays |= arrays_of(replace(maximum, all_nodes=None), f"max{number}_")
     loss = None
     if isinstance(basis, FieldBasis) and keep_basis:
         space, exported = basis.space.export(basis.fields)
@@ -74,6 +77,7 @@ def save(
         "nesting": contents.nesting and asdict(contents.nesting),
         "nonlinear": system.nonlinear and nonlinear_entry(system.nonlinear),
         "arrays": [name for name in _OPTIONAL if name in arrays],
+        "maxima": [[m.row, m.limit if math.isfinite(m.limit) else None] for m in system.maxima],
         "has_field_tol": contents.has_field_tol,
         "growth": growth_entry(system.stability.growth),
         "decay_rate": system.stability.decay_rate
@@ -83,6 +87,7 @@ def save(
         "inputs": list(map(_entry, contents.channels)),
         "schedules": list(map(_entry, system.parameters.signals)),
         "any_input": contents.any_input,
+        "t_min": contents.t_min,
         "outputs": list(contents.outputs.items()),
         "output_tolerances": [
             [value if math.isfinite(value) else None, absolute]
@@ -121,6 +126,8 @@ def _oldest_version(contents: Contents) -> int:
     """The first format version that can hold the model, which the most releases can read."""
     system = contents.system
     waves = system.waves
+    if system.maxima:
+        return 9
     if system.known.impulses is not None:
         return 8
     if waves is not None and (system.has_singular_mass or waves.couplings is not None):
@@ -222,6 +229,9 @@ def _contents(archive: Archive, header: dict[str, Any]) -> Contents:
     system = read_system(archive, header, sum(channel.columns for channel in channels), rows)
     if header["version"] > 6 and header["nonlinear"] is not None:
         system = replace(system, nonlinear=read_nonlinear(archive, header["nonlinear"], system))
+    if header["version"] > 8:
+        maxima = (_maximum(archive, system, n, *entry) for n, entry in enumerate(header["maxima"]))
+        system = replace(system, maxima=tuple(maxima))
     points = tuple(complex(*pair) for pair in header["report"]["laplace_points"])
     modes = archive.read("modes", (system.dimension, None))
     return Contents(
@@ -238,6 +248,20 @@ def _contents(archive: Archive, header: dict[str, Any]) -> Contents:
         None if header.get("any_input") is None else bool(header["any_input"]),
         header["version"] < 6 or bool(header["has_field_tol"]),
         None if system.residual else _nesting(header["nesting"], system.dimension),
+        None if header.get("t_min") is None else positive_number(header["t_min"], "t_min"),
+    )
+
+
+def _maximum(archive: Archive, system: ReducedSystem, number: int, row: int, limit: Any) -> Maximum:
+    axes = archive.read(f"max{number}_axes", (None, system.known.count + system.dimension))
+    nodes, widths = (
+        archive.read(f"max{number}_{n}", (None, len(axes))) for n in ("nodes", "widths")
+    )
+    if len(nodes) < max(len(widths), 1) or len(axes) > axes.shape[1]:
+        raise ValueError("a Max has too few nodes, or too many axes")
+    row = range(len(system.outputs.is_flux)).index(row)
+    return Maximum(
+        row, axes, nodes, widths, np.inf if limit is None else real_number(limit, "limit")
     )
 
 

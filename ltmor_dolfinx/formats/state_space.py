@@ -1,6 +1,7 @@
 """The small model in the form that control libraries take."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from ..integrate.small_model import SmallModel
 from ..integrate.state_space import SLOWEST_RATE, state_space_of
 from ..rom.contents import Contents, row_names
 from .ports import Port, ports_of
+from .zeros import zeros_and_poles
 
 _NAMES = ("{}", "d({})/dt", "d2({})/dt2")
 
@@ -44,6 +46,8 @@ def state_space(small: SmallModel, contents: Contents) -> Any:
         a[-1, :-1] = TINY
 
     result = scipy.signal.StateSpace(a, b, c, d)
+    if d.shape == (1, 1):  # No subclass, since SciPy joins only systems of the very same type.
+        result.to_zpk = partial(zeros_and_poles, result)
     result.initial_state, result.output_offset = start, offset
     result.input_names = [_NAMES[order].format(port.name) for order, _, port in entries]
     result.input_signals = [_signal(port, order) for order, _, port in entries]

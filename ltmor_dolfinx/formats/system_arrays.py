@@ -148,6 +148,9 @@ def read_system(archive: Archive, header: dict[str, Any], columns: int, rows: in
             archive.read("mass_limits", (3, terms)),
             added["fastest_rate"],
             _decay_rate(header),
+            archive.read("anchors", (None, terms), "b")
+            if "anchors" in header.get("arrays", ())
+            else None,
         ),
         outputs=OutputMatrices(
             is_flux=added["is_flux"],

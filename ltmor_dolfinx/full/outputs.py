@@ -48,6 +48,10 @@ def output_rows(system: FullSystem, pool: SolverPool, sources: Sources) -> Outpu
     given, tests, is_flux, flux_residual = _stated_rows(adjoint, pool, constraint)
     fluxes = np.flatnonzero(np.append(is_flux, np.ones(len(tests) - len(is_flux))))
     lifted, start = tests[fluxes], layout.sum(given[:, : len(is_flux)] @ sources.fields[0])
+    for row, nodes in system.maxima.items():
+        start[0, row] = layout.max(
+            system.as_stated(sources.fields[:1])[0, nodes].max(initial=-np.inf)
+        )
     massless = np.zeros((terms, 0, 0))
     if operators.has_instant_fields and operators.structure is None and len(tests):
         read = given + _images(system, "stiffness", tests)

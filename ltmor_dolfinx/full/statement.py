@@ -105,6 +105,34 @@ class Flux:
 
 
 @dataclass(frozen=True, eq=False)
+class Max:
+    """The largest nodal value on some cells, such as the hottest point of a chip.
+
+    Args:
+        cells: This rank's numbers of the cells, as from `cell_tags.find(tag)` or
+            `dolfinx.mesh.locate_entities`. The default is all cells.
+        component: For a vector, mixed or blocked space, which of its flattened components.
+    """
+
+    cells: Any = None
+    _: KW_ONLY
+    component: int | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.component, int | np.integer | None):
+            raise TypeError(f"component must be an integer, not {type(self.component).__name__}.")
+        if self.cells is None:
+            return
+        cells = np.array(self.cells)
+        if cells.ndim != 1 or (cells.size and cells.dtype.kind not in "iu"):
+            raise TypeError(
+                "The cells of a Max must be an array of their numbers, as from cell_tags.find(tag) "
+                f"or np.flatnonzero(mask), not this {type(self.cells).__name__}."
+            )
+        object.__setattr__(self, "cells", cells.astype(int))
+
+
+@dataclass(frozen=True, eq=False)
 class Parameter:
     """The range of a coefficient for which one model is to serve.
 

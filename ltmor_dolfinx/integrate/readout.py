@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 
 from ..common.checks import ROUNDING, Array
 from ..common.dense import padded_sum
 from ..common.memo import Memo
+from ..rom.galerkin import GalerkinSystem
 from ..rom.inputs.excitation import Excitation, blend
 from ..rom.terms import Rows
 from .nonlinear.fluxes import nonlinear_flux_rates, nonlinear_fluxes
@@ -41,6 +42,23 @@ def read_rows(
     return values
 
 
+def read_fields(
+    galerkin: GalerkinSystem,
+    rows: Rows,
+    trajectory: Trajectory | None,
+    excitation: Excitation,
+    order: int,
+) -> Array:
+    """Return a derivative of the coefficients of some fields, of which the known ones come first.
+
+    At t = 0 the field is `u0`, so the fields without mass have not yet followed the loads.
+    """
+    values = read_rows(rows, trajectory, excitation, is_rate=True)
+    massless = np.flatnonzero(galerkin.system.known.is_massless & (order == 0))
+    values[:, massless] -= np.outer(excitation.memory, values[0, massless])
+    return values
+
+
 def _by_order(rows: Rows, excitation: Excitation) -> Iterator[tuple[Excitation, Array]]:
     """Each derivative of the signals that the rows may read, with its matrix."""
     last = max((order for order, part in enumerate(rows.on_signals) if part.any()), default=0)
@@ -52,16 +70,21 @@ def _by_order(rows: Rows, excitation: Excitation) -> Iterator[tuple[Excitation, 
 class Readout:
     """The outputs of the solution that some states hold.
 
+    Args:
+        states: The states.
+        rows: Functions of their state to read in place of the outputs, and as those are read.
+
     Attributes:
         is_flux: For each row of the outputs, whether it is a `Flux`.
         rows: The outputs, wherever the equation holds, as the trajectories read them. Under a
             schedule, a block of rows for each varying term follows.
     """
 
-    def __init__(self, states: States) -> None:
+    def __init__(self, states: States, rows: Rows | None = None) -> None:
         self._states, self._galerkin = states, states.galerkin
         self.is_flux = states.galerkin.system.outputs.is_flux
-        self._on_state = states.galerkin.output_rows(states.ode)
+        self._maxima = states.galerkin.system.maxima
+        self._on_state = rows or states.galerkin.output_rows(states.ode)
         self.rows, self._above = states.express(self._on_state), Memo(Rows.above, 2)
 
     def rate_rows(self, order: int) -> Rows:
@@ -113,13 +136,35 @@ class Readout:
         outputs = self._combined(values, excitation)
         if isinstance(self._states, NonlinearStates) and self._states.fluxes:
             outputs[:, self.is_flux] += nonlinear_fluxes(self._states, trajectory, excitation)
+        if self._maxima:
+            fields = self.fields(trajectory, excitation)
+            for maximum in self._maxima:
+                outputs[:, maximum.row] = maximum(fields)[0]
         return outputs
+
+    def fields(
+        self, trajectory: Trajectory | None, excitation: Excitation, order: int = 0
+    ) -> Array:
+        """Return a derivative of the coefficients of the known fields and of `W`, by time."""
+        rows = self._states.express(self._galerkin.field_rows(self._states.ode).derivative(order))
+        return read_fields(self._galerkin, rows, trajectory, excitation, order)
+
+    def dropped_nodes(self, trajectory: Trajectory | None, excitation: Excitation) -> Array | float:
+        """Return by time and row how far a node that a `Max` has dropped could be above it."""
+        pruned = [each for each in self._maxima if len(each.widths) and each.all_nodes is None]
+        if not pruned:
+            return 0.0
+        fields = self.fields(trajectory, excitation)
+        excess = np.zeros((len(fields), len(self.is_flux)))
+        for maximum in pruned:
+            excess[:, maximum.row] = maximum(fields)[1]
+        return excess
 
     def beside(
         self, other: "Readout", trajectory: Trajectory | None, excitation: Excitation
     ) -> tuple[Array, Array]:
         """Return these outputs and those of `other`; in one pass, where that is faster."""
-        if len(self.is_flux) > _FEW_ROWS:
+        if len(self.is_flux) > _FEW_ROWS or self._maxima:
             return self(trajectory, excitation), other(trajectory, excitation)
         rows = self._above(self._rows_for(excitation), other._rows_for(excitation))
         both, half = read_rows(rows, trajectory, excitation), rows.count // 2
@@ -138,6 +183,9 @@ class Readout:
         if isinstance(self._states, NonlinearStates) and self._states.fluxes:
             arguments = self._states, trajectory, excitation, order
             parts[:, 0, self.is_flux] += nonlinear_flux_rates(*arguments)
+        for maximum in self._maxima:
+            fields, rates = (self.fields(trajectory, excitation, k) for k in (0, order))
+            parts[:, 0, maximum.row] = maximum(fields, rates)[0]
         if not self._has_varying_terms:
             return parts[:, 0]
         values, times = parts[:, 0], excitation.times
@@ -176,6 +224,9 @@ class Readout:
             return 0.0
         blocks = 1 + len(self._galerkin.max_deviations)
         direct, *of_terms = np.vsplit(np.abs(self._on_state.on_signals[0]), blocks)
+        for maximum in self._maxima:
+            of_signals = self._galerkin.field_rows(self._galerkin.ode).on_signals[0]
+            direct[maximum.row] = maximum.largest_magnitudes(of_signals.T)
         of_rates = np.abs(self.rows.on_signals[1][: len(is_flux)])
         result = (
             np.zeros((len(excitation.times), len(is_flux))) if errors is None else errors @ direct.T
@@ -210,3 +261,12 @@ class Readout:
         """The errors by time and row, with a flux taking those at both ends of its step."""
         errors[1:, self.is_flux] += errors[:-1, self.is_flux]
         return errors
+
+
+def linear_parts(
+    readouts: list[Readout], trajectory: Trajectory | None, excitation: Excitation
+) -> list[Array]:
+    """Return what some readouts of as many rows read linearly, in one pass over a trajectory."""
+    rows = reduce(Rows.above, [each._rows_for(excitation) for each in readouts])
+    parts = np.hsplit(read_rows(rows, trajectory, excitation), len(readouts))
+    return [each._combined(part, excitation) for each, part in zip(readouts, parts, strict=True)]

@@ -6,7 +6,7 @@ from ..common.checks import Array
 from ..common.dense import combine
 from ..rom.inputs.excitation import Excitation
 from .protocols import Integrator
-from .readout import read_rows
+from .readout import read_fields
 from .small_model import SmallModel
 
 
@@ -45,7 +45,4 @@ class Run:
     def coefficients(self, order: int = 0) -> Array:
         """Return a derivative of the coefficients of the model's fields, by time and field."""
         rows = self.model.coefficient_rows(order)
-        values = read_rows(rows, self.trajectory, self.excitation, is_rate=True)
-        massless = np.flatnonzero(self.model.galerkin.system.known.is_massless & (order == 0))
-        values[:, massless] -= np.outer(self.excitation.memory, values[0, massless])
-        return values
+        return read_fields(self.model.galerkin, rows, self.trajectory, self.excitation, order)

@@ -28,6 +28,7 @@ class StateSpace:
 
     The first axis of each matrix runs over terms. The first term counts as it is, and each other
     one is multiplied by the deviation of a varying weight. The second axis of `b` and `d` is `k`.
+    If there is a `Max`, the coefficients of the fields follow the outputs.
 
     Attributes:
         start: `x(0)`.
@@ -70,6 +71,10 @@ def state_space_of(model: SmallModel) -> StateSpace:
             d[:, lower] += of_rate @ b
             of_rate = of_rate @ a
         c += of_rate
+    if system.maxima:
+        fields, count = galerkin.field_rows(model.own.ode), c.shape[1]
+        c, d = (np.insert(each, [count] * fields.count, 0, axis=-2) for each in (c, d))
+        c[0, count:], d[0, 0, count:] = fields.on_state[0] @ shapes, fields.on_signals[0]
     supports = system.sloped_columns
     return StateSpace(
         a, _on_inputs(b[:, None], supports), c, _on_inputs(d, supports), start, slowest

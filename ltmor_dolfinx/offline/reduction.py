@@ -8,16 +8,20 @@ from ..common.checks import listing
 from ..common.progress import Progress
 from ..full.liftings.sources import Sources
 from ..full.outputs import output_rows
+from ..full.system.anchors import anchors
 from ..full.system.solvers import prefers_direct, solver_pool
 from ..integrate.protocols import Trajectory
 from ..linalg.pool import SolverPool
 from ..rom.contents import LOOSEST_TOL, Contents, Report
 from ..rom.fields import FieldBasis
 from ..rom.parameters.setting import beyond_ranges, own_setting
+from ..rom.system import ReducedSystem
+from .band import band_excess
 from .compress.compression import ReducedBasis
 from .decay import with_decay_rate
 from .enrich.shifted_solves import ShiftedSolves, shifted_solves
 from .formulation import Formulation
+from .hot_nodes import with_hot_nodes
 from .settings import Settings
 from .shortfall import shortfall
 from .space.reductor import Reductor
@@ -26,6 +30,11 @@ from .tactics import tactics_for
 from .training.training_set import TrainingSet
 
 _MANY_COLUMNS = 10  # From so many, the residual has enough directions to fill blocks of solves.
+_BAND_ROUNDS = 4  # Each asks more of the step responses, until the frequency responses follow.
+_BAND_MISSED = (
+    "Below 1 / (2 pi t_min), the {} of a frequency response is still {:.3g} times its tolerance. "
+    "Ask for a larger t_min or tol, or for a t_end over which the body settles."
+)
 _ESTIMATED = (
     "The bounds of this model are estimates, and not proved, because {}. Its solutions have "
     "certified = False; to check one, compare it with solve_full. To ask for estimates from the "
@@ -64,18 +73,33 @@ def build_model(problem: Formulation, progress: Progress) -> Reduction:
 
         # 3 to 5. Further points, for the field and for the outputs; and the POD.
         with shifted_solves(reductor, settings) as solves:
-            basis = Strategy(reductor, solves, training, settings, progress).basis()
-
-        if basis.nesting is None:
-            with progress.stage("bound"):
-                basis = replace(basis, system=with_decay_rate(basis.system, reductor))
+            for _ in range(_BAND_ROUNDS):
+                basis = Strategy(reductor, solves, training, settings, progress).basis()
+                with progress.stage("bound"):
+                    basis = replace(basis, system=_with_constants(basis, reductor))
+                    contents = _contents(
+                        problem, basis, _report(reductor, solves, basis, settings, progress)
+                    )
+                    excess = band_excess(contents, reductor, settings)
+                if excess <= 1 or basis.obstacle:
+                    break
+                training = training.with_stricter_steps(excess)
+                reductor.drop_proof()
         with progress.stage("pod"):
+            basis = with_hot_nodes(basis, reductor, training, settings)
             fields = reductor.fields(basis.in_space)
         contents = _contents(problem, basis, _report(reductor, solves, basis, settings, progress))
     if unused := pool.unused_options(system.layout.comm):
         warnings.warn(_UNUSED.format(listing(unused), contents.report.solver), stacklevel=5)
     found = [*filter(None, [broken_start]), *_warnings(problem, contents, basis, training)]
+    found += [_BAND_MISSED.format(contents.error_word, excess)] * (excess > 1)
     return Reduction(contents, fields, found, basis.long_runs)
+
+
+def _with_constants(basis: ReducedBasis, reductor: Reductor) -> ReducedSystem:
+    """The reduced system with what its full problem shows of the times beyond `t_end`."""
+    system = basis.system if basis.nesting else with_decay_rate(basis.system, reductor)
+    return replace(system, stability=replace(system.stability, anchors=anchors(reductor.system)))
 
 
 def _solver_pool(problem: Formulation) -> SolverPool:
@@ -146,4 +170,5 @@ def _contents(problem: Formulation, basis: ReducedBasis, report: Report) -> Cont
         any_input=settings.any_input,
         has_field_tol=settings.has_field_tol,
         nesting=basis.nesting,
+        t_min=settings.t_min,
     )

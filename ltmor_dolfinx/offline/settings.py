@@ -36,6 +36,7 @@ class Settings:
     rule: MobiusRule | None
     product: SparseMatrix | None
     any_input: bool
+    t_min: float | None
     groups: int | None
     petsc_options: Mapping[str, Any] | None
     prefix: str

@@ -5,6 +5,7 @@ from typing import Protocol
 
 from ..common.progress import Progress
 from ..common.work import TooCostlyError, spending
+from ..full.system.full_system import FullSystem
 from .compress.compression import ReducedBasis
 from .decay import find_fast_decay
 from .enrich.effort import GIVEN_UP, OutOfReachError, may_fit, proof_budget, rings_in_all_modes
@@ -21,6 +22,7 @@ from .stability.growth import NONLINEAR
 from .training.training_set import TrainingSet
 
 _NOT_ASKED = "reduce was given certify=False"
+_WITHOUT_MASS = "a Max reads unknowns that have no mass, or that follow a constraint"
 _TOO_COSTLY = "the proof would cost far more than a time loop"
 
 
@@ -54,6 +56,7 @@ class Strategy:
         """Return the basis with bounds if they are wanted and pay, and else with estimates."""
         system = self.reductor.system
         reason = NONLINEAR if system.nonlinear else system.growth.why_estimated
+        reason = reason or (_WITHOUT_MASS if _has_unbounded_max(system) else None)
         if reason or not self.settings.certify:
             with self.progress.stage("bound"):
                 require_stable(self.reductor)
@@ -103,6 +106,14 @@ class Strategy:
         self.reductor.drop_proof()
         growth = NonlinearGrowth if self.reductor.system.nonlinear else NestedGrowth
         return _last_round(growth(*self._parts, reason))
+
+
+def _has_unbounded_max(system: FullSystem) -> bool:
+    """Whether a `Max` reads a node whose error the mass does not bound."""
+    operators, unknowns = system.operators, system.unknowns
+    loose = (operators.massless & ~unknowns.fixed) | unknowns.dependent
+    loose |= operators.has_hidden_null_space or operators.constraint is not None
+    return any(system.layout.any(nodes & loose) for nodes in system.maxima.values())
 
 
 def _last_round(sampling: Sampling) -> ReducedBasis:

@@ -15,10 +15,13 @@ except ImportError as error:
 
 from ..api.model import ReducedModel
 from ..common.checks import known_names, positive_integer
+from ..simulate.response import Response
 from ..simulate.solution import Solution, require_basis
 from ._canvas import Canvas
 
-__all__ = ["field", "laplace_points", "modes", "outputs", "singular_values"]
+__all__ = ["field", "laplace_points", "modes", "outputs", "response", "singular_values"]
+
+_UNDERSHOOT = 0.02  # Of a step response. Finite elements dip below zero ahead of a front.
 
 
 def _axes(ax: Any, projection: str | None = None) -> Any:
@@ -47,9 +50,64 @@ def outputs(solution: Solution, names: Sequence[str] | None = None, *, ax: Any =
                 colour = lines[-1].get_color()
                 ax.fill_between(times, value - bound, value + bound, color=colour, alpha=0.3, lw=0)
     ax.set(xlabel="time")
+    _legend(ax, lines)
+    return ax
+
+
+def _legend(ax: Any, lines: list[Any]) -> None:
     # Matplotlib before 3.10 would leave out a name that starts with an underscore.
     for text, line in zip(ax.legend(lines, ["-"] * len(lines)).get_texts(), lines, strict=True):
         text.set_text(line.get_label())
+
+
+def response(response: Response, *, ax: Any = None) -> Any:
+    """Draw a step response as Zth curves, or a frequency response as a Bode plot, with its errors.
+
+    Step responses that go below zero get a linear axis. A Bode plot takes and returns a pair of
+    axes: for the magnitude, and for the phase.
+    """
+    if not isinstance(response, Response):
+        raise TypeError(
+            "plot.response takes what step_response or frequency_response returns, not "
+            f"{type(response).__name__}. For a Solution, use plot.outputs."
+        )
+    (label, axis), curves, is_bode = (
+        response._axis,
+        list(response._curves()),
+        response.times is None,
+    )
+    if is_bode:
+        ax = plt.figure(layout="constrained").subplots(2, sharex=True) if ax is None else ax
+        if np.shape(ax) != (2,):
+            raise ValueError("A Bode plot needs two axes, as from plt.subplots(2, sharex=True).")
+    top = ax[0] if is_bode else _axes(ax)
+    is_log = is_bode or all(y.min() >= -_UNDERSHOOT * y.max() - e.max() for _, y, e in curves)
+    shown, lines = np.argsort(axis)[np.sort(axis) > 0 if is_log else slice(None)], []
+    for name, values, bounds in curves:
+        sizes, margins = (np.abs(values) if is_bode else values)[shown], bounds[shown]
+        lines += top.plot(axis[shown], sizes, label=name.replace("$", r"\$"))
+        colour = lines[-1].get_color()
+        top.fill_between(
+            axis[shown], sizes - margins, sizes + margins, color=colour, alpha=0.3, lw=0
+        )
+        if is_bode:  # Within its error, a response has no phase.
+            known = shown[sizes > margins]
+            ax[1].semilogx(
+                axis[known], np.degrees(np.unwrap(np.angle(values[known]))), color=colour
+            )
+    peaks = np.abs([values[shown] for _, values, _ in curves]).max(axis=0, initial=0)
+    if (
+        is_log and peaks.any()
+    ):  # A mutual response starts from nothing, which must not set the scale.
+        top.set(xscale="log", yscale="log", ylim=(peaks[peaks > 0].min() / 30, 2 * peaks.max()))
+    elif axis[0] > 0 and axis[-1] > 1e3 * axis[0]:
+        top.set(xscale="log")
+    top.set(ylabel="magnitude" if is_bode else "step response")
+    _legend(top, lines)
+    if not is_bode:
+        top.set(xlabel=label)
+        return top
+    ax[1].set(xlabel="frequency (Hz)", ylabel="phase (degrees)")
     return ax
 
 

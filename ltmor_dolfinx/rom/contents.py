@@ -1,6 +1,6 @@
 """Everything in a model but its fields, with the report of its reduction."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -70,6 +70,7 @@ class Contents:
         has_field_tol: Whether `tol` holds for the field. If not, it only sets how rough the field
             may be while the outputs are proved.
         nesting: None if the errors come from the residual.
+        t_min: The time from which step responses keep to their own size, if one was asked for.
     """
 
     system: ReducedSystem
@@ -85,6 +86,18 @@ class Contents:
     any_input: bool | None
     has_field_tol: bool = True
     nesting: Nesting | None = None
+    t_min: float | None = None
+
+    def frozen(self) -> "Contents":
+        """Return the model with each function of time as its pieces alone, as a file holds it."""
+
+        def of(channels: tuple[Channel, ...]) -> tuple[Channel, ...]:
+            return tuple(replace(each, signal=each.signal.frozen()) for each in channels)
+
+        parameters = replace(self.system.parameters, signals=of(self.system.parameters.signals))
+        maxima = tuple(replace(each, all_nodes=None) for each in self.system.maxima)
+        system = replace(self.system, parameters=parameters, maxima=maxima)
+        return replace(self, system=system, channels=of(self.channels))
 
     @property
     def field_tol(self) -> float:

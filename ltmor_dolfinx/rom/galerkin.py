@@ -174,6 +174,20 @@ class GalerkinSystem:
         return rows if ode.basis is None else rows.restricted(ode.basis, ode.offset)
 
     @property
+    def is_linear_in_weights(self) -> bool:
+        """Whether all matrices are: no known field, row or start is fitted to the weights."""
+        system, (count, rows) = self.system, self.mixing.matrix.shape
+        has_corrections = system.known.count > 1 + system.boundary_columns.sum() or rows > count
+        return not (has_corrections or system.projected_initial.any())
+
+    def field_rows(self, ode: Ode) -> Rows:
+        """Return the coefficients of the known fields and of `W` as functions of `ode`'s state."""
+        count, size = self.system.known.count, self.system.dimension
+        on_signals = np.pad(self.known, [(0, size), (0, 0)])
+        rows = Rows((on_signals,), (np.eye(count + size, size, -count),))
+        return rows if ode.basis is None else rows.restricted(ode.basis, ode.offset)
+
+    @property
     def instant_contents(self) -> Array:
         """What the fields that follow the loads at once add to the content behind each flux."""
         known = self.system.known

@@ -11,6 +11,11 @@ from .liftings import LIFTING_ACCURACY, balancing, lifting_coefficients, lifting
 
 _LIKELY_SHARE = 1e-4  # Of its range, for a tolerance in the units of an output.
 
+EARLY_SHARE = 1e-3
+"""The share of its final value below which a response need not keep to its own size."""
+
+_LEAST_FINAL = 0.1  # Of its peak, for a response that has died away or swung back by the end.
+
 
 @dataclass(frozen=True, eq=False)
 class OutputMatrices:
@@ -125,6 +130,10 @@ class OutputTolerances:
         """For each row, whether it has a tolerance."""
         return np.isfinite(self.values)
 
+    def shares(self, tol: float) -> Array:
+        """Return each row's relative tolerance, with `tol` for one that is given in its units."""
+        return np.where(self.absolute & self.wanted, tol, self.values)
+
     def finest(self, tol: float) -> float:
         """Return the least relative error that matters, beside a tolerance of the field."""
         shares = np.where(self.absolute & self.wanted, _LIKELY_SHARE, self.values)
@@ -135,3 +144,14 @@ class OutputTolerances:
         limits = np.where(self.wanted, self.values, 0) * np.where(self.absolute, 1, ranges)
         limits = np.where(~self.absolute & (ranges <= floors), floors, limits)
         return np.where(self.wanted, limits, np.inf)
+
+
+def response_scales(sizes: Array, finals: Array, peaks: Array) -> Array:
+    """Return the sizes to which the errors of step responses are relative, under `t_min`.
+
+    Args:
+        sizes: By time and row, the largest magnitude of the responses to all inputs.
+        finals: By row, that at `t_end`.
+        peaks: By row, the largest over the run.
+    """
+    return np.asarray(np.maximum(sizes, EARLY_SHARE * np.maximum(finals, _LEAST_FINAL * peaks)))

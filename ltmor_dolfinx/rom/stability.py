@@ -52,6 +52,8 @@ class Stability:
         mass_limits: The three rows that `coercivity_at` takes, for the mass.
         fastest_rate: An upper bound on the reference `E` as a multiple of the reference `M`.
         decay_rate: A lower bound on `a_sym` over `m`, within the ranges of the parameters.
+        anchors: For each component that may be insulated or free, and each affine term: whether
+            that term resists a uniform field. None if no such component is known.
     """
 
     growth: Growth
@@ -59,6 +61,7 @@ class Stability:
     mass_limits: Array
     fastest_rate: Array
     decay_rate: float = -np.inf
+    anchors: Array | None = None
 
 
 def coercivity_at(limits: Array, weights: Array) -> float:

@@ -8,6 +8,7 @@ import numpy as np
 from ..common.checks import Array
 from .equation import Equation
 from .liftings import KnownFields
+from .maxima import Maximum
 from .nonlinear.terms import Nonlinearity
 from .outputs import OutputMatrices
 from .parameters.ranges import Parameters
@@ -98,6 +99,7 @@ class ReducedSystem:
         waves: The further arrays of an equation of second order.
         nonlinear: The terms whose coefficients depend on the solution. The matrices above hold
             those coefficients as they are at `u0`.
+        maxima: The outputs that are a `Max`.
     """
 
     equation: Equation
@@ -120,6 +122,12 @@ class ReducedSystem:
     precise_modes: Array
     waves: WaveArrays | None = None
     nonlinear: Nonlinearity | None = None
+    maxima: tuple[Maximum, ...] = ()
+
+    @property
+    def is_max(self) -> Array:
+        """For each of the user's rows of the outputs, whether it is a `Max`."""
+        return np.isin(np.arange(len(self.outputs.is_flux)), [each.row for each in self.maxima])
 
     @property
     def wave_arrays(self) -> WaveArrays:
@@ -239,4 +247,5 @@ class ReducedSystem:
                 else subspace.T @ waves.couplings @ subspace,
             ),
             nonlinear=self.nonlinear and self.nonlinear.restricted(fields, subspace),
+            maxima=tuple(each.restricted(fields) for each in self.maxima),
         )

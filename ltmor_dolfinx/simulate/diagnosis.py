@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from ..common.checks import Array, listing
 from ..estimate.estimator import Errors
 from ..estimate.nested.survey import survey_for
@@ -10,9 +12,11 @@ from ..integrate.nonlinear.diagnosis import beyond_training
 from ..integrate.nonlinear.states import NonlinearStates
 from ..integrate.nonlinear.trajectory import NonlinearTrajectory
 from ..integrate.run import Run
-from ..rom.contents import Contents, describe_misses
+from ..rom.contents import Contents, describe_misses, row_names
 from ..rom.inputs.channels import Channel, input_names
+from ..rom.maxima import dropped_node_warning
 
+_LARGE_EXCESS = 0.2  # Of the tolerance of a `Max`.
 _SAME_END = 1e-9  # A sum of time steps misses t_end by rounding.
 
 
@@ -46,9 +50,18 @@ def untrained_warning(run: Run) -> str | None:
     return beyond_training(states, excitation.values, trajectory.derivative(excitation.times, 0))
 
 
+def dropped_nodes_warning(contents: Contents, run: Run) -> str | None:
+    """Return a warning if a `Max` may be at a node that the model has dropped."""
+    excess = np.atleast_2d(run.model.space_readout.dropped_nodes(run.trajectory, run.excitation))
+    for maximum in contents.system.maxima if excess.any() else ():
+        if excess[:, maximum.row].max() > _LARGE_EXCESS * maximum.limit:
+            return dropped_node_warning(row_names(contents.outputs)[maximum.row])
+    return None
+
+
 def missed_tolerances(contents: Contents, errors: Errors) -> str:
     """Return sentences on the tolerances that a run misses; none if it meets all."""
-    sentences, word = [], contents.error_word
+    sentences, word = [], "bound" if errors.is_proved else "estimate"
     if not errors.field <= contents.field_tol:
         sentences.append(f"The error {word} {errors.field:.2e} is above tol = {contents.tol:.2e}.")
     if missed := describe_misses(contents.outputs, errors.bound_ratios):
@@ -65,6 +78,8 @@ def likely_cause(contents: Contents, case: Case, run: Run) -> str:
             "An output that reads fields without mass has no bound while a parameter that acts "
             "on them varies. Read it where there is mass, or give it output_tol=math.inf."
         )
+    if of_nodes := dropped_nodes_warning(contents, run):
+        return of_nodes
     if contents.report.error_bound > contents.field_tol:
         return f"Rank {contents.rank} does not reach it for the model's own signals either."
     if end > t_end * (1 + _SAME_END):

@@ -17,7 +17,7 @@ from ..rom.inputs.channels import (
     values_at,
 )
 from ..rom.inputs.excitation import Excitation, driving
-from ..rom.inputs.supports import check_support
+from ..rom.inputs.supports import check_support, refuse_jumps
 from ..rom.system import ReducedSystem
 
 
@@ -51,17 +51,20 @@ def excite(
     errors = errors_at(channels, times)
     excitation = Excitation(times, signals, errors, theta, pieces, list(filter(None, caveats)))
     if system.waves is not None:
-        _check_supports(system, channels, excitation.end, tol)
         excitation = replace(excitation, first_slopes=system.waves.initial_slopes)
     return _with_slopes(excitation, system.sloped_columns), channels
 
 
-def _check_supports(
-    system: ReducedSystem, channels: Sequence[Channel], end: float, tol: float
+def check_supports(
+    system: ReducedSystem, channels: Sequence[Channel], end: float, tol: float, *, from_u0: bool
 ) -> None:
+    """Refuse a support that jumps before `end` or, in a run `from_u0`, at its start."""
     for channel, first in zip(channels, first_columns(channels), strict=False):
         if system.supports[first] and end > 0:
-            check_support(channel, channel.signal.approximation(end, tol), end)
+            pieces = channel.signal.approximation(end, tol)
+            refuse_jumps(channel.signal.label, pieces, end)
+            if from_u0:
+                check_support(channel, pieces, end)
 
 
 def _with_slopes(given: Excitation, sloped: Array) -> Excitation:

@@ -2,17 +2,21 @@
 
 import operator
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import nullcontext
+from copy import deepcopy
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..common.abort import alone
 from ..common.checks import Array
+from ..common.files import replacing
 from ..rom.contents import split_outputs
 from ..rom.fields import FieldBasis
+from .tables import Column, by_component, data_frame, write_csv
 from .trace import Trace
 
 
@@ -30,6 +34,8 @@ class Solution:
             of each component of a system. All bounds are 0 for `solve_full`, the reference.
         certified: Whether the bounds are proved. If not, they are estimates, and the model's
             summary says why.
+        sensitivities: By `[parameter][output]`, the derivatives that `solve` was asked for, each
+            shaped like its output.
     """
 
     _find_derivative: Callable[[], "Solution"]
@@ -45,7 +51,7 @@ class Solution:
         output_bounds: dict[str, Array] | None = None,
         certified: bool = True,
     ) -> None:
-        self.certified = certified
+        self.certified, self.sensitivities = certified, dict[str, dict[str, Array]]()
         self.times, self.outputs, self.error_bound = times, outputs, error_bound
         self.output_bounds = output_bounds or {n: np.zeros_like(y) for n, y in outputs.items()}
         self._find_coefficients, self._optional_basis, self._origin = coefficients, basis, origin
@@ -85,17 +91,65 @@ class Solution:
         """
         return self._find_derivative()
 
+    def _columns(self) -> Iterator[Column]:
+        yield "time", self.times
+        for name, values in self.outputs.items():
+            yield from by_component(name, values)
+        for name, bounds in self.output_bounds.items():
+            for heading, column in by_component(name, bounds):
+                yield f"{heading} {'bound' if self.certified else 'estimate'}", column
+        for parameter, slopes in self.sensitivities.items():
+            for name, values in slopes.items():
+                for heading, column in by_component(name, values):
+                    yield f"d({heading})/d({parameter})", column
+
+    def to_pandas(self) -> Any:
+        """Return the outputs as a `pandas.DataFrame`, whose index is the time.
+
+        They are followed by a column such as `sensor bound` for each, or `sensor estimate` if the
+        solution is not certified; and by any sensitivities, such as `d(sensor)/d(k)`.
+        """
+        return data_frame(self._columns())
+
     def write(self, path: str | os.PathLike[str], *, name: str = "u") -> None:
-        """Write the field at all times for ParaView, one time at a time. Call it on all ranks.
+        """Write the outputs as a table, or the field for ParaView. Call it on all ranks.
 
         Args:
-            path: Ends in `.bp` (any degree, as it is; read it with `ADIOS2VTXReader`) or `.xdmf`
+            path: Ends in `.csv` for the table of `to_pandas`. For the field at all times, it ends
+                in `.bp` (any degree, as it is; read it with `ADIOS2VTXReader`) or `.xdmf`
                 (values at the mesh's nodes; read it with `Xdmf3ReaderT`). Blocks on further meshes
                 go to files beside it: `out_1.bp` for the mesh whose first part is `name_1`.
             name: The field's name. The parts of a mixed space get `name_0`, `name_1` and so on.
         """
         times = list(enumerate(self.times.tolist()))
-        self._basis.space.write(path, lambda: ((t, self.array(i)) for i, t in times), name)
+        if Path(path).suffix.lower() != ".csv":
+            self._basis.space.write(path, lambda: ((t, self.array(i)) for i, t in times), name)
+        elif self._optional_basis is not None:
+            self._basis.space.on_first_rank(lambda: self._write_table(path))
+        else:
+            with alone():
+                self._write_table(path)
+
+    def _write_table(self, path: str | os.PathLike[str]) -> None:
+        if not self.outputs:
+            raise ValueError("There are no outputs to write. Give the problem outputs={name: ...}.")
+        with replacing(path) as stream:
+            write_csv(stream, self._columns())
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle holds the public arrays, and leaves the function space and the run behind."""
+        state = {key: value for key, value in vars(self).items() if not key.startswith("_")}
+        return state | {"_optional_basis": None, "_origin": None, "_find_derivative": _no_run}
+
+    def __copy__(self) -> "Solution":
+        other = object.__new__(Solution)
+        vars(other).update(vars(self))
+        return other
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Solution":
+        other = self.__copy__()
+        vars(other).update({k: deepcopy(v, memo) for k, v in vars(self).items() if k[0] != "_"})
+        return other
 
     def __repr__(self) -> str:
         return (
@@ -103,6 +157,10 @@ class Solution:
             f"error {'bound' if self.certified else 'estimate'} {self.error_bound:.2e}, "
             f"outputs {list(self.outputs)}>"
         )
+
+
+def _no_run() -> Solution:
+    raise ValueError("A pickled solution has only its outputs. Take derivative() before pickling.")
 
 
 def solution_of(
@@ -113,9 +171,10 @@ def solution_of(
     origin: Any = None,
     *,
     certified: bool = True,
+    places: Array | None = None,
 ) -> Solution:
-    """The solution at `times`, which are the last ones of `trace`."""
-    asked = slice(-len(times), None)
+    """The solution at `times`, which are at `places` in `trace`, or else its last ones."""
+    asked = slice(-len(times), None) if places is None else places
     solution = Solution(
         times,
         split_outputs(shapes, trace.outputs[asked]),
@@ -130,7 +189,9 @@ def solution_of(
     def derivative() -> Solution:
         with alone(), nullcontext() if basis is None else basis.space.local_work():
             rates = trace.derivative()
-            return solution_of(rates, times.copy(), shapes, basis, origin, certified=certified)
+            return solution_of(
+                rates, times.copy(), shapes, basis, origin, certified=certified, places=places
+            )
 
     solution._find_derivative = derivative
     return solution
@@ -140,7 +201,7 @@ def require_basis(basis: FieldBasis | None) -> FieldBasis:
     """Return `basis`, or raise an error that says how to get one."""
     if basis is None:
         raise ValueError(
-            "This model was loaded without a function space, so it has outputs but no fields. "
-            "Use ltmor.load(path, V)."
+            "This model was loaded without a function space, or pickled, so it has outputs but no "
+            "fields. Use ltmor.load(path, V)."
         )
     return basis

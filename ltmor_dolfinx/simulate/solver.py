@@ -1,6 +1,5 @@
 """From a model and a case to a run with its errors, and the warnings that it calls for."""
 
-import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -8,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..common.checks import AccuracyWarning, Array, listing
+from ..common.checks import Array, listing, warn_of_accuracy
 from ..common.memo import Memo
 from ..estimate.choice import estimator_for
 from ..estimate.estimator import Errors
@@ -36,8 +35,14 @@ from ..rom.parameters.setting import Setting, beyond_ranges, own_setting, settin
 from ..rom.parameters.signals import parameter_values, places, require_may_vary, resolve, why_fixed
 from ..rom.stability import growth_refusal
 from ..signals.signal import Signal
-from .diagnosis import Case, likely_cause, missed_tolerances, untrained_warning
-from .excite import excite
+from .diagnosis import (
+    Case,
+    dropped_nodes_warning,
+    likely_cause,
+    missed_tolerances,
+    untrained_warning,
+)
+from .excite import check_supports, excite
 from .kinks import spike_warning
 from .trace import RunTrace
 
@@ -57,6 +62,7 @@ class Solver:
         self.earlier_runs: Sequence[Trajectory] = ()
         self._fixed_states = Memo(partial(_fixed_states, contents), 1)
         self._models = Memo(partial(_on_modes, contents), 2)  # With and without the reserve.
+        self._models_alone = Memo(partial(_alone, contents), 1)
         self._estimators = Memo(partial(estimator_for, contents=contents), 1)
 
     def require_may_vary(self, names: Iterable[str]) -> None:
@@ -85,13 +91,27 @@ class Solver:
             raise growth_refusal(states.excess_growth, system.parameters.describe(setting.middle))
         return self._models(states, contents.modes.shape[1] if rank is None else rank)
 
-    def at_fixed(self, given: Mapping[str, Any] | None, user: str) -> SmallModel:
-        """Return the model for a `user`, such as "A subcircuit", that takes only fixed matrices."""
+    def require_linear(self, user: str, remedy: str) -> None:
+        """Refuse a nonlinear model for a `user`, such as "A subcircuit"."""
         if self.contents.system.nonlinear is not None:
             raise ValueError(
-                f"{user} needs a linear model, but this one is nonlinear. Export it as an FMU, or "
-                "step it with start(); or reduce the problem with its coefficients frozen."
+                f"{user} needs a linear model, but this one is nonlinear. {remedy}; or reduce the "
+                "problem with its coefficients frozen."
             )
+
+    def as_matrices(self, given: Mapping[str, Any] | None, user: str) -> SmallModel:
+        """Return the model for a `user` that takes only fixed matrices, for the outputs too."""
+        for maximum in self.contents.system.maxima:
+            name = row_names(self.contents.outputs)[maximum.row]
+            raise ValueError(
+                f"{user} has only linear outputs, but {name!r} is a Max. "
+                "Export an FMU, or reduce the problem with a Probe in its place."
+            )
+        self.require_linear(user, "Export it as an FMU, or step it with start()")
+        return self.at_fixed(given, user)
+
+    def at_fixed(self, given: Mapping[str, Any] | None, user: str) -> SmallModel:
+        """Return the model for a `user`, such as "A subcircuit", that takes no schedule."""
         parameters = self.contents.system.parameters
         times = np.array([0, self.contents.system.t_end])
         values, signals = resolve(parameters, given)
@@ -104,7 +124,7 @@ class Solver:
                 f"{user} needs fixed parameters, but {listing(names)} follows a signal. Give it a "
                 f"number, as in parameters={{{names[0]!r}: {example:g}}}."
             )
-        _warn(beyond_ranges(setting))
+        warn_of_accuracy(beyond_ranges(setting))
         return self.small_model(setting)
 
     def with_inputs(self, given: Mapping[str, Any] | None) -> SmallModel:
@@ -116,7 +136,7 @@ class Solver:
         parameters = system.parameters
         values, own = resolve(parameters, given, numbers_only=True)
         start = Setting.fixed(parameters, parameter_values(parameters, values, own, np.zeros(1))[0])
-        _warn(beyond_ranges(start))
+        warn_of_accuracy(beyond_ranges(start))
         names = [n for n in parameters.names if n not in (given or {}) and self.may_vary(n)]
         if system.has_singular_mass:  # `W` lacks the fields without mass for other values.
             names = [name for name in names if name in input_names(own)]
@@ -125,43 +145,78 @@ class Solver:
         limits[:, where] = parameters.low[where], parameters.high[where]
         return self.small_model(replace(start, channels=channels, limits=limits, end=system.t_end))
 
-    def run(self, times: Array, case: Case, scheme: str, *, whole: bool = False) -> RunTrace:
-        """Run at `times`, which start at 0. With `whole` it takes all modes, needed or not."""
+    def drive(
+        self, times: Array, case: Case, scheme: str, *, is_periodic: bool = False
+    ) -> tuple[Setting, Excitation, list[Channel]]:
+        """Return the parameters and the signals of a run, and all channels as fitted for it.
+
+        The `times` start at 0. A run that `is_periodic` need not start where `u0` is.
+        """
         contents, system = self.contents, self.contents.system
-        channels = unchanged(case.channels, "input", 1)
-        signals = unchanged(case.signals, "parameter", 1)
+        channels = unchanged(case.channels, "input", 2)
+        signals = unchanged(case.signals, "parameter", 2)
         self.require_may_vary(input_names(signals))
         theta = schemes_of(system.equation.order)[scheme]
         with_pieces = theta is None and len(times) > 1
         if with_pieces:
             signals = prepared(signals, times, values_at(signals, times), contents.tol)
         setting = setting_of(system.parameters, case.values, signals, times, with_pieces)
-        _warn(beyond_ranges(setting))
-
-        model = self.small_model(setting, scheme, None if whole else contents.rank)
-        integrator = recalling(integrator_for(system, setting, scheme), self.earlier_runs)
-        self.earlier_runs = ()  # For the memory.
-        estimator = self._estimators(model.space)
+        warn_of_accuracy(beyond_ranges(setting))
         excitation, fitted = excite(system, channels, times, theta, contents.tol)
-        run = Run(model, integrator, excitation)
-        if breakdown := breakdown_of(run.trajectory):
-            raise BreakdownError(breakdown)
-        errors, has_other_times = estimator(run), theta is not None or times[-1] > system.t_end
-        if model.rank < contents.modes.shape[1] and self._needs_reserve(errors, has_other_times):
-            run = Run(self.small_model(setting, scheme), integrator, excitation)
-            errors = estimator(run)
-
+        check_supports(system, fitted, excitation.end, contents.tol, from_u0=not is_periodic)
         seen = [c.signal for c in signals if with_pieces or c.signal.function is None]
         for caveat in [*excitation.caveats, *(signal.caveat for signal in seen)]:
-            _warn(caveat)
-        _warn(untrained_warning(run))
-        _warn(spike_warning(run, row_names(contents.outputs)))
+            warn_of_accuracy(caveat)
+        return setting, excitation, [*fitted, *signals]
+
+    def run(self, times: Array, case: Case, scheme: str, *, whole: bool = False) -> RunTrace:
+        """Run at `times`, which start at 0. With `whole` it takes all modes, needed or not."""
+        contents, (setting, excitation, channels) = self.contents, self.drive(times, case, scheme)
+        model = self.small_model(setting, scheme, None if whole else contents.rank)
+        run, estimator = self._integrated(model, excitation, scheme), self._estimators(model.space)
+        errors = estimator(run)
+        has_other_times = excitation.theta is not None or times[-1] > contents.system.t_end
+        if model.rank < contents.modes.shape[1] and self._needs_reserve(errors, has_other_times):
+            run = Run(self.small_model(setting, scheme), run.integrator, excitation)
+            errors = estimator(run)
+        self._warn_of_doubts(run)
         if misses := missed_tolerances(contents, errors):
             cause = likely_cause(contents, case, run)
             if errors.is_limited_by_data:
-                cause = f"That is because {why_inexact([*fitted, *signals])}."
-            _warn(f"{misses} {cause}")
+                cause = f"That is because {why_inexact(channels)}."
+            warn_of_accuracy(f"{misses} {cause}")
         return RunTrace(run, errors)
+
+    def run_without_bounds(self, times: Array, case: Case, scheme: str) -> RunTrace:
+        """Run at `times`, from 0. It takes all modes, unless `rank` were trained for the case."""
+        contents, (setting, excitation, _) = self.contents, self.drive(times, case, scheme)
+        is_trained = excitation.theta is None and times[-1] <= contents.system.t_end
+        is_trained &= bool(contents.any_input) or not case.has_other_inputs
+        if (
+            is_trained
+            and contents.nesting is None
+            and not (setting.varies or contents.system.maxima)
+        ):
+            model = self._models_alone(*setting.middle.tolist())
+        else:
+            model = self.small_model(setting, scheme)
+        run = self._integrated(model, excitation, scheme)
+        self._warn_of_doubts(run)
+        warn_of_accuracy(dropped_nodes_warning(self.contents, run))
+        return RunTrace(run, Errors.unknown(run, self.contents.why_estimated is None))
+
+    def _integrated(self, model: SmallModel, excitation: Excitation, scheme: str) -> Run:
+        integrator = integrator_for(self.contents.system, model.galerkin.setting, scheme)
+        run = Run(model, recalling(integrator, self.earlier_runs), excitation)
+        self.earlier_runs = ()  # For the memory.
+        if breakdown := breakdown_of(run.trajectory):
+            raise BreakdownError(breakdown)
+        return run
+
+    def _warn_of_doubts(self, run: Run) -> None:
+        """Warn of what no bound covers."""
+        warn_of_accuracy(untrained_warning(run))
+        warn_of_accuracy(spike_warning(run, row_names(self.contents.outputs)))
 
     def _needs_reserve(self, errors: Errors, has_other_times: bool) -> bool:
         """Whether to run again on all modes: for shapes, or single times, that the POD cut off."""
@@ -176,6 +231,17 @@ def _fixed_states(
 ) -> States:
     setting = Setting.fixed(contents.system.parameters, np.array(values))
     return kind(GalerkinSystem(contents.system, setting), contents.accuracy)
+
+
+def _alone(contents: Contents, *values: float) -> SmallModel:
+    """The model on `rank` modes as its own trial space, which spares the modes of the larger."""
+    galerkin = GalerkinSystem(
+        contents.system, Setting.fixed(contents.system.parameters, np.array(values))
+    )
+    with galerkin.refusing_singular():
+        ode = galerkin.restricted(contents.modes[:, : contents.rank])
+    states = ModalStates(galerkin, contents.accuracy, (ode,))
+    return SmallModel(states, states, np.eye(contents.rank))
 
 
 def _on_modes(contents: Contents, states: States, rank: int | None) -> SmallModel:
@@ -198,8 +264,3 @@ def truncated(contents: Contents, rank: int) -> Contents:
     samples = min(contents.report.parameter_samples, 1)
     report = replace(contents.report, error_bound=bound, parameter_samples=samples)
     return replace(contents, modes=contents.modes[:, :rank], rank=rank, report=report)
-
-
-def _warn(message: str | None) -> None:
-    if message:
-        warnings.warn(message, AccuracyWarning, stacklevel=4)

@@ -165,7 +165,7 @@ def test_the_examples_of_the_help_parse(capsys):
     with pytest.raises(SystemExit):
         main(["simulate", "--help"])
     examples = re.findall(r"^  ltmor (.*)", capsys.readouterr().out, re.MULTILINE)
-    assert [parser().parse_args(line.split()).model for line in examples] == ["plate.npz"] * 4
+    assert [parser().parse_args(line.split()).model for line in examples] == ["plate.npz"] * 6
 
 
 def test_a_missed_tolerance_is_a_warning(here, capsys):

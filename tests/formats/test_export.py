@@ -197,7 +197,10 @@ def test_fmpy_runs_a_fan_schedule(fan, fmpy, tmp_path):
         assert sorted(archive.namelist())[1:] == [
             "documentation/index.html",
             "modelDescription.xml",
-            *(f"sources/{name}" for name in ("model.h", "polynomial.h", "propagate.h", "unit.c")),
+            *(
+                f"sources/{name}"
+                for name in ("maxima.h", "model.h", "polynomial.h", "propagate.h", "unit.c")
+            ),
         ]
 
 

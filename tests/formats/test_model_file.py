@@ -331,7 +331,7 @@ def claims_a_terabyte(path):
         ("not an .npz", lambda path: path.write_text("time,power\n0,1\n")),
         ("no array 'header'", lambda path: np.savez(path, x=np.ones(3))),
         ("another format", lambda path: rewritten(path, {"format": "other"})),
-        ("version 9.*Upgrade", lambda path: rewritten(path, {"version": 9})),
+        ("version 10.*Upgrade", lambda path: rewritten(path, {"version": 10})),
         ("does not describe a model", lambda path: rewritten(path, {"inputs": 3})),
         ("does not describe a model", lambda path: rewritten(path, {"rank": 10**6})),
         ("growth is impossible", lambda path: rewritten(path, {"certified": True}, VERSION_4)),

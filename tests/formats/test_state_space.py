@@ -91,3 +91,16 @@ def test_an_insulated_body_keeps_its_constant_load_under_lsim(size, first_mass):
     )
     heat = simulated(ltmor.reduce(problem, 1.0).to_state_space())[:, 0]
     np.testing.assert_allclose(heat, load.sum() * TIMES, rtol=1e-6, atol=1e-6)
+
+
+def test_scipys_own_frequency_response_is_right_on_a_stiff_model():
+    M, A = np.eye(40), np.diag(np.geomspace(1e-2, 1e6, 40))
+    loads, outputs = [ltmor.Load(np.sqrt(A.diagonal()), name="P")], {"T": np.ones(40)}
+    problem = ltmor.ParabolicProblem.from_matrices(M, A, loads=loads, outputs=outputs)
+    system, angular = (
+        ltmor.reduce(problem, 100.0, t_min=1e-6).to_state_space(),
+        np.geomspace(1e-3, 1e6),
+    )
+    exact = 1 / (1j * angular[:, None] + A.diagonal()) @ np.sqrt(A.diagonal())
+    assert scipy.signal.freqresp(system, angular)[1] == pytest.approx(exact, rel=1e-6)
+    assert scipy.signal.bode(system, angular)[2] == pytest.approx(np.angle(exact, True), abs=1e-4)

@@ -17,6 +17,7 @@ VERSION_6 = VERSION_1.with_name("version6.npz")
 VERSION_7 = VERSION_1.with_name("version7.npz")
 VERSION_8 = VERSION_1.with_name("version8.npz")
 VERSION_8_ROTOR = VERSION_1.with_name("version8_rotor.npz")
+VERSION_9 = VERSION_1.with_name("version9.npz")
 VERSION_2 = VERSION_1.with_name("version2.npz")
 
 

@@ -5,7 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
-from ...common.checks import EPS, ROUNDING, Array
+from ...common.checks import EPS, ROUNDING, UNBOUNDED, Array
 from ...integrate.modes import Modes
 from ...integrate.norms import Norm
 from ...rom.residual import transposed_part
@@ -41,6 +41,7 @@ class Adjoint:
         self.plain = self._norms / np.sqrt(2)
         self.dual_norms = np.linalg.norm(self._rows, axis=0) + self._row_errors
         self.dual_norms /= np.sqrt(constants.coercivity)
+        self.dual_norms[system.is_max] = UNBOUNDED
         if system.symmetric:
             rates, shapes = dual.states.modes.rates, dual.states.modes.shapes
             starts = shapes.T @ self._tested * (rates + system.first_point)[:, None]
@@ -101,11 +102,12 @@ class Adjoint:
     def integrals(self) -> Array:
         """Bounds on the integral in time of the norm of `z`: the gains for a residual's peak."""
         lengths = np.linalg.norm(self.modes.shapes, axis=0) / self.decay.real
-        return lengths @ np.abs(self.modes.gains)
+        return np.where(self.dual.system.is_max, UNBOUNDED, lengths @ np.abs(self.modes.gains))
 
     def weighted_norms(self, weights: Array) -> Array:
         """Return for each output the norm in time of `z`, with a weight on each coordinate."""
-        return np.sqrt(self.squares(Norm(weights[:, None] * self.modes.shapes)))
+        norms = np.sqrt(self.squares(Norm(weights[:, None] * self.modes.shapes)))
+        return np.where(self.dual.system.is_max, weights.max(initial=0) * self.plain, norms)
 
     def squares(self, norm: Norm) -> Array:
         """Return by output the integral in time of the square of a norm of the modes."""
@@ -170,6 +172,7 @@ class Adjoint:
         rounding = _CANCELLATION * (norms + roots @ np.abs(start)) ** 2
         in_dual = np.linalg.norm(self._start_residual, axis=0) + self._start_rounding
         in_dual += self._row_errors + self.dual.solver_errors[self.inertia] @ np.abs(start)
+        in_dual[self.dual.system.is_max] = UNBOUNDED  # It has `z = 0`, and the norm of any node.
         if not self.dual.system.symmetric_mass:  # It has no Pythagoras.
             return self._to_mass_norm * in_dual
         return np.minimum(np.sqrt(np.abs(square) + rounding), self._to_mass_norm * in_dual)

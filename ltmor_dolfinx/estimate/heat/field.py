@@ -34,7 +34,7 @@ class FieldBounder:
         dual, system, end = self._residual, self._system, excitation.end
         constants = dual.constants
         shift, abscissa = max(system.first_point, 1 / end), max(constants.abscissa, 1 / end)
-        if not constants.abscissa:  # `a_sym` is definite, and pays for the mass in the norm.
+        if constants.abscissa <= 0:  # `a_sym` is definite, and pays for the mass in the norm.
             abscissa = 0.0
         growth = system.stability.growth.gain * gronwall(excitation, abscissa) * constants.norm_gain
         if constants.coercivity == 0 or not np.isfinite(growth):

@@ -67,9 +67,8 @@ class OutputBounder:
             for gain in (adjoint.plain, adjoint.gains, adjoint.other_gains)
         )
         estimated = system.stability.growth.gain
-        growth = (
-            estimated * gronwall(excitation, constants.abscissa) / np.sqrt(constants.coercivity)
-        )
+        growth = gronwall(excitation, max(constants.abscissa, 0)) * np.array(constants.output_gains)
+        growth *= estimated / np.sqrt(constants.coercivity)
         integrals = adjoint.integrals / estimated  # They hold that gain already.
 
         sizes = norms.row_norms(dual.state)

@@ -207,6 +207,7 @@ class ScheduledAdjoint:
         self.plain, self.integrals = middle.plain, middle.scales * middle.adjoint.integrals
         self.dual_norms = galerkin.mixing.bound(run.system.residual["outputs"].dual_norms)
         self.dual_norms /= np.sqrt(run.constants.coercivity)
+        self.dual_norms[run.system.is_max] = np.max(middle.adjoint.dual_norms, initial=0)
 
     @cached_property
     def _stairs(self) -> Staircase:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...common.checks import ROUNDING, TINY, Array
+from ...integrate.modal.periodic import PeriodicTrajectory
 from ...integrate.modal.states import ModalStates
 from ...integrate.scheduled.spans import ScheduledTrajectory
 from ...integrate.survey import output_extremes
@@ -61,6 +62,9 @@ def allowances_for(samples: Samples, sizes: Array) -> Allowances:
     excitation = samples.survey.run
     order, count, modes = system.equation.order, len(system.outputs.is_flux), states.modes
     rows = [part[:count] for part in galerkin.output_rows(states.ode).on_state[:order]]
+    for maximum in system.maxima:  # It reads no more of any vector than its largest value.
+        rows[0] = rows[0].copy()
+        rows[0][maximum.row] = maximum.largest_magnitudes(np.eye(len(galerkin.mass))[system.free])
     gains = np.append(np.sqrt(_largest_energy(samples)), np.linalg.norm(rows[0], axis=1))
 
     of_modes = _mode_errors(samples, excitation)
@@ -147,6 +151,8 @@ def _mode_errors(samples: Samples, excitation: Excitation) -> Array:
         return np.zeros(len(modes.rates))
     spans = 1 / np.maximum(modes.rates.real, 1 / excitation.end)
     growth = np.exp(np.maximum(-modes.rates.real, 0) * excitation.end)
+    if isinstance(samples.trajectory, PeriodicTrajectory):
+        growth = growth * np.abs(samples.trajectory.repeats[: len(growth)])
     errors = np.abs(modes.gains) * np.minimum(integrals, spans[:, None] * peaks)
     return np.asarray(growth * errors.sum(axis=1))
 

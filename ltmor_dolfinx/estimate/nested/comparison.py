@@ -3,7 +3,7 @@
 import numpy as np
 
 from ...common.checks import EPS, Array
-from ...common.dense import ratios
+from ...common.dense import padded_sum, ratios
 from ...integrate.survey import output_extremes
 from ..certificates import ROUNDING_MARGIN, ComponentCertificate
 from .allowances import allowances_for
@@ -84,4 +84,9 @@ class Comparison:
     def peaks(self, other: Samples) -> Array:
         """Return the largest distance of each output from another solution's, on the survey."""
         gaps = np.abs(self.samples.outputs - other.outputs)
+        system = self.samples.states.galerkin.system
+        for maximum in system.maxima:  # At any node, since each round has its own sample of them.
+            own, theirs = self.samples.derivative(0), other.derivative(0)
+            difference = np.pad(padded_sum(own, -theirs), [(0, 0), (system.known.count, 0)])
+            gaps[:, maximum.row] = maximum.largest_magnitudes(difference)
         return output_extremes(gaps, self.samples.survey.times, self.samples.readout.is_flux)[1]

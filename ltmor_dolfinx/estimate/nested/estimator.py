@@ -39,6 +39,7 @@ class NestedEstimator:
         readout, excitation, model = run.model.space_readout, run.excitation, run.model
         direct = readout.signal_errors(excitation) + np.zeros(run.outputs.shape)
         direct += readout.weight_errors(run.trajectory, excitation)
+        direct += readout.dropped_nodes(run.trajectory, excitation)
         unknown, met = np.full(run.outputs.shape, np.inf), np.zeros(run.outputs.shape[1])
         wanted = self._contents.output_tolerances.wanted
         if run.trajectory is None:
@@ -109,7 +110,8 @@ class NestedEstimator:
         worst = output_extremes(bounds, excitation.times, is_flux)[1]
         of_data = allowances.data[1:] + output_extremes(direct, excitation.times, is_flux)[1]
         by_data |= (2 * of_data > worst)[worst > limits].any()
-        return Errors(field, bounds, ratios(worst, limits), bool(by_data), of_rates, False)
+        found = field, bounds, ratios(worst, limits), bool(by_data), of_rates
+        return Errors(*found, False, allowances.floors)
 
 
 def _both_states(
@@ -136,5 +138,6 @@ def _of_rates(run: Run, comparison: Comparison, coarse: Samples, order: int) -> 
     fastest = np.abs(rich.states.modes.rates).max(initial=0)
     errors = SAFETY * np.abs(values - others).max(axis=0)
     errors += comparison.allowances.total[1:] * fastest**order
+    errors[rich.states.galerkin.system.is_max] = np.inf  # The highest node can change.
     gaps = np.abs(run.output_rates(order) - values[: len(excitation.times)])
     return np.asarray(gaps + errors + rich.readout.rate_errors(excitation, order))

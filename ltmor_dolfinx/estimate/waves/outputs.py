@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ...common.checks import ROUNDING, Array
+from ...common.checks import ROUNDING, UNBOUNDED, Array
 from ...integrate.readout import Readout
 from ..certificates import ROUNDING_MARGIN, Certificate, OutputCertificate, total
 from .field import ErrorGrowth, WaveCertificate
@@ -32,6 +32,7 @@ class WaveOutputBounder:
         of_values = np.array([system.residual["outputs"].dual_norms, system.outputs.norms])
         terms = [of_values, system.wave_arrays.output_damping_norms]
         norms = np.array([[wave.galerkin.mixing.bound(n) for n in pair] for pair in terms])
+        norms[0, 0, system.is_max] = UNBOUNDED  # It has only the norm of any node in the mass.
         return norms / np.sqrt([[wave.constants.coercivity], [wave.constants.mass_coercivity]])
 
     def _rate_errors(self, peaks: Peaks) -> Array:

@@ -11,7 +11,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ...common.checks import Array, real_number
-from ...full.statement import Load, Parameter
+from ...full.statement import Load, Max, Parameter
 from ...full.system.full_system import FullSystem, Origin
 from ...full.system.operators import Operators
 from ...full.system.pencil import Pencil
@@ -160,5 +160,12 @@ def _inputs(load: Load, position: int, layout: Layout) -> Iterator[Input]:
 
 def _output(given: Any, label: str, layout: Layout) -> Output:
     """A number for a vector, be it a row or a column; else one component for each row."""
+    if isinstance(given, Max):
+        if given.cells is not None or given.component is not None:
+            raise ValueError(
+                f"{label} has cells or a component, which matrices lack. Give Max() for all "
+                "unknowns, or rows that read some of them."
+            )
+        return Output.largest(np.ones(layout.local_size, bool))
     rows = vectors_of(given, label, layout, axis=1)
     return Output(rows.shape[:-1], {0: np.atleast_2d(rows)})

@@ -37,7 +37,8 @@ class Block:
     """`x' = a x + b u` and `y = c x + sum of d[k] u^(k)`, where `u` is 1 and then the ports.
 
     The first axis of each matrix runs over terms. The first counts as it is, and each other one
-    with the deviation of its weight from that at `values`.
+    with the deviation of its weight from that at `values`. If there is a `Max`, the coefficients of
+    the fields follow the outputs.
 
     Attributes:
         pins: The ports that have names. They come first.
@@ -132,7 +133,9 @@ def block_of(model: SmallModel, contents: Contents) -> Block:
     to_columns, form = to_columns[:, [0, *(1 + i for i in order)]], state_space_of(model)
     nonlinear = None
     if isinstance(model.own, NonlinearStates):
-        nonlinear = NonlinearPart(model.own, model.readout.rows.on_state[1])
+        of_rates = model.readout.rows.on_state[1]
+        of_rates = np.pad(of_rates, [(0, form.c.shape[1] - len(of_rates)), (0, 0)])
+        nonlinear = NonlinearPart(model.own, of_rates)
     galerkin, system, setting = model.galerkin, model.galerkin.system, model.galerkin.setting
     # Outside the theorem a projection may grow, which `solve` mends for each value by itself.
     if (
@@ -151,8 +154,10 @@ def block_of(model: SmallModel, contents: Contents) -> Block:
     first, outputs = d[:, 0] * ~system.boundary_columns, system.outputs
     if system.has_singular_mass:
         starts = np.vstack([combine(galerkin.weights, outputs.start), outputs.start[setting.terms]])
-        first[:, ~outputs.is_flux] = 0
-        first[:, ~outputs.is_flux, 0] = starts[:, ~outputs.is_flux]
+        values = np.flatnonzero(~outputs.is_flux)
+        first[:, values], first[:, len(outputs.is_flux) :] = 0, 0
+        first[:, values, 0] = starts[:, values]
+        first[0, len(outputs.is_flux) :][:1, 0] = 1  # The coefficient of `u0`.
     return Block(
         contents,
         [port for port in ports if port.channel.replaceable],

@@ -5,14 +5,15 @@ import io
 import uuid
 import warnings
 import zipfile
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from importlib import import_module, resources
 from pathlib import Path
 from types import ModuleType
 
 import numpy as np
 
-from ...common.checks import Array
+from ...common.checks import UNBOUNDED, Array
+from ...rom.maxima import Maximum
 from ...signals import legendre
 from ...signals.piecewise import stack
 from . import binary
@@ -31,7 +32,8 @@ def unit(block: Block, title: str) -> bytes:
     numbers = _numbers(block, starts)
     digest = hashlib.sha256(repr([numbers, block.description(), block.outputs]).encode()).digest()
     guid = f"{{{uuid.UUID(bytes=digest[:16])}}}"
-    names = "unit.c", "polynomial.h", "implicit.h" if block.nonlinear else "propagate.h"
+    names = ["unit.c", "polynomial.h", "maxima.h"]
+    names.append("implicit.h" if block.nonlinear else "propagate.h")
     sources = {name: _filled_in(name, title) for name in names}
     sources["model.h"] = f'#define GUID "{guid}"\n{numbers}'.encode()
     files = {"modelDescription.xml": model_description(block, title, guid, starts)}
@@ -112,16 +114,29 @@ def _stored(block: Block) -> tuple[Array, Array]:
     return pieces.breaks, np.stack(taylor, axis=1)
 
 
+def _of_maxima(maxima: Sequence[Maximum]) -> dict[str, Array]:
+    """The arrays that `maxima.h` reads."""
+    shapes = [[each.row, len(each.axes), len(each.nodes), len(each.widths)] for each in maxima]
+    numbers = [part.ravel() for each in maxima for part in (each.axes, each.nodes, each.widths)]
+    return {
+        "MAX_SHAPES": np.array(shapes),
+        "MAX_LIMITS": np.array([min(each.limit, UNBOUNDED) for each in maxima]),
+        "MAX_NUMBERS": np.concatenate([[], *numbers]),
+    }
+
+
 def _numbers(block: Block, starts: Array) -> str:
     """The text in C of all numbers of a block. No name of the user's is in it."""
     parameters, varying = block.contents.system.parameters, list(block.varying)
-    (breaks, taylor), (terms, orders, outputs, columns) = _stored(block), block.d.shape
+    (breaks, taylor), (terms, orders, rows, columns) = _stored(block), block.d.shape
     sizes = {
         "STATES": len(block.start),
         "PINS": len(block.pins),
         "STORED": len(block.stored),
         "COLUMNS": columns,
-        "OUTPUTS": outputs,
+        "OUTPUTS": len(block.outputs),
+        "FIELDS": rows - len(block.outputs),
+        "MAXIMA": len(block.contents.system.maxima),
         "PARAMETERS": len(varying),
         "TERMS": terms,
         "ORDERS": _DEGREE + 1,
@@ -149,6 +164,7 @@ def _numbers(block: Block, starts: Array) -> str:
         "BREAKS": breaks,
         "TAYLOR": taylor,
     }
+    arrays |= _of_maxima(block.contents.system.maxima)
     code: Iterable[str] = ()
     if block.nonlinear is not None:
         more = nonlinear_numbers(block, block.nonlinear)
@@ -158,6 +174,6 @@ def _numbers(block: Block, starts: Array) -> str:
     lines.append("/* Each array ends with a spare zero, since C has no empty ones. */")
     for name, array in arrays.items():
         values = [*map(repr, array.astype(float).ravel().tolist()), "0"]
-        rows = (", ".join(values[first : first + 4]) for first in range(0, len(values), 4))
-        lines += [f"static const double {name}[] = {{", ",\n".join(rows), "};"]
+        parts = (", ".join(values[first : first + 4]) for first in range(0, len(values), 4))
+        lines += [f"static const double {name}[] = {{", ",\n".join(parts), "};"]
     return "\n".join([*lines, *code, ""])

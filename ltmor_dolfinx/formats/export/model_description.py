@@ -69,10 +69,12 @@ def _add_structure(structure: Element, block: Block) -> None:
     """The inputs that each output reads at once. A loop through any other is not algebraic."""
     direct = block.d.any(axis=(0, 1)) | block.first.any(axis=0)
     if block.nonlinear is not None:  # Its terms may take any input to a flux.
-        direct[block.contents.system.outputs.is_flux] = True
+        direct[np.flatnonzero(block.contents.system.outputs.is_flux)] = True
     by_term = block.c[1:].any(axis=2) | block.d[1:].any(axis=(1, 3)) | block.first[1:].any(axis=2)
     weighted = by_term.T @ (block.exponents[:, list(block.varying)] != 0)
     reads = np.hstack([direct[:, 1 : 1 + len(block.pins)], weighted])
+    reads, of_fields = np.vsplit(reads, [len(block.outputs)])
+    reads[block.contents.system.is_max] = of_fields.any(axis=0)
     for tag in ("Outputs", "InitialUnknowns"):
         unknowns = SubElement(structure, tag)
         for index, row in enumerate(reads, reads.shape[1] + 1):

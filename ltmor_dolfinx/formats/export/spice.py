@@ -2,12 +2,13 @@
 
 import re
 import textwrap
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from itertools import chain, pairwise
+from typing import Any
 
 import numpy as np
 
-from ...common.checks import EPS, TINY, Array
+from ...common.checks import EPS, TINY, Array, known_names
 from ...integrate.state_space import ORDERS
 from ...signals.piecewise import Piecewise
 from .block import Block
@@ -28,8 +29,28 @@ def identifier(name: str) -> str:
     return re.sub(r"[^A-Za-z0-9]+", "_", name).strip("_")[:40]
 
 
-def subcircuit(block: Block, stored: Polylines, title: str) -> str:
-    """Return the netlist of a block.
+def thermal_pins(block: Block, ports: Any) -> dict[str, tuple[int, int]]:
+    """Return the argument `ports` with the number of each pin's input, and that of its output."""
+    inputs, result = [port.name for port in block.pins], {}
+    if not isinstance(ports, Mapping | None):
+        raise TypeError(
+            f"ports must be a dict from pin to (input, output), not {type(ports).__name__}."
+        )
+    for pin, pair in (ports or {}).items():
+        if not isinstance(pin, str) or not isinstance(pair, tuple | list) or len(pair) != 2:
+            raise TypeError(f"A port is a name with a pair (input, output), not {pin!r}: {pair!r}.")
+        known_names({pair[0]: None}, inputs, "input")
+        known_names({pair[1]: None}, block.outputs, "output")
+        result[pin] = inputs.index(pair[0]), block.outputs.index(pair[1])
+    if len({source for source, _ in result.values()}) < len(result):
+        raise ValueError("Two ports have the same input. Give each its own, or join them outside.")
+    return result
+
+
+def subcircuit(
+    block: Block, stored: Polylines, title: str, thermal: dict[str, tuple[int, int]]
+) -> str:
+    """Return the netlist of a block, with some `thermal_pins`.
 
     Each state is a node of about one volt, with its time constant in farads on one ohm.
     """
@@ -43,14 +64,29 @@ def subcircuit(block: Block, stored: Polylines, title: str) -> str:
             "Built-in signals are straight lines between points, which moves the outputs by about "
             f"{stored.deviation:.0e} of their ranges.",
         )
-    notes += [f"Pin {pin} is {name!a}." for pin, name in zip(pins + outputs, names, strict=True)]
+    voltages, joined, through = dict(zip(pins + outputs, names, strict=True)), [], []
+    if thermal:
+        notes[-1] = (
+            "Ports come first. The other pins are voltages against ground: inputs, then outputs."
+        )
+    for number, (name, (j, i)) in enumerate(thermal.items(), 1):
+        joined.append(pin := f"p{number}_{identifier(name)}")
+        notes.append(
+            f"Pin {pin} is the port {name!a}: the current into it is {names[j]!a}, and its voltage "
+            f"is {block.outputs[i]!a}."
+        )
+        through += [f"Vp{number} {pin} {outputs[i]} DC 0", f"Hp{number} {pins[j]} 0 Vp{number} 1"]
+        del voltages[pins[j]]
+        voltages.pop(outputs[i], None)
+    notes += [f"Pin {pin} is {name!a}." for pin, name in voltages.items()]
 
     ports = [*block.pins, *block.stored]
     peaks = np.array([1.0, *(port.pieces.peaks[0] or 1.0 for port in ports)])
     sizes, nodes = _sizes(block, peaks), [[*pins, *(f"s{j}" for j in range(len(block.stored)))]]
     nodes += [[f"d{order}_{j}" for j in range(len(ports))] for order in range(1, ORDERS)]
     lines = [
-        " ".join([".subckt", title, *pins, *outputs]),
+        " ".join([".subckt", title, *joined, *voltages]),
+        *through,
         *_ports(block, stored, nodes),
         *_states(block, sizes, nodes[0]),
         *_outputs(block, outputs, [*chain(*nodes)], peaks, sizes),

@@ -11,6 +11,7 @@
 
 #include "model.h"
 #include "polynomial.h"
+#include "maxima.h"
 #ifdef NONLINEAR_TERMS /* Either header defines Memory, Cache and the functions on them. */
 #include "implicit.h"
 #else
@@ -24,7 +25,7 @@
 typedef struct {
     double start, time, z[WIDTH], parameters[PARAMETERS + 1];
     double rates[ORDERS][KNOWNS + 1]; /* By order, from 1: what was given for the next step. */
-    double has_stepped, last[PARAMETERS + 1], warned[PARAMETERS + 1];
+    double has_stepped, warned_of_nodes, last[PARAMETERS + 1], warned[PARAMETERS + 1];
     Memory memory;
 } State;
 
@@ -81,18 +82,31 @@ static double load_stored(State *state, double time) {
     return high < PIECES ? BREAKS[high] : HUGE_VAL;
 }
 
-static double output(const State *state, int row) {
+/* The rows of the outputs are followed by those of the fields' coefficients. */
+static double read_row(const State *state, int row) {
     const double *u = state->z + STATES;
     double weights[TERMS], sum = further_output(&state->memory, state->z, state->has_stepped != 0, row);
     int term;
     weigh(state->parameters, weights);
     for (term = 0; term < TERMS; term++) {
-        const int at = term * OUTPUTS + row;
+        const int at = term * (OUTPUTS + FIELDS) + row;
         sum += weights[term] * dot(C + at * STATES, state->z, STATES);
         sum += weights[term] * (state->has_stepped ? dot(D + at * ORDERS * COLUMNS, u, ORDERS * COLUMNS)
                                                    : dot(FIRST + at * COLUMNS, u, COLUMNS));
     }
     return sum;
+}
+
+/* Also sets whether the output is a maximum that may be at a node which the model has dropped. */
+static double output(const State *state, int row, int *is_unsure) {
+    double fields[FIELDS + 1];
+    int number, i;
+    for (number = 0; number < MAXIMA; number++)
+        if (MAX_SHAPES[4 * number] == row) {
+            for (i = 0; i < FIELDS; i++) fields[i] = read_row(state, OUTPUTS + i);
+            return maximum(number, fields, is_unsure);
+        }
+    return read_row(state, row);
 }
 
 static double *known(State *state, fmi2ValueReference reference) {
@@ -207,12 +221,19 @@ fmi2Status fmi2ExitInitializationMode(fmi2Component c) {
 
 fmi2Status fmi2GetReal(fmi2Component c, const fmi2ValueReference vr[], size_t count, fmi2Real value[]) {
     State *state = &((Unit *)c)->state;
+    fmi2Status status = fmi2OK;
     size_t i;
     for (i = 0; i < count; i++) {
+        int is_unsure = 0;
         if (vr[i] >= KNOWNS + OUTPUTS) return lacking(c, 1);
-        value[i] = (int)vr[i] < KNOWNS ? *known(state, vr[i]) : output(state, (int)vr[i] - KNOWNS);
+        value[i] = (int)vr[i] < KNOWNS ? *known(state, vr[i]) : output(state, (int)vr[i] - KNOWNS, &is_unsure);
+        if (is_unsure && !state->warned_of_nodes++)
+            status = say(c, fmi2Warning,
+                         "#r%.0f# may be at a node that the model has dropped. Reduce with such signals "
+                         "as the problem's own.",
+                         vr[i]);
     }
-    return fmi2OK;
+    return status;
 }
 
 static fmi2Status check_input(fmi2Component c, fmi2ValueReference reference, double value) {

@@ -206,6 +206,8 @@ class TimeLoop:
                 if n and (self.weights[n] != self.weights[n - 1]).any():
                     readout = _readout(system, self.weights[n])
                 outputs[n] = np.where(is_flux, readout @ scheme.reaction, readout @ field)
+                for row, value in _maxima(system, scheme.states[0], field).items():
+                    outputs[n, row] = value / system.layout.comm.size  # The ranks are summed.
                 recorder.add(field)
         if order and any(is_flux):
             outputs[:, is_flux] = step_quotients(steps, outputs[:, is_flux], order)
@@ -260,6 +262,17 @@ def _readout(system: FullSystem, weights: Array) -> Array:
         for o in system.outputs.values()
     ]
     return np.vstack([np.zeros((0, system.layout.local_size)), *rows])
+
+
+def _maxima(system: FullSystem, field: Array, read: Array) -> dict[int, float]:
+    """By the row of each `Max`: the value of `read` at the node where `field` is highest."""
+    if not system.maxima:
+        return {}
+    layout, (field, read), result = system.layout, system.as_stated(np.array([field, read])), {}
+    for row, nodes in system.maxima.items():
+        is_highest = nodes & (field == layout.max(field[nodes].max(initial=-np.inf)))
+        result[row] = float(layout.max(read[is_highest].max(initial=-np.inf)))
+    return result
 
 
 def _solve(system: FullSystem, solver: CheckedSolver, load: Array) -> Array:

@@ -125,6 +125,17 @@ class FullSystem:
             self.free, np.abs(self.reference), self.operators.massless[~self.unknowns.fixed]
         )
 
+    @cached_property
+    def maxima(self) -> dict[int, Array]:
+        """By the row of each `Max` among the outputs: whether it reads each unknown."""
+        firsts = np.cumsum([0, *(np.prod(o.shape, dtype=int) for o in self.outputs.values())])
+        pairs = zip(firsts.tolist(), self.outputs.values(), strict=False)
+        return {row: output.nodes for row, output in pairs if output.nodes is not None}
+
+    def as_stated(self, fields: Array) -> Array:
+        """Return fields in the user's units, with values for any slaves. Collective."""
+        return self.origin.space.owned(self.origin.space.from_owned(fields * self.units))
+
     def with_parameter_signals(self, signals: Iterable[Channel]) -> "FullSystem":
         """Return the system with other signals for the parameters that vary in time."""
         return replace(self, parameters=replace(self.parameters, signals=tuple(signals)))

@@ -81,13 +81,26 @@ class Input:
 
 @dataclass(frozen=True, eq=False)
 class Output:
-    """Rows to multiply the field by or, for a flux, the indicator of its Dirichlet unknowns."""
+    """One output.
+
+    Attributes:
+        rows: By term, the rows to multiply the field by.
+        indicator: For a flux, 1 on its Dirichlet unknowns.
+        nodes: For a `Max`, whether it reads each unknown. Its row is then zero.
+    """
 
     shape: tuple[int, ...] = ()
     rows: dict[int, Array] = field(default_factory=dict)
     indicator: Array | None = None
+    nodes: Array | None = None
+
+    @classmethod
+    def largest(cls, nodes: Array) -> "Output":
+        """Return the output that is the largest value of some unknowns."""
+        return cls(rows={0: np.zeros((1, len(nodes)))}, nodes=nodes)
 
     def scaled(self, equation_factors: Array, units: Array) -> "Output":
         """Return the output for a system whose equations and unknowns have been scaled."""
         indicator = None if self.indicator is None else self.indicator / equation_factors
-        return Output(self.shape, {q: rows * units for q, rows in self.rows.items()}, indicator)
+        rows = {q: rows * units for q, rows in self.rows.items()}
+        return replace(self, rows=rows, indicator=indicator)

@@ -29,6 +29,7 @@ class ModalStates:
         tol: The tolerance that the modes must serve.
         subspace: For a small model: its equations, and the modes on the whole trial space. Its own
             modes follow those in `s`, so that one trajectory holds both solutions.
+        modes: Modes to take in place of those of the equations.
 
     Attributes:
         rates, gains: The rates and the gains of all modes in `s`.
@@ -38,18 +39,26 @@ class ModalStates:
     """
 
     def __init__(
-        self, galerkin: GalerkinSystem, tol: float, subspace: tuple[Ode, Modes] | None = None
+        self,
+        galerkin: GalerkinSystem,
+        tol: float,
+        subspace: tuple[Ode, Modes] | tuple[Ode] | None = None,
+        modes: Modes | None = None,
     ) -> None:
         self.galerkin, self._tol = galerkin, tol
         self.excess_growth = 0.0
         self.ode, *before = subspace or (galerkin.ode,)
         self.diagonalise = Diagonaliser.of(galerkin.system, tol)
         with galerkin.refusing_singular():
-            self.modes = self._find_modes()
-        self.rates = np.concatenate([modes.rates for modes in (*before, self.modes)])
-        self.gains = np.vstack([modes.gains for modes in (*before, self.modes)])
+            self.modes = modes or self._find_modes()
+        self.rates = np.concatenate([each.rates for each in (*before, self.modes)])
+        self.gains = np.vstack([each.gains for each in (*before, self.modes)])
         self._first = len(self.rates) - len(self.modes.rates)
         self.responses = response_tables(self.rates)
+
+    def on(self, ode: Ode, modes: Modes | None = None) -> "ModalStates":
+        """Return the states of other equations alone, with their own modes or with those given."""
+        return ModalStates(self.galerkin, self._tol, (ode,), modes)
 
     def _find_modes(self) -> Modes:
         ode, system = self.ode, self.galerkin.system

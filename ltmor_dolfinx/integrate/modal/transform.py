@@ -12,14 +12,25 @@ _MOST_GROWTH = 8  # The exponent over one piece, so that the discount cancels fe
 _CHUNK = 2048  # Pieces at a time, for the memory.
 
 
+def fourier_coefficients(signal: Piecewise, numbers: Array) -> Array:
+    """Return by harmonic and column the coefficients of a signal that repeats after its end."""
+    period = signal.breaks[-1]
+    return _integrals(signal, 2j * np.pi * numbers / period) / period
+
+
 def laplace_transform(signal: Piecewise, points: Array) -> Array:
     """The transform by point and column, with the signal held at its last value after its end."""
     damping = points.real.max()
     end = min(signal.breaks[-1], _DECAYED / points.real.min())
     short = np.linspace(0, end, 2 + int(damping * end / _MOST_GROWTH))
     signal = signal.on(np.union1d(signal.breaks[signal.breaks < end], short))
-    lengths = Lengths(signal)
-    total = np.outer(np.exp(-points * end) / points, signal(np.array([end]))[0])
+    tail = np.outer(np.exp(-points * end) / points, signal(np.array([end]))[0])
+    return np.asarray(tail + _integrals(signal, points))
+
+
+def _integrals(signal: Piecewise, points: Array) -> Array:
+    """The integral of the signal times `exp(-s t)` over its pieces, by point and column."""
+    lengths, total = Lengths(signal), np.zeros((len(points), signal.columns), points.dtype)
     for index, group in lengths.groups(0, len(lengths.bin)):
         # Over one piece, the transform is the response of the mode exp(+s t), discounted.
         response = Response(-points, lengths.longest[index], signal.degree)

@@ -148,6 +148,8 @@ class Advisor:
         fixed = _ABOVE_FIXED * (certificate.rounding + certificate.data)
         if (adjoint := run.outputs.adjoint) is None:
             return float(min(bound_ratios.max(), certificate.error / fixed))
+        if (of_maxima := bound_ratios[dual.system.is_max].max(initial=0)) > 1:  # With no adjoint.
+            return float(min(of_maxima, certificate.error / fixed))
         if _has_weak_adjoints(dual.system):
             return float(
                 min(bound_ratios.max(), certificate.error / max(lowest * certificate.size, fixed))

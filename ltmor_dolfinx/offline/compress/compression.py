@@ -36,6 +36,7 @@ class ReducedBasis:
         obstacle: Why the tolerance was missed, if it was.
         nesting: How the errors are estimated; None if they come from the residual.
         long_runs: This rank's runs through a whole long record, for the first `solve` to reuse.
+        subspace: The trial space of `system` in coordinates of the whole; None if it is the whole.
     """
 
     system: ReducedSystem
@@ -46,6 +47,7 @@ class ReducedBasis:
     obstacle: str | None = None
     nesting: Nesting | None = None
     long_runs: tuple[Trajectory, ...] = ()
+    subspace: Array | None = None
 
 
 def compress_space(
@@ -103,7 +105,9 @@ def compress_space(
     modes = modes[:, : settings.rank]
     bounds += compressor.sample_bounds(fresh_sample, modes, bounds[0].rank)
     in_space = kept @ np.column_stack([projected.projected_initial, modes])
-    return ReducedBasis(projected, values, modes, in_space, bounds)
+    return ReducedBasis(
+        projected, values, modes, in_space, bounds, subspace=kept if shrinks else None
+    )
 
 
 def _largest_energy(system: ReducedSystem, multiples: Array) -> Array:

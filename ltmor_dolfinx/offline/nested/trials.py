@@ -18,7 +18,7 @@ from ...rom.inputs.excitation import Excitation
 from ...rom.parameters.setting import Setting
 from ...rom.system import ReducedSystem
 from ..compress.compressor import ModelBounds
-from ..training.training_set import TrainingSet, direct_errors, output_ranges
+from ..training.training_set import TrainingSet, direct_errors
 
 _MOST_DEMAND = 100.0  # On the weight of a run whose outputs or components lag behind its field.
 
@@ -55,7 +55,7 @@ class Trials:
 
     def __init__(self, training: TrainingSet, has_field_tol: bool) -> None:
         self.training, self._has_field_tol = training, has_field_tol
-        self.accuracy = training.least_share * training.output_tolerances.finest(training.tol)
+        self.accuracy = training.finest
         self._leading = Memo(ReducedSystem.leading, 2)
         self._compared: list[Comparison] = []  # Of the last verdict, which the next may repeat.
         self._latest: dict[Setting, list[Samples]] = {}
@@ -146,8 +146,9 @@ class Trials:
                 self._compared = list(map(Comparison, rich))
             compared = self._compared
             limits = training.output_limits(
+                system,
                 inputs,
-                [output_ranges(a.outputs, a.survey.times, a.readout.is_flux) for a in rich],
+                [(each.survey.times, each.outputs) for each in rich],
                 [each.size for each in compared],
                 [each.allowances.floors for each in compared],
             )

@@ -68,7 +68,7 @@ class NonlinearGrowth(NestedGrowth):
         self._aim, self._strictness, self._is_settled = _ROUGHEST_AIM, 1.0, True
         self._random, self._breakdowns = np.random.default_rng(0), list[Breakdown]()
         self._last_ratio, self._changes_of_solves = np.inf, 0
-        wanted = self._settings.output_tolerances.wanted
+        wanted = self._settings.output_tolerances.wanted & ~reductor.reduced.is_max
         self._asked = np.append(np.ones(1 + reductor.reduced.components.count, bool), wanted)
         self._terms.sizes = np.where(self._asked, 0.0, np.inf)
         reductor.forget()

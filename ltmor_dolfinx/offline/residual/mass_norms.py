@@ -4,7 +4,7 @@ from contextlib import closing
 
 import numpy as np
 
-from ...common.checks import Array
+from ...common.checks import UNBOUNDED, Array
 from ...full.system.full_system import FullSystem
 from ...full.system.mass import norm_terms
 from ...linalg.definiteness import SINGULAR_MASS, is_positive_definite, spectral_floor
@@ -13,7 +13,6 @@ from ...linalg.sparse import SparseMatrix, weighted_sum
 
 _FEW_ENTRIES = 20_000  # In all rows together: then accurate mass solves cost nothing.
 _ACCURATE, _ROUGH = 1e-8, 2e-2  # Of those solves. Their error is added to the norms, squared.
-_UNBOUNDED = 1e100  # In place of infinity, which a factor of zero would turn into NaN.
 _FLOORS = (1e-4, 1e-7, 1e-10)  # Each trial costs a factorisation.
 
 
@@ -26,6 +25,7 @@ def mass_norms(
 ) -> tuple[Array, float]:
     """Return upper bounds on the norms of `rows` in the inverse mass, and on `E` over the mass.
 
+    They start with the rows of the outputs. That of a `Max` gets the largest norm of its nodes.
     The fields of a wave that have damping but no mass are not bound by the mass. With the factors
     of a `rayleigh` damping, they relax at the rate `1 / beta`.
     """
@@ -45,12 +45,16 @@ def mass_norms(
     terms = (rows + remainder) * solved + remainder**2 / (floor * mass.diagonal)
     norms = np.zeros(used.shape)
     norms[used] = np.sqrt(layout.sum(terms.sum(axis=1)))
+    for row, nodes in system.maxima.items():  # The mass is at least `floor` times its diagonal.
+        of_nodes = system.units * nodes
+        of_nodes = np.abs(of_nodes[~system.unknowns.fixed]) / np.sqrt(floor * mass.diagonal)
+        norms[0, row] = layout.max(of_nodes.max(initial=0))
 
     scale = has_mass / np.sqrt(mass.diagonal)
     gershgorin = layout.max((scale * energy.magnitude(scale)).max(initial=0))
-    norms[is_unbounded], relaxation = _UNBOUNDED, 0.0
+    norms[is_unbounded], relaxation = UNBOUNDED, 0.0
     if layout.any(relaxes):
-        relaxation = rayleigh[1] ** -2 if rayleigh else _UNBOUNDED
+        relaxation = rayleigh[1] ** -2 if rayleigh else UNBOUNDED
     return norms, float(gershgorin / floor) + relaxation
 
 

@@ -28,6 +28,7 @@ from ..stability.coercivity import unknown_limits
 from ..stability.growth import LEAST_MARGIN
 from ..tactics import tactics_for
 from .components import ComponentForms
+from .nodal_values import NodalValues
 from .projection import Projection
 from .proof_terms import ProofTerms
 from .trial_space import TrialSpace
@@ -76,6 +77,7 @@ class Reductor:
         system: The problem, in the precision that it needs.
         rayleigh: The factors on `M` and `A`, if there is a damping and it is their sum.
         decay_rate: A lower bound on `a_sym` over `m`, as far as one has been shown.
+        nodal_values: The values of the fields at the nodes of each `Max`.
         terms: The nonlinear terms, if there are any.
 
     Raises:
@@ -116,6 +118,7 @@ class Reductor:
         self.decay_rate = -np.inf
         self._components = ComponentForms(system, sources, t_end)
         self._projection, self._precise_modes = Projection(system, sources, outputs), False
+        self.nodal_values = NodalValues(system, sources.fields)
         self.terms: NonlinearTerms | None = None
         if system.nonlinear:
             self.terms = NonlinearTerms(system, sources.columns, sources.fields, outputs.flux_tests)
@@ -165,6 +168,7 @@ class Reductor:
         images, fields = self._images(vectors), self.system.unknowns.embedded(vectors)
         self._projection.extend(self.space.vectors, fields, images)
         self._require_margin(len(vectors))
+        self.nodal_values.extend(fields)
         self._components.extend(fields, self.space.vectors)
         if self.terms is not None:
             self.terms.extend(fields)
@@ -178,6 +182,7 @@ class Reductor:
         self.space.vectors.append(rows)
         self._components = ComponentForms(system, self.sources, self.t_end)
         self._projection = Projection(system, self.sources, self._outputs)
+        self.nodal_values = NodalValues(system, self.sources.fields)
         self.take_in()
         self.terms = terms
         if terms is not None:  # Their small matrices turn faster than they are projected.
@@ -249,6 +254,10 @@ class Reductor:
         """The reduced system on `W` as it is now."""
         system, projection, waves = self.system, self._projection, self._waves
         is_cluster = self._components.is_cluster
+        norms, sizes = projection.output_scales.copy(), self._outputs.matrices.sizes.copy()
+        for row, peaks in self.nodal_values.peaks().items():
+            sizes[0, row], of_space = np.split(peaks, [sizes.shape[2]])
+            norms[0, row] = of_space.max(initial=0)
         reduced = ReducedSystem(
             equation=system.pencil.equation,
             t_end=self.t_end,
@@ -269,12 +278,14 @@ class Reductor:
                 self._outputs.matrices,
                 fields=projection.outputs["stiffness"],
                 rates=projection.outputs["mass"],
-                norms=projection.output_scales,
+                norms=norms,
+                sizes=sizes,
             ),
             components=self._components.matrices,
             precise_modes=np.array(self._precise_modes),
             waves=None if waves is None else waves.arrays(self.sources, projection, is_cluster),
             nonlinear=None if self.terms is None else self.terms.reduced,
+            maxima=self.nodal_values.sampled(),
         )
         return reduced if self._proof is None else self._proof.added_to(reduced, self.decay_rate)
 

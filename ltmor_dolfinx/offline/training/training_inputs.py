@@ -11,6 +11,7 @@ from ...full.liftings.sources import Sources
 from ...rom.equation import Equation
 from ...rom.inputs.channels import approximations, first_columns
 from ...rom.inputs.excitation import Excitation, driving
+from ...rom.system import ReducedSystem
 from ...signals.piecewise import Piecewise, Stacked
 from ...signals.signal import Signal
 from ..settings import Settings
@@ -18,6 +19,7 @@ from ..settings import Settings
 _STEP_MARGIN = 0.03  # Of the tolerance: room for a signal that goes up and down some 15 times.
 _HISTORY_SHARE = 0.5  # Of the tolerance, for a random history: room for others like it.
 _HISTORIES, _SWITCHES = 2, 12  # Of a nonlinear problem: its random runs, and the steps of each.
+_BRIEFEST = 1e-3  # Of the longest step of a linear problem's random run.
 _STEP_FLOOR = 1e-10  # The margin does not push a bound below this, towards rounding.
 
 
@@ -27,11 +29,15 @@ class TrainingInput:
 
     Attributes:
         share: The share of the tolerance that their error may take.
+        t_min: For a unit step, the time from which its outputs keep to their own size.
+        strictness: A further factor on the errors that this allows.
     """
 
     excitation: Excitation
     share: float = 1.0
     is_unit_step: bool = False
+    t_min: float | None = None
+    strictness: float = 1.0
 
     @property
     def signal(self) -> Stacked:
@@ -56,7 +62,8 @@ def training_inputs(
 
     def driven(parts: Sequence[Piecewise], share: float, is_step: bool = False) -> TrainingInput:
         parts, ends = driving(parts, sloped), np.array([0, t_end])
-        return TrainingInput(Excitation.throughout(parts, ends, supports), share, is_step)
+        excitation = Excitation.throughout(parts, ends, supports)
+        return TrainingInput(excitation, share, is_step, settings.t_min if is_step else None)
 
     def step(values: Array) -> list[Piecewise]:
         if equation.order == 1 or not (halves := values * sources.supports / 2).any():
@@ -87,6 +94,34 @@ def training_inputs(
         if any_input and channel.replaceable:
             result.append(driven(step(1.0 * (np.arange(firsts[-1]) == first)), share, True))
     return result
+
+
+def random_histories(
+    system: ReducedSystem, sources: Sources, settings: Settings, count: int
+) -> list[Excitation]:
+    """Return runs in which the named inputs switch at random, each within the range of its own.
+
+    That range reaches to where the input is in balance with `u0`. An input that stays there goes
+    both ways, and by itself, since nothing tells how large it gets beside the others.
+    """
+    channels, t_end, random = sources.columns.channels, settings.t_end, np.random.default_rng(0)
+    own, firsts = approximations(channels, t_end, settings.tol), first_columns(channels)
+    named = [i for i, c in enumerate(channels) if c.replaceable and not system.supports[firsts[i]]]
+    ranges = {i: np.sort(np.append(0, own[i].outline(t_end)))[[0, -1]] for i in named}
+
+    def switching(parts: list[Piecewise], limits: dict[int, Array]) -> Excitation:
+        lengths = _BRIEFEST ** random.random(_SWITCHES)
+        breaks = t_end * np.append(0, np.cumsum(lengths)) / np.cumsum(lengths)[-1]
+        for i, (low, high) in limits.items():
+            levels = low + (high - low) * random.uniform(-0.5, 1.5, _SWITCHES).clip(0, 1)
+            parts[i] = Piecewise(breaks, levels[:, None, None], np.zeros((_SWITCHES, 1)))
+        parts, ends = driving(parts, system.sloped_columns), np.array([0, t_end])
+        return Excitation.throughout(parts, ends, system.boundary_columns)
+
+    idle = [i for i in named if not ranges[i].any()]
+    nothing = [Piecewise.constant(np.zeros(part.columns)) for part in own]
+    histories = [switching(list(own), ranges) for _ in range(count * (len(idle) < len(named)))]
+    return histories + [switching(list(nothing), {i: np.array([-1.0, 1.0])}) for i in idle]
 
 
 def nonlinear_training_inputs(columns: Columns, settings: Settings) -> list[TrainingInput]:

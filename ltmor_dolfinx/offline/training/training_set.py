@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...common.checks import Array
+from ...common.checks import TINY, Array
 from ...common.dense import ratios
 from ...common.work import charge
 from ...estimate.certificates import Certificate
@@ -18,8 +18,8 @@ from ...integrate.choice import integrator_for, states_at
 from ...integrate.protocols import States
 from ...integrate.readout import Readout
 from ...integrate.survey import output_extremes, survey_of
-from ...rom.inputs.excitation import Excitation, even_times
-from ...rom.outputs import OutputTolerances
+from ...rom.inputs.excitation import FLUX_DELAY, Excitation, even_times
+from ...rom.outputs import EARLY_SHARE, OutputTolerances, response_scales
 from ...rom.parameters.setting import Setting
 from ...rom.system import ReducedSystem
 from ..cost import bound_seconds
@@ -37,6 +37,8 @@ _LEAST_FLUX_SHARE = 0.1  # Of its whole range, for a flux that has died away by 
 _ERROR_TIMES = 200  # About as many as a user reads. A shorter piece is seldom met.
 _KEPT, _LEAST_KEPT = 2 * 10**6, 100  # For the memory: runs times the square of a size plus this.
 _FEWEST_RUNS = 12  # That a proof takes under a schedule.
+_EARLY_TIMES, _EARLY_MARGIN = 64, 0.7  # Samples of the step responses, and room between them.
+_FURTHER, _MOST_FURTHER = 4.0, 1e3  # After a miss, so that one more round is mostly enough.
 _FAR_BELOW = 0.1  # A first bound may be loose for what is this far below the field's tolerance.
 
 
@@ -72,6 +74,18 @@ class TrainingSet:
     def with_least_share(self, share: float) -> "TrainingSet":
         """Return the training set in which each input may take at least this share."""
         return TrainingSet(_with_least_share(self.inputs, share), self.tol, self.output_tolerances)
+
+    def with_stricter_steps(self, excess: float) -> "TrainingSet":
+        """Return the training set for a model that missed a tolerance under `t_min` by so much."""
+        factor = 1 / np.clip(_FURTHER * excess, 1, _MOST_FURTHER)
+        inputs = [replace(each, strictness=factor * each.strictness) for each in self.inputs]
+        return TrainingSet(inputs, self.tol, self.output_tolerances)
+
+    @property
+    def finest(self) -> float:
+        """The least relative error that matters under any training input."""
+        shares = [EARLY_SHARE * e.strictness if e.t_min else e.share for e in self.inputs]
+        return min(self.least_share, *shares) * self.output_tolerances.finest(self.tol)
 
     @property
     def least_share(self) -> float:
@@ -157,10 +171,10 @@ class TrainingSet:
             run.proof.outputs(run.certificate, rounding)
             for run, rounding in zip(runs, roundings, strict=True)
         ]
-        pairs = zip(values, surveys, strict=True)
         all_limits = self.output_limits(
+            system,
             [run.training_input for run in runs],
-            [output_ranges(each, survey.times, readout.is_flux) for each, survey in pairs],
+            [(survey.times, each) for survey, each in zip(surveys, values, strict=True)],
             [run.certificate.size for run in runs],
             [bounds.floors for bounds in first_bounds],
         )
@@ -184,20 +198,23 @@ class TrainingSet:
 
     def output_limits(
         self,
+        system: ReducedSystem,
         inputs: Sequence[TrainingInput],
-        ranges: Sequence[Array],
+        outputs: Sequence[tuple[Array, Array]],
         sizes: Sequence[float],
         floors: Sequence[Array],
     ) -> list[Array]:
         """Return for each training input the error that each output may have.
 
         Args:
+            system: The reduced system.
             inputs: The training inputs, the problem's own first.
-            ranges: For each, the `output_ranges`.
+            outputs: For each, some times and the outputs by time and row.
             sizes: For each, the norm of the field.
             floors: For each, the levels of rounding of the outputs.
         """
-        spans, norms = np.array(ranges), np.array(sizes)[:, None]
+        spans = np.array([output_ranges(y, times, system.outputs.is_flux) for times, y in outputs])
+        norms, early = np.array(sizes)[:, None], self._early_limits(system, inputs, outputs)
         # Under the other inputs, an output that hardly responds need not keep to its own range.
         strongest = np.divide(spans, norms, out=0 * spans, where=norms > 0).max(axis=0)
         spans[1:] = np.maximum(spans, _FAINT * strongest * norms)[1:]
@@ -205,8 +222,28 @@ class TrainingSet:
         of_steps = self._for_unit_steps(spans[0], floors[0])
         for each, span, floor in list(zip(inputs, spans, floors, strict=True))[1:]:
             tolerances = of_steps if each.is_unit_step else self.output_tolerances
-            result.append(np.maximum(each.share * tolerances.limits(span, floor), floor))
+            limits = each.share * tolerances.limits(span, floor)
+            limits = np.minimum(limits, each.strictness * early) if each.t_min else limits
+            result.append(np.maximum(limits, floor))
         return result
+
+    def _early_limits(
+        self,
+        system: ReducedSystem,
+        inputs: Sequence[TrainingInput],
+        outputs: Sequence[tuple[Array, Array]],
+    ) -> Array:
+        """By row, the least error that a step response may have from `t_min` on."""
+        steps = [pair for each, pair in zip(inputs, outputs, strict=True) if each.t_min]
+        shares = np.where(system.is_max, np.inf, self.output_tolerances.shares(self.tol))
+        if not steps or (t_min := inputs[-1].t_min) is None:
+            return shares + np.inf
+        times = np.geomspace(t_min, system.t_end, _EARLY_TIMES)
+        sizes = np.max([[abs(np.interp(times, t, row)) for row in y.T] for t, y in steps], axis=0).T
+        peaks = sizes[times >= FLUX_DELAY * system.t_end].max(axis=0)
+        # A wave passes through zero between any samples.
+        scales = response_scales(sizes * (system.waves is None), sizes[-1], peaks).min(axis=0)
+        return np.asarray(shares * (_EARLY_MARGIN * scales).clip(TINY))
 
     def least_component(
         self, training_input: TrainingInput, system: ReducedSystem, size: float, floor: float

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -43,6 +43,12 @@ class Parameters:
             )
         return weights
 
+    def slopes(self, values: Array, place: int) -> Array:
+        """Return the derivative of each term's coefficient in the parameter at `place`."""
+        powers, lowered = self.exponents[:, place], self.exponents.astype(float)
+        lowered[powers != 0, place] -= 1
+        return np.asarray(powers * replace(self, exponents=lowered).weights(values))
+
     def weight_ranges(self, limits: Array) -> Array:
         """Return two rows: each term's least and largest weight for values in `limits`."""
         candidates = np.vstack([limits, np.clip(0, *limits)])
@@ -62,6 +68,8 @@ class Parameters:
 
     def outside(self, values: Array) -> list[str]:
         """Return a description of each value outside its range, for one row or several."""
+        if ((self.low <= values) & (values <= self.high)).all():
+            return []
         columns = np.atleast_2d(values).T
         return [
             f"{name} = {value:g} is outside [{low:g}, {high:g}]"

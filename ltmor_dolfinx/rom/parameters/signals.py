@@ -53,8 +53,9 @@ def resolve(
     channels = [
         own.get(name) or Channel(name, Signal.of(0.0, ""))
         for name in parameters.names
-        if name in given or name in own
+        if name in signals or name in own
     ]
+    given = {name: each for name, each in given.items() if name in signals or name in own}
     channels = with_signals(channels, given, "parameter")
     return values, [c for c in channels if c.name in signals or c.name not in given]
 

@@ -25,7 +25,7 @@ def nonlinear_step(
 
     Returns:
         The memory for the next step, which is `y`, `b` and a guess at the length of a substep; the
-        outputs; and a warning if the state is outside the range of the training.
+        outputs, as a `Stepper` gives them; and a warning if the state has left its training.
 
     Raises:
         BreakdownError: If the solution cannot be continued.
@@ -49,5 +49,6 @@ def nonlinear_step(
         outputs = np.sum([matrix @ values for matrix, values in parts], axis=0)
         fields, rates = states.fields(signals, state[None]), states.fields(slopes, rate[None])
         outputs[system.outputs.is_flux] += fluxes_at(states, fields, rates, signals)[0]
+    outputs = np.append(outputs, fields[0]) if system.maxima else outputs
     memory = np.concatenate([state, signals[0], [collocation.first_length]])
     return memory, outputs, beyond_training(states, signals, state[None])

@@ -130,8 +130,8 @@ class Plant:
         """Take a step in a regime with no stepper.
 
         Returns:
-            The coefficients of the basis after the step, given them before it; the outputs; and a
-            warning if the step is outside the ranges of the model.
+            The coefficients of the basis after the step, given them before it; the outputs, as a
+            `Stepper` gives them; and a warning if the step is outside the ranges of the model.
         """
         (start, end), model = times, self.solver.small_model(regime.setting)
         constants = regime.drive.on_held @ [1.0, *(held[slot] for slot in regime.slots)]
@@ -142,7 +142,10 @@ class Plant:
         first = None if state is None else np.linalg.solve(model.to_basis, state)
         trajectory = ScheduledTrajectory(model.own, signal, first)
         ends, supports = np.array([0, end - start]), self._contents.system.boundary_columns
-        outputs = model.readout(trajectory, Excitation.throughout([signal], ends, supports))
+        excitation = Excitation.throughout([signal], ends, supports)
+        outputs = model.readout(trajectory, excitation)
+        if self._contents.system.maxima:
+            outputs = np.hstack([outputs, model.readout.fields(trajectory, excitation)])
         return model.to_basis @ trajectory.last_state, outputs[-1], beyond_ranges(regime.setting)
 
     def case(self, changes: Array, held: Held, end: float) -> Case:

@@ -10,7 +10,9 @@ import numpy as np
 
 from ...common.abort import alone
 from ...common.checks import AccuracyWarning, Array, known_names, positive_number, real_number
+from ...rom.contents import row_names
 from ...rom.inputs.channels import replacements
+from ...rom.maxima import dropped_node_warning
 from ...rom.parameters.setting import beyond_ranges
 from ..solution import Solution
 from ..solver import Solver
@@ -45,7 +47,8 @@ class Simulation:
         self._forcing: tuple[Array, Array] = (self._state, self._state)
         shapes = solver.contents.outputs
         ends = np.cumsum([math.prod(shape) for shape in shapes.values()], dtype=int).tolist()
-        self._names = list(shapes)
+        self._names, self._rows = list(shapes), row_names(shapes)
+        self._maxima = solver.contents.system.maxima
         self._vectors = [
             (name, slice(end - math.prod(shape), end), shape)
             for (name, shape), end in zip(shapes.items(), ends, strict=True)
@@ -75,8 +78,8 @@ class Simulation:
                 the value of the first step.
 
         Warns:
-            AccuracyWarning: The first time that a parameter is outside its range, or a nonlinear
-                state outside that of the training.
+            AccuracyWarning: The first time that a parameter is outside its range, a nonlinear
+                state outside that of the training, or a `Max` perhaps at a node that was dropped.
         """
         try:
             outputs = self._advance(dt, inputs, parameters)
@@ -108,10 +111,21 @@ class Simulation:
                 regime, outputs = self._change_regime(held, dt, end)
         else:
             outputs = self._propagate(regime, regime.stepper, self._state, held, (dt, end))
+        if self._maxima:
+            outputs = self._with_maxima(outputs)
         if held is not self._held:
             self._record.changes.extend([start, *held])
         self._record.times.append(end)
         self._held, self._regime, self._time, self._lost = held, regime, end, more - (end - start)
+        return outputs
+
+    def _with_maxima(self, values: Array) -> Array:
+        """The outputs, given their linear parts and then the coefficients of the fields."""
+        outputs, fields = values[: len(self._rows)], values[None, len(self._rows) :]
+        for maximum in self._maxima:
+            (outputs[maximum.row],), (excess,) = maximum(fields)
+            if excess > maximum.limit:
+                self._warn_once(dropped_node_warning(self._rows[maximum.row]))
         return outputs
 
     def _with(

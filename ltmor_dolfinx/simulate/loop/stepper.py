@@ -38,12 +38,15 @@ class Stepper:
 
     Attributes:
         modes: The modes, with their shapes as coefficients of the model's basis.
-        on_modes, on_signals: The outputs are the real part of these times `z` and `b`.
+        on_modes, on_signals: The outputs are the real part of these times `z` and `b`. If there is
+            a `Max`, the coefficients of the fields follow them.
         factors: From the length of a step to the factors on `z` and on a held `b` in the next `z`.
     """
 
     def __init__(self, small: SmallModel) -> None:
         modes, rows = small.own.modes, small.readout.rows
+        if small.galerkin.system.maxima:
+            rows = rows.above(small.own.express(small.galerkin.field_rows(small.own.ode)))
         self.modes = replace(modes, shapes=small.to_basis @ modes.shapes)
         (self.on_modes,), (self.on_signals, self._on_slopes) = rows.on_state, rows.on_signals
         self.factors = Memo(partial(_step_factors, self.modes), _KEPT_LENGTHS)
