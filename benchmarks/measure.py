@@ -229,10 +229,9 @@ def parameters(tol, with_pymor):
         "bound": model.report.error_bound,
     }
 
-    def new_parameter():
-        return model.solve(
-            benchmark.times, parameters={f"k{i}": 10 ** random.uniform(-1, 0) for i in range(4)}
-        )
+    def new_parameter(**options):
+        values = {f"k{i}": 10 ** random.uniform(-1, 0) for i in range(4)}
+        return model.solve(benchmark.times, parameters=values, **options)
 
     def fields(values):
         solution = model.solve(benchmark.times, parameters=values, scheme="backward-euler")
@@ -241,6 +240,8 @@ def parameters(tol, with_pymor):
     plain = Plain(benchmark)
     result |= {
         "online": timed(new_parameter, 51)[0],
+        "no bounds": timed(lambda: new_parameter(bounds=False), 201)[0],
+        "slopes": timed(lambda: new_parameter(bounds=False, sensitivities=model.parameters), 51)[0],
         "loop": steppers.tuned_loop(plain, None, tol, 1000),
     }
     worst_error = pymor_peers.error_on_fresh_parameters(plain, benchmark)

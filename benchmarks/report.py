@@ -229,6 +229,16 @@ def nonlinear(results):
     return table([*header, "Loop / further history", "GiB"], rows)
 
 
+def responses(results):
+    def row(label, r):
+        peer = f"{r['peer']}: {number(r['peer seconds'])}" if "peer" in r else ""
+        error = f"{r['error']:.0e}" if "error" in r else ""
+        return [label, r["note"], number(r["seconds"]), error, peer]
+
+    rows = [row(*pair) for pair in results.items()]
+    return table(["", "Size", "Seconds", "Error", "Seconds of the reference"], rows)
+
+
 def constraints(results):
     def middle(rounds, value):
         return number(median(map(value, rounds)))
@@ -318,8 +328,11 @@ def parameters(results):
         ),
         row("pyMOR over ltmor", pymor(lambda r: number(r["pymor"]["seconds"] / r["offline"]))),
         row("Outputs and bound for a new parameter", lambda r: number(r["online"])),
+        row("With `bounds=False`", lambda r: number(r["no bounds"])),
+        row("And with four sensitivities", lambda r: number(r["slopes"])),
         row("The tuned loop", lambda r: number(r["loop"]["seconds"])),
         row("Loop over ltmor", lambda r: number(r["loop"]["seconds"] / r["online"])),
+        row("With `bounds=False`", lambda r: number(r["loop"]["seconds"] / r["no bounds"])),
     ]
     return table(["", *(f"`tol={tol}`" for tol in results)], rows)
 

@@ -220,6 +220,10 @@ def constraints(run):
     }
 
 
+def responses(run):
+    return run.script([HERE / "measure_responses.py"])
+
+
 def ranges(run):
     return {str(tol): run("wide_ranges", tol=tol) for tol in (1e-2, 1e-4)}
 
@@ -319,6 +323,7 @@ SECTIONS = {
         scale,
         data,
         outputs,
+        responses,
         parameters,
         ranges,
         loops,

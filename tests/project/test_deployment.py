@@ -62,7 +62,11 @@ def test_the_images_command_runs_every_demo_on_two_ranks(tmp_path):
     assert 400 < frozen < hot < 739  # The gas is at 739 C.
     assert 4 / 1.5 < numbers(r"outlet at t = (\S+)")[0] < 4
     assert numbers(r"time lag (\S+) s.*proved: True") == pytest.approx([500], rel=5e-3)
-    assert numbers(r"fitted k = (\S+), h = (\S+)") == pytest.approx([2.4, 35], rel=0.03)
+    fitted, margins = numbers(r"fitted k = (\S+), h = (\S+)"), numbers(r"within (\S+) and (\S+),")
+    for value, margin, truth in zip(fitted, margins, [2.4, 35], strict=True):
+        assert abs(value - truth) < 1.5 * margin < 0.05 * truth
+    assert numbers(r"Foster network, within (\S+)%")[0] < 1
+    assert 5 < numbers(r"ripple (\S+) K")[0] < 30 and 120 < numbers(r"junction (\S+) C")[0] < 150
     # The wavelet's first lobe, 0.01 s before its peak, has come 1.33 m; and Euler's beam.
     assert numbers(r"heard at t = (\S+)")[0] == pytest.approx(0.035 + 1.33 / 343, abs=0.005)
     assert numbers(r"sways at (\S+) Hz") == pytest.approx([6.96], rel=0.1)
@@ -73,6 +77,7 @@ def test_the_images_command_runs_every_demo_on_two_ranks(tmp_path):
     pictures = {path.stem for path in (tmp_path / "results").glob("*.png")}
     demos = {path.stem for path in (ROOT / "demos").glob("*.py")} - {
         "finned_sink",
+        "module_stack",
         "paper_problems",
         "paper_study",
     }
