@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from typing import Any
@@ -23,7 +23,8 @@ from ..formats.stored_basis import StoredBasis
 from ..integrate.choice import check_scheme
 from ..rom.contents import Contents, Report, split_outputs
 from ..rom.fields import FieldBasis
-from ..rom.inputs.channels import input_names, unchanged, with_signals
+from ..rom.inputs.channels import Channel, input_names, unchanged, with_signals
+from ..rom.parameters.ranges import Parameters
 from ..rom.parameters.signals import resolve
 from ..simulate.diagnosis import Case
 from ..simulate.loop.simulation import Simulation
@@ -124,8 +125,8 @@ class ReducedModel:
             if not isinstance(bounds, bool | np.bool_):
                 raise TypeError(f"bounds must be True or False, not {type(bounds).__name__}.")
             names = sensitivity_names(contents, sensitivities)
-            channels = with_signals(contents.channels, inputs)
-            case = Case(channels, *resolve(contents.system.parameters, parameters), bool(inputs))
+            channels, space = self._signals(from_u0=period is None)
+            case = Case(with_signals(channels, inputs), *resolve(space, parameters), bool(inputs))
             if period is None:
                 run = solver.run if bounds else solver.run_without_bounds
                 trace = run(np.append(0.0, times[times > 0]), case, scheme)
@@ -161,12 +162,9 @@ class ReducedModel:
         """
         contents = self._contents
         with self._local_work():
-            channels = with_signals([replace(c, steady_at=None) for c in contents.channels], inputs)
-            space = contents.system.parameters
-            space = replace(space, signals=tuple(replace(c, steady_at=None) for c in space.signals))
-            trace, certified = steady_state(
-                self._solver, Case(channels, *resolve(space, parameters), True)
-            )
+            channels, space = self._signals(from_u0=False)
+            case = Case(with_signals(channels, inputs), *resolve(space, parameters), bool(inputs))
+            trace, certified = steady_state(self._solver, case)
         fields = self._fields(contents.modes.shape[1])
         return solution_of(
             trace, np.array([self.t_end]), contents.outputs, fields, certified=certified
@@ -313,6 +311,14 @@ class ReducedModel:
 
         with self._local_work():
             export(path, self._solver, parameters, ports)
+
+    def _signals(self, *, from_u0: bool) -> tuple[Sequence[Channel], Parameters]:
+        """The inputs and the parameters. Only a run `from_u0` must start where that is steady."""
+        channels, space = self._contents.channels, self._contents.system.parameters
+        if from_u0:
+            return channels, space
+        signals = tuple(replace(each, steady_at=None) for each in space.signals)
+        return [replace(each, steady_at=None) for each in channels], replace(space, signals=signals)
 
     @contextmanager
     def _local_work(self) -> Iterator[None]:

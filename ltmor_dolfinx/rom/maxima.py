@@ -89,5 +89,6 @@ def dropped_node_warning(name: str) -> str:
     """Return sentences for a run in which a dropped node may hold a `Max`."""
     return (
         f"The Max {name!r} may be at a node that the model has dropped, since none of its training "
-        "runs was highest there. Reduce with such signals as the problem's own."
+        "runs was highest there. Reduce with such signals as the problem's own, over a t_end that "
+        "reaches this state."
     )

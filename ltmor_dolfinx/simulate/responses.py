@@ -124,10 +124,6 @@ def frequency_curves(contents: Contents, model: SmallModel, hertz: Array) -> Cur
 def _limits(contents: Contents, scales: Array, floors: Array) -> Array:
     """The errors that are allowed, given by point and row the size to which they are relative."""
     shares = contents.output_tolerances.shares(contents.tol)
-    if not np.isfinite(shares).any():  # As with a fixed rank: the field's is all there is.
-        shares = np.full(
-            len(shares), contents.field_tol if contents.system.outputs.has_bounds else np.inf
-        )
     limits = np.where(np.isfinite(shares), np.nan_to_num(shares, posinf=0) * scales, np.inf)
     return np.where(
         scales[..., None] <= floors, np.maximum(floors, limits[..., None]), limits[..., None]

@@ -112,7 +112,9 @@ class Solution:
         return data_frame(self._columns())
 
     def write(self, path: str | os.PathLike[str], *, name: str = "u") -> None:
-        """Write the outputs as a table, or the field for ParaView. Call it on all ranks.
+        """Write the outputs as a table, or the field for ParaView.
+
+        For a field, call it on all ranks. A table needs no communication, so one rank will do.
 
         Args:
             path: Ends in `.csv` for the table of `to_pandas`. For the field at all times, it ends
@@ -121,20 +123,17 @@ class Solution:
                 go to files beside it: `out_1.bp` for the mesh whose first part is `name_1`.
             name: The field's name. The parts of a mixed space get `name_0`, `name_1` and so on.
         """
-        times = list(enumerate(self.times.tolist()))
         if Path(path).suffix.lower() != ".csv":
+            times = list(enumerate(self.times.tolist()))
             self._basis.space.write(path, lambda: ((t, self.array(i)) for i, t in times), name)
-        elif self._optional_basis is not None:
-            self._basis.space.on_first_rank(lambda: self._write_table(path))
-        else:
-            with alone():
-                self._write_table(path)
-
-    def _write_table(self, path: str | os.PathLike[str]) -> None:
-        if not self.outputs:
-            raise ValueError("There are no outputs to write. Give the problem outputs={name: ...}.")
-        with replacing(path) as stream:
-            write_csv(stream, self._columns())
+            return
+        with alone():
+            if not self.outputs:
+                raise ValueError(
+                    "A '.csv' file holds outputs. Give the problem outputs={name: ...}."
+                )
+            with replacing(path) as stream:
+                write_csv(stream, self._columns())
 
     def __getstate__(self) -> dict[str, Any]:
         """A pickle holds the public arrays, and leaves the function space and the run behind."""

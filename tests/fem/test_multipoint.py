@@ -76,6 +76,20 @@ def test_heat_in_a_periodic_cell(mpc, folder):
     assert solution.outputs["corner"][0] == pytest.approx(exact(np.ones(2)), abs=1e-4)
 
 
+def test_a_max_on_the_slaves_is_that_of_their_masters(mpc):
+    V = cases.space(12, degree=2)
+    problem = ltmor.ParabolicProblem(
+        *cases.heat_forms(V),
+        constraints=periodic(mpc, V),
+        u0=lambda x: np.cos(TWO_PI * x[0]),
+        outputs={"top": ltmor.Max()},
+    )
+    times = np.linspace(0, 0.02, 5)
+    with pytest.warns(ltmor.AccuracyWarning, match="a Max reads unknowns .* follow a constraint"):
+        solution = ltmor.reduce(problem, 0.02).solve(times)
+    assert solution.outputs["top"] == pytest.approx(np.exp(-(TWO_PI**2) * times), abs=2e-3)
+
+
 def test_a_wave_travels_round(mpc):
     V = cases.space(10, degree=3)
     problem = ltmor.WaveProblem(

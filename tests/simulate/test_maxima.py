@@ -93,10 +93,15 @@ def test_a_node_that_was_dropped_is_never_missed_in_silence(saved):
     ):
         with pytest.warns(ltmor.AccuracyWarning, match="dropped"):
             ask()
+    simulation, heated = light.start(), {"left": 400.0, "right": 150.0}
+    with pytest.raises(ltmor.AccuracyWarning):
+        simulation.step(30.0, inputs={"left": -300.0, "right": -100.0})
+    assert simulation.step(5.0, inputs=heated) == light.start().step(5.0, inputs=heated)
     fresh = model.solve(TIMES, inputs=COOLED, bounds=False)  # It still holds all nodes.
     assert np.abs(fresh.outputs["hottest"] - exact).max() <= 1e-4 * np.ptp(exact)
 
 
+@pytest.mark.slow
 def test_steps_the_command_and_the_fmu_give_it_too(saved, fmpy, tmp_path):
     board, _, path = saved
     model, exact = ltmor.load(path), hottest(board, OTHERS)

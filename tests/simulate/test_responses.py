@@ -237,6 +237,7 @@ def test_an_undamped_resonance_and_a_free_body_are_refused():
         ltmor.reduce(free, 5.0).steady()
 
 
+@pytest.mark.slow
 def test_a_nonlinear_model_has_a_steady_state_and_refuses_the_rest_by_name(fmpy, tmp_path):
     V = cases.space(16, 1, degree=2)
     (u, v, _), T = cases.symbols(V), fem.Function(V)

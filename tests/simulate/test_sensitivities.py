@@ -95,6 +95,7 @@ def test_a_wave_with_a_dashpot_and_an_initial_velocity(scheme):
     )
 
 
+@pytest.mark.slow
 def test_a_flow_with_a_layer_without_mass():
     V = cases.space(16, 1)
     (u, v, x), k = cases.symbols(V), cases.number(V, 1.0)

@@ -1,6 +1,6 @@
 """Seeded random chains, whose responses are checked against dense solutions.
 
-`python -m support.random_responses 200` in the folder `tests` prints the table of the manual.
+`python -m support.random_responses 300` in the folder `tests` prints the table of the manual.
 """
 
 import sys
@@ -98,8 +98,9 @@ def trial(seed):
 if __name__ == "__main__":
     rows = [row for seed in range(int(sys.argv[1])) for row in trial(seed)[1]]
     print("| Read-out | Errors | Runs | Above them | Worst error over them | Warned |")
+    print("| --- " * 6 + "|")
     for key in sorted({(name, not proved) for name, _, proved, _ in rows}):
         own = [row for row in rows if (row[0], not row[2]) == key]
         ratios, warned = np.array([row[1] for row in own]), sum(bool(row[3]) for row in own)
-        cells = key[0], ("bounds", "estimates")[key[1]], len(own), (ratios > 1).sum()
+        cells = key[0].capitalize(), ("bounds", "estimates")[key[1]], len(own), (ratios > 1).sum()
         print("|", *(f"{cell} |" for cell in (*cells, f"{ratios.max():.2f}", warned)))

@@ -9,7 +9,14 @@ from typing import Any
 import numpy as np
 
 from ...common.abort import alone
-from ...common.checks import AccuracyWarning, Array, known_names, positive_number, real_number
+from ...common.checks import (
+    AccuracyWarning,
+    Array,
+    known_names,
+    positive_number,
+    real_number,
+    warn_of_accuracy,
+)
 from ...rom.contents import row_names
 from ...rom.inputs.channels import replacements
 from ...rom.maxima import dropped_node_warning
@@ -48,7 +55,7 @@ class Simulation:
         shapes = solver.contents.outputs
         ends = np.cumsum([math.prod(shape) for shape in shapes.values()], dtype=int).tolist()
         self._names, self._rows = list(shapes), row_names(shapes)
-        self._maxima = solver.contents.system.maxima
+        self._maxima, self._doubted = solver.contents.system.maxima, frozenset[int]()
         self._vectors = [
             (name, slice(end - math.prod(shape), end), shape)
             for (name, shape), end in zip(shapes.items(), ends, strict=True)
@@ -106,13 +113,18 @@ class Simulation:
         if parameters is not None:
             held, regime = self._with(held, regime, parameters, "parameter")
 
+        before = self._state, self._factors, self._forcing
         if regime is None or regime.stepper is None or end > regime.until:
             with self._local_work():
                 regime, outputs = self._change_regime(held, dt, end)
         else:
             outputs = self._propagate(regime, regime.stepper, self._state, held, (dt, end))
         if self._maxima:
-            outputs = self._with_maxima(outputs)
+            try:
+                outputs = self._with_maxima(outputs)
+            except AccuracyWarning:  # The user has made it an error, so the step is undone.
+                self._state, self._factors, self._forcing = before
+                raise
         if held is not self._held:
             self._record.changes.extend([start, *held])
         self._record.times.append(end)
@@ -124,8 +136,9 @@ class Simulation:
         outputs, fields = values[: len(self._rows)], values[None, len(self._rows) :]
         for maximum in self._maxima:
             (outputs[maximum.row],), (excess,) = maximum(fields)
-            if excess > maximum.limit:
-                self._warn_once(dropped_node_warning(self._rows[maximum.row]))
+            if excess > maximum.limit and maximum.row not in self._doubted:
+                warn_of_accuracy(dropped_node_warning(self._rows[maximum.row]))
+                self._doubted |= {maximum.row}
         return outputs
 
     def _with(
