@@ -62,3 +62,9 @@ def test_the_links(page):
 def test_the_api_reference_is_current():
     reference = runpy.run_path(str(launch.ROOT / "tools" / "api_reference.py"))["reference"]
     assert (launch.ROOT / "docs" / "api.md").read_text() == reference(), "run make docs"
+
+
+def test_the_page_on_the_power_module_quotes_its_demo():
+    demo = (launch.ROOT / "demos" / "power_module.py").read_text().splitlines()
+    quoted = "".join(blocks(launch.ROOT / "docs" / "power-module.md", "py")).splitlines()
+    assert len(quoted) > 15 and set(quoted) <= set(demo)
