@@ -147,6 +147,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("always", UserWarning)
+            warnings.simplefilter("ignore", DeprecationWarning)  # Pyparsing's are UserWarnings too.
             warnings.showwarning = lambda message, *_, **__: _complain("warning", message)
             if options.command == "check":
                 return int(import_with_dolfinx("cli.check", "ltmor check").self_check())
