@@ -36,6 +36,31 @@ def graded_steps(breaks, longest, fastest_rate):
         yield from zip(left + np.cumsum(lengths) - lengths, lengths, strict=True)
 
 
+def stage_solver(M, A, derivative, scale):
+    """Return a solver of `derivative X M' + X A' = rows`, whose equations `scale` equilibrates.
+
+    The eigenvectors of `derivative` decouple the stages. Refinement restores the digits that costs.
+    """
+    rates, vectors = np.linalg.eig(derivative)
+    upper = rates.imag > 0  # The others are their conjugates.
+    forth, back = np.linalg.inv(vectors)[upper], 2 * vectors[:, upper]
+    pencils = [
+        sp.diags_array(scale.astype(float)) @ (s * M + A.astype(float)) for s in rates[upper]
+    ]
+    factor = splu(sp.block_diag(pencils, "csc"), permc_spec="MMD_AT_PLUS_A")
+
+    def solve(rows):
+        change = np.zeros(rows.shape)
+        for _ in range(3):
+            wide = change.astype(np.longdouble)
+            left = scale * (rows - (M @ (derivative @ wide).T + A @ wide.T).T)
+            modes = factor.solve((forth @ left.astype(float)).ravel())
+            change += (back @ modes.reshape(len(forth), -1)).real
+        return change
+
+    return solve
+
+
 def constant(value):
     return lambda t: value
 
@@ -67,26 +92,19 @@ class Exact:
         has_mass = M.diagonal() != 0
         fastest = 10 * float((abs(A).sum(axis=1)[has_mass] / abs(M.diagonal()[has_mass])).max())
         breaks = [0, *self.breaks, self.t_end]
-        state, factors, times, lengths, states = self.u0, {}, [], [], []
+        state, solvers, times, lengths, states = self.u0, {}, [], [], []
         for start, h in graded_steps(breaks, self.t_end / self.steps, fastest):
-            scale = np.repeat(
-                np.where(fixed, 1, 1 / (abs(M.diagonal()) / h + abs(A.diagonal()))), STAGES
-            )
-            if h not in factors:
-                matrix = sp.kron(free_rows @ M, inverse / h)
-                matrix = matrix + sp.kron(free_rows @ A + fixed_rows, np.eye(STAGES))
-                matrix = (sp.diags_array(scale) @ matrix).tocsc()
-                factors = {h: (matrix, splu(matrix.astype(float), permc_spec="MMD_AT_PLUS_A"))}
+            if h not in solvers:
+                scale = np.where(fixed, 1, 1 / (abs(M.diagonal()) / h + abs(A.diagonal())))
+                solvers = {
+                    h: stage_solver(free_rows @ M, free_rows @ A + fixed_rows, inverse / h, scale)
+                }
             stage_times = start + h * nodes
             stage_times[-1] -= 1e-15 * stage_times[-1] * 8  # Stay before a jump at the break.
             rows = np.array([self.load(t) - A @ state for t in stage_times])
             if fixed.any():
                 rows[:, fixed] = [(self.boundary(t) - state)[fixed] for t in stage_times]
-            matrix, factor = factors[h]
-            rows = scale * rows.T.ravel()
-            change = factor.solve(rows.astype(float))
-            change += factor.solve((rows - matrix @ change).astype(float))
-            states.append(state + change.reshape(size, STAGES).T)
+            states.append(state + solvers[h](rows))
             state = states[-1][-1]
             times.append(stage_times)
             lengths.append(h * weights)
