@@ -134,7 +134,7 @@ def _boxes(nodes: Array, states: Array, ceilings: Array) -> tuple[Array, Array]:
 
 
 def _stay_under(centres: Array, widths: Array, states: Array, ceilings: Array) -> Array:
-    """For each box, whether it does so in all states."""
+    """For each box, whether its highest value is at most the ceiling in every state."""
     boxes, reads = np.hstack([centres, widths]), np.hstack([states, np.abs(states)]).T
     parts = np.array_split(boxes, 1 + len(boxes) * len(states) // _CHUNK)
     return np.concatenate([(part @ reads <= ceilings).all(axis=1) for part in parts])

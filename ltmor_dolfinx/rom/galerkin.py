@@ -175,7 +175,7 @@ class GalerkinSystem:
 
     @property
     def is_linear_in_weights(self) -> bool:
-        """Whether all matrices are: no known field, row or start is fitted to the weights."""
+        """Whether the matrices are linear in the weights: no field, row or start is fitted."""
         system, (count, rows) = self.system, self.mixing.matrix.shape
         has_corrections = system.known.count > 1 + system.boundary_columns.sum() or rows > count
         return not (has_corrections or system.projected_initial.any())

@@ -39,7 +39,7 @@ class Maximum:
         return cls(row, np.eye(nodes.shape[1]), nodes, nodes[:0])
 
     def restricted(self, fields: Array) -> "Maximum":
-        """Return it for other fields, which are columns of coefficients of the present ones."""
+        """Return the maximum on other fields, given as columns of coefficients of its own."""
         return replace(self, axes=self.axes @ fields)
 
     def __call__(self, fields: Array, rates: Array | None = None) -> tuple[Array, Array]:

@@ -140,9 +140,8 @@ def _curve(
     within = times <= system.t_end
     curves = step_curves(contents, model, times[within], [source])
     values, bounds = (np.resize(a[:, row, 0], count) for a in (curves.values, curves.bounds))
-    if (
-        not within.all()
-    ):  # The error then lies between that at `t_end` and that of the steady state.
+    if not within.all():
+        # The error then lies between that at `t_end` and that of the steady state.
         steady = harmonics(contents, model, np.zeros(1), units[source][:, None])
         values = step_curves(contents, model, times, [source]).values[:, row, 0]
         bounds[~within] = bounds[within][-1] + steady.errors[0, row, 0]

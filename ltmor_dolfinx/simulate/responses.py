@@ -207,20 +207,24 @@ def left_out(contents: Contents, inputs: list[str]) -> dict[str, str]:
 
 
 def _by_pair(contents: Contents, curves: Curves) -> list[ByPair]:
-    """The values and the bounds."""
+    """The values of some curves, and then their bounds, by output and input."""
     reasons, maxima = (
         left_out(contents, curves.inputs),
         left_out(contents, list(unit_inputs(contents))),
     )
+    of_values, of_bounds = (
+        [split_outputs(contents.outputs, arrays[..., i]) for i in range(len(curves.inputs))]
+        for arrays in (curves.values, curves.bounds)
+    )
     return [
         ByPair(
             {
-                (output, source): split_outputs(contents.outputs, arrays[..., i])[output]
+                (output, source): parts[i][output]
                 for output in contents.outputs
                 for i, source in enumerate(curves.inputs)
                 if output not in maxima
             },
             reasons,
         )
-        for arrays in (curves.values, curves.bounds)
+        for parts in (of_values, of_bounds)
     ]

@@ -67,7 +67,7 @@ def _undamped(states: States) -> Array:
 
 
 def _is_singular(states: States) -> bool:
-    """Whether the stiffness is: on a uniform field, or on the trial space."""
+    """Whether the stiffness is singular on a uniform field, or on the trial space."""
     galerkin, system = states.galerkin, states.galerkin.system
     anchors = system.stability.anchors
     if anchors is not None and not anchors[:, galerkin.weights != 0].any(axis=1).all():

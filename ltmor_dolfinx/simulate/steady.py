@@ -127,7 +127,7 @@ def _by_solve(
 
 
 def _relative_error(contents: Contents, model: SmallModel, found: Harmonics) -> float:
-    """That of the field and of each component, over its largest change from `u0` on the way."""
+    """The worst error of the steady field or of a component, over its largest change from `u0`."""
     galerkin, system, changes = model.galerkin, contents.system, found.fields.copy()
     changes[:, 0, 0] = 0
     forms = [a + system.energy_shift * m for a, m in zip(*component_forms(galerkin), strict=True)]
@@ -143,7 +143,7 @@ def _relative_error(contents: Contents, model: SmallModel, found: Harmonics) -> 
 def _by_long_run(
     contents: Contents, model: SmallModel, levels: Array
 ) -> tuple[Array, Array, Errors]:
-    """The same for a nonlinear model, which may have several steady states: the one it reaches."""
+    """The coefficients, outputs and errors of the steady state that a nonlinear model reaches."""
     system, pieces = contents.system, [Piecewise.constant(levels)]
     for end in system.t_end * _LONGER ** np.arange(1, _TRIES + 1):
         excitation = Excitation.throughout(

@@ -12,7 +12,7 @@ _DECAYS = (0.3, 0.7, 0.95)  # On the weight of each further vector, since the fi
 
 
 class NodalValues:
-    """Holds them for this rank's nodes.
+    """The values of the known fields and of the trial space at this rank's nodes of each `Max`.
 
     Args:
         system: The problem.
